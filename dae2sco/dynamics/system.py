@@ -1,0 +1,29 @@
+"""A model with what has been read off its equations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+from dae2sco.language.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """A direction in which states and algebraic variables can move together without changing any equation.
+
+    `direction` maps positions (see `Model.offsets`) to amounts. It is 1 at the state `anchor`, and 0 at the anchor
+    of every other shift. Stability is meant up to such moves: deviations are taken with the anchor's at zero.
+    `free` says that no cost, constraint, bound, steady value or jump depends on it, so that the compiler pins it.
+    """
+
+    anchor: int
+    direction: Mapping[int, Fraction]
+    free: bool
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A semi-explicit DAE of index 1 at most, structurally."""
+
+    model: Model
+    shifts: tuple[Shift, ...]

@@ -1,0 +1,1 @@
+"""Text and data to a `Model`."""

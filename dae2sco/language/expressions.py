@@ -1,0 +1,147 @@
+"""Indexed expressions: one SymPy expression stands for every row of a statement.
+
+An expression is read over `size` rows. Its leaves are exact numbers, `TIME` and the atoms below, each of which
+holds one entry a row. A scalar statement has one row. The atoms are opaque to SymPy, so a substitution never
+crosses into the rows of a sum by accident.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike, NDArray
+
+Expr = Any  # a SymPy expression
+Positions = NDArray[np.int64]
+
+TIME = sympy.Symbol("t")
+FUNCTIONS = {
+    name: getattr(sympy, name)
+    for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+}
+
+
+def exact(number: float) -> Fraction:
+    """The rational that a stored number stands for: its shortest decimal, so 0.1 is 1/10."""
+    return Fraction(repr(float(number)))
+
+
+def _frozen(values: ArrayLike, dtype: type) -> NDArray[Any]:
+    array = np.array(values, dtype=dtype).reshape(-1)
+    array.flags.writeable = False
+    return array
+
+
+def _digest(array: NDArray[Any], text: str = "") -> str:
+    if len(array) == 1 and not text:
+        return str(array[0])
+    return hashlib.sha256(array.astype(array.dtype.newbyteorder("<")).tobytes() + text.encode()).hexdigest()[:24]
+
+
+class Ref(sympy.Symbol):
+    """Row k is element `index[k]` of the declaration `target`."""
+
+    target: str
+    index: Positions
+
+    def __new__(cls, target: str, index: ArrayLike = (0,)) -> Self:
+        positions = _frozen(index, np.int64)
+        prefix = "" if cls is Ref else f"{cls.__name__.lower()}:"
+        atom = sympy.Symbol.__xnew__(cls, f"{prefix}{target}@{_digest(positions)}")
+        atom.target, atom.index = target, positions
+        return atom
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.target, self.index), {}
+
+
+class Der(Ref):
+    """The time derivative of a state."""
+
+
+class Steady(Ref):
+    """A state or an algebraic variable at the operating point."""
+
+
+class Table(sympy.Symbol):
+    """Row k is the number `values[k]`, as when an index is used in arithmetic."""
+
+    values: NDArray[np.float64]
+
+    def __new__(cls, values: ArrayLike) -> Self:
+        numbers = _frozen(values, np.float64)
+        atom = sympy.Symbol.__xnew__(cls, f"table:{_digest(numbers)}")
+        atom.values = numbers
+        return atom
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.values,), {}
+
+
+class Total(sympy.Symbol):
+    """A sum: `body` has `len(owner)` rows of its own, and its row j is added to row `owner[j]` of `size`."""
+
+    body: Expr
+    owner: Positions
+    size: int
+
+    def __new__(cls, body: Expr, owner: ArrayLike, size: int) -> Self:
+        positions = _frozen(owner, np.int64)
+        atom = sympy.Symbol.__xnew__(cls, f"sum:{_digest(positions, f'{size} {sympy.srepr(body)}')}")
+        atom.body, atom.owner, atom.size = sympy.sympify(body, strict=True), positions, size
+        return atom
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.body, self.owner, self.size), {}
+
+
+def atoms(expr: Expr) -> list[Expr]:
+    """The symbols of `expr` itself, in an order that is the same in every run."""
+    return sorted(expr.free_symbols, key=lambda atom: atom.name)
+
+
+def references(expr: Expr) -> Iterator[Ref]:
+    """Every `Ref`, `Der` and `Steady` in `expr`, those inside sums too."""
+    for atom in atoms(expr):
+        if isinstance(atom, Ref):
+            yield atom
+        elif isinstance(atom, Total):
+            yield from references(atom.body)
+
+
+def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
+    """`expr` with each reference, inside sums too, replaced by an expression over the same rows."""
+    new = {}
+    for atom in atoms(expr):
+        if isinstance(atom, Ref):
+            new[atom] = replacement(atom)
+        elif isinstance(atom, Total):
+            new[atom] = Total(replace_references(atom.body, replacement), atom.owner, atom.size)
+    return expr.xreplace(new)
+
+
+def join(owner: Positions, size: int, rows: Positions) -> tuple[Positions, Positions]:
+    """All pairs (j, k) with `owner[j] == rows[k]`, as two arrays ordered by k."""
+    order = np.argsort(owner, kind="stable")
+    counts = np.bincount(owner, minlength=size)
+    outer = np.repeat(np.arange(len(rows)), counts[rows])
+    within = np.arange(len(outer)) - (np.cumsum(counts[rows]) - counts[rows])[outer]
+    return order[(np.cumsum(counts) - counts)[rows][outer] + within], outer
+
+
+def gather(expr: Expr, rows: ArrayLike) -> Expr:
+    """The expression whose row k is row `rows[k]` of `expr`."""
+    picked = np.asarray(rows, dtype=np.int64)
+    new: dict[Expr, Expr] = {}
+    for atom in atoms(expr):
+        if isinstance(atom, Ref):
+            new[atom] = type(atom)(atom.target, atom.index[picked])
+        elif isinstance(atom, Table):
+            new[atom] = Table(atom.values[picked])
+        elif isinstance(atom, Total):
+            inner, outer = join(atom.owner, atom.size, picked)
+            new[atom] = Total(gather(atom.body, inner), outer, len(picked)) if len(inner) else sympy.S.Zero
+    return expr.xreplace(new)

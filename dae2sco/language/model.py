@@ -1,0 +1,198 @@
+"""What a `.dae` file and its data say, checked and resolved to positions.
+
+Each expression is read over the rows of its statement's `domain`: see `expressions`. It holds only `Add`, `Mul`,
+`Pow`, rationals, `pi`, `E`, the language's functions and the atoms; infinity stands only as a whole bound.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dae2sco.errors import Location
+from dae2sco.language.expressions import Expr, Positions, Ref, gather, replace_references
+
+Member = tuple[int | str, ...]
+Kind = Literal["const", "param", "decision", "state", "algebraic", "input", "let"]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The rows of a declaration or a statement. `name` is the set's, where the rows are exactly one set."""
+
+    members: tuple[Member, ...]
+    name: str = ""
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def indexed(self) -> bool:
+        return self.members != ((),)
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        """Members as data files and results spell them: "3" or "1,2"; "" for a scalar."""
+        return tuple(",".join(map(str, member)) for member in self.members)
+
+    def label(self, name: str, row: int) -> str:
+        """`name[1,2]`, or `name` for a scalar."""
+        return f"{name}[{self.keys[row]}]" if self.indexed else name
+
+
+SCALAR = Domain(((),))
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """A named quantity.
+
+    `values` are a const's, or a param's defaults. `definition` is a let's expression, or an input's nominal value
+    (of consts, params and decisions). `lower`, `upper` and `guess` hold consts and params; a param's range, consts.
+    """
+
+    name: str
+    kind: Kind
+    domain: Domain
+    location: Location
+    description: str = ""
+    values: NDArray[np.float64] | None = None
+    definition: Expr | None = None
+    lower: Expr | None = None
+    upper: Expr | None = None
+    guess: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`lhs = rhs`, linear in the derivatives. `label` is the user's, or "line N"."""
+
+    label: str
+    domain: Domain
+    lhs: Expr
+    rhs: Expr
+    location: Location
+
+    @property
+    def residual(self) -> Expr:
+        return self.lhs - self.rhs
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`sides[0] <= sides[1] <= …` with two or three finite sides, or two sides that are `equal`."""
+
+    label: str
+    domain: Domain
+    sides: tuple[Expr, ...]
+    location: Location
+    equal: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    maximize: bool
+    expression: Expr
+    location: Location
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """In member `member[k]` of its disturbance, element `position[k]` of `target` becomes row k of `value`."""
+
+    target: str
+    member: Positions
+    position: Positions
+    value: Expr
+    location: Location
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One line of a disturbance.
+
+    A `jump` assigns states, all at once, from the values just before it. `during` and `after` assign inputs, from
+    consts, params, decisions and steady values; an input that the line leaves out is nominal. Only `during` has a
+    `duration`, over the disturbance's members, and may use `TIME`, which counts from the disturbance's start.
+    """
+
+    kind: Literal["jump", "during", "after"]
+    assignments: tuple[Assignment, ...]
+    location: Location
+    duration: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance:
+    """A family of disturbances, one for each member. Stages are in order of time; at most the last is `after`."""
+
+    name: str
+    domain: Domain
+    stages: tuple[Stage, ...]
+    location: Location
+    description: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """All that is needed to read the model again without its files; plain JSON values.
+
+    `data` has each set and value that a data file or an override supplied, after those were merged.
+    """
+
+    filename: str
+    text: str
+    data: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`declarations` are in an order where each follows those it uses, and otherwise as written."""
+
+    name: str
+    sources: Sources
+    sets: Mapping[str, Domain]
+    declarations: Mapping[str, Declaration]
+    equations: tuple[Equation, ...]
+    objective: Objective | None
+    constraints: tuple[Constraint, ...]
+    always: tuple[Constraint, ...]
+    disturbances: tuple[Disturbance, ...]
+    settings: Mapping[str, Any]  # the certificate block's options
+    region: tuple[Constraint, ...]
+    lyapunov: Objective | None = None  # `lyapunov = EXPR`, with its place
+
+    def of_kind(self, *kinds: Kind) -> list[Declaration]:
+        """The declarations of these kinds, kind by kind."""
+        return [item for kind in kinds for item in self.declarations.values() if item.kind == kind]
+
+    def size(self, *kinds: Kind) -> int:
+        return sum(len(item.domain) for item in self.of_kind(*kinds))
+
+    @cached_property
+    def offsets(self) -> dict[str, int]:
+        """Where each variable starts in the vector of all states followed by all algebraic variables."""
+        moving = self.of_kind("state", "algebraic")
+        starts = np.cumsum([0] + [len(item.domain) for item in moving])
+        return {item.name: int(start) for item, start in zip(moving, starts, strict=False)}
+
+    def inline(self, expr: Expr) -> Expr:
+        """`expr` with every let replaced by its definition."""
+
+        def expanded(ref: Ref) -> Expr:
+            item = self.declarations[ref.target]
+            return gather(self._inlined(item), ref.index) if item.kind == "let" else ref
+
+        return replace_references(expr, expanded)
+
+    @cached_property
+    def _lets(self) -> dict[str, Expr]:
+        return {}
+
+    def _inlined(self, let: Declaration) -> Expr:
+        if let.name not in self._lets:
+            self._lets[let.name] = self.inline(let.definition)
+        return self._lets[let.name]

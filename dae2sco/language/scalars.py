@@ -1,0 +1,56 @@
+"""Indexed expressions written out row by row, for the methods that only small systems can afford."""
+
+import sympy
+
+from dae2sco.language.expressions import Expr, Ref, Table, Total, atoms, exact
+from dae2sco.language.model import Model
+
+
+def scalars(model: Model, expr: Expr, size: int) -> list[Expr]:
+    """The `size` rows of `expr`. Lets and sums are expanded, consts become rationals, and each `Ref` has one row."""
+    return _rows(model, model.inline(expr), size)
+
+
+def _rows(model: Model, expr: Expr, size: int) -> list[Expr]:
+    columns = {atom: _column(model, atom) for atom in atoms(expr) if isinstance(atom, Ref | Table | Total)}
+    return [expr.xreplace({atom: column[row] for atom, column in columns.items()}) for row in range(size)]
+
+
+def _column(model: Model, atom: Expr) -> list[Expr]:
+    if isinstance(atom, Table):
+        return [sympy.Rational(exact(value)) for value in atom.values]
+    if isinstance(atom, Total):
+        parts: list[list[Expr]] = [[] for _ in range(atom.size)]
+        for owner, part in zip(atom.owner, _rows(model, atom.body, len(atom.owner)), strict=True):
+            parts[owner].append(part)
+        return [sympy.Add(*terms) for terms in parts]
+    item = model.declarations[atom.target]
+    if item.kind == "const" and item.values is not None:
+        return [sympy.Rational(exact(item.values[position])) for position in atom.index]
+    return [type(atom)(atom.target, [position]) for position in atom.index]
+
+
+def moving_symbols(model: Model) -> list[Ref]:
+    """One symbol for each state element, then for each algebraic one: the order of `Model.offsets`."""
+    return [Ref(item.name, [row]) for item in model.of_kind("state", "algebraic") for row in range(len(item.domain))]
+
+
+def spelled(model: Model, expr: Expr) -> str:
+    """An expression as a user would write it, for messages. Indexed ones show their first row."""
+
+    def named(part: Expr) -> Expr:
+        names = {}
+        for atom in atoms(part):
+            if isinstance(atom, Total):
+                names[atom] = sympy.Function("sum")(named(atom.body))
+            elif isinstance(atom, Table) and len(atom.values):
+                names[atom] = sympy.Rational(exact(atom.values[0]))
+            elif isinstance(atom, Ref) and len(atom.index):
+                label = model.declarations[atom.target].domain.label(atom.target, atom.index[0])
+                wrapper = "" if type(atom) is Ref else type(atom).__name__.lower()
+                names[atom] = sympy.Symbol(f"{wrapper}({label})" if wrapper else label)
+        return part.xreplace(names)
+
+    shown = named(expr)
+    decimals = {number: sympy.Float(number, 6) for number in shown.atoms(sympy.Rational) if number.q > 12}
+    return sympy.sstr(shown.xreplace(decimals), full_prec=False).replace("**", "^")

@@ -1,0 +1,62 @@
+"""Expressions as JSON, the form in which a certificate stores them.
+
+A tree is a list that starts with its operator:
+
+    ["num", "3/4"]   ["pi"]   ["var", NAME]   ["table", [numbers]]
+    ["ref", NAME, [positions]]   ["steady", NAME, [positions]]   ["sum", tree, [owners], size]
+    ["add", tree, …]   ["mul", tree, …]   ["pow", tree, tree]   [FUNCTION, tree]
+
+A `var` is a plain SymPy symbol, whose meaning the certificate's method gives. Lets are inlined first.
+"""
+
+from typing import Any
+
+import sympy
+
+from dae2sco.language.expressions import FUNCTIONS, Der, Expr, Ref, Steady, Table, Total
+
+Tree = list[Any]
+_OPERATORS = {"add": sympy.Add, "mul": sympy.Mul, "pow": sympy.Pow}
+
+
+def encode(expr: Expr) -> Tree:
+    """The tree of an expression."""
+    if isinstance(expr, Ref) and not isinstance(expr, Der):
+        return ["steady" if isinstance(expr, Steady) else "ref", expr.target, expr.index.tolist()]
+    if isinstance(expr, Table):
+        return ["table", expr.values.tolist()]
+    if isinstance(expr, Total):
+        return ["sum", encode(expr.body), expr.owner.tolist(), expr.size]
+    if type(expr) is sympy.Symbol:
+        return ["var", expr.name]
+    if expr.is_Rational:
+        return ["num", str(expr)]
+    if expr is sympy.pi:
+        return ["pi"]
+    if expr is sympy.E:
+        return ["exp", ["num", "1"]]
+    name = type(expr).__name__.lower()
+    if name not in _OPERATORS and name not in FUNCTIONS:
+        raise ValueError(f"{expr} is not an expression of the language")
+    return [name, *map(encode, expr.args)]
+
+
+def decode(tree: Tree) -> Expr:
+    """The expression of a tree. A malformed one raises `ValueError`."""
+    match tree:
+        case ["num", str(text)]:
+            numerator, _, denominator = text.partition("/")
+            return sympy.Rational(int(numerator), int(denominator or 1))
+        case ["pi"]:
+            return sympy.pi
+        case ["var", str(name)]:
+            return sympy.Symbol(name)
+        case ["table", list(values)]:
+            return Table(values)
+        case ["ref" | "steady" as kind, str(name), list(index)]:
+            return (Ref if kind == "ref" else Steady)(name, index)
+        case ["sum", body, list(owner), int(size)]:
+            return Total(decode(body), owner, size)
+        case [str(name), *arguments] if name in _OPERATORS or name in FUNCTIONS:
+            return (_OPERATORS | FUNCTIONS)[name](*map(decode, arguments))
+    raise ValueError(f"not an expression: {str(tree)[:80]}")

@@ -1,0 +1,31 @@
+"""The checker. It reads a model and a certificate's data, and imports nothing of the search."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from dae2sco.errors import ProofError
+from dae2sco.language.model import Model
+
+FORMATS = (1,)
+# A piece's kind, and the module here whose `check(model, piece, shifts)` proves it.
+_CHECKERS = {"energy": "energy", "lure": "lure"}
+
+
+def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:
+    """Prove a certificate for a model and return what was shown, a line each; or raise `ProofError`.
+
+    `shifts` are the symmetries that the solver divides out, each as {"anchor": position, "positions": […],
+    "amounts": [rationals as text]}.
+    """
+    try:
+        if certificate["format"] not in FORMATS:
+            raise ProofError(f"certificate format {certificate['format']} is unknown", hint="upgrade dae2sco")
+        shown = import_module(f"{__name__}.shifts").check(model, shifts)
+        for piece in certificate["pieces"]:
+            if piece["kind"] not in _CHECKERS:
+                raise ProofError(f"no checker for a certificate of kind '{piece['kind']}'")
+            shown += import_module(f"{__name__}.{_CHECKERS[piece['kind']]}").check(model, piece, shifts)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ProofError(f"the certificate is malformed ({type(error).__name__}: {error})") from error
+    return shown
