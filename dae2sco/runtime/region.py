@@ -73,7 +73,9 @@ class Region:
 
     `value` and `facets` depend on the state; `levels`, `envelope` and `conditions` do not. `conditions` are as many
     equations as there are `unknowns`, which Newton's method solves from `guess`. All are columns, perhaps empty.
-    `envelope` should be of order one, and `envelope_labels` name its rows in the user's words.
+    `envelope` should be of order one, and `envelope_labels` name its rows in the user's words. `kept` lists the
+    rows of `Frame.margins` that the facets already keep from going negative; the solver lowers the level for the
+    others, through `extent`.
     """
 
     kinds: ClassVar[dict[str, type["Region"]]] = {}
@@ -92,6 +94,15 @@ class Region:
         self.unknowns: SX = ca.SX(0, 1)
         self.conditions: SX = ca.SX(0, 1)
         self.guess: SX = ca.SX(0, 1)
+        self.kept: set[int] = set()
+
+    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+        """For each row d of a sparse `ca.DM`, an upper bound of |d · deviation| on the set below `level`.
+
+        `level` is at most `min(levels)`. The bound tends to zero with the level. It may be infinite for a row that
+        touches an algebraic variable, and the solver then encloses those itself, from the states.
+        """
+        raise NotImplementedError
 
     def objection(self, numbers: Numbers) -> str:
         """Why the proof does not hold at this equilibrium, for what the envelope cannot express; else nothing."""
