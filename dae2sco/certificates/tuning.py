@@ -1,0 +1,284 @@
+"""Tuning: alternate between fitting a proof to an operating point and moving the point, until the cost stops falling.
+
+A proof over a wide envelope is cautious, and one over a narrow envelope pins the point. So each move is made under a
+forecast, which says how a proof fitted afresh would fare anywhere in a trust region; and it is kept only if a real
+proof, narrow about the new point, lets the solver certify it at a lower cost. At the end the envelope is widened for
+as long as that is nearly free.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import sympy
+
+from dae2sco.certificates.envelope import Box, Quantities, Site, declared_range
+from dae2sco.certificates.method import Certificate, Point, Workbench
+from dae2sco.errors import UncertifiedError
+from dae2sco.language.scalars import scalars
+
+Piece = Mapping[str, Any]
+
+_NARROW = 2e-4  # room about a point, in units of each quantity's scale
+_FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
+_MOST_MOVES = 30
+_MOST_PROBES = 10
+
+
+class Fit(Protocol):
+    """A proof fitted to a site. `ratio` is the largest V over its level among the cleared states."""
+
+    @property
+    def ratio(self) -> float: ...
+
+    def piece(self) -> Piece:
+        """The proof, for the checker."""
+
+    def forecast(self, trust: float, ratio: float) -> Piece:
+        """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
+
+
+class Family(Protocol):
+    """The proofs of one method for one model. `obstacle` says why the last fit failed."""
+
+    quantities: Quantities
+    obstacle: UncertifiedError
+
+    def fit(self, site: Site, room: Box, previous: Any, reshape: bool) -> Fit | None:
+        """A proof whose envelope is the site's core with `room` scales on each side.
+
+        `previous` is a fit nearby, or `None`. Without `reshape`, its polytope is kept, which is quick.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """A point with a fit for each regime."""
+
+    point: Point
+    sites: Sequence[Site]
+    fits: Sequence[Fit]
+
+    @property
+    def ratio(self) -> float:
+        return max(fit.ratio for fit in self.fits)
+
+
+def tune(bench: Workbench, method: str, family: Family) -> Certificate:
+    """The certificate of a family under which the model's cost is least.
+
+    If no point can be certified, it is the one that comes nearest, and solving then says what is at fault.
+    """
+    return _Tuner(bench, method, family).run() if bench.regimes else Certificate(method)
+
+
+class _Tuner:
+    def __init__(self, bench: Workbench, method: str, family: Family) -> None:
+        self.bench, self.method, self.family = bench, method, family
+        self.quantities = family.quantities
+        self.narrow = np.full((2, len(self.quantities.items)), _NARROW)
+        self.by_ratio = bench.options.horizon == 0  # with a horizon, a cleared state may lie outside the set
+        self.plain = bench.plain()
+        self.guess = bench.nearest_to_guess()
+        known = [point for point in (self.guess, self.plain) if math.isfinite(point.cost)]
+        if not known:
+            raise UncertifiedError(f"there is no operating point to certify: {self.plain.message}")
+        boxes = [box for point in known for box in self._values(point) or ()]
+        sizes = np.abs(np.vstack([0 * self.narrow, *boxes])).max(axis=0)
+        self.typical = np.where(sizes > 1e-7, sizes, 1.0)
+        self.spreads = self._spreads(known[0])
+
+    def run(self) -> Certificate:
+        best, certified = self._start()
+        if not certified and np.any(self.spreads):
+            self.spreads = [0 * spread for spread in self.spreads]
+            best, certified = self._start()
+        if best is None:
+            raise self.family.obstacle
+        if certified:
+            best = self._widened(self._descended(best))
+        return self._certificate([fit.piece() for fit in best.fits])
+
+    def _certificate(self, pieces: Sequence[Piece]) -> Certificate:
+        piece_of = {name: number for number, names in enumerate(self.bench.regimes) for name in names}
+        return Certificate(self.method, tuple(pieces), piece_of)
+
+    def _solved(self, pieces: Sequence[Piece], start: Point) -> Point | None:
+        point = self.bench.solve(self._certificate(pieces), start)
+        return point if point.status in ("certified", "relaxed") else None
+
+    def _values(self, point: Point) -> list[Box] | None:
+        """Each regime's quantities, if every disturbance has an equilibrium to return to."""
+        if not math.isfinite(point.cost):
+            return None
+        for outcome in point.outcomes.values():
+            if outcome.rest is None or outcome.deviation is None or not np.isfinite(outcome.deviation).all():
+                return None
+        boxes = [self.quantities.values([point.outcomes[name] for name in names]) for names in self.bench.regimes]
+        return boxes if np.isfinite(boxes).all() else None
+
+    def _spreads(self, point: Point) -> list[Box]:
+        """How far the ends of the params' ranges force each regime's quantities away from their values at a point."""
+        spreads = [0 * self.narrow for _ in self.bench.regimes]
+        here = self._values(point)
+        if here is None:
+            return spreads
+        terms = [
+            (item.expr - sympy.Rational(f"{here[0][0, k]:.12g}")) / sympy.Rational(f"{self.typical[k]:.2g}")
+            for k, item in enumerate(self.quantities.items)
+            if item.movable
+        ]
+        distance = sympy.Add(*(term**2 for term in terms))
+        for params in list(self._extreme_params())[:_MOST_PROBES] if self.quantities.items else ():
+            there = self._values(self.bench.least(distance, **params))
+            for spread, old, new in zip(spreads, here, there or here, strict=True):
+                change = np.where(abs(new - old) > _NARROW * self.typical, new - old, 0.0)
+                change[:, [item.span is not None for item in self.quantities.items]] = 0.0
+                spread[:] = np.minimum(spread[0], change[0]), np.maximum(spread[1], change[1])
+        return spreads
+
+    def _extreme_params(self) -> Iterator[dict[str, Any]]:
+        model = self.bench.system.model
+        ends = {
+            item.name: (bounds if item.domain.indexed else bounds[:, 0]).tolist()
+            for item in model.of_kind("param")
+            if (bounds := declared_range(model, item)) is not None
+        }
+        if len(ends) > 1:
+            yield from ({name: pair[side] for name, pair in ends.items()} for side in (0, 1))
+        yield from ({name: end} for name, pair in ends.items() for end in pair)
+
+    def _design(self, point: Point, previous: _Design | None = None) -> _Design | None:
+        """Narrow fits about a point."""
+        boxes = self._values(point)
+        if boxes is None:
+            return None
+        sites, fits = [], []
+        for number, (names, values) in enumerate(zip(self.bench.regimes, boxes, strict=True)):
+            outcomes = [point.outcomes[name] for name in names]
+            deviations = np.array([outcome.deviation for outcome in outcomes])
+            sites.append(Site(outcomes, deviations, values, values + self.spreads[number], self.typical))
+            fit = self.family.fit(sites[-1], self.narrow, previous.fits[number] if previous else None, True)
+            if fit is None:
+                return None
+            fits.append(fit)
+        return _Design(point, sites, fits)
+
+    def _certified(self, design: _Design) -> _Design | None:
+        """The design at the best point that its own proof admits."""
+        if self.by_ratio and design.ratio > 1:
+            return None
+        point = self._solved([fit.piece() for fit in design.fits], design.point)
+        return point and _Design(point, design.sites, design.fits)
+
+    def _moved(self, design: _Design, trust: float, ratio: float) -> Point | None:
+        return self._solved([fit.forecast(trust, ratio) for fit in design.fits], design.point)
+
+    def _candidates(self) -> Iterator[Point]:
+        yield self.plain
+        yield self.guess
+        if math.isfinite(self.plain.cost + self.guess.cost):
+            yield self.bench.between(self.plain, self.guess, 0.5)
+        model = self.bench.system.model
+        if model.objective and math.isfinite(self.guess.cost):
+            (goal,) = scalars(model, model.objective.expression, 1)
+            worst = self.bench.least(goal if model.objective.maximize else -goal)
+            if math.isfinite(worst.cost):
+                yield from (self.bench.between(self.guess, worst, share) for share in (0.5, 0.1, 0.9))
+
+    def _start(self) -> tuple[_Design | None, bool]:
+        """A first certified design, or else the nearest to being one."""
+        self.bench.report("looking for a point that can be certified")
+        nearest = None
+        for point in self._candidates():
+            design = self._design(point)
+            if design and (certified := self._certified(design)):
+                return certified, True
+            if design and (nearest is None or design.ratio < nearest.ratio):
+                nearest = design
+            if nearest and self.bench.time_left() <= 0:
+                break
+        return self._restored(nearest) if nearest else (None, False)
+
+    def _restored(self, design: _Design) -> tuple[_Design, bool]:
+        """Lower the ratio step by step until a point is certified."""
+        trust, share = 2 * _FIRST_TRUST, 1.0
+        for _ in range(_MOST_MOVES):
+            if share < 0.03 or trust < _LEAST_TRUST or self.bench.time_left() <= 0:
+                break
+            point = self._moved(design, trust, design.ratio ** (1 - share) * 0.9**share)
+            moved = point and self._design(point, design)
+            if moved and (certified := self._certified(moved)):
+                return certified, True
+            if moved and moved.ratio < design.ratio:
+                design = moved
+            else:
+                trust, share = trust / 2 if point else trust, share / 2
+        return design, False
+
+    def _gain_worth_having(self, cost: float) -> float:
+        premium = cost - self.plain.cost if math.isfinite(self.plain.cost) else math.inf
+        return max(min(2e-3 * premium, 3e-4 * max(abs(cost), 0.01 * premium)), 1e-7 * abs(cost), 1e-12)
+
+    def _descended(self, best: _Design) -> _Design:
+        trust = _FIRST_TRUST
+        for _ in range(_MOST_MOVES):
+            goal = best.point.cost - self._gain_worth_having(best.point.cost)
+            if trust < _LEAST_TRUST or goal < self.plain.cost < math.inf or self.bench.time_left() <= 0:
+                break
+            self.bench.report(f"tuning the certificate: {abs(best.point.cost):.7g}")
+            point = self._moved(best, trust, 0.999)
+            if point and point.cost > goal:
+                break
+            better = point and self._corrected(best, point, trust)
+            if better and better.point.cost < best.point.cost:
+                best, trust = better, min(2 * trust, 1.0)
+            else:
+                trust /= 4
+        return best
+
+    def _corrected(self, best: _Design, point: Point, trust: float) -> _Design | None:
+        """A certified design at a point that a forecast proposed, or nearby where the forecast was too hopeful."""
+        design = best
+        for ratio in (0.998, 0.99, None):
+            fitted = self._design(point, design)
+            if fitted is None:
+                return None
+            design = fitted
+            if certified := self._certified(design):
+                return certified
+            moved = ratio and self._moved(design, trust, ratio)
+            if not moved or moved.cost >= best.point.cost:
+                return None
+            point = moved
+        return None
+
+    def _widened(self, best: _Design) -> _Design:
+        """The design with the roomiest envelope that costs next to nothing."""
+        self.bench.report("widening the envelope")
+        allowed = best.point.cost + 10 * self._gain_worth_having(best.point.cost)
+        for loss in (0.01, 0.0) if self.by_ratio else (1.0, 0.01, 0.0):
+            fits = [self._roomy(site, fit, loss) for site, fit in zip(best.sites, best.fits, strict=True)]
+            point = self._solved([fit.piece() for fit in fits], best.point)
+            if point and point.cost <= allowed:
+                return _Design(point, best.sites, fits)
+        return best
+
+    def _roomy(self, site: Site, fit: Fit, loss: float) -> Fit:
+        """Widen all sides together and then each alone, while the ratio grows by a share of `loss` at most."""
+        movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
+        sides = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
+        spare = max(fit.ratio * loss, math.sqrt(fit.ratio) - fit.ratio, 0.0) + 1e-5
+        limit, room = fit.ratio, self.narrow
+        for side in [movable, *sides] if sides else ():
+            limit += spare / 2 / (1 if side is movable else len(sides))
+            for size in (0.5, 0.2, 0.06, 0.015, 0.003) if side is movable else (0.5, 0.2, 0.06):
+                if size <= room[side].min() or self.bench.time_left() <= 0:
+                    break
+                wider = self.family.fit(site, np.where(side, size, room), fit, False)
+                if wider and wider.ratio <= limit:
+                    fit, room = wider, np.where(side, size, room)
+                    break
+        return fit

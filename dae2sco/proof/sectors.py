@@ -1,0 +1,105 @@
+"""Proof of a sector: bounds on Q = (h(y; θ) − h(s; θ)) / (y − s) over a box, by branch and bound.
+
+Q is the mean of h' between s and y. So Q lies in the range of h' on their hull, its slopes in y and s in half the
+range of h'', and its slope in θ in the range of ∂h'/∂θ. Those forms serve near the diagonal y = s, and the quotient
+as written serves away from it. With the slopes, a box shrinks to a face wherever Q is monotone, and the mean value
+form bounds the rest.
+"""
+
+import math
+
+import sympy
+from flint import arb
+
+from dae2sco.language.expressions import Expr
+from dae2sco.proof.intervals import Box, End, Interval, ball, enclose, proves_at_least
+
+_Part = dict[Expr, Interval]
+_UNKNOWN = Interval(arb.neg_inf(), arb.pos_inf())
+_WORK = 20_000  # boxes for one bound
+
+
+def proves_sector(function: Expr, argument: Expr, box: Box, rests: tuple[End, End], sector: tuple[End, End]) -> bool:
+    """Whether h is shown to be C¹ in `argument` on the box, with Q in `sector` for every s in `rests`.
+
+    `rests` must lie in the argument's range.
+    """
+    if not (ball(box[argument][0]) <= ball(rests[0]) and ball(rests[1]) <= ball(box[argument][1])):
+        return False
+    if not all(proves_at_least(expr, box, -math.inf) for expr in (function, function.diff(argument))):
+        return False
+    rest = sympy.Dummy("s")
+    ranges = {symbol: ends for symbol, ends in box.items() if symbol == argument or function.has(symbol)}
+    whole = {
+        symbol: Interval(ball(lo).lower(), ball(hi).upper()) for symbol, (lo, hi) in (ranges | {rest: rests}).items()
+    }
+    return all(
+        _Quotient(sign * function, argument, rest, list(whole)).at_least(whole, sign * ball(bound))
+        for sign, bound in zip((1, -1), sector, strict=True)
+    )
+
+
+class _Quotient:
+    """Q and its slopes, each as a pair: as written, and as a function of y whose range on the hull holds it."""
+
+    def __init__(self, function: Expr, argument: Expr, rest: Expr, symbols: list[Expr]) -> None:
+        self.argument, self.rest = argument, rest
+        quotient = (function - function.xreplace({argument: rest})) / (argument - rest)
+        slope = function.diff(argument)
+        self.value = (quotient, slope)
+        self.slopes = {
+            symbol: (
+                quotient.diff(symbol),
+                slope.diff(argument) / 2 if symbol in (argument, rest) else slope.diff(symbol),
+            )
+            for symbol in symbols
+        }
+
+    def at_least(self, whole: _Part, bound: arb) -> bool:
+        waiting = [whole]
+        for _ in range(_WORK):
+            part = waiting.pop()
+            if not self._enclosed(self.value, part).lo >= bound:
+                part, losses = self._narrowed(part)
+                centre = {symbol: Interval(_middle(x), _middle(x)) for symbol, x in part.items()}
+                value = self._enclosed(self.value, centre)
+                if not value.lo >= bound:
+                    return False
+                if not value.lo - sum(losses.values()) >= bound:
+                    symbol = max(losses, key=lambda name: (float(losses[name]), _share(part[name], whole[name])))
+                    x, cut = part[symbol], centre[symbol].lo
+                    waiting += (part | {symbol: Interval(x.lo, cut)}, part | {symbol: Interval(cut, x.hi)})
+            if not waiting:
+                return True
+        return False
+
+    def _narrowed(self, part: _Part) -> tuple[_Part, dict[Expr, arb]]:
+        """A face of the box on which Q is least, and how far each symbol can lower Q there from its middle."""
+        face, losses = dict(part), {}
+        for symbol, x in reversed(part.items()):
+            if x.lo == x.hi:
+                continue
+            slope = self._enclosed(self.slopes[symbol], face)
+            if slope.lo >= 0 or slope.hi <= 0:
+                end = x.lo if slope.lo >= 0 else x.hi
+                face[symbol] = Interval(end, end)
+            elif slope.lo.is_finite() and slope.hi.is_finite():
+                reach = max((x.hi - _middle(x)).upper(), (_middle(x) - x.lo).upper())
+                losses[symbol] = (max(-slope.lo, slope.hi) * reach).upper()
+            else:
+                losses[symbol] = _UNKNOWN.hi
+        return face, losses
+
+    def _enclosed(self, pair: tuple[Expr, Expr], part: _Part) -> Interval:
+        y, s = part[self.argument], part[self.rest]
+        near = enclose(pair[1], part | {self.argument: Interval(min(y.lo, s.lo), max(y.hi, s.hi))}) or _UNKNOWN
+        far = (enclose(pair[0], part) if y.lo > s.hi or y.hi < s.lo else None) or _UNKNOWN
+        return Interval(max(near.lo, far.lo), min(near.hi, far.hi))
+
+
+def _middle(x: Interval) -> arb:
+    return min(max(((x.lo + x.hi) / 2).mid(), x.lo), x.hi)
+
+
+def _share(x: Interval, whole: Interval) -> float:
+    return float(x.hi - x.lo) / float(whole.hi - whole.lo)
