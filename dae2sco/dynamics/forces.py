@@ -1,0 +1,176 @@
+"""Each equation's rows as an affine part plus forces: functions of one linear combination of the variables."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import sympy
+from flint import fmpq
+
+from dae2sco.dynamics.terms import CONSTANT, Affine, Polynomial, Reader, Term, frozen, plus, quotient, scaled
+from dae2sco.errors import UncertifiedError
+from dae2sco.language.expressions import Expr, Ref, Table, atoms, exact, gather
+from dae2sco.language.model import Equation, Model
+from dae2sco.language.scalars import spelled
+
+S = sympy.Symbol("s")
+MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
+Direction = tuple[tuple[int, fmpq], ...]  # positions in order, with amounts of which the first is 1
+OTHER_METHODS = "try another method; `dae2sco check` lists those that apply"
+
+
+@dataclass(frozen=True, eq=False)
+class Force:
+    """`function` of S = scale·(direction·x) + offset. Equal forces are one object."""
+
+    function: Expr
+    direction: Direction
+    scale: Polynomial
+    offset: Polynomial
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """0 = affine + Σ coefficient·force, in row `index` of an equation. `origins` has each force's term and row."""
+
+    equation: Equation
+    index: int
+    affine: Affine
+    forces: dict[Force, Polynomial] = field(default_factory=dict)
+    origins: dict[Force, tuple[Term, int]] = field(default_factory=dict)
+
+    def refusal(self, what: str, why: str, hint: str = OTHER_METHODS) -> UncertifiedError:
+        label = self.equation.domain.label(self.equation.label, self.index)
+        return UncertifiedError(f"no energy function: {what} in {label} {why}", self.equation.location, hint)
+
+    def term(self, model: Model, force: Force) -> str:
+        """A force as the user wrote it."""
+        return _spelled_term(model, *self.origins[force])
+
+
+def _spelled_term(model: Model, term: Term, row: int) -> str:
+    return f"the term {spelled(model, gather(term.factor, [row]))}"
+
+
+def direction_key(direction: Direction) -> Hashable:
+    """A key for a direction that hashes quickly."""
+    return tuple((position, int(amount.p), int(amount.q)) for position, amount in direction)
+
+
+def ratio(first: Polynomial, second: Polynomial) -> fmpq | None:
+    """`first / second`, if that is a number."""
+    result = quotient(first, second)
+    return None if result is None or any(result) else result.get((), fmpq(0))
+
+
+def read_rows(reader: Reader) -> list[Row]:
+    """The rows of all equations, in order."""
+    rows: list[Row] = []
+    known: dict[Hashable, Force] = {}
+    for equation in reader.model.equations:
+        affine, others = reader.split(reader.model.inline(equation.residual), len(equation.domain))
+        own = [Row(equation, index, part) for index, part in enumerate(affine)]
+        for term in others:
+            _add_term(reader, term, own, known)
+        rows += own
+    return rows
+
+
+def _add_term(reader: Reader, term: Term, rows: list[Row], known: dict[Hashable, Force]) -> None:
+    size, owners = len(term.owner), term.owner.tolist()
+    coefficients = reader.polynomials(term.coefficient, size)
+    present = [index for index in range(size) if coefficients[index]]
+    if not present:
+        return
+
+    def refusal(index: int, why: str) -> UncertifiedError:
+        return rows[owners[index]].refusal(_spelled_term(reader.model, term, index), why)
+
+    found = _one_argument(reader, term.factor)
+    if isinstance(found, str):
+        raise refusal(present[0], found)
+    argument, functions = found
+    parities = {function: _parity(function) for function in set(functions)}
+    arguments = reader.split(argument, size)[0]
+    for index in present:
+        parts = _direction(arguments[index])
+        if parts is None:
+            raise refusal(index, "is not a function of one fixed combination of the variables")
+        (direction, scale, offset), coefficient = parts, coefficients[index]
+        function = functions[index if len(functions) > 1 else 0]
+        if not direction:
+            continue
+        if parities[function] and scale[min(scale)] < 0:
+            scale, offset, coefficient = scaled(scale, -1), scaled(offset, -1), scaled(coefficient, parities[function])
+        key = (function, direction_key(direction), frozen(scale), frozen(offset))
+        force = known.setdefault(key, Force(function, direction, scale, offset))
+        row = rows[owners[index]]
+        row.origins.setdefault(force, (term, index))
+        if total := plus(row.forces.pop(force, {}), coefficient):
+            row.forces[force] = total
+
+
+def _parity(function: Expr) -> int:
+    mirrored = function.xreplace({S: -S})
+    return 1 if mirrored == function else -1 if mirrored == -function else 0
+
+
+def _direction(argument: Affine) -> tuple[Direction, Polynomial, Polynomial] | None:
+    positions = sorted(key for key in argument if key != CONSTANT)
+    if not positions:
+        return (), {}, {}
+    scale = argument[positions[0]]
+    amounts = [fmpq(1), *(ratio(argument[position], scale) for position in positions[1:])]
+    direction = tuple((place, amount) for place, amount in zip(positions, amounts, strict=True) if amount is not None)
+    if positions[0] < 0 or len(scale) > 1 or len(direction) < len(positions):
+        return None
+    return direction, scale, argument.get(CONSTANT, {})
+
+
+def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:
+    """The largest affine parts of `expr` that move."""
+    if reader.is_affine(expr):
+        if reader.moves(expr):
+            yield expr
+    else:
+        for part in expr.args:
+            yield from _affine_parts(reader, part)
+
+
+def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str:
+    """An affine argument with the function of it that `factor` is, for all rows or for each; or else why not."""
+    why = "is not a function of one combination of the variables"
+    for argument in _affine_parts(reader, factor):
+        function = factor.xreplace({argument: S})
+        if reader.moves(function):
+            variable = next(atom for atom in atoms(argument) if reader.moves(atom))
+            slope = argument.diff(variable)
+            function = function.xreplace({variable: (S - argument.xreplace({variable: 0})) / slope})
+        if not reader.moves(function):
+            functions = _with_numbers(reader.model, function)
+            if functions:
+                return argument, functions
+            why = f"has a shape that depends on params, decisions, inputs or more than {MOST_SHAPES} sets of consts"
+    return why
+
+
+def _with_numbers(model: Model, function: Expr) -> list[Expr]:
+    """The rows of a function of S and consts; nothing if it holds more, or its rows differ too much."""
+    symbols = [atom for atom in atoms(function) if atom != S]
+    if not symbols:
+        return [function]
+    columns = []
+    for atom in symbols:
+        item = model.declarations[atom.target] if type(atom) is Ref else None
+        if isinstance(atom, Table):
+            columns.append(atom.values)
+        elif item and item.kind == "const" and item.values is not None:
+            columns.append(item.values[atom.index])
+        else:
+            return []
+    distinct, chosen = np.unique(np.array(columns).T, axis=0, return_inverse=True)
+    if len(distinct) > MOST_SHAPES:
+        return []
+    numbers = ([sympy.Rational(exact(value)) for value in values] for values in distinct)
+    shapes = [function.xreplace(dict(zip(symbols, values, strict=True))) for values in numbers]
+    return [shapes[index] for index in chosen.reshape(-1).tolist()]
