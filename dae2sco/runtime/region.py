@@ -78,6 +78,7 @@ class Region:
     others, through `extent`.
     """
 
+    invariant: ClassVar[bool] = True
     kinds: ClassVar[dict[str, type["Region"]]] = {}
 
     def __init_subclass__(cls, kind: str = "") -> None:

@@ -1,0 +1,1 @@
+"""A problem to the text of a module, and back."""

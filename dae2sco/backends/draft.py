@@ -1,0 +1,39 @@
+"""A solver on the installed runtime, for the compiler's own use while it has no certificate yet."""
+
+from dataclasses import asdict
+from importlib import import_module
+from typing import Any
+
+import casadi as ca
+
+from dae2sco.backends.module import REGIONS
+from dae2sco.backends.statements import Statements
+from dae2sco.dynamics.system import System
+from dae2sco.options import Options
+from dae2sco.problem import shift_records
+from dae2sco.runtime.algebra import total
+from dae2sco.runtime.builder import Change, Phase
+from dae2sco.runtime.solver import Solver
+
+
+def draft(system: System, options: Options) -> Solver:
+    """Runs the same statements that a module would hold."""
+    for name in set(REGIONS.values()):
+        import_module(f"dae2sco.runtime.{name}")
+    statements = Statements(system.model)
+    body = [line for calls in statements.sections.values() for call in calls for line in call.lines()]
+    scope: dict[str, Any] = {
+        "ca": ca,
+        "total": total,
+        "Phase": Phase,
+        "Change": Change,
+        "DATA": statements.printer.data,
+    }
+    exec("\n".join(["def define(model):", "    pass", *body]), scope)
+    record = {
+        "options": asdict(options),
+        "certificate": {"method": options.method, "pieces": [], "piece_of": {}},
+        "shifts": shift_records(system),
+        "source": {"filename": system.model.sources.filename},
+    }
+    return Solver(scope["define"], statements.sets, record)

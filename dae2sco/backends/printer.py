@@ -1,0 +1,114 @@
+"""Indexed SymPy expressions as vector operations of CasADi."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dae2sco.backends.names import Names, quoted
+from dae2sco.language.expressions import TIME, Der, Expr, Ref, Steady, Table, Total
+from dae2sco.language.model import Model
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_INLINE = 12  # the longest list that is written where it is used
+
+
+class Printer:
+    """Prints expressions, and collects in `data` the lists that are too long to stand in them."""
+
+    def __init__(self, model: Model, identifiers: Mapping[str, str]) -> None:
+        self._model, self._identifiers = model, identifiers
+        self.data: dict[str, list[Any]] = {}
+        self._keys, self._stored = Names(()), dict[tuple[str, bytes], str]()
+        self.statement = ""  # names the lists of the statement being printed
+
+    def __call__(self, expr: Expr) -> str:
+        return self._wrapped(expr, _SUM)
+
+    def numbers(self, values: NDArray[Any], name: str) -> str:
+        """A list, in place or by its key in the data."""
+        if len(values) <= _INLINE:
+            return repr(values.tolist())
+        content = (values.dtype.kind, values.tobytes())
+        if content not in self._stored:
+            self._stored[content] = self._keys.fresh(name)
+            self.data[self._stored[content]] = values.tolist()
+        return f"DATA[{quoted(self._stored[content])}]"
+
+    def _wrapped(self, expr: Expr, context: int) -> str:
+        text, strength = self._printed(expr)
+        return f"({text})" if strength < context else text
+
+    def _printed(self, expr: Expr) -> tuple[str, int]:
+        if isinstance(expr, Ref | Table | Total) or expr == TIME:
+            return self._atom(expr), _ATOM
+        if expr.is_Add:
+            return self._sum(expr), _SUM
+        if expr.is_Mul or (expr.is_Pow and expr.exp.is_Rational and expr.exp < 0):
+            return self._product(expr)
+        if expr.is_Pow:
+            if expr.exp == sympy.S.Half:
+                return f"ca.sqrt({self(expr.base)})", _ATOM
+            if expr.base.is_number and expr.exp.is_number:  # Python's own power may raise, or turn complex
+                return f"ca.power({self(expr.base)}, {self(expr.exp)})", _ATOM
+            return f"{self._wrapped(expr.base, _ATOM)} ** {self._wrapped(expr.exp, _ATOM)}", _POWER
+        if expr.is_Function:
+            return f"ca.{type(expr).__name__}({self(expr.args[0])})", _ATOM
+        return _constant(expr)
+
+    def _atom(self, atom: Expr) -> str:
+        if isinstance(atom, Table):
+            return f"ca.DM({self.numbers(atom.values, f'numbers_in_{self.statement}')})"
+        if isinstance(atom, Total):
+            return f"total({self(atom.body)}, {self.numbers(atom.owner, f'sum_in_{self.statement}')}, {atom.size})"
+        if not isinstance(atom, Ref):
+            return "model.time"
+        name = self._identifiers[atom.target]
+        if isinstance(atom, Der | Steady):
+            name = f"model.{'der' if isinstance(atom, Der) else 'steady'}({name})"
+        size = len(self._model.declarations[atom.target].domain)
+        if not len(atom.index):
+            return "ca.SX(0, 1)"
+        if size == 1 or np.array_equal(atom.index, np.arange(size)):
+            return name
+        if (atom.index == atom.index[0]).all():
+            return f"{name}[{atom.index[0]}]"
+        return f"{name}[{self.numbers(atom.index, f'{atom.target}_in_{self.statement}')}]"
+
+    def _sum(self, expr: Expr) -> str:
+        signed = [(term.as_coeff_Mul()[0] < 0, term) for term in expr.args]
+        signed.sort(key=lambda pair: (bool(pair[0]), bool(pair[1].is_number)))
+        if len(signed) > 64:  # Python cannot compile a very long chain of operators
+            return f"sum([{', '.join(self(term) for _, term in signed)}])"
+        text = self(signed[0][1])
+        for negative, term in signed[1:]:
+            text += f" - {self._wrapped(-term, _PRODUCT)}" if negative else f" + {self(term)}"
+        return text
+
+    def _product(self, expr: Expr) -> tuple[str, int]:
+        coefficient, factors = expr.as_coeff_mul()
+        above = [] if abs(coefficient) == 1 else [_constant(abs(coefficient))[0]]
+        below = []
+        for factor in sorted(factors, key=lambda factor: (not factor.is_number, not factor.is_Symbol)):
+            if factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
+                inverse = factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False)
+                below.append(self._wrapped(inverse, _POWER))
+            else:
+                above.append(self._wrapped(factor, _POWER))
+        text = " / ".join([" * ".join(above or ["1"]), *below])
+        return (f"-{text}", _SUM) if coefficient < 0 else (text, _PRODUCT)
+
+
+def _constant(number: Expr) -> tuple[str, int]:
+    named = {sympy.pi: "ca.pi", sympy.E: "ca.exp(1)", sympy.oo: "ca.inf", -sympy.oo: "-ca.inf"}
+    if number in named:
+        text = named[number]
+    elif number.is_Integer and abs(number) < 10**9:
+        text = str(number)
+    else:
+        text = repr(number.p / number.q)
+        if len(text) > 14 and max(abs(number.p), number.q) < 1000:
+            return f"{number.p} / {number.q}", _SUM if number < 0 else _PRODUCT
+    return text, _SUM if text.startswith("-") else _ATOM

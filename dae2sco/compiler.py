@@ -1,0 +1,119 @@
+"""The way through the compiler.
+
+text ─ language ─▶ Model ─ dynamics ─▶ System ─ certificates ─▶ Certificate ─ problem ─▶ Problem ─ backends ─▶ solver.py
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dae2sco import language
+from dae2sco.backends.draft import draft
+from dae2sco.backends.module import MARK, render, run
+from dae2sco.certificates import method_named
+from dae2sco.certificates.workbench import Bench
+from dae2sco.dynamics.structure import check_structure
+from dae2sco.dynamics.symmetry import find_shifts
+from dae2sco.dynamics.system import System
+from dae2sco.errors import InputError, ProofError, UncertifiedError
+from dae2sco.files import write_generated
+from dae2sco.language.model import Model
+from dae2sco.options import Options
+from dae2sco.problem import Problem, formulate
+
+Report = Callable[[str], None]
+PathName = str | PathLike[str]
+
+
+def _quiet(_: str) -> None:
+    """Shows no progress."""
+
+
+def analyse(model: Model) -> System:
+    check_structure(model)
+    return System(model, find_shifts(model))
+
+
+def certify(system: System, options: Options, report: Report = _quiet) -> Problem:
+    """Searches for a certificate and proves it, or raises `UncertifiedError`."""
+    if options.facets != "exact" and options.method not in ("lure", "auto"):
+        raise InputError(f"facets '{options.facets}' are for the method lure, not {options.method}")
+    if options.method != "none" and not system.model.size("state"):
+        raise UncertifiedError("the model has no states, so there is nothing to certify", hint="use --method none")
+    method = method_named("lure" if options.facets != "exact" else options.method)
+    method.applies(system, options)
+    report("searching for a certificate")
+    certificate = method.search(Bench(system, options, lambda: draft(system, options), report))
+    report("checking the proof")
+    try:
+        return formulate(system, certificate, options)
+    except ProofError as error:
+        raise UncertifiedError(
+            f"the checker rejects the certificate: {error.cause}", hint="try another method"
+        ) from error
+
+
+class Compiled:
+    """A generated module, to solve with or to write to a file."""
+
+    def __init__(self, problem: Problem, report: Report, began: float) -> None:
+        self._problem, self._report = problem, report
+        self._text = render(problem)
+        self._seconds = time.perf_counter() - began
+
+    @cached_property
+    def _module(self) -> ModuleType:
+        module = run(self._text)
+        module._solver.report = self._report
+        return module
+
+    def solve(self, /, **params: Any) -> Any:
+        """The module's `solve`: params by name, and `start`."""
+        solution = self._module.solve(**params)
+        return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
+
+    def simulate(self, solution: Any, disturbance: str, duration: float | None = None) -> Any:
+        """The module's `simulate`."""
+        return self._module.simulate(solution, disturbance, duration)
+
+    def nlp(self, /, **params: Any) -> Any:
+        """The module's `nlp`."""
+        return self._module.nlp(**params)
+
+    def write(self, path: PathName) -> None:
+        """Writes the module. A file that dae2sco did not generate is never replaced."""
+        write_generated(Path(path), self._text, MARK)
+
+
+def compile_model(
+    model: Model, options: Mapping[str, Any], report: Report = _quiet, began: float | None = None
+) -> Compiled:
+    began = time.perf_counter() if began is None else began
+    chosen = Options.of(model.settings, options)
+    report("analysing the equations")
+    return Compiled(certify(analyse(model), chosen, report), report, began)
+
+
+def compile(
+    path: PathName,
+    *,
+    data: PathName | Sequence[PathName] = (),
+    set: Mapping[str, Any] | None = None,
+    progress: Report = _quiet,
+    **options: Any,
+) -> Compiled:
+    """Compiles a `.dae` file.
+
+    `data` names data files, `set` overrides consts and params, and `progress` is called with a line on each long
+    step. The `options` are those of the command line, and override the model's `certificate` block. Raises
+    `InputError` for bad input, and `UncertifiedError` where no certificate is found.
+    """
+    began = time.perf_counter()
+    files = [data] if isinstance(data, str | PathLike) else data
+    progress("reading the model")
+    return compile_model(language.load(Path(path), [Path(file) for file in files], set), options, progress, began)

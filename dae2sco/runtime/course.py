@@ -1,0 +1,137 @@
+"""A disturbance as it unfolds: its jumps and stages, then the recovery."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from dae2sco.runtime.algebra import Array, Kernel, stacked
+from dae2sco.runtime.flow import Flow, Leg, Setting
+from dae2sco.runtime.plant import Event, Plant
+
+
+@dataclass(frozen=True)
+class Severity:
+    """A disturbance made milder or worse. Both factors scale its jumps; `stretch` scales its durations, and
+    `strength` its changes of the inputs. At zero the system starts at the equilibrium that it must return to.
+    """
+
+    stretch: float = 1.0
+    strength: float = 1.0
+
+    @property
+    def array(self) -> Array:
+        return np.array([self.stretch, self.strength])
+
+
+FULL = Severity()
+
+
+@dataclass
+class Passage:
+    """The part of a trajectory that one stage covers. `stage` is None for the recovery; a jump has no legs."""
+
+    stage: int | None
+    flow: Flow
+    inputs: Array
+    before: Array
+    start: float = 0.0
+    length: float = 0.0
+    legs: list[Leg] = field(default_factory=list)
+
+
+class Course:
+    """The functions that take one disturbance from the operating point to the cleared state."""
+
+    def __init__(self, event: Event, flow: Flow) -> None:
+        plant = event.plant
+        self.event, self.plant, self.recovery = event, plant, flow
+        self.severity = ca.SX.sym("severity", 2)
+        stretch, strength = self.severity[0], self.severity[1]
+        self.flows = [Flow(plant, stage.inputs) if stage.timed else flow for stage in event.stages]
+        self.arguments = [plant.point, self.severity, plant.params]
+        # For each stage and then the recovery: its start, its length and its inputs.
+        self.timetable, self.jumps, clock = [], {}, ca.SX(0)
+        for index, stage in enumerate(event.stages):
+            length, inputs = ca.SX(0), plant.nominal
+            if stage.jump is not None:
+                states = plant.state[: plant.states, 0]
+                self.jumps[index] = states + stretch * strength * (stage.jump - states)
+            else:
+                length = stretch * stage.duration
+                milder = stage.inputs + (1 - strength) * (plant.nominal - stage.inputs)
+                inputs = (1 - strength) * ca.SX.ones(plant.inputs.numel()) if stage.timed else milder
+            self.timetable.append(stacked([clock, length, inputs]))
+            clock = clock + length
+        self.timetable.append(stacked([clock, 0, event.after]))
+        self._timetable = Kernel.of(self.arguments, self.timetable)
+
+    @cached_property
+    def _jumps(self) -> dict[int, Kernel]:
+        plant = self.plant
+        nominal = {index: ca.substitute(jump, plant.inputs, plant.nominal) for index, jump in self.jumps.items()}
+        return {index: Kernel.of([plant.state, *self.arguments], [jump]) for index, jump in nominal.items()}
+
+    def times(self, point: Array, severity: Severity, params: Array) -> list[Array]:
+        """The numbers of `timetable`."""
+        return self._timetable(point, severity.array, params)
+
+    def jump(self, stage: int, state: Array, setting: Setting, severity: Severity) -> Array:
+        """The state after a jump. Its algebraic variables are the old ones, until a flow makes them consistent."""
+        jumped = self._jumps[stage](state, setting.point, severity.array, setting.params)[0]
+        return np.concatenate([jumped, state[self.plant.states :]])
+
+    def unfold(
+        self,
+        state: Array,
+        setting: Setting,
+        severity: Severity,
+        horizon: float,
+        span: float,
+        plan: list[Passage] | None = None,
+    ) -> Iterator[Passage]:
+        """Yields the passage under way each time it gains a leg, and each jump; may raise `FlowError`.
+
+        The recovery lasts `horizon`, from a first leg of about `span`. A `plan` gives the legs to repeat instead.
+        """
+        plans = {passage.stage: passage.legs for passage in plan or ()}
+        for index, row in enumerate(self.times(setting.point, severity, setting.params)):
+            stage = index if index < len(self.flows) else None
+            flow = self.recovery if stage is None else self.flows[stage]
+            passage = Passage(stage, flow, row[2:], state, row[0], horizon if stage is None else row[1])
+            if stage in self.jumps:
+                state = self.jump(index, state, setting, severity)
+                yield passage
+            elif stage is None or passage.length > 0:
+                first = span if stage is None else passage.length
+                for leg in self._legs(passage, first, setting, plans.get(stage) if plan else None):
+                    passage.legs.append(leg)
+                    state = leg.states[-1]
+                    yield passage
+
+    @staticmethod
+    def _legs(passage: Passage, span: float, setting: Setting, plan: list[Leg] | None) -> Iterator[Leg]:
+        flow, state = passage.flow, passage.before
+        if plan is None:
+            yield from flow.legs(state, passage.start, passage.length, span, passage.inputs, setting)
+            return
+        for planned in plan:
+            state = flow.consistent(state, planned.start, passage.inputs, setting)
+            leg = flow.leg(state, planned.start, planned.span, passage.inputs, setting)
+            state = leg.states[-1]
+            yield leg
+
+
+class Courses:
+    """Each disturbance's course, built when first needed. They share the flow under constant inputs."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.flow = Flow(plant)
+        self._built: dict[str, Course] = {}
+
+    def __getitem__(self, event: Event) -> Course:
+        if event.name not in self._built:
+            self._built[event.name] = Course(event, self.flow)
+        return self._built[event.name]

@@ -1,0 +1,91 @@
+"""Solves s-SCO, refining the Taylor map until its answer passes the checks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import Target
+from dae2sco.runtime.flow import FlowError
+from dae2sco.runtime.plant import Event
+from dae2sco.runtime.program import Box
+from dae2sco.runtime.single_level import Resolution, Rollout, SingleLevel
+from dae2sco.runtime.steady import UnsolvedError, explain_conflict
+from dae2sco.runtime.study import Finding, Study
+from dae2sco.runtime.trial import Horizon
+
+RESERVE = 1e-5  # the share of each level that the NLP holds back for the errors of the map and the integrator
+
+
+def single_level(
+    study: Study, point: Array, horizon: float, least: Sequence[Sequence[Resolution]] = ()
+) -> tuple[SingleLevel, Box]:
+    """The NLP whose Taylor map is fine enough at `point`, started from there. May raise `FlowError`."""
+    machinery = study.machinery
+    cases: list[tuple[Event, Target, Rollout]] = []
+    for index, event in enumerate(study.plant.events):
+        target = study.target(event, point)
+        rollout = machinery.taylor.rollout(machinery.courses[event], target, horizon, least[index] if least else ())
+        cases.append((event, target, rollout))
+    problem = study.basins.remembered(
+        (horizon, *(rollout.resolutions for _, _, rollout in cases)),
+        lambda: SingleLevel(machinery.taylor, study.steady.rows, cases, horizon, study.settings.epsilon),
+    )
+    return problem, problem.box(replace(study.box, start=point), cases)
+
+
+def _starts(study: Study, first: Sequence[Array]) -> Iterator[Array]:
+    yield from first
+    calm = study.steady.nearest(study.box.start, study.params)
+    if calm is not None:
+        yield calm
+
+
+def solve_directly(study: Study, starts: Sequence[Array]) -> Finding:
+    """The optimum of s-SCO from the first start that leads to one, or `UnsolvedError`."""
+    problem, failed = "no start was found", None
+    for start in _starts(study, starts):
+        try:
+            outcome = _refined(study, start)
+        except FlowError as error:
+            outcome = str(error)
+        if isinstance(outcome, Finding):
+            return outcome
+        if isinstance(outcome, str):
+            problem = outcome
+        else:
+            failed = outcome
+    if failed:
+        advice = ". The certificate may be too cautious: try another method, or a longer horizon"
+        explain_conflict(study.plant, failed[0].program, failed[1], np.append(study.params, RESERVE), advice)
+        raise UnsolvedError("failed", "IPOPT did not solve the problem with the certificate: give better guesses")
+    coarse = study.settings.order or study.settings.steps
+    raise UnsolvedError(
+        "uncertified", problem + ("; raise the order or the steps, or leave them out" if coarse else "")
+    )
+
+
+def _refined(study: Study, point: Array) -> Finding | str | tuple[SingleLevel, Box]:
+    """A checked optimum; or why the optimum fails the checks; or the NLP that was not solved."""
+    problem, box = single_level(study, point, 0.0)
+    reserve, outcome = RESERVE, "the Taylor map did not settle"
+    for _ in range(8):
+        answer = problem.program.solve(box, np.append(study.params, reserve))
+        if not (answer.feasible and answer.optimal):
+            return (problem, box) if reserve == RESERVE else outcome
+        point, solved = answer.variables[: len(study.box.start)], problem
+        problem, box = single_level(study, point, 0.0, solved.resolutions)
+        if problem.resolutions != solved.resolutions:
+            continue
+        checked = study.check(point, Horizon(0.0))
+        if isinstance(checked, Finding):
+            ratios = {name: checked.verdicts[name].value / target.level for name, target in checked.targets.items()}
+            return replace(checked, binding=frozenset(name for name in ratios if ratios[name] > 1 - 3 * reserve - 1e-3))
+        outcome = checked
+        trials = [study.attempt(event, point, Horizon(0.0)) for event in study.plant.events]
+        excess = max((trial.value / trial.target.level for trial in trials if trial.target.level > 0), default=np.inf)
+        reserve = max(10 * reserve, 1 - (1 - reserve) / excess / (1 + 0.2 * max(0, excess - 1)))
+        if not reserve < 1:
+            break
+    return outcome

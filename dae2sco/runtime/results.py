@@ -1,0 +1,99 @@
+"""What a solve and a simulation return."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dae2sco.runtime.algebra import SX, Array
+from dae2sco.runtime.plant import Plant
+
+SOLVED = ("certified", "relaxed", "simulated", "unchecked")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The answer to one solve.
+
+    `status` is "certified" only if the point is proved to recover from every disturbance; `claim` then says whether
+    it "converges" or stays "bounded". `values` has each decision, state and algebraic variable at the operating
+    point, and `params` each param: a number, or a dict by member. `disturbances` has, for each, the Lyapunov
+    function's `value` and the `level` that it is below, `horizon` seconds after clearing, and whether it is `binding`.
+    """
+
+    status: str
+    message: str
+    method: str
+    claim: str | None = None
+    objective: float | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+    disturbances: dict[str, dict[str, Any]] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    params: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The solution as JSON values, without the params. A level that is infinite becomes None."""
+        return _finite({name: value for name, value in vars(self).items() if name != "params"})
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class Trajectory(Mapping[str, Any]):
+    """Samples by name: an array, or a dict of arrays by member. "t" is the time, from the disturbance's start.
+
+    A time is repeated where variables jump. `problem` says why the trajectory ends early, if it does.
+    """
+
+    t: Array
+    variables: dict[str, Any]
+    cleared: float
+    problem: str = ""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.t if name == "t" and name not in self.variables else self.variables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys(["t", *self.variables]))
+
+    def __len__(self) -> int:
+        return len({"t", *self.variables})
+
+
+@dataclass(frozen=True)
+class Nlp(Mapping[str, SX]):
+    """Minimise `f` over `x` subject to `lbg <= g <= ubg` and `lbx <= x <= ubx`, for params `p`.
+
+    As a mapping it is what `casadi.nlpsol` takes, and `arguments` is what the solver is then called with.
+    `symbols` has the user's decisions, params, and variables at the operating point, by name; `labels` names the rows.
+    """
+
+    x: SX
+    p: SX
+    f: SX
+    g: SX
+    arguments: dict[str, Array]
+    symbols: dict[str, SX]
+    labels: list[str]
+
+    def __getitem__(self, name: str) -> SX:
+        return {"x": self.x, "p": self.p, "f": self.f, "g": self.g}[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter("xpfg")
+
+    def __len__(self) -> int:
+        return 4
+
+
+def by_name(plant: Plant, kinds: tuple[str, ...], vector: Any) -> dict[str, Any]:
+    """The entries of a vector over these kinds of quantity, under the user's names."""
+    named = {}
+    for name, place in plant.model.slices(*kinds).items():
+        keys = plant.model.quantities[name].statement.keys
+        named[name] = vector[place][0] if keys is None else dict(zip(keys, vector[place], strict=True))
+    return named

@@ -1,0 +1,106 @@
+"""One solve's circumstances, and the checks that stand between a point and the word "certified"."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import Basin, Equilibria, Target
+from dae2sco.runtime.course import FULL, Courses, Severity
+from dae2sco.runtime.plant import Event, Plant
+from dae2sco.runtime.single_level import TaylorMap
+from dae2sco.runtime.steady import SteadyState
+from dae2sco.runtime.trial import Horizon, Trial, Verdict, attempt, confirm
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that act at solve time."""
+
+    method: str
+    order: int | None
+    steps: int | None
+    horizon: Any  # seconds, or "auto"
+    facets: str
+    epsilon: float
+
+
+class Machinery:
+    """The functions of a model that no certificate and no param changes. Each is built once, when first needed."""
+
+    def __init__(self, plant: Plant, settings: Settings) -> None:
+        self.plant, self.settings = plant, settings
+        self.steady = SteadyState(plant)
+        self.equilibria = Equilibria(plant)
+        self.courses = Courses(plant)
+        self.taylor = TaylorMap(plant, settings.order, settings.steps)
+
+
+class Basins:
+    """The basin of each disturbance under one certificate, and the programs that were built on them."""
+
+    def __init__(self, machinery: Machinery, certificate: Mapping[str, Any]) -> None:
+        self._all = [Basin(machinery.equilibria, piece, machinery.settings.facets) for piece in certificate["pieces"]]
+        self._piece_of = certificate["piece_of"]
+        self.programs: dict[Any, Any] = {}
+
+    def __getitem__(self, event: Event) -> Basin:
+        return self._all[self._piece_of.get(event.name, 0)]
+
+    def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
+        if key not in self.programs:
+            if len(self.programs) > 16:
+                del self.programs[next(iter(self.programs))]
+            self.programs[key] = build()
+        return self.programs[key]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A point that has passed every check, with what was seen of each disturbance."""
+
+    point: Array
+    targets: Mapping[str, Target]
+    verdicts: Mapping[str, Verdict]
+    binding: frozenset[str] = frozenset()
+    note: str = ""
+
+
+class Study:
+    """A model, a certificate and the values of the params."""
+
+    def __init__(self, machinery: Machinery, basins: Basins, params: Array, report: Callable[[str], None]) -> None:
+        self.machinery, self.basins, self.params, self.report = machinery, basins, params, report
+        self.plant, self.steady, self.settings = machinery.plant, machinery.steady, machinery.settings
+        self.box = self.steady.box(params)
+        self._targets: dict[tuple[Any, ...], Target] = {}
+        self._placed = b""
+
+    def target(self, event: Event, point: Array, exact: bool = False) -> Target:
+        """Disturbances that end at the operating point share their target."""
+        if point.tobytes() != self._placed:
+            self._targets, self._placed = {}, point.tobytes()
+        basin = self.basins[event]
+        key = (event.name,) if event.permanent else (id(basin), exact)
+        if key not in self._targets:
+            self._targets[key] = basin.at(event, point, self.params, self.box.scale, exact)
+        return self._targets[key]
+
+    def attempt(self, event: Event, point: Array, horizon: Horizon, severity: Severity = FULL) -> Trial:
+        return attempt(self.machinery.courses[event], self.target(event, point), horizon, severity)
+
+    def check(self, point: Array, horizon: Horizon) -> Finding | str:
+        """The point with its evidence, or what is wrong with it.
+
+        The constraints are evaluated afresh; each equilibrium is refined and must lie in the envelope; and each
+        disturbance is integrated into the set. Nothing that the optimiser reported is believed.
+        """
+        if problem := self.steady.objection(point, self.params):
+            return problem
+        targets, verdicts = {}, {}
+        for event in self.plant.events:
+            targets[event.name] = target = self.target(event, point, exact=True)
+            verdicts[event.name] = verdict = confirm(self.attempt(event, point, horizon), target)
+            if verdict.problem:
+                return f"{event.name}: {verdict.problem}"
+        return Finding(point, targets, verdicts)
