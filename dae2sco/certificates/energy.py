@@ -101,6 +101,7 @@ def _families(form: GradientForm) -> list[tuple[Family, list[Channel]]]:
         along = sum(int(amount.p) / int(amount.q) * form.typical.variables[place] for place, amount in force.direction)
         guess = form.typical(force.scale) * along + form.typical(force.offset)
         key: Hashable
+        family: Family
         if force.function == S:
             key, family = "linear", {"shape": "linear"}
         elif force.function == _SINE and abs(guess) <= math.pi:

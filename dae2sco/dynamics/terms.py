@@ -141,7 +141,7 @@ class Reader:
                 keys = np.full(len(term.owner), CONSTANT)
             elif self._is_variable(term.factor):
                 keys = self.model.offsets[term.factor.target] + term.factor.index
-                keys = rate(keys) if isinstance(term.factor, Der) else keys
+                keys = rate(0) - keys if isinstance(term.factor, Der) else keys
             else:
                 others.append(term)
                 continue

@@ -7,7 +7,7 @@ defined. The converse fails (sin² + cos² is not 1 here), which can only make t
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from math import comb
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy
 from flint import fmpq
@@ -19,7 +19,7 @@ from dae2sco.language.model import Model
 # ("power", base, exponent), or ("group", form): a sum that is divided by, or is too large to multiply out.
 Atom = tuple[Any, ...]
 Monomial = tuple[tuple[int, int], ...]  # pairs of an atom's number and its exponent, in order
-Number = int | Fraction | fmpq
+Number: TypeAlias = int | Fraction | fmpq
 
 _ODD = frozenset(("sin", "tan", "sinh", "tanh", "asin", "atan"))
 _EVEN = frozenset(("cos", "cosh"))

@@ -8,14 +8,14 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import sympy
 from flint import arb, fmpq
 
 from dae2sco.language.expressions import Expr
 
-End = int | float | Fraction | fmpq | arb  # a float stands for its binary value
+End: TypeAlias = int | float | Fraction | fmpq | arb  # a float stands for its binary value
 Box = Mapping[Expr, tuple[End, End]]
 
 
