@@ -1,0 +1,56 @@
+"""How an exception becomes a message and an exit code, the same for every command."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import typer
+
+from dae2sco.cli.terminal import say, styled
+from dae2sco.errors import Dae2scoError, InputError, UncertifiedError
+
+NO_ANSWER, BAD_INPUT = 1, 2
+
+
+def diagnosis(error: Exception) -> tuple[str, str]:
+    """The status and the message for an error that is not the input's fault."""
+    if os.environ.get("DAE2SCO_DEBUG", "0") not in ("", "0"):
+        traceback.print_exception(error)
+    if isinstance(error, Dae2scoError):
+        return "uncertified" if isinstance(error, UncertifiedError) else "failed", str(error)
+    if isinstance(error, MemoryError):
+        return "failed", "there is not enough memory for this problem"
+    if isinstance(error, OSError):
+        return "failed", str(error)
+    cause = str(error).strip().partition("\n")[0][:200]
+    return "failed", (
+        f"unexpected {type(error).__name__}{': ' * bool(cause)}{cause}\n"
+        "hint: this is a bug in dae2sco; set DAE2SCO_DEBUG=1 to see where"
+    )
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """The command, with no way for a traceback to reach the user."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except typer.Exit:
+            raise
+        except BrokenPipeError:
+            # The reader has gone. Python flushes once more at exit, and would complain.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise typer.Exit(NO_ANSWER) from None
+        except InputError as error:
+            say(styled("" if error.location else "error: ", "bold red") + styled(str(error)), to=sys.stderr)
+            raise typer.Exit(BAD_INPUT) from None
+        except Exception as error:
+            status, message = diagnosis(error)
+            say(styled(f"{status}: ", "bold red") + styled(message), to=sys.stderr)
+            raise typer.Exit(NO_ANSWER) from None
+
+    return run
