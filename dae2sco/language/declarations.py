@@ -1,0 +1,232 @@
+"""Sets and declarations, read in an order where each follows those it uses."""
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from dae2sco.errors import InputError
+from dae2sco.language import arithmetic, scope, supplied
+from dae2sco.language.arithmetic import Term, Values
+from dae2sco.language.data import Data, Supply
+from dae2sco.language.lowering import Lowering
+from dae2sco.language.model import Declaration, Kind
+from dae2sco.language.relations import Relation, Rows, first_occurrences, first_repeat
+from dae2sco.language.scope import Entry, Place, noun
+from dae2sco.language.syntax import Node, free_names
+from dae2sco.language.text import counted, listed
+
+_VARIABLE = ("bounds", "guess")
+_PARTS = {
+    "const": ("definition",),
+    "param": ("definition", "bounds"),
+    "input": ("definition",),
+    "let": ("definition",),
+    **dict.fromkeys(("decision", "state", "algebraic"), _VARIABLE),
+}
+_MISPLACED = {
+    "definition": ("a value", "for a starting value write 'guess'; to fix it, write an equation or a constraint"),
+    "bounds": ("a range", "only params and variables have one; limit anything else with 'subject to'"),
+    "guess": ("a guess", "only decisions, states and algebraic variables have one"),
+}
+
+
+def _name(statement: Node) -> Node:
+    return statement[0 if statement.kind == "set" else 1]
+
+
+def named_statements(statements: Sequence[Node]) -> dict[str, Node]:
+    """The statements that declare a set or a quantity, by name."""
+    found: dict[str, Node] = {}
+    for statement in statements:
+        if statement.kind in ("set", "declaration"):
+            name = _name(statement)
+            if name.text in scope.RESERVED:
+                raise name.error(f"'{name.text}' is built in and cannot be declared", "choose another name")
+            if not name.text.isidentifier():
+                raise name.error(f"'{name.text}' cannot be a name", "use letters, digits and _")
+            first = found.setdefault(unicodedata.normalize("NFKC", name.text), statement)  # as Python compares names
+            if first is not statement:
+                cause = f"'{name.text}' is already declared, on line {first.location.line}"
+                raise name.error(cause, "rename or remove one of the two")
+    return {_name(statement).text: statement for statement in found.values()}
+
+
+def _in_order(statements: Mapping[str, Node]) -> list[str]:
+    """A depth-first order, without recursion, as a chain of consts may be long."""
+
+    def uses(name: str) -> list[Node]:
+        statement = statements[name]
+        rest = replace(statement, children=statement.children[statement.children.index(_name(statement)) + 1 :])
+        names = list(free_names(rest))
+        for used in names:
+            if used.text not in statements and used.text not in ("pi", "inf", "t"):
+                raise scope.unknown_name(used, statements)
+        return [used for used in reversed(names) if used.text in statements]
+
+    done: dict[str, None] = {}
+    for root in statements:
+        path = {} if root in done else {root: uses(root)}
+        while path:
+            name = next(reversed(path))
+            if not path[name]:
+                done[path.popitem()[0]] = None
+            elif (used := path[name].pop()).text in path:
+                cycle = [*list(path)[list(path).index(used.text) :], used.text]
+                cause = f"'{used.text}' is defined in terms of itself: {listed(cycle, 8).replace(', ', ' -> ')}"
+                raise used.error(cause, "for an implicit relation, use an algebraic variable and an equation")
+            elif used.text not in done:
+                path[used.text] = uses(used.text)
+    return list(done)
+
+
+class Declarations:
+    """Fills a scope. `merged` collects what the data supplied, as plain JSON values."""
+
+    def __init__(self, lowering: Lowering, data: Data) -> None:
+        self.lowering, self.scope, self.data = lowering, lowering.scope, data
+        self.merged: dict[str, Any] = {}
+
+    def read(self) -> None:
+        for name in _in_order(self.data.statements):
+            node = self.data.statements[name]
+            if node.kind == "set":
+                self.scope.sets[name] = self._set(name, node)
+            else:
+                self.scope.entries[name] = self._entry(name, node)
+
+    def _set(self, name: str, node: Node) -> Relation:
+        definition, within, labels = node.part("definition"), node.part("within"), self.scope.labels
+        blame = Supply(None, lambda _: (definition or node).location)
+        if name in self.data.supplies:
+            blame = self.data.supplies[name][-1]
+            relation = Relation(labels.encode(supplied.members(name, blame)), labels)
+            if (row := first_repeat(relation.codes)) is not None:
+                raise blame.error(f"'{name}' has {labels.key(relation.codes[row])} twice", "remove one", row)
+        elif definition:
+            relation = self.lowering.relation(definition[0])
+        elif name in self.data.implied:
+            tables = self.data.implied[name]
+            blame = Supply([member for table in tables for member in table.value], lambda _: tables[0].locate(None))
+            codes = labels.encode(supplied.members(name, blame))
+            relation = Relation(codes[first_occurrences(codes)], labels)
+        else:
+            hint = f"write 'set {name} = …', or give its members in a data file with --data"
+            raise node[0].error(f"the set '{name}' has no members given", hint)
+        relation = replace(self._inside(relation, name, within[0], blame) if within else relation, name=name)
+        if name in self.data.supplies or not definition:
+            self.merged[name] = [list(member) if len(member) > 1 else member[0] for member in relation.domain.members]
+        return relation
+
+    def _inside(self, relation: Relation, name: str, within: Node, blame: Supply) -> Relation:
+        factors = self.lowering.factors(within)
+        arity = sum(factor.arity for factor in factors) if all(factor.arity for factor in factors) else 0
+        if not len(relation):
+            return replace(relation, codes=np.empty((0, arity)))
+        if arity and arity != relation.arity:
+            cause = f"the members of '{name}' have {counted(relation.arity, 'part')}, not {arity}"
+            raise blame.error(cause, f"it is declared in {within.written}")
+        start = 0
+        for factor in factors:
+            part = relation.codes[:, start : start + (factor.arity or 1)]
+            if (outside := factor.find(part) < 0).any():
+                row, key = int(outside.argmax()), self.scope.labels.key
+                cause = f"'{name}' has {key(relation.codes[row])}, which is not in {within.written}"
+                raise blame.error(cause, f"add {key(part[row])} to {factor.name or 'that set'}, or correct it", row)
+            start += factor.arity
+        return relation
+
+    def _entry(self, name: str, node: Node) -> Entry:
+        kind = cast(Kind, node[0].text)
+        for part, (what, hint) in _MISPLACED.items():
+            if (found := node.part(part)) and part not in _PARTS[kind]:
+                raise found.error(f"the {noun(kind)} '{name}' cannot have {what}", hint)
+        rows, relation = self.lowering.domain(node.part("domain"))
+        item = Declaration(name, kind, relation.domain, node[1].location, node.description)
+        if kind in ("let", "input"):
+            return self._defined(Entry(item, relation), node, rows)
+        if kind in ("const", "param"):
+            item = replace(item, values=self._values(item, node, rows, relation))
+        if bounds := node.part("bounds"):
+            item = self._bounded(item, bounds, rows, relation)
+        if guess := node.part("guess"):
+            item = replace(item, guess=self._value(name, guess[0], rows, relation, scope.GUESS).expr)
+        return Entry(item, relation)
+
+    def _defined(self, entry: Entry, node: Node, rows: Rows) -> Entry:
+        item, definition = entry.declaration, node.part("definition")
+        if definition is None:
+            what = "nominal value" if item.kind == "input" else "expression"
+            raise node[1].error(f"the {item.kind} '{item.name}' has no {what}", "add '= …'")
+        place = scope.NOMINAL if item.kind == "input" else scope.LET
+        term = self._value(item.name, definition[0], rows, entry.relation, place)
+        return self.lowering.entry_of(replace(entry, declaration=replace(item, definition=term.expr)), term, node[1])
+
+    def _value(self, name: str, node: Node, rows: Rows, relation: Relation, place: Place) -> Term:
+        """An expression over the rows, or a list of constants in their order."""
+        if node.kind != "list":
+            return place.admit(self.lowering.term(node, rows))
+        if not relation.domain.indexed:
+            raise node.error(f"'{name}' is a scalar, but is given a list", f"declare it over a set, as {name}[S]")
+        in_list = Place("a list", (), "a list holds numbers and consts; otherwise write an expression of the index")
+
+        def evaluated(item: Node) -> Any:
+            if item.kind == "list":
+                return [evaluated(inner) for inner in item.children]
+            return float(self.lowering.values(item, Rows(), in_list)[0])
+
+        supply = Supply(evaluated(node), lambda position: (node if position is None else node[position]).location)
+        return arithmetic.table(supplied.values(name, supply, relation))
+
+    def _values(self, item: Declaration, node: Node, rows: Rows, relation: Relation) -> Values:
+        """The last supply's values, with what it leaves out taken from those before and then from the model."""
+        values = np.full(len(relation), np.nan)
+        supplies = self.data.supplies.get(item.name, [])
+        for supply in reversed(supplies):
+            values = np.where(np.isnan(values), supplied.values(item.name, supply, relation), values)
+            if not np.isnan(values).any():
+                break
+        if (definition := node.part("definition")) and (np.isnan(values).any() or not supplies):
+            place = scope.CONST if item.kind == "const" else scope.DEFAULT
+            own = self._value(item.name, definition[0], rows, relation, place).values
+            if own is None:
+                raise definition.error(f"{place.name} cannot use the steady value of an input", place.hint)
+            values = np.where(np.isnan(values), own, values)
+        if np.isnan(values).any():
+            raise self._missing(item, np.flatnonzero(np.isnan(values)).tolist(), supplies)
+        values = values + 0.0  # no negative zero
+        values.flags.writeable = False
+        if supplies:
+            self.merged[item.name] = values.tolist() if item.domain.indexed else float(values[0])
+        return values
+
+    def _missing(self, item: Declaration, rows: list[int], supplies: list[Supply]) -> InputError:
+        if not supplies:
+            hint = f"add '= …', or give it in a data file with --data, or with --set {item.name}=…"
+            return InputError(f"the {item.kind} '{item.name}' has no value", item.location, hint)
+        cause = f"no value for {listed(item.domain.label(item.name, row) for row in rows)}"
+        return supplies[-1].error(cause, "give every element a value; a missing one is never taken as zero")
+
+    def _bounded(self, item: Declaration, bounds: Node, rows: Rows, relation: Relation) -> Declaration:
+        place = scope.RANGE if item.kind == "param" else scope.BOUND
+        exprs, limits = [], []
+        for side, sign in zip(bounds.children, (-1, 1), strict=True):
+            if self.lowering.infinity(side) == -sign:
+                raise side.error(f"no value of '{item.name}' is within this bound", "write [-inf, inf] for no bounds")
+            term = None if self.lowering.infinity(side) else self._value(item.name, side, rows, relation, place)
+            exprs.append(term and term.expr)
+            limits.append(np.full(len(rows), sign * np.inf) if term is None or term.values is None else term.values)
+        lower, upper = limits
+        if (lower > upper).any():
+            row = int((lower > upper).argmax())
+            cause = f"the lower bound of {item.domain.label(item.name, row)}, {lower[row]:g}, is above the upper"
+            raise bounds.error(f"{cause}, {upper[row]:g}", "write [lower, upper]")
+        if item.values is not None and (outside := (item.values < lower) | (item.values > upper)).any():
+            row = int(outside.argmax())
+            cause = f"{item.domain.label(item.name, row)} = {item.values[row]:.15g} is outside its range"
+            raise bounds.error(
+                f"{cause} [{lower[row]:.15g}, {upper[row]:.15g}]", "change the value, or widen the range"
+            )
+        return replace(item, lower=exprs[0], upper=exprs[1])

@@ -1,0 +1,300 @@
+"""Set expressions, `for` clauses and filters: which rows a statement has."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dae2sco.errors import InputError
+from dae2sco.language import limits
+from dae2sco.language.arithmetic import Values
+from dae2sco.language.expressions import Positions
+from dae2sco.language.relations import (
+    FIRST_LABEL,
+    Codes,
+    Relation,
+    Rows,
+    canonical,
+    check_members,
+    check_rows,
+    first_occurrences,
+    first_repeat,
+    matches,
+)
+from dae2sco.language.scope import Scope, noun
+from dae2sco.language.syntax import Node, components, free_names, index_names
+from dae2sco.language.text import counted, suggestion
+
+Pairs = tuple[Positions, Positions]
+RELATIONS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!="}
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_A_SET = "write a set's name, 1..n, {1, 2} or A * B"
+
+
+class Loops(ABC):
+    """The part of reading an expression that deals in members. Arithmetic on them is left to `constant`."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+
+    @abstractmethod
+    def constant(self, node: Node, rows: Rows) -> Values:
+        """The value in each row of an expression of indices and consts."""
+
+    def key(self, nodes: Sequence[Node], rows: Rows) -> Codes:
+        """The member that these indices, labels, tuples and integer expressions spell in each row."""
+        columns = [np.empty((len(rows), 0))]
+        for item in (item for node in nodes for item in components(node)):
+            if item.kind == "NAME" and item.text in rows.indices:
+                columns.append(rows.indices[item.text])
+            elif item.kind == "STRING":
+                columns.append(np.full((len(rows), 1), float(self._label(item))))
+            else:
+                values = self.constant(item, rows)
+                columns.append(np.where(values < FIRST_LABEL, values, 2 * values)[:, None])  # clear of the labels
+        return np.hstack(columns)
+
+    def _label(self, node: Node) -> int:
+        if "," in node.text or not node.text or node.text != node.text.strip():
+            raise node.error(f"{node.written} cannot be a label", "a label is text with no comma and no outer spaces")
+        return self.scope.labels.code(canonical(node.text))
+
+    def relation(self, node: Node) -> Relation:
+        """The set that an expression names."""
+        match node.kind:
+            case "NAME":
+                return self._named_set(node)
+            case "range":
+                return Relation(self._range(node, Rows())[1], self.scope.labels)
+            case "members" | "list":
+                return self._enumerated(node)
+            case "comprehension":
+                codes = self._members(node[0], self.extend(Rows(), node[1]))
+                check_members(len(kept := first_occurrences(codes)), node)
+                return Relation(codes[kept], self.scope.labels)
+            case "product" if all(sign.text == "*" for sign in node.children[1::2]):
+                return self._product([self.relation(factor) for factor in node.children[::2]], node)
+            case "sum":
+                return self._union(node)
+        raise node.error(f"'{node.written}' is not a set", _A_SET)
+
+    def _named_set(self, node: Node) -> Relation:
+        if node.text in self.scope.entries:
+            kind = noun(self.scope.entries[node.text].declaration.kind)
+            raise node.error(f"the {kind} '{node.text}' is not a set", _A_SET)
+        if node.text not in self.scope.sets:
+            hint = suggestion(node.text, self.scope.sets, f"declare it with 'set {node.text} = …'")
+            raise node.error(f"unknown set '{node.text}'", hint)
+        return self.scope.sets[node.text]
+
+    def _members(self, node: Node, rows: Rows) -> Codes:
+        codes = self.key([node], rows)
+        for code in np.unique(codes[(codes % 1 != 0) | (np.abs(codes) > limits.INDEX)]):
+            if not FIRST_LABEL <= code < 2 * FIRST_LABEL:
+                hint = "members are whole numbers up to 1e15, quoted labels, or tuples of those"
+                raise node.error(f"'{node.written}' cannot be a member of a set", hint)
+        return codes
+
+    def _range(self, node: Node, rows: Rows) -> tuple[Positions, Codes]:
+        """The members of `a..b` in each row, with the rows that they belong to."""
+        first, last = (self.constant(end, rows) for end in node.children)
+        for end, values in zip(node.children, (first, last), strict=True):
+            if (values % 1 != 0).any() or (np.abs(values) > limits.INDEX).any():
+                raise end.error(f"'{end.written}' cannot be the end of a range", "use a whole number, up to 1e15")
+        counts = np.maximum(last - first + 1, 0)
+        check_members(counts.max(initial=0), node)
+        check_rows(counts.sum(), node)
+        owner = np.repeat(np.arange(len(rows)), counts.astype(np.int64))
+        return owner, (np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner])[:, None]
+
+    def _enumerated(self, node: Node) -> Relation:
+        parts, count = [], 0
+        for item in node.children:
+            parts.append(self._range(item, Rows())[1] if item.kind == "range" else self._members(item, Rows()))
+            _same_arity(parts[0].shape[1], parts[-1].shape[1], item)
+            check_members(count := count + len(parts[-1]), node)
+        codes = np.vstack(parts) if parts else np.empty((0, 0))
+        if (row := first_repeat(codes)) is not None:
+            item = node[int(np.searchsorted(np.cumsum([len(part) for part in parts]), row, side="right"))]
+            raise item.error(f"the set has {self.scope.labels.key(codes[row])} twice", "remove one")
+        return Relation(codes, self.scope.labels)
+
+    def _product(self, factors: list[Relation], node: Node) -> Relation:
+        shape = tuple(map(len, factors))
+        if 0 in shape:
+            arities = [factor.arity for factor in factors]
+            return Relation(np.empty((0, sum(arities) if all(arities) else 0)), self.scope.labels)
+        check_members(min(math.prod(shape), 10**18), node)
+        codes = factors[0].codes
+        for factor in factors[1:]:
+            codes = np.hstack([np.repeat(codes, len(factor), axis=0), np.tile(factor.codes, (len(codes), 1))])
+        return Relation(codes, self.scope.labels, shape=shape)
+
+    def _union(self, node: Node) -> Relation:
+        codes = self.relation(node[0]).codes
+        for sign, item in zip(node.children[1::2], node.children[2::2], strict=True):
+            other = self.relation(item)
+            _same_arity(codes.shape[1], other.arity, item)
+            if sign.text == "-":
+                codes = codes[other.find(codes) < 0]
+            elif len(other):
+                codes = np.vstack([codes, other.codes]) if len(codes) else other.codes
+                codes = codes[first_occurrences(codes)]
+                check_members(len(codes), node)
+        return Relation(codes, self.scope.labels)
+
+    def factors(self, node: Node) -> list[Relation]:
+        """The factors of `A * B`, without forming their product."""
+        if node.kind == "product" and all(sign.text == "*" for sign in node.children[1::2]):
+            return [self.relation(factor) for factor in node.children[::2]]
+        return [self.relation(node)]
+
+    def domain(self, loops: Node | None) -> tuple[Rows, Relation]:
+        """The rows of a statement's `for` clauses or a declaration's brackets, also as a set."""
+        if loops is None:
+            return Rows(), Relation(np.empty((1, 0)), self.scope.labels)
+        rows = self.extend(Rows(), loops)
+        check_members(len(rows), loops)
+        sets = [self.scope.sets.get(clause[-1].text) for clause in loops.children if clause.kind != "filter"]
+        if len(sets) == 1 and sets[0] is not None and sets[0].codes.shape == rows.codes.shape:
+            return rows, sets[0]
+        if not len(rows) and any(not codes.shape[1] for codes in rows.indices.values()):
+            return rows, Relation(np.empty((0, 0)), self.scope.labels)
+        shape = tuple(len(first_occurrences(codes)) for codes in rows.indices.values())
+        return rows, Relation(rows.codes, self.scope.labels, shape=shape if math.prod(shape) == len(rows) else ())
+
+    def extend(self, outer: Rows, loops: Node | None) -> Rows:
+        """The rows inside `loops`, each with its row of `outer` as its parent."""
+        rows = outer.restart()
+        clauses = loops.children if loops else ()
+        for position, clause in enumerate(clauses):
+            if clause.kind == "filter":
+                rows = rows.take(np.flatnonzero(self.holds(clause[0], rows)))
+            elif loops:
+                filters = [later[0] for later in clauses[position:] if later.kind == "filter"]
+                rows = self._bind(clause, rows, filters, index_names(loops))
+        return rows
+
+    def _bind(self, clause: Node, rows: Rows, filters: list[Node], names: frozenset[str]) -> Rows:
+        source = clause[-1]
+        if source.kind == "range" and any(name.text in rows.indices for name in free_names(source)):
+            owner, codes = self._range(source, rows)
+            inner, _, _ = self._pattern(clause, rows, codes)
+            return Rows(rows.parent[owner], {**rows.take(owner).indices, **inner.indices})
+        inner, wanted, offered = self._pattern(clause, rows, self.relation(source).codes)
+        pairs = None
+        if not wanted.shape[1] and len(rows) > 1:
+            pairs = self._first_candidates(filters, rows, inner, names)
+        left, right = pairs or matches(wanted, offered, clause)
+        return Rows(rows.parent[left], {**rows.take(left).indices, **inner.take(right).indices})
+
+    def _pattern(self, clause: Node, rows: Rows, codes: Codes) -> tuple[Rows, Codes, Codes]:
+        """The new indices over a set's members; and the parts that the pattern fixes, in `rows` and in the set."""
+        if len(clause.children) == 1:
+            return Rows(np.arange(len(codes)), {f"#{clause.start}": codes}), rows.codes[:, :0], codes[:, :0]
+        items = components(clause[0])
+        new = [item.kind == "NAME" and item.text not in rows.indices for item in items]
+        if not any(new):
+            cause = "is already an index here" if clause[0].kind == "NAME" else "has no new index"
+            raise clause[0].error(f"'{clause[0].written}' {cause}", "give the index of this loop a new name")
+        if len(items) == 1:
+            return Rows(np.arange(len(codes)), {items[0].text: codes}), rows.codes[:, :0], codes[:, :0]
+        if not codes.shape[1]:
+            codes = np.empty((0, len(items)))
+        if len(items) != codes.shape[1]:
+            cause = f"the members of {clause[1].written} have {counted(codes.shape[1], 'part')}, not {len(items)}"
+            raise clause[0].error(cause, "write one index for each part")
+        indices: dict[str, Codes] = {}
+        agree = np.ones(len(codes), dtype=bool)
+        for column in np.flatnonzero(new):
+            agree &= indices.setdefault(items[column].text, codes[:, [column]])[:, 0] == codes[:, column]
+        fixed = [column for column, is_new in enumerate(new) if not is_new]
+        wanted = self.key([items[column] for column in fixed], rows)
+        if len(rows) and wanted.shape[1] != len(fixed):
+            raise clause[0].error("a part of this pattern is itself a tuple", "write one index for each part")
+        return Rows(np.arange(len(codes)), indices).take(np.flatnonzero(agree)), wanted, codes[agree][:, fixed]
+
+    def _first_candidates(self, tests: Sequence[Node], rows: Rows, inner: Rows, names: frozenset[str]) -> Pairs | None:
+        for test in tests:
+            try:
+                if pairs := self._candidates(test, rows, inner, names):
+                    return pairs
+            except InputError:
+                continue  # it may be defined only where an earlier test holds; if not, filtering reports it
+        return None
+
+    def _candidates(self, test: Node, rows: Rows, inner: Rows, names: frozenset[str]) -> Pairs | None:
+        """Pairs of an outer and an inner row outside which `test` fails, if a join can find them."""
+
+        def over(side: Rows, node: Node) -> bool:
+            used = {name.text for name in free_names(node)}
+            return used & (names | set(rows.indices)) <= set(side.indices)
+
+        if test.kind == "all":
+            return self._first_candidates(test.children, rows, inner, names)
+        if test.kind == "any":
+            options = [self._candidates(option, rows, inner, names) for option in test.children]
+            if not all(options):
+                return None
+            return _distinct(*(np.concatenate(side) for side in zip(*filter(None, options), strict=True)), len(inner))
+        if test.kind == "chain" and RELATIONS.get(test[1].text, test[1].text) == "==":
+            for first, second in ((test[0], test[2]), (test[2], test[0])):
+                if over(rows, first) and over(inner, second):
+                    left, right = self.key([first], rows), self.key([second], inner)
+                    return matches(left, right, test) if left.shape[1] == right.shape[1] else None
+        if test.kind == "member":
+            items, codes = components(test[0]), self.relation(test[1]).codes
+            outside = np.array([over(rows, item) for item in items])
+            inside = [item for item in items if not over(rows, item)]
+            left, right = self.key([item for item in items if over(rows, item)], rows), None
+            if all(over(inner, item) for item in inside):
+                right = self.key(inside, inner)
+            if right is not None and len(items) == codes.shape[1] == left.shape[1] + right.shape[1]:
+                outer, member = matches(left, codes[:, outside], test)
+                found, partner = matches(codes[member][:, ~outside], right, test)
+                return _distinct(outer[found], partner, len(inner))
+        return None
+
+    def holds(self, test: Node, rows: Rows) -> NDArray[np.bool_]:
+        """Where a condition holds. `and` and `or` look at their right side only where the left leaves it open."""
+        match test.kind:
+            case "all" | "any":
+                result = np.full(len(rows), undecided := test.kind == "all")
+                for part in test.children:
+                    remaining = np.flatnonzero(result == undecided)
+                    result[remaining] = self.holds(part, rows.take(remaining))
+                return result
+            case "not":
+                return ~self.holds(test[0], rows)
+            case "member" | "nonmember":
+                members, relation = self.key([test[0]], rows), self.relation(test[1])
+                _same_arity(relation.arity, members.shape[1] if len(rows) else 0, test[0])
+                return (relation.find(members) >= 0) == (test.kind == "member")
+            case "chain":
+                links = [test.children[start : start + 3] for start in range(0, len(test.children) - 1, 2)]
+                return np.logical_and.reduce([self._compare(link, rows) for link in links])
+        raise test.error(f"'{test.written}' is not a condition", f"compare it, as in '{test.written} != 0'")
+
+    def _compare(self, link: Sequence[Node], rows: Rows) -> NDArray[np.bool_]:
+        left, sign, right = link
+        relation = RELATIONS.get(sign.text, sign.text)
+        if relation in _ORDERS:
+            return _ORDERS[relation](self.constant(left, rows), self.constant(right, rows))
+        first, second = self.key([left], rows), self.key([right], rows)
+        if not len(rows):
+            return np.empty(0, dtype=bool)
+        _same_arity(first.shape[1], second.shape[1], right)
+        return (first == second).all(axis=1) == (relation == "==")
+
+
+def _distinct(left: Positions, right: Positions, count: int) -> Pairs:
+    return np.divmod(np.unique(left * count + right), max(count, 1))
+
+
+def _same_arity(expected: int, found: int, node: Node) -> None:
+    if expected and found and expected != found:
+        cause = f"'{node.written}' has {counted(found, 'part')} where the other members have {expected}"
+        raise node.error(cause, "members that go together need the same number of parts")

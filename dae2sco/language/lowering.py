@@ -1,0 +1,232 @@
+"""Expression nodes to SymPy, over the rows of their statement."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from dae2sco.language import arithmetic, limits
+from dae2sco.language.arithmetic import RefusalError, Term, Use, Values
+from dae2sco.language.expressions import (
+    FUNCTIONS,
+    TIME,
+    Der,
+    Expr,
+    Positions,
+    Ref,
+    Steady,
+    Total,
+    atoms,
+    gather,
+    references,
+    replace_references,
+)
+from dae2sco.language.loops import Loops
+from dae2sco.language.relations import FIRST_LABEL, Rows
+from dae2sco.language.scope import INDEX, STEADY, Entry, Place, noun
+from dae2sco.language.syntax import Node
+from dae2sco.language.text import counted, listed, suggestion
+
+_NOT_NUMBERS = {
+    "STRING": ("a label", "labels serve as indices and in filters; a description follows a whole declaration"),
+    "list": ("a list", "a list can be only the whole value, bound or guess of an indexed declaration"),
+    "tuple": ("a tuple", "write decimals with a point; tuples serve as members of sets"),
+    **dict.fromkeys(("members", "range", "comprehension"), ("a set", "write a list of values in [ ]")),
+}
+
+
+class Lowering(Loops):
+    """Reads expressions in a scope."""
+
+    def constant(self, node: Node, rows: Rows) -> Values:
+        return self.values(node, rows, INDEX)
+
+    def values(self, node: Node, rows: Rows, place: Place) -> Values:
+        """The rows of an expression in a place that admits only consts."""
+        values = place.admit(self.term(node, rows)).values
+        if values is None:
+            raise node.error(f"{place.name} cannot use the steady value of an input", place.hint)
+        return values
+
+    def expression(self, node: Node, rows: Rows, place: Place) -> Expr:
+        return place.admit(self.term(node, rows)).expr
+
+    def infinity(self, node: Node) -> int:
+        """1 for `inf`, -1 for `-inf`, and otherwise 0."""
+        if node.kind == "signed":
+            return self.infinity(node[1]) * (-1 if node[0].text == "-" else 1)
+        return int(node.kind == "NAME" and node.text == "inf")
+
+    def term(self, node: Node, rows: Rows) -> Term:
+        try:
+            return self._term(node, rows)
+        except RefusalError as refusal:
+            where = "" if refusal.row is None else self.where(rows, refusal.row)
+            raise node.error(f"'{node.written}' {refusal.cause}{where}", refusal.hint) from None
+
+    def where(self, rows: Rows, row: int) -> str:
+        """The words " for i = 2", to end a message about one row."""
+        named = {name: codes for name, codes in rows.indices.items() if not name.startswith("#")}
+        parts = [f"{name} = {self.scope.labels.key(codes[row])}" for name, codes in named.items()]
+        return f" for {', '.join(parts)}" if parts else ""
+
+    def _term(self, node: Node, rows: Rows) -> Term:
+        size = len(rows)
+        match node.kind:
+            case "NUMBER":
+                return arithmetic.number(arithmetic.literal(node.text), size)
+            case "NAME":
+                return self._name(node, rows)
+            case "element":
+                return self._reference(node, rows)
+            case "signed":
+                operand = self.term(node[1], rows)
+                return arithmetic.negate(operand) if node[0].text == "-" else operand
+            case "sum" | "product":
+                terms = [self.term(node[0], rows)]
+                for sign, item in zip(node.children[1::2], node.children[2::2], strict=True):
+                    term = self.term(item, rows)
+                    if sign.text == "/":
+                        term = arithmetic.power(term, arithmetic.number(sympy.S.NegativeOne, size), size)
+                    terms.append(arithmetic.negate(term) if sign.text == "-" else term)
+                return (arithmetic.add if node.kind == "sum" else arithmetic.multiply)(terms, size)
+            case "power":
+                return arithmetic.power(self.term(node[0], rows), self.term(node[1], rows), size)
+            case "call":
+                return self._call(node, rows)
+        what, hint = _NOT_NUMBERS.get(node.kind, ("a condition", "conditions belong after 'if' or 'subject to'"))
+        raise node.error(f"expected a number here, not {what}", hint)
+
+    def _name(self, node: Node, rows: Rows) -> Term:
+        if node.text in rows.indices:
+            return self._index(node, rows)
+        if node.text == "pi":
+            return arithmetic.number(sympy.pi, len(rows))
+        if node.text == "inf":
+            raise node.error("'inf' can be only a whole bound or a whole side of a constraint", "use a finite number")
+        if node.text == "t" and "t" not in self.scope.entries:
+            return Term(TIME, TIME, None, {"time": Use("t", node)})
+        return self._reference(node, rows)
+
+    def _index(self, node: Node, rows: Rows) -> Term:
+        codes, other = rows.indices[node.text], self.scope.entries.get(node.text)
+        if node.text == "pi" or (other and not other.declaration.domain.indexed):
+            raise node.error(f"'{node.text}' is both an index and a value here", "rename the index")
+        if codes.shape[1] > 1:
+            raise node.error(f"'{node.text}' is a tuple, not a number", "name its parts, as in 'for (i, j) in …'")
+        if (codes >= FIRST_LABEL).any():
+            raise node.error(f"'{node.text}' is a label, not a number", "labels can only be compared with == or !=")
+        return arithmetic.table(codes.reshape(-1))
+
+    def element(self, node: Node, rows: Rows) -> tuple[Entry, Positions]:
+        """The declaration that `x` or `x[…]` names, and the position meant in each row."""
+        name, *subscripts = node.children or (node,)
+        entry = self.scope.entry(name, rows.indices)
+        relation, domain = entry.relation, entry.declaration.domain
+        if not domain.indexed:
+            if subscripts:
+                hint = f"write just '{name.text}', or declare it over a set"
+                raise node.error(f"'{name.text}' is a scalar and takes no index", hint)
+            return entry, np.zeros(len(rows), dtype=np.int64)
+        members = self.key(subscripts, rows)
+        if not subscripts or (len(rows) and relation.arity and members.shape[1] != relation.arity):
+            cause = f"'{name.text}' takes {counted(relation.arity or 1, 'index', 'indices')}, not {members.shape[1]}"
+            over = f" over {domain.name}" if domain.name else ""
+            raise node.error(cause, f"it is declared{over} on line {entry.declaration.location.line}")
+        positions = relation.find(members)
+        if (positions < 0).any():
+            row = int(positions.argmin())
+            cause = f"there is no {name.text}[{self.scope.labels.key(members[row])}]"
+            if where := self.where(rows, row):
+                cause += f", which this asks{where}"
+            elements = listed(f"[{key}]" for key in domain.keys) or "no elements"
+            raise node.error(cause, f"{domain.name or name.text} has {elements}")
+        return entry, positions
+
+    def _reference(self, node: Node, rows: Rows) -> Term:
+        entry, positions = self.element(node, rows)
+        item = entry.declaration
+        atom = Ref(item.name, positions)
+        if item.kind == "const" and item.values is not None:
+            return Term(atom, atom, item.values[positions])
+        if item.kind != "let" or entry.term is None:
+            return Term(atom, atom, None, {item.kind: Use(item.name, node)})
+        values = None if entry.term.values is None else entry.term.values[positions]
+        uses = {kind: Use(use.name, node) for kind, use in entry.term.uses.items()}
+        full = self._written_out(entry, positions)
+        result = arithmetic.checked(Term(atom, full, values, uses))
+        return replace(result, values=np.full(len(rows), float(full))) if full.is_Rational else result
+
+    def _written_out(self, entry: Entry, positions: Positions) -> Expr:
+        assert entry.term is not None and entry.summands is not None
+        if entry.summands[positions].sum() > limits.EXPANDED_ROWS:
+            cause = f"has more terms in its sums than the limit of {limits.EXPANDED_ROWS:,}, when written out"
+            raise RefusalError(cause, f"make '{entry.declaration.name}' an algebraic variable")
+        return gather(entry.term.full, positions)
+
+    def _call(self, node: Node, rows: Rows) -> Term:
+        name, loops = node[0], node.part("loops")
+        arguments = node.children[1 : -1 if loops else None]
+        if name.text not in (known := (*FUNCTIONS, "sum", "der", "steady")):
+            hint = suggestion({"ln": "log"}.get(name.text, name.text), known, f"the functions are {', '.join(known)}")
+            if name.text in self.scope.entries:
+                hint = f"write an index as {name.text}[…], and a product as {name.text} * (…)"
+            raise name.error(f"unknown function '{name.text}'", hint)
+        if len(arguments) != 1:
+            raise node.error(f"{name.text} takes one argument, not {len(arguments)}", "write decimals with a point")
+        if (name.text == "sum") != bool(loops):
+            cause = f"{name.text} takes no 'for'" if loops else "this sum has no 'for'"
+            raise node.error(cause, "write a sum as sum(x[i] for i in S)")
+        if loops:
+            inner = self.extend(rows, loops)
+            return arithmetic.total(self.term(arguments[0], inner), inner.parent, len(rows))
+        if name.text == "der":
+            return self._derivative(node, rows)
+        argument = self.term(arguments[0], rows)
+        if name.text == "steady":
+            return self._steady(argument, node)
+        return arithmetic.call(name.text, argument, len(rows))
+
+    def _derivative(self, node: Node, rows: Rows) -> Term:
+        if node[1].kind not in ("NAME", "element"):
+            hint = "apply the chain rule, or add a state for it, as for a second derivative"
+            raise node[1].error("der takes a state, not an expression", hint)
+        entry, positions = self.element(node[1], rows)
+        item = entry.declaration
+        if item.kind != "state":
+            cause = f"der takes a state, not the {noun(item.kind)} '{item.name}'"
+            raise node[1].error(cause, f"if it changes by a differential equation, declare it as 'state {item.name}'")
+        atom = Der(item.name, positions)
+        return Term(atom, atom, None, {"der": Use(node.written, node)})
+
+    def _steady(self, argument: Term, node: Node) -> Term:
+        uses = {kind: use for kind, use in STEADY.admit(argument).uses.items() if kind in ("param", "decision")}
+        if argument.uses.keys() & {"state", "algebraic", "steady"}:
+            uses["steady"] = Use(node.written, node)
+
+        def at_rest(ref: Ref) -> Expr:
+            entry = self.scope.entries[ref.target]
+            if entry.declaration.kind == "input" and entry.term:
+                uses.update({kind: Use(use.name, node) for kind, use in entry.term.uses.items()})
+                return self._written_out(entry, ref.index)
+            return Steady(ref.target, ref.index) if entry.declaration.kind in ("state", "algebraic") else ref
+
+        full = replace_references(argument.full, at_rest)
+        return arithmetic.checked(Term(full, full, argument.values, uses))
+
+    def entry_of(self, entry: Entry, term: Term, node: Node) -> Entry:
+        """`entry` with the term that defines it."""
+        below = [self.scope.entries[ref.target] for ref in references(term.expr)]
+        level = 1 + max((other.level for other in below), default=0)
+        if level > limits.NESTING:
+            cause = f"lets are nested here deeper than the limit of {limits.NESTING} levels"
+            raise node.error(cause, "make some of them algebraic variables")
+        return replace(entry, term=term, summands=_summands(term.full, len(entry.relation)), level=level)
+
+
+def _summands(expr: Expr, size: int) -> Values:
+    counts = np.zeros(size)
+    for atom in atoms(expr):
+        if isinstance(atom, Total):
+            counts += np.bincount(atom.owner, 1 + _summands(atom.body, len(atom.owner)), size)
+    return counts

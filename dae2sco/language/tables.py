@@ -1,0 +1,131 @@
+"""CSV as spreadsheets and people write it."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from dae2sco.errors import InputError, Location
+from dae2sco.language.text import MINUS_SIGNS, counted, read_text
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234: a decimal, or thousands?
+_DELIMITERS = "\t;,|"
+
+
+@dataclass(frozen=True)
+class Row:
+    """The trimmed cells of one record, which starts on `line`."""
+
+    line: int
+    cells: tuple[str, ...]
+    text: str
+
+
+@dataclass(frozen=True)
+class CsvTable:
+    """A header, and rows that each have as many cells."""
+
+    path: str
+    header: Row
+    rows: tuple[Row, ...]
+    delimiter: str
+
+    def location(self, row: Row, column: int) -> Location:
+        start = 0
+        for cell in row.cells[:column]:
+            start = row.text.find(self.delimiter, max(start, row.text.find(cell, start)) + len(cell)) + 1 or start
+        start = max(start, row.text.find(row.cells[column], start))
+        return Location(self.path, row.line, start + 1, row.text, len(row.cells[column]))
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell shows to be decimal."""
+        cells = (cell.translate(MINUS_SIGNS) for row in self.rows for cell in row.cells)
+        plain = (cell for cell in cells if _NUMBER.fullmatch(cell.replace(",", ".")) and not _GROUPED.fullmatch(cell))
+        return {mark for cell in plain for mark in ".," if mark in cell}
+
+    def number(self, row: Row, column: int) -> float:
+        """The finite number in a cell. One that could be read in two ways is refused."""
+        cell = row.cells[column].translate(MINUS_SIGNS)
+        if not _NUMBER.fullmatch(plain := cell.replace(",", ".")) or abs(float(plain)) == float("inf"):
+            name = self.header.cells[column]
+            cause = f"'{cell[:40]}' in column '{name}' is not a finite number" if cell else f"'{name}' is empty here"
+            hint = "write a plain number such as 1234.5, with no unit or thousands separator"
+            raise InputError(cause, self.location(row, column), hint)
+        if _GROUPED.fullmatch(cell) and not self._is_decimal(mark := cell[-4]):
+            cause = f"'{cell}' could mean {plain} or {cell.replace(mark, '')}"
+            hint = f"write {plain}0 or {cell.replace(mark, '')}, and use one decimal mark throughout"
+            raise InputError(cause, self.location(row, column), hint)
+        return float(plain)
+
+    def _is_decimal(self, mark: str) -> bool:
+        if self._decimal_marks:
+            return self._decimal_marks == {mark} or (mark, self.delimiter) == (".", ",")
+        return mark == "." and self.delimiter != ";"
+
+
+def read_table(path: str | Path, is_header: Callable[[tuple[str, ...]], bool] | None = None) -> CsvTable:
+    """The table in a file, without its title lines, empty rows and columns, and `#` comments.
+
+    The header is the first row that `is_header` accepts, or else the first that is as full as most rows are.
+    """
+    name, lines = str(path), read_text(path).split("\n")
+    first = next((number for number, line in enumerate(lines) if line.strip()), 0)
+    if declared := re.match(r'"?sep=(.)', lines[first], re.IGNORECASE):
+        delimiter, lines[first] = declared[1], ""
+    else:
+        delimiter = _delimiter(lines)
+    rows = _records(name, lines, delimiter)
+    if not rows:
+        raise InputError("the table is empty", Location(name), "start with a line of column names")
+    header = next((row for row in rows[:20] if is_header and is_header(row.cells)), None) or _likely_header(rows)
+    body = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    for row in body:
+        if any(row.cells[len(header.cells) :]):
+            cause = f"this row has {counted(len(row.cells), 'cell')}, but the header has {len(header.cells)}"
+            hint = "with decimal commas, separate the columns by semicolons"
+            raise InputError(cause, Location(name, row.line, 1, row.text, len(row.text)), hint)
+    used = [column for column, cell in enumerate(header.cells) if cell or any(_cell(row, column) for row in body)]
+    header, *body = (Row(row.line, tuple(_cell(row, column) for column in used), row.text) for row in [header, *body])
+    return CsvTable(name, header, tuple(body), delimiter)
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The mark on most lines. Commas come late in a tie, as they may be decimal."""
+    sample = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:200] if not line.lstrip().startswith("#")]
+    split = {mark: sum(mark in line.strip() for line in sample) for mark in _DELIMITERS}
+    best = max(_DELIMITERS, key=split.__getitem__)
+    filled = [line for line in sample if line.strip()]
+    if best == "," and filled and all(_NUMBER.fullmatch(line.replace(",", ".")) for line in filled[1:]):
+        return "," if "," in filled[0] or len(filled) > split[best] + 1 else ";"  # one column of decimal commas
+    return best if split[best] else ","
+
+
+def _records(path: str, lines: list[str], delimiter: str) -> list[Row]:
+    kept = ("\n" if line.lstrip().startswith("#") else line + "\n" for line in lines)
+    rows, line = [], 1
+    try:
+        reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
+        for record in reader:
+            cells = tuple(cell.strip().strip("\ufeff\u200b") for cell in record)
+            if any(cells):
+                rows.append(Row(line, cells, lines[line - 1]))
+            line = reader.line_num + 1
+    except (csv.Error, ValueError) as error:
+        place = Location(path, line, 1, lines[min(line, len(lines)) - 1])
+        raise InputError(f"cannot read this row: {error}", place, "check its quotation marks") from None
+    return rows
+
+
+def _likely_header(rows: list[Row]) -> Row:
+    filled = [sum(map(bool, row.cells)) for row in rows[:200]]
+    usual = max(Counter(filled).items(), key=lambda item: (item[1], item[0]))[0]
+    return next(row for row, count in zip(rows, filled, strict=False) if count >= min(usual, 2))
