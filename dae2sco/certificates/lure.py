@@ -154,7 +154,9 @@ class _Quadratics:
 
     def fit(self, site: Site, room: Box, previous: _Fit | None, reshape: bool) -> _Fit | None:
         if previous and not reshape:
-            return replace(previous.program, room=room).solved(previous.radii)
+            program = replace(previous.program, room=room)
+            factors = (1.0, previous.ratio**0.25) if previous.ratio < 1 else (1.0,)
+            return next(filter(None, (program.solved(previous.radii * max(factor, 0.9)) for factor in factors)), None)
         prepared = self._prepared(site, room, previous)
         if prepared is None:
             return None

@@ -35,11 +35,11 @@ def facets_of(form: Explicit) -> list[Facet]:
             slopes = [-reduced.diff(state) for state in form.states]
             linear = all(slope.is_number for slope in slopes) and any(slopes) and not reduced.has(*form.algebraic)
             unmoved = linear and sympy.expand(form.lifted(reduced) - margin.xreplace(_solved(form))) == 0
-            if unmoved and not constraint.equal:
+            if unmoved:
                 facets.append(Facet(np.array(slopes, dtype=float), margin, given))
             elif given:
                 raise InputError(
-                    f"{spelled(form.model, margin)} {'=' if constraint.equal else '>='} 0 is not a facet of a region",
+                    f"{spelled(form.model, margin)} >= 0 is not a facet of a region",
                     constraint.location,
                     "the equations do not change when some states move together, so bound their differences"
                     if linear and not unmoved

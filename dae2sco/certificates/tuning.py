@@ -49,7 +49,7 @@ class Family(Protocol):
     def fit(self, site: Site, room: Box, previous: Any, reshape: bool) -> Fit | None:
         """A proof whose envelope is the site's core with `room` scales on each side.
 
-        `previous` is a fit nearby, or `None`. Without `reshape`, its polytope is kept, which is quick.
+        `previous` is a fit nearby, or `None`. Without `reshape`, its polytope is kept or shrunk a little, which is quick.
         """
 
 
@@ -259,23 +259,34 @@ class _Tuner:
         """The design with the roomiest envelope that costs next to nothing."""
         self.bench.report("widening the envelope")
         allowed = best.point.cost + 10 * self._gain_worth_having(best.point.cost)
-        for loss in (0.01, 0.0) if self.by_ratio else (1.0, 0.01, 0.0):
-            fits = [self._roomy(site, fit, loss) for site, fit in zip(best.sites, best.fits, strict=True)]
-            point = self._solved([fit.piece() for fit in fits], best.point)
+        for design, limit in self._slack_designs(best, allowed):
+            fits = [self._roomy(site, fit, limit) for site, fit in zip(design.sites, design.fits, strict=True)]
+            point = self._solved([fit.piece() for fit in fits], design.point)
             if point and point.cost <= allowed:
-                return _Design(point, best.sites, fits)
+                return _Design(point, design.sites, fits)
         return best
 
-    def _roomy(self, site: Site, fit: Fit, loss: float) -> Fit:
-        """Widen all sides together and then each alone, while the ratio grows by a share of `loss` at most."""
+    def _slack_designs(self, best: _Design, allowed: float) -> Iterator[tuple[_Design, float]]:
+        """Designs to widen, each with the ratio that it may reach. Cost is spent only where params can change."""
+        design = self._design(best.point, best) or best
+        if self.bench.system.model.of_kind("param"):
+            if not self.by_ratio:
+                yield from ((design, factor * design.ratio) for factor in (2.0, 1.05))
+            for ratio in (0.9, 0.97, 0.99) if self.by_ratio else ():
+                point = self._moved(design, _FIRST_TRUST, ratio) if design.ratio > ratio else None
+                if point and point.cost < allowed and (retreat := self._design(point, design)):
+                    yield retreat, 0.9999
+        yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
+
+    def _roomy(self, site: Site, fit: Fit, most: float) -> Fit:
+        """Widen all sides together and then each alone, with a share each of the way to the ratio `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
         sides = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
-        spare = max(fit.ratio * loss, math.sqrt(fit.ratio) - fit.ratio, 0.0) + 1e-5
-        limit, room = fit.ratio, self.narrow
-        for side in [movable, *sides] if sides else ():
-            limit += spare / 2 / (1 if side is movable else len(sides))
+        room = self.narrow
+        for side, left in zip([movable, *sides], [2, *range(len(sides), 0, -1)], strict=True):
+            limit = fit.ratio + (most - fit.ratio) / math.sqrt(left)
             for size in (0.5, 0.2, 0.06, 0.015, 0.003) if side is movable else (0.5, 0.2, 0.06):
-                if size <= room[side].min() or self.bench.time_left() <= 0:
+                if size <= room[side].min(initial=1.0) or self.bench.time_left() <= 0:
                     break
                 wider = self.family.fit(site, np.where(side, size, room), fit, False)
                 if wider and wider.ratio <= limit:

@@ -47,6 +47,7 @@ class _Quotient:
         quotient = (function - function.xreplace({argument: rest})) / (argument - rest)
         slope = function.diff(argument)
         self.value = (quotient, slope)
+        self.bend = slope.diff(argument, 2) / 3
         self.slopes = {
             symbol: (
                 quotient.diff(symbol),
@@ -61,7 +62,7 @@ class _Quotient:
             part = waiting.pop()
             if not self._enclosed(self.value, part).lo >= bound:
                 part, losses = self._narrowed(part)
-                centre = {symbol: Interval(_middle(x), _middle(x)) for symbol, x in part.items()}
+                centre = {symbol: _point(x) for symbol, x in part.items()}
                 value = self._enclosed(self.value, centre)
                 if not value.lo >= bound:
                     return False
@@ -79,22 +80,46 @@ class _Quotient:
         for symbol, x in reversed(part.items()):
             if x.lo == x.hi:
                 continue
-            slope = self._enclosed(self.slopes[symbol], face)
+            slope = self._slope(symbol, face)
             if slope.lo >= 0 or slope.hi <= 0:
                 end = x.lo if slope.lo >= 0 else x.hi
                 face[symbol] = Interval(end, end)
             elif slope.lo.is_finite() and slope.hi.is_finite():
-                reach = max((x.hi - _middle(x)).upper(), (_middle(x) - x.lo).upper())
-                losses[symbol] = (max(-slope.lo, slope.hi) * reach).upper()
+                losses[symbol] = (max(-slope.lo, slope.hi) * _radius(x)).upper()
             else:
                 losses[symbol] = _UNKNOWN.hi
         return face, losses
 
+    def _slope(self, symbol: Expr, part: _Part) -> Interval:
+        """The slope of Q. In y and s it is that at their middles, give or take a third of |h'''| times the distance."""
+        bend = self._on_hull(self.bend, part) if symbol in (self.argument, self.rest) else _UNKNOWN
+        if not (bend.lo.is_finite() and bend.hi.is_finite()):
+            return self._enclosed(self.slopes[symbol], part)
+        y, s = part[self.argument], part[self.rest]
+        middle = self._enclosed(self.slopes[symbol], part | {self.argument: _point(y), self.rest: _point(s)})
+        error = max(-bend.lo, bend.hi) * (_radius(y) + _radius(s))
+        whole = self._enclosed(self.slopes[symbol], part)
+        if not (middle.lo.is_finite() and middle.hi.is_finite()):
+            return whole
+        return Interval(max(whole.lo, (middle.lo - error).lower()), min(whole.hi, (middle.hi + error).upper()))
+
     def _enclosed(self, pair: tuple[Expr, Expr], part: _Part) -> Interval:
         y, s = part[self.argument], part[self.rest]
-        near = enclose(pair[1], part | {self.argument: Interval(min(y.lo, s.lo), max(y.hi, s.hi))}) or _UNKNOWN
+        near = self._on_hull(pair[1], part)
         far = (enclose(pair[0], part) if y.lo > s.hi or y.hi < s.lo else None) or _UNKNOWN
         return Interval(max(near.lo, far.lo), min(near.hi, far.hi))
+
+    def _on_hull(self, expr: Expr, part: _Part) -> Interval:
+        y, s = part[self.argument], part[self.rest]
+        return enclose(expr, part | {self.argument: Interval(min(y.lo, s.lo), max(y.hi, s.hi))}) or _UNKNOWN
+
+
+def _point(x: Interval) -> Interval:
+    return Interval(_middle(x), _middle(x))
+
+
+def _radius(x: Interval) -> arb:
+    return max((x.hi - _middle(x)).upper(), (_middle(x) - x.lo).upper())
 
 
 def _middle(x: Interval) -> arb:
