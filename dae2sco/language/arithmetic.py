@@ -164,7 +164,7 @@ def checked(term: Term) -> Term:
     return term
 
 
-def _finite(operation: Callable[..., Values], arguments: Sequence[Any]) -> Values:
+def _finite(operation: Callable[..., Any], arguments: Sequence[Any]) -> Values:
     with np.errstate(all="ignore"):
         values = operation(*arguments)
     if np.isfinite(values).all():

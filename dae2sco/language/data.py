@@ -4,6 +4,8 @@ import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from difflib import get_close_matches
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -101,9 +103,19 @@ class Data:
                 raise InputError(f"there are two columns '{names[column]}'", place, "remove one")
         if first == 0 and self._axes(names[-1]) and self._axes(names[0]) != self._axes(names[-1]):
             first = 1  # an index column that happens to have the name of a const
+        self._refuse_misspelt_values(table, first)
         keys = _row_keys(table, first) if first else []
         for column in range(first, len(names)):
             self._add_column(table, column, keys)
+
+    def _refuse_misspelt_values(self, table: CsvTable, first: int) -> None:
+        """A misspelt name just after the index columns would otherwise pass for one of them."""
+        names = table.header.cells
+        alike = [name for name in self.statements if self.kind(name) in _VALUES and name not in names]
+        alike = [name for name in alike if self._axes(name) == self._axes(names[first])]
+        for column in range(1, first):
+            if len(names[column]) > 3 and get_close_matches(names[column], alike, 1, 0.75):
+                raise self._unexpected(names[column], table.location(table.header, column), _VALUES)
 
     def _add_column(self, table: CsvTable, column: int, keys: list[str]) -> None:
         name = table.header.cells[column]
@@ -132,7 +144,7 @@ class Data:
             rows = [table.header, *table.rows] if self.kind(names[0]) else table.rows
             _row_keys(table, 1)
             for row in rows:
-                self.add_cell(row.cells[0], table.number(row, 1), table.location(row, 0))
+                self._add_cell(row.cells[0], table.number(row, 1), table.location(row, 0))
             return
         name = names[0] if len(names) == 1 else stem
         values = [other for other in self.statements if self.kind(other) in _VALUES]
@@ -140,7 +152,7 @@ class Data:
             raise self._unexpected(names[-1], table.location(table.header, len(names) - 1), _VALUES)
         self.add(name, Supply(_row_keys(table, len(names)), _cells(table, 0, [])))
 
-    def add_cell(self, name: str, value: float, place: Location) -> None:
+    def _add_cell(self, name: str, value: float, place: Location) -> None:
         self.add(name, Supply(value, lambda _: place), _VALUES)
 
 
@@ -230,7 +242,8 @@ class _Json:
         def place(key: Any) -> Location:
             path: list[Any] = []  # the key or position reached in each open object or list
             found = Location(self.path)
-            for match in re.finditer(rf"({_STRING})(\s*:)?|[][{{}},]|[^][{{}},\s]+", self.text):
+            tokens = re.finditer(rf"({_STRING})(\s*:)?|[][{{}},]|[^][{{}},\s]+", self.text)
+            for match in islice(tokens, 500_000):  # beyond that, the place is not worth the wait
                 if match[0] in "]}":
                     path.pop()
                 elif match[0] == ",":

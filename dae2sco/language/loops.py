@@ -239,7 +239,8 @@ class Loops(ABC):
             options = [self._candidates(option, rows, inner, names) for option in test.children]
             if not all(options):
                 return None
-            return _distinct(*(np.concatenate(side) for side in zip(*filter(None, options), strict=True)), len(inner))
+            outer, partner = np.hstack([np.stack(pairs) for pairs in options if pairs])
+            return _distinct(outer, partner, len(inner))
         if test.kind == "chain" and RELATIONS.get(test[1].text, test[1].text) == "==":
             for first, second in ((test[0], test[2]), (test[2], test[0])):
                 if over(rows, first) and over(inner, second):
@@ -249,10 +250,10 @@ class Loops(ABC):
             items, codes = components(test[0]), self.relation(test[1]).codes
             outside = np.array([over(rows, item) for item in items])
             inside = [item for item in items if not over(rows, item)]
-            left, right = self.key([item for item in items if over(rows, item)], rows), None
-            if all(over(inner, item) for item in inside):
-                right = self.key(inside, inner)
-            if right is not None and len(items) == codes.shape[1] == left.shape[1] + right.shape[1]:
+            if not all(over(inner, item) for item in inside):
+                return None
+            left, right = self.key([item for item in items if over(rows, item)], rows), self.key(inside, inner)
+            if len(items) == codes.shape[1] == left.shape[1] + right.shape[1]:
                 outer, member = matches(left, codes[:, outside], test)
                 found, partner = matches(codes[member][:, ~outside], right, test)
                 return _distinct(outer[found], partner, len(inner))

@@ -44,7 +44,8 @@ class Scope:
 def unknown_name(name: Node, known: Iterable[str]) -> InputError:
     if name.text in FUNCTIONS:
         return name.error(f"'{name.text}' is a function", f"give it an argument, as in {name.text}(x)")
-    hint = suggestion(name.text, [*known, "pi"], f"declare it, or if it is an index, add 'for {name.text} in SET'")
+    similar = [other for other in (*known, "pi") if len(name.text) > 1 or len(other) == 1]
+    hint = suggestion(name.text, similar, f"declare it, or if it is an index, add 'for {name.text} in SET'")
     return name.error(f"unknown name '{name.text}'", hint)
 
 

@@ -80,7 +80,7 @@ def values(name: str, supply: Supply, relation: Relation) -> Values:
         raise supply.error(f"'{name}' is a scalar, but is given {_shown(value)} of values", "give one number")
     if isinstance(value, Mapping):
         return _keyed(name, supply, relation)
-    items = list(enumerate(value))
+    items: list[tuple[int, Any]] = list(enumerate(value))
     if len(relation.shape) > 1 and items and all(isinstance(item, _LISTS) for item in value):
         for size in relation.shape[1:]:
             for position, item in items:

@@ -18,7 +18,7 @@ _PASTED = (
     | dict.fromkeys(map(ord, "×·⋅∗"), "*")
 )
 _LAYOUT = re.compile(r"""#[^\n]*|"(?:\\"|[^"\n])*"|'[^'\n]*'|[“„][^“”"\n]*[”“"]|‘[^’\n]*’|[][(){}\n]""")
-_BLOCK = re.compile(r"(?:^|[\n;]) *(?:disturbance +\w[^\n={}]*(?:\[.*\].*|\".*\")?|certificate)\s*\Z")
+_BLOCK = re.compile(r"(?:^|;) *(?:disturbance +\w|certificate$)")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _STATEMENTS = (
     *("model", "data", "set", "const", "param", "decision", "state", "algebraic", "input", "let"),
@@ -109,7 +109,7 @@ def _one_statement_a_line(source: Source) -> str:
         if mark[0] == "#" or (mark == "\n" and opened and not opened[-1][1]):
             mark = " " * len(mark)
         elif mark in _CLOSING:
-            block = mark == "{" and not opened and bool(_BLOCK.search("".join(pieces[-100:])))
+            block = mark == "{" and not opened and _heads_a_block("".join(pieces[-200:]))
             opened.append((start, block))
             if len(opened) > limits.NESTING:
                 raise _too_deep(source, start)
@@ -123,6 +123,10 @@ def _one_statement_a_line(source: Source) -> str:
         bracket = text[opened[-1][0]]
         raise source.error(f"this '{bracket}' is never closed", opened[-1][0], f"add the '{_CLOSING[bracket]}'")
     return "".join(pieces) + text[done:]
+
+
+def _heads_a_block(before: str) -> bool:
+    return bool(_BLOCK.search(before.rstrip().rpartition("\n")[2]))
 
 
 def _close(source: Source, opened: list[tuple[int, bool]], start: int) -> None:
@@ -179,7 +183,7 @@ def _syntax_error(error: UnexpectedInput, source: Source, plain: str) -> InputEr
 
 
 def _advice(found: str, expected: set[str], before: str) -> str:
-    if found in ('"', "'") and "STRING" in expected:
+    if found == '"' and "STRING" in expected:
         return "close the quotation on the same line"
     if found == "'":
         return "write a derivative as der(x), and text between double quotes"
