@@ -15,7 +15,7 @@ from dae2sco.runtime.steady import UnsolvedError, explain_conflict
 from dae2sco.runtime.study import Finding, Study
 from dae2sco.runtime.trial import Horizon
 
-RESERVE = 1e-5  # the share of each level that the NLP holds back for the errors of the map and the integrator
+RESERVE = 1e-4  # the share of each level that the NLP holds back for the errors of the map and the integrator
 
 
 def single_level(

@@ -125,6 +125,7 @@ class Program:
         arguments, sizes = self._arguments(box, params, np.zeros(spare), -np.inf)
         solver = self._solver(spare)
         found, _, _, _, prices = solver(*arguments)[:5]
+        found[np.abs(found) < 1e-20] = 0.0
         variables = np.clip(found[: len(box.start)] * box.scale, box.lower, box.upper)
         multipliers = np.zeros(len(body))
         multipliers[self._live] = prices * sizes[0] / sizes[1:]
