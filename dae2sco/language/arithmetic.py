@@ -79,6 +79,8 @@ def add(terms: Sequence[Term], size: int) -> Term:
 
 
 def multiply(terms: Sequence[Term], size: int) -> Term:
+    if sum(_bits(term.full.as_coeff_Mul()[0]) for term in terms) > 16 * limits.BITS:
+        raise _long_number()
     return _apply(sympy.Mul, lambda *values: reduce(np.multiply, values), terms, size)
 
 
@@ -88,6 +90,8 @@ def negate(term: Term) -> Term:
 
 def power(base: Term, exponent: Term, size: int) -> Term:
     """`base ^ exponent`. A constant power that would be too long to hold exactly is rounded to a float."""
+    if base.full is sympy.E:
+        return replace(call("exp", exponent, size), uses={**exponent.uses, **base.uses})
     if exponent.values is None:
         return _apply(sympy.Pow, np.power, (base, exponent), size)
     if base.values is not None and ((base.values == 0) & (exponent.values < 0)).any():
@@ -135,8 +139,7 @@ def total(body: Term, owner: NDArray[np.int64], size: int) -> Term:
 def _apply(symbolic: Callable[..., Expr], numeric: Callable[..., Values], terms: Sequence[Term], size: int) -> Term:
     known = [term.values for term in terms if term.values is not None]
     values = _finite(numeric, known) if len(known) == len(terms) else None
-    if sum(measure(term.full).operations for term in terms) > limits.OPERATIONS:
-        raise _too_long()
+    check_length(sum(measure(term.full).operations for term in terms))
     full = symbolic(*(term.full for term in terms))
     plain = all(term.expr is term.full for term in terms)
     expr = full if plain else symbolic(*(term.expr for term in terms))
@@ -154,8 +157,7 @@ def checked(term: Term) -> Term:
     except _CotangentError:
         full = term.full.replace(sympy.cot, lambda angle: sympy.cos(angle) / sympy.sin(angle))
         term, extent = replace(term, expr=full, full=full), measure(full)
-    if extent.operations > limits.OPERATIONS:
-        raise _too_long()
+    check_length(extent.operations)
     if extent.degree > limits.DEGREE:
         raise _high_degree()
     if extent.depth > limits.NESTING:
@@ -186,7 +188,7 @@ def measure(expr: Expr) -> Measure:
         body = measure(expr.body)
         return Measure(body.operations + 1, body.depth + 1, body.degree)
     if expr.is_Rational and _bits(expr) > limits.BITS:
-        raise RefusalError(f"holds an exact number longer than the limit of {limits.BITS} bits", "make it a const")
+        raise _long_number()
     if expr.is_Rational and abs(expr.p) >> 1023 >= 2 * expr.q:
         raise RefusalError("holds a number beyond the largest, 1e308", "rescale the model")
     if expr.is_Symbol or expr.is_Rational or expr in (sympy.pi, sympy.E):
@@ -205,9 +207,14 @@ def _bits(rational: Expr) -> int:
     return max(rational.p.bit_length(), rational.q.bit_length()) - 1
 
 
-def _too_long() -> RefusalError:
-    cause = f"has more operations than the limit of {limits.OPERATIONS:,}, with its lets written out"
-    return RefusalError(cause, "use sum( ) over a set, or make some of the lets algebraic variables")
+def check_length(operations: int) -> None:
+    if operations > limits.OPERATIONS:
+        cause = f"has more operations than the limit of {limits.OPERATIONS:,}, with its lets written out"
+        raise RefusalError(cause, "use sum( ) over a set, or make some of the lets algebraic variables")
+
+
+def _long_number() -> RefusalError:
+    return RefusalError(f"holds an exact number longer than the limit of {limits.BITS} bits", "make it a const")
 
 
 def _high_degree() -> RefusalError:

@@ -191,8 +191,7 @@ class Declarations:
         if (definition := node.part("definition")) and (np.isnan(values).any() or not supplies):
             place = scope.CONST if item.kind == "const" else scope.DEFAULT
             own = self._value(item.name, definition[0], rows, relation, place).values
-            if own is None:
-                raise definition.error(f"{place.name} cannot use the steady value of an input", place.hint)
+            assert own is not None
             values = np.where(np.isnan(values), own, values)
         if np.isnan(values).any():
             raise self._missing(item, np.flatnonzero(np.isnan(values)).tolist(), supplies)

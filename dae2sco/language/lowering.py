@@ -15,11 +15,11 @@ from dae2sco.language.expressions import (
     Positions,
     Ref,
     Steady,
+    Table,
     Total,
     atoms,
     gather,
     references,
-    replace_references,
 )
 from dae2sco.language.loops import Loops
 from dae2sco.language.relations import FIRST_LABEL, Rows
@@ -44,8 +44,7 @@ class Lowering(Loops):
     def values(self, node: Node, rows: Rows, place: Place) -> Values:
         """The rows of an expression in a place that admits only consts."""
         values = place.admit(self.term(node, rows)).values
-        if values is None:
-            raise node.error(f"{place.name} cannot use the steady value of an input", place.hint)
+        assert values is not None
         return values
 
     def expression(self, node: Node, rows: Rows, place: Place) -> Expr:
@@ -78,11 +77,12 @@ class Lowering(Loops):
             case "NAME":
                 return self._name(node, rows)
             case "element":
-                return self._reference(node, rows)
+                return self._use(*self.element(node, rows), node)
             case "signed":
                 operand = self.term(node[1], rows)
                 return arithmetic.negate(operand) if node[0].text == "-" else operand
             case "sum" | "product":
+                arithmetic.check_length(len(node.children) // 2)
                 terms = [self.term(node[0], rows)]
                 for sign, item in zip(node.children[1::2], node.children[2::2], strict=True):
                     term = self.term(item, rows)
@@ -106,7 +106,7 @@ class Lowering(Loops):
             raise node.error("'inf' can be only a whole bound or a whole side of a constraint", "use a finite number")
         if node.text == "t" and "t" not in self.scope.entries:
             return Term(TIME, TIME, None, {"time": Use("t", node)})
-        return self._reference(node, rows)
+        return self._use(*self.element(node, rows), node)
 
     def _index(self, node: Node, rows: Rows) -> Term:
         codes, other = rows.indices[node.text], self.scope.entries.get(node.text)
@@ -143,8 +143,7 @@ class Lowering(Loops):
             raise node.error(cause, f"{domain.name or name.text} has {elements}")
         return entry, positions
 
-    def _reference(self, node: Node, rows: Rows) -> Term:
-        entry, positions = self.element(node, rows)
+    def _use(self, entry: Entry, positions: Positions, node: Node) -> Term:
         item = entry.declaration
         atom = Ref(item.name, positions)
         if item.kind == "const" and item.values is not None:
@@ -155,7 +154,7 @@ class Lowering(Loops):
         uses = {kind: Use(use.name, node) for kind, use in entry.term.uses.items()}
         full = self._written_out(entry, positions)
         result = arithmetic.checked(Term(atom, full, values, uses))
-        return replace(result, values=np.full(len(rows), float(full))) if full.is_Rational else result
+        return replace(result, values=np.full(len(positions), float(full))) if full.is_Rational else result
 
     def _written_out(self, entry: Entry, positions: Positions) -> Expr:
         assert entry.term is not None and entry.summands is not None
@@ -184,7 +183,7 @@ class Lowering(Loops):
             return self._derivative(node, rows)
         argument = self.term(arguments[0], rows)
         if name.text == "steady":
-            return self._steady(argument, node)
+            return self._at_rest(STEADY.admit(argument).full, len(rows), node)
         return arithmetic.call(name.text, argument, len(rows))
 
     def _derivative(self, node: Node, rows: Rows) -> Term:
@@ -199,20 +198,29 @@ class Lowering(Loops):
         atom = Der(item.name, positions)
         return Term(atom, atom, None, {"der": Use(node.written, node)})
 
-    def _steady(self, argument: Term, node: Node) -> Term:
-        uses = {kind: use for kind, use in STEADY.admit(argument).uses.items() if kind in ("param", "decision")}
-        if argument.uses.keys() & {"state", "algebraic", "steady"}:
-            uses["steady"] = Use(node.written, node)
-
-        def at_rest(ref: Ref) -> Expr:
-            entry = self.scope.entries[ref.target]
-            if entry.declaration.kind == "input" and entry.term:
-                uses.update({kind: Use(use.name, node) for kind, use in entry.term.uses.items()})
-                return self._written_out(entry, ref.index)
-            return Steady(ref.target, ref.index) if entry.declaration.kind in ("state", "algebraic") else ref
-
-        full = replace_references(argument.full, at_rest)
-        return arithmetic.checked(Term(full, full, argument.values, uses))
+    def _at_rest(self, expr: Expr, size: int, node: Node) -> Term:
+        """An expression without lets at the operating point. Inputs may become numbers, so each step is checked."""
+        if isinstance(expr, Total):
+            return arithmetic.total(self._at_rest(expr.body, len(expr.owner), node), expr.owner, size)
+        if isinstance(expr, Table):
+            return Term(expr, expr, expr.values)
+        if isinstance(expr, Ref):
+            entry = self.scope.entries[expr.target]
+            item = entry.declaration
+            if item.kind == "input":
+                return self._at_rest(self._written_out(entry, expr.index), size, node)
+            if item.kind in ("state", "algebraic"):
+                atom = Steady(item.name, expr.index)
+                return Term(atom, atom, None, {"steady": Use(node.written, node)})
+            return self._use(entry, expr.index, node)
+        if not expr.args:
+            return arithmetic.number(expr, size)
+        parts = [self._at_rest(argument, size, node) for argument in expr.args]
+        if expr.is_Add or expr.is_Mul:
+            return (arithmetic.add if expr.is_Add else arithmetic.multiply)(parts, size)
+        if expr.is_Pow:
+            return arithmetic.power(parts[0], parts[1], size)
+        return arithmetic.call(type(expr).__name__, parts[0], size)
 
     def entry_of(self, entry: Entry, term: Term, node: Node) -> Entry:
         """`entry` with the term that defines it."""

@@ -84,6 +84,10 @@ def parse_text(text: str, path: str, start: str = "file") -> Node:
         cause = f"the text is larger than the limit of {limits.MODEL_BYTES / 1e6:g} MB"
         raise InputError(cause, Location(path), "keep large tables in data files")
     plain = _one_statement_a_line(source)
+    for line in re.finditer(r"[^\n;]+", plain):  # parsing such a statement would take seconds
+        if len(re.findall(r"[\w)\]] *[-+*/^]", re.sub(r"[0-9][eE][-+]", "", line[0]))) > limits.OPERATIONS:
+            cause = f"this statement has more operations than the limit of {limits.OPERATIONS:,}"
+            raise source.error(cause, line.start(), "use sum( ) over a set")
     try:
         return _nodes(_parser().parse(plain, start=start), source)
     except UnexpectedInput as error:

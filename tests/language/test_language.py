@@ -15,6 +15,8 @@ from dae2sco.language.scalars import scalars
 from dae2sco.language.trees import encode
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+KEYWORDS = """data order model set method degree guess level state input lambda E I t δ let const always minimize region
+jump during after certificate disturbance subject sum der steady param not_x index format"""
 NETWORK = """
 const n = 4
 set N = 1..n
@@ -78,7 +80,7 @@ def test_three_bus_swing_equation():
 
 @pytest.mark.parametrize(
     "name",
-    ["data", "order", "model", "set", "method", "degree", "guess", "level", "state", "input", "lambda", "E", "I", "t", "δ", "let", "const", "always", "minimize", "region", "jump", "during", "after", "certificate", "disturbance", "subject", "sum", "der", "steady", "param", "not_x", "index", "format"],
+    KEYWORDS.split(),
 )
 def test_words_are_keywords_only_by_position(name):
     model = parse(
@@ -151,11 +153,20 @@ def test_sympy_stays_inside_the_language(expression, expected):
 
 @pytest.mark.parametrize(
     "expression",
-    ["tan(pi/2)", "x / (x - x)", "log(-1)", "(-8)^(1/3)", "exp(1e9 * log(2 * x))", "((x + 1)^999 + 1)^999", "x^c^c"],
+    [
+        "tan(pi/2)",
+        "x / (x - x)",
+        "log(-1)",
+        "(-8)^(1/3)",
+        "exp(1e9 * log(2 * x))",
+        "((x + 1)^999 + 1)^999",
+        "x^c^c",
+        "steady(u^u^u^u)",
+    ],
 )
 def test_what_has_no_value_is_refused(expression):
     with pytest.raises(InputError) as caught:
-        parse(f"decision x\nconst c = 9\nminimize {expression}")
+        parse(f"decision x\nconst c = 9; input u = 9\nminimize {expression}")
     assert caught.value.location.line == 3
 
 
