@@ -115,8 +115,9 @@ class Branches:
     def _last(self, start: float, outward: int, sign: int) -> float:
         """How far from `start` the slope keeps its sign; infinitely far if no sample says otherwise."""
         points = np.concatenate([[start], start + outward * _DISTANCES])
+        least = 1e-6 * float(self._slopes(points[:1])[0]) if self.strict else 0.0
         for _ in range(6):
-            wrong = np.flatnonzero(~(sign * self._slopes(points[1:]) >= 0))
+            wrong = np.flatnonzero(~(sign * self._slopes(points[1:]) >= least))
             if not len(wrong):
                 return outward * math.inf
             points = np.linspace(points[wrong[0]], points[wrong[0] + 1], 200)
@@ -130,16 +131,23 @@ class Branches:
         defined = all(proves_at_least(part, box, -math.inf, 200) for part in (self.function, self.potential))
         return defined and proves_at_least(expr, box, bound, 1000)
 
+    def _rises(self, start: float, edge: float) -> bool:
+        return self._proves(self.slope, start, edge, 1e-200 if self.strict else 0.0)
+
     def _side(self, start: float, outward: int) -> Side | None:
         last = self._last(start, outward, 1)
         gap = outward * _GAP * max(abs(last - start), abs(last), 1e-3) if math.isfinite(last) else 0.0
-        reach = min(abs(last - start), 2048 * max(1.0, abs(start)))
-        nearer = (start + outward * reach * share for share in (0.999, 0.9, *(0.5 ** np.arange(1.0, 24)).tolist()))
-        for edge in (_rounded(last - gap), *map(_rounded, nearer)):
-            if outward * (edge - start) > 0 and self._proves(self.slope, start, edge, 1e-200 * self.strict):
-                turns = gap and edge == _rounded(last - gap) and not self.strict
-                return (turns and self._falling(edge, _rounded(last + gap), outward)) or Side(edge)
-        return None
+        edge = _rounded(last - gap)
+        if outward * (edge - start) > 0 and self._rises(start, edge):
+            turns = gap and not self.strict
+            return (turns and self._falling(edge, _rounded(last + gap), outward)) or Side(edge)
+        proved, failed = start, start + outward * min(abs(last - start), 2048 * max(1.0, abs(start)))
+        for _ in range(40):
+            middle = _rounded((proved + failed) / 2)
+            proved, failed = (middle, failed) if self._rises(start, middle) else (proved, middle)
+            if abs(failed - proved) < 0.01 * abs(proved - start):
+                break
+        return Side(proved) if outward * (proved - start) > 0 else None
 
     def _falling(self, edge: float, turn: float, outward: int) -> Side | None:
         if not self._proves(-outward * self.slope.diff(S), edge, turn):

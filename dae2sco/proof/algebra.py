@@ -85,8 +85,10 @@ class Form:
         few, many = self.terms, Form.of(other).terms
         if len(few) > len(many):
             few, many = many, few
-        parts = [Form({_product(left, right): a * b for right, b in many.items()}) for left, a in few.items()]
-        return parts[0] if len(parts) == 1 else Form.sum(parts)
+        if len(few) == 1:
+            ((left, a),) = few.items()
+            return Form({_product(left, right): a * b for right, b in many.items()})
+        return Form.sum(Form({left: a}) * Form(many) for left, a in few.items())
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -95,11 +97,11 @@ class Form:
         return bool(self.terms)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Form | int | Fraction | fmpq) and self.terms == Form.of(other).terms
+        return isinstance(other, (Form, int, Fraction, fmpq)) and self.terms == Form.of(other).terms
 
     def __hash__(self) -> int:
         if self._hash is None:
-            self._hash = hash(frozenset((monomial, int(number.p)) for monomial, number in self.terms.items()))
+            self._hash = hash(frozenset(self.terms)) ^ sum(int(number.p) for number in self.terms.values())
         return self._hash
 
     def __repr__(self) -> str:
@@ -118,12 +120,13 @@ class Algebra:
 
     def atom(self, *atom: Any) -> Form:
         """The form of one atom, such as `atom("der", "omega", 2)` or `atom("var", "s")`."""
-        if atom not in self._forms:
+        form = self._forms.get(atom)
+        if form is None:
             inner = [self.leaves(part) for part in atom if isinstance(part, Form)]
             self._leaves.append(frozenset().union(*inner) if inner else frozenset((atom,)))
-            self._forms[atom] = Form({((len(self.atoms), 1),): _ONE})
+            form = self._forms[atom] = Form({((len(self.atoms), 1),): _ONE})
             self.atoms.append(atom)
-        return self._forms[atom]
+        return form
 
     def moving(self) -> list[Atom]:
         """The atoms of all states and then all algebraic variables, in the order of `Model.offsets`."""

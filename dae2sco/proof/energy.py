@@ -21,16 +21,17 @@ from fractions import Fraction
 from typing import Any
 
 import sympy
+from flint import fmpq
 
 from dae2sco.errors import ProofError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.model import Model
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import Algebra, Form, sums
+from dae2sco.proof.algebra import Algebra, Form, rational, sums
 from dae2sco.proof.intervals import enclose, proves_at_least
 
 Piece = Mapping[str, Any]
-Direction = dict[int, Fraction]
+Direction = dict[int, fmpq]
 _S = sympy.Symbol("s")
 _POSITIVE = 1e-300
 
@@ -72,7 +73,7 @@ def _directions(piece: Piece) -> list[Direction]:
     _require(all(count > 0 for count in counts), "a family of channels is empty")
     directions: dict[int, Direction] = {channel: {} for channel in range(sum(counts))}
     coordinates, entries = set(piece["coordinates"]), piece["directions"]
-    amounts = {text: Fraction(text) for text in set(entries["amounts"])}
+    amounts = {text: rational(Fraction(text)) for text in set(entries["amounts"])}
     for channel, position, text in zip(entries["channels"], entries["positions"], entries["amounts"], strict=True):
         fits = position in coordinates and position not in directions[channel] and amounts[text] != 0
         _require(fits, "a channel must be a combination of distinct coordinates")
@@ -82,12 +83,12 @@ def _directions(piece: Piece) -> list[Direction]:
 
 
 def _check_shifts(piece: Piece, directions: list[Direction], shifts: Sequence[Mapping[str, Any]]) -> None:
-    moves: dict[int, dict[int, Fraction]] = {}
+    moves: dict[int, dict[int, fmpq]] = {}
     for number, shift in enumerate(shifts):
         for position, amount in zip(shift["positions"], map(Fraction, shift["amounts"]), strict=True):
-            moves.setdefault(position, {})[number] = amount
-    for direction in directions + [{speed: Fraction(1)} for speed in piece["speeds"] if speed != -1]:
-        change: dict[int, Fraction] = {}
+            moves.setdefault(position, {})[number] = rational(amount)
+    for direction in directions + [{speed: fmpq(1)} for speed in piece["speeds"] if speed != -1]:
+        change: dict[int, fmpq] = {}
         for position, amount in direction.items():
             for number, moved in moves.get(position, {}).items():
                 change[number] = change.get(number, 0) + amount * moved
@@ -99,7 +100,8 @@ def _column(algebra: Algebra, piece: Piece, name: str, size: int) -> list[Form]:
     terms, owner = [], []
     for part in piece[name]:
         factors = algebra.rows(decode(part["factor"]), len(part["rows"]))
-        terms += [factor * Fraction(number) for factor, number in zip(factors, part["numbers"], strict=True)]
+        numbers = {text: Form.of(Fraction(text)) for text in set(part["numbers"])}
+        terms += [factor * numbers[text] for factor, text in zip(factors, part["numbers"], strict=True)]
         owner += part["rows"]
     column = sums(terms, owner, size)
     _require(all(map(algebra.is_static, column)), f"the {name} must not depend on the state")

@@ -15,7 +15,7 @@ from dae2sco.runtime.algebra import SX, Array, Kernel, rows_of, stacked, take, t
 from dae2sco.runtime.channels import ChannelGraph
 from dae2sco.runtime.region import Frame, Numbers, Region
 
-NO_FACET = 1e12  # the level of a facet that is not there
+NO_FACET = 1e20  # the level of a facet that is not there
 
 
 class ChannelFamily:
