@@ -19,6 +19,7 @@ from dae2sco.language.text import MINUS_SIGNS, listed, locate, read_text, sugges
 
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUES = ("const", "param")
+BLANK = object()  # an empty cell, which is an error unless its row is outside the set of its column
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,8 @@ class Data:
         for column in range(first, len(names)):
             place = table.location(table.header, column)
             if self.kind(names[column]) not in _VALUES:
-                raise self._unexpected(names[column], place, _VALUES)
+                error = self._unexpected(names[column], place, _VALUES)
+                raise InputError(error.cause, place, f"index columns come first, then values; {error.hint}")
             if names[column] in names[first:column]:
                 raise InputError(f"there are two columns '{names[column]}'", place, "remove one")
         if first == 0 and self._axes(names[-1]) and self._axes(names[0]) != self._axes(names[-1]):
@@ -129,7 +131,7 @@ class Data:
                 self.implied.setdefault(axes[0], []).append(Supply([], _cells(table, 0, [])))
             return
         given = zip(keys, table.rows, strict=True)
-        values = {key: table.number(row, column) for key, row in given if row.cells[column]}
+        values = {key: table.number(row, column) if row.cells[column] else BLANK for key, row in given}
         self.add(name, Supply(values, _cells(table, column, keys)))
         parts = [key.split(",") for key in keys]
         for position, axis in enumerate(axes):

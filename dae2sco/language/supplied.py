@@ -10,7 +10,7 @@ import numpy as np
 
 from dae2sco.language import limits
 from dae2sco.language.arithmetic import Values
-from dae2sco.language.data import Supply
+from dae2sco.language.data import BLANK, Supply
 from dae2sco.language.model import Member
 from dae2sco.language.relations import Relation, canonical
 from dae2sco.language.text import MINUS_SIGNS, counted, listed
@@ -105,6 +105,8 @@ def _keyed(name: str, supply: Supply, relation: Relation) -> Values:
     result = np.full(len(domain), np.nan)
     for key, member, value in _entries(supply.value, relation.arity):
         if member is None or member not in positions:
+            if value is BLANK:
+                continue
             spelled = ",".join(map(str, member)) if member else str(key)
             hint = f"{domain.name or name} has {listed(f'[{key}]' for key in domain.keys) or 'no elements'}"
             if member and relation.arity and len(member) != relation.arity:
@@ -129,6 +131,8 @@ def _entries(mapping: Mapping[Any, Any], arity: int) -> Iterator[tuple[Any, Memb
 
 
 def _number(value: Any, label: str, supply: Supply, key: Any) -> float:
+    if value is BLANK:
+        raise supply.error(f"no value for {label}", "fill in the cell; an empty one is never taken as zero", key)
     if isinstance(value, Real) and not isinstance(value, bool):
         try:
             if math.isfinite(number := float(value)):

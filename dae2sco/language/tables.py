@@ -13,6 +13,7 @@ from dae2sco.language.text import MINUS_SIGNS, counted, read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234: a decimal, or thousands?
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")  # 1,234.5
 _DELIMITERS = "\t;,|"
 
 
@@ -44,13 +45,13 @@ class CsvTable:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell shows to be decimal."""
-        cells = (cell.translate(MINUS_SIGNS) for row in self.rows for cell in row.cells)
+        cells = (_ungrouped(cell) for row in self.rows for cell in row.cells)
         plain = (cell for cell in cells if _NUMBER.fullmatch(cell.replace(",", ".")) and not _GROUPED.fullmatch(cell))
         return {mark for cell in plain for mark in ".," if mark in cell}
 
     def number(self, row: Row, column: int) -> float:
         """The finite number in a cell. One that could be read in two ways is refused."""
-        cell = row.cells[column].translate(MINUS_SIGNS)
+        cell = _ungrouped(row.cells[column])
         if not _NUMBER.fullmatch(plain := cell.replace(",", ".")) or abs(float(plain)) == float("inf"):
             name = self.header.cells[column]
             cause = f"'{cell[:40]}' in column '{name}' is not a finite number" if cell else f"'{name}' is empty here"
@@ -92,6 +93,13 @@ def read_table(path: str | Path, is_header: Callable[[tuple[str, ...]], bool] | 
     used = [column for column, cell in enumerate(header.cells) if cell or any(_cell(row, column) for row in body)]
     header, *body = (Row(row.line, tuple(_cell(row, column) for column in used), row.text) for row in [header, *body])
     return CsvTable(name, header, tuple(body), delimiter)
+
+
+def _ungrouped(cell: str) -> str:
+    """The cell with a plain minus, and without thousands separators where a decimal mark leaves no doubt of them."""
+    cell = cell.translate(MINUS_SIGNS)
+    grouped = _THOUSANDS.fullmatch(cell)
+    return cell.replace(grouped[1], "") if grouped else cell
 
 
 def _cell(row: Row, column: int) -> str:

@@ -88,6 +88,11 @@ def test_override_forms(read, value):
     assert numbers(read(TABLE, overrides={"load": value}))["load"] == [0, 1.5]
 
 
+@pytest.mark.parametrize("cell", ["1,500.25", "1.500,25", "1 500,25"])
+def test_thousands_before_a_decimal_mark(read, cell):
+    assert numbers(read(f"bus;load\n1;{cell}\n2;3\n"))["load"] == [1500.25, 3]
+
+
 def test_scalars_as_name_and_value(read):
     assert numbers(read(TABLE, "name,value\nk,5\n"))["twice"] == [10]
 
@@ -107,6 +112,7 @@ def test_scalars_as_name_and_value(read):
         ('{"Bus": [1, 2],}', "json:1:1[56]: this is not valid JSON"),
         pytest.param("[" * 100_000, "nested too deeply", id="deep"),
         ("bus,load\n1,\n2,3\n", r"no value for load\[1\]"),
+        ("bus,load,cost\n1,2,\n2,3,4\n", r"csv:2:1: no value for cost\[1\]"),
         ("bus,load\n1,2\n1,3\n", "csv:3:1: '1' already has a row"),
         ("bus;load\n1;1,250\n2;3\n", "could mean 1.250 or 1250"),
         ("bus;load\n1;1.250\n2;0,5\n", "could mean 1.250 or 1250"),
