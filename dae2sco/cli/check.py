@@ -92,6 +92,8 @@ def _methods(system: "System", options: Options, report: Report) -> Text:
     for name in METHODS:
         report(f"asking whether {name} applies")
         try:
+            if name != "none" and not system.model.size("state"):
+                raise UncertifiedError("the model has no states, so there is nothing to certify")
             verdict, reason = styled("applies: ", "green"), method_named(name).applies(system, options)
         except UncertifiedError as error:
             verdict, reason = styled("does not apply: ", "yellow"), str(error)

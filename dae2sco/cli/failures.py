@@ -15,6 +15,12 @@ from dae2sco.errors import Dae2scoError, InputError, UncertifiedError
 NO_ANSWER, BAD_INPUT = 1, 2
 
 
+def is_bad_input(error: Exception) -> bool:
+    """A module has no error classes of ours: it refuses params with a plain `ValueError`, from its `param_vector`."""
+    functions = (frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__))
+    return isinstance(error, InputError) or (isinstance(error, ValueError) and "param_vector" in functions)
+
+
 def diagnosis(error: Exception) -> tuple[str, str]:
     """The status and the message for an error that is not the input's fault."""
     if os.environ.get("DAE2SCO_DEBUG", "0") not in ("", "0"):
@@ -45,10 +51,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             # The reader has gone. Python flushes once more at exit, and would complain.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             raise typer.Exit(NO_ANSWER) from None
-        except InputError as error:
-            say(styled("" if error.location else "error: ", "bold red") + styled(str(error)), to=sys.stderr)
-            raise typer.Exit(BAD_INPUT) from None
         except Exception as error:
+            if is_bad_input(error):
+                prefix = "" if getattr(error, "location", None) else "error: "
+                say(styled(prefix, "bold red") + styled(str(error)), to=sys.stderr)
+                raise typer.Exit(BAD_INPUT) from None
             status, message = diagnosis(error)
             say(styled(f"{status}: ", "bold red") + styled(message), to=sys.stderr)
             raise typer.Exit(NO_ANSWER) from None

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dae2sco.cli.failures import NO_ANSWER, diagnosis
+from dae2sco.cli.failures import NO_ANSWER, diagnosis, is_bad_input
 from dae2sco.cli.inputs import Inputs, with_inputs
 from dae2sco.cli.progress import Report, working
 from dae2sco.cli.tables import solution_blocks
 from dae2sco.cli.terminal import say
-from dae2sco.errors import InputError
 from dae2sco.options import Options
 from dae2sco.resources import resource
 
@@ -52,8 +51,8 @@ def _solved(path: Path, inputs: Inputs, report: Report) -> tuple["Model | None",
     try:
         model, options = inputs.read(path, report)
         return model, compile_model(model, inputs.options, report, began).solve()
-    except InputError:
-        raise
     except Exception as error:
+        if is_bad_input(error):
+            raise
         seconds = {"compile": time.perf_counter() - began, "solve": 0.0}
         return model, Solution(*diagnosis(error), options.method, seconds=seconds)

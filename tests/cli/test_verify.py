@@ -1,0 +1,162 @@
+"""`dae2sco verify` accepts what `compile` wrote, and nothing else."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+import dae2sco
+from dae2sco.backends.module import DIGEST, digest
+from dae2sco.backends.module import run as imported
+
+
+@pytest.fixture(scope="module")
+def texts(examples, tmp_path_factory):
+    """The pendulum's module, by method."""
+    path, found = tmp_path_factory.mktemp("modules") / "solver.py", {}
+    for method in ("energy", "lure", "none"):
+        dae2sco.compile(examples / "pendulum.dae", method=method).write(path)
+        found[method] = path.read_text(encoding="utf-8")
+    return found
+
+
+@pytest.fixture
+def verify(run, tmp_path):
+    def call(content):
+        (tmp_path / "solver.py").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return run("verify", tmp_path / "solver.py")
+
+    return call
+
+
+def forged(text, name, change):
+    """The module with a stored object changed, and a digest that hides it."""
+    value = getattr(imported(text), name)
+    change(value)
+    statement = f"{name} = json.loads({json.dumps(value)!r})"
+    text, count = re.subn(rf"(?ms)^{name} = json.loads\($.*?^\)$", lambda _: statement, text)
+    assert count == 1
+    return re.sub(f"(?m)^{DIGEST}.*$", DIGEST + digest(text), text)
+
+
+def _negate_damping(certificate):
+    for term in certificate["pieces"][0]["damping"]:
+        term["numbers"] = [f"-{number}".replace("--", "") for number in term["numbers"]]
+
+
+def _reverse_friction(record):
+    record["source"]["text"] = record["source"]["text"].replace("- x2 + u", "+ x2 + u")
+
+
+@pytest.mark.parametrize(("method", "shown"), [("energy", "energy does not grow"), ("lure", "LMI")])
+def test_a_good_module_is_verified(verify, texts, method, shown):
+    result = verify(texts[method])
+    assert result.code == 0
+    assert result.out.startswith("verified: ")
+    assert shown in result.out
+
+
+def test_line_ends_a_bom_and_the_literals_layout_do_not_matter(verify, texts):
+    assert verify("\ufeff" + texts["energy"].replace("\n", "\r\n")).code == 0
+    assert verify(forged(texts["energy"], "CERTIFICATE", lambda _: None)).code == 0
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("released").iterdir()), ids=lambda path: path.stem)
+def test_modules_of_earlier_releases_are_still_verified(run, path):
+    """Each file is the header and the stored objects of a released module. They are never to be written again."""
+    assert run("verify", path).code == 0
+
+
+def test_data_is_stored_in_the_module(run, model, tmp_path):
+    data = tmp_path / "data.json"
+    data.write_text('{"rate": 2}')
+    path = model(changes={"der(x) = push - x": "const rate\nder(x) = push - rate * x"})
+    assert run("compile", path, "--data", data, "--set", "most=1", "-o", tmp_path / "solver.py").code == 0
+    data.unlink()
+    path.unlink()
+    assert run("verify", tmp_path / "solver.py").code == 0
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "change", "message"),
+    [
+        ("energy", "CERTIFICATE", _negate_damping, "the proof fails"),
+        ("energy", "CERTIFICATE", lambda data: data["pieces"][0].pop("families"), "the proof fails"),
+        ("energy", "CERTIFICATE", lambda data: data["pieces"][0].update(kind="other"), "no checker"),
+        ("lure", "CERTIFICATE", lambda data: data["pieces"][0]["P"].reverse(), "the proof fails"),
+        ("lure", "CERTIFICATE", lambda data: data.update(pieces=[]), "holds no certificate"),
+        ("lure", "CERTIFICATE", lambda data: data.update(pieces=7), "malformed"),
+        ("lure", "CERTIFICATE", lambda data: data.update(format=999), "format 999"),
+        ("energy", "RECORD", _reverse_friction, "the proof fails"),
+        ("lure", "RECORD", _reverse_friction, "the proof fails"),
+        ("lure", "RECORD", lambda data: data["source"].update(text=data["source"]["text"] + "#"), "hash"),
+        ("lure", "RECORD", lambda data: data["source"].update(text="state"), "cannot be read"),
+        ("lure", "RECORD", lambda data: data.pop("source"), "malformed"),
+    ],
+)
+def test_corruption_is_found_even_under_a_fresh_digest(verify, texts, method, name, change, message):
+    result = verify(forged(texts[method], name, change))
+    assert result.code == 1
+    assert result.out.startswith("not verified: ")
+    assert message in result.out
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text.replace("ca.sin(", "ca.cos(", 1),
+        lambda text: text[: len(text) // 2],
+        lambda text: text + "\0",
+        lambda text: "# Our own header.\n" + text,
+        lambda text: text + f"{DIGEST}\rsolve = None\n",
+        lambda text: re.sub(f"(?m)^{DIGEST}.*\n", "", text),
+    ],
+    ids=["equation", "truncated", "null", "header", "second digest", "no digest"],
+)
+def test_an_edited_module_is_reported(verify, texts, edit):
+    result = verify(edit(texts["energy"]))
+    assert result.code == 1
+    assert "edited" in result.out
+
+
+def test_the_module_is_never_run(verify, texts, tmp_path):
+    trace = tmp_path / "trace"
+    assert verify(texts["energy"] + f"open({str(trace)!r}, 'w')\n").code == 1
+    assert not trace.exists()
+
+
+def test_no_certificate_is_said_plainly(verify, texts):
+    result = verify(texts["none"])
+    assert result.code == 1
+    assert "holds no certificate" in result.out
+
+
+def test_hull_is_a_relaxation_in_every_command(run, model, tmp_path):
+    given = [model(), "--method", "lure", "--facets", "hull"]
+    assert "relaxation" in run("compile", *given, "-o", tmp_path / "solver.py").out
+    result = run("verify", tmp_path / "solver.py")
+    assert result.code == 1
+    assert "relaxation" in result.out
+    result = run("solve", *given, "--json")
+    assert (result.code, result.json["status"], result.json["claim"]) == (0, "relaxed", None)
+
+
+@pytest.mark.parametrize("content", [b"", b"print('mine')\n", bytes(range(256))], ids=["empty", "python", "binary"])
+def test_a_foreign_file_is_bad_input(verify, content):
+    result = verify(content)
+    assert (result.code, result.out) == (2, "")
+    assert "not a module generated by dae2sco" in result.err
+
+
+def test_a_missing_file_or_a_folder_is_bad_input(run, tmp_path):
+    assert run("verify", tmp_path / "absent.py").code == 2
+    assert run("verify", tmp_path).code == 2
+
+
+def test_no_sdp_solver_is_needed(start, texts, tmp_path):
+    (tmp_path / "solver.py").write_text(texts["lure"], encoding="utf-8")
+    script = "import sys; sys.modules.update(cvxpy=None, clarabel=None); from dae2sco.cli import main; main()"
+    process = start("-c", script, "verify", tmp_path / "solver.py")
+    out, err = process.communicate()
+    assert (process.returncode, out[:9], err) == (0, "verified:", "")
