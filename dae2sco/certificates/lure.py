@@ -77,6 +77,15 @@ class _Program:
         shape = best_shape(self.loop, layout.sectors, facets, self.deviations / np.sqrt(self.size), step)
         return shape and _Fit(self, radii, layout, shape, shape)
 
+    def stepped(self, proposal: "_Fit") -> "_Fit | None":
+        """The fit at the radii that a step proposes, or a little inside where the sectors' curvature forbids those."""
+        growth = np.ones(len(proposal.radii))
+        growth[self.tuned] = np.sqrt(1 + proposal.shape.step)
+        for retreat in (0.0, abs(np.log(growth)).max(initial=0.0) / 4):
+            if fit := self.solved(proposal.radii * growth * np.exp(-retreat)):
+                return replace(fit, priced=proposal.shape)
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
@@ -97,6 +106,12 @@ class _Fit:
     def piece(self) -> dict[str, Any]:
         plant = self.program.plant
         return plant.piece(plant.stretched(self.layout, np.isinf(self.program.reaches)), *self._matrices)
+
+    def widened(self, room: Box, most: float) -> "_Fit | None":
+        program = replace(self.program, room=room)
+        proposal = program.solved(self.radii, Step(self.radius_slopes, 0.2))
+        fit = proposal and proposal.ratio <= most and program.stepped(proposal)
+        return fit if fit and fit.ratio <= most else None
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         program = self.program
@@ -152,11 +167,7 @@ class _Quadratics:
         )
         self._progress = 0
 
-    def fit(self, site: Site, room: Box, previous: _Fit | None, reshape: bool) -> _Fit | None:
-        if previous and not reshape:
-            program = replace(previous.program, room=room)
-            factors = (1.0, previous.ratio**0.25) if previous.ratio < 1 else (1.0,)
-            return next(filter(None, (program.solved(previous.radii * max(factor, 0.9)) for factor in factors)), None)
+    def fit(self, site: Site, room: Box, previous: _Fit | None) -> _Fit | None:
         prepared = self._prepared(site, room, previous)
         if prepared is None:
             return None
@@ -214,18 +225,9 @@ class _Quadratics:
             if proposal:
                 if promised < 5e-4 * fit.shape.merit:
                     return replace(fit, priced=proposal.shape)
-                better = self._stepped(fit, proposal.shape)
+                stepped = program.stepped(proposal)
+                better = stepped if stepped and stepped.shape.merit < fit.shape.merit else None
             kept = fit.shape.merit - better.shape.merit if better else 0.0
             trust = min(2 * trust, 3.0) if kept > 0.7 * promised else trust / (2 if better else 4)
             fit = better or fit
         return fit
-
-    def _stepped(self, fit: _Fit, proposal: Shape) -> _Fit | None:
-        """A better fit at the proposed radii, or a little inside them, where the sectors' curvature forbids those."""
-        radii = fit.radii.copy()
-        radii[fit.program.tuned] *= np.sqrt(1 + proposal.step)
-        length = abs(np.log(radii / fit.radii)).max()
-        for retreat in (1.0, np.exp(-length / 4)):
-            if trial := fit.program.solved(radii * retreat):
-                return replace(trial, priced=proposal) if trial.shape.merit < fit.shape.merit else None
-        return None

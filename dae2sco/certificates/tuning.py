@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 import sympy
 
-from dae2sco.certificates.envelope import Box, Quantities, Site, declared_range
+from dae2sco.certificates.envelope import OUTWARD, Box, Quantities, Site, declared_range
 from dae2sco.certificates.method import Certificate, Point, Workbench
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.scalars import scalars
@@ -23,6 +23,8 @@ Piece = Mapping[str, Any]
 
 _NARROW = 2e-4  # room about a point, in units of each quantity's scale
 _FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
+_ROOMS = (0.4, 0.15, 0.05, 0.015, 0.004)
+_ROOM_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
 _MOST_MOVES = 30
 _MOST_PROBES = 10
 
@@ -36,6 +38,9 @@ class Fit(Protocol):
     def piece(self) -> Piece:
         """The proof, for the checker."""
 
+    def widened(self, room: Box, most: float) -> "Fit | None":
+        """A proof for the same site with more room, if one with a ratio of `most` or less is found quickly."""
+
     def forecast(self, trust: float, ratio: float) -> Piece:
         """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
 
@@ -46,11 +51,8 @@ class Family(Protocol):
     quantities: Quantities
     obstacle: UncertifiedError
 
-    def fit(self, site: Site, room: Box, previous: Any, reshape: bool) -> Fit | None:
-        """A proof whose envelope is the site's core with `room` scales on each side.
-
-        `previous` is a fit nearby, or `None`. Without `reshape`, its polytope is kept or shrunk a little, which is quick.
-        """
+    def fit(self, site: Site, room: Box, previous: Any) -> Fit | None:
+        """A proof whose envelope is the site's core with `room` scales on each side. `previous` is nearby, or `None`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +162,7 @@ class _Tuner:
             outcomes = [point.outcomes[name] for name in names]
             deviations = np.array([outcome.deviation for outcome in outcomes])
             sites.append(Site(outcomes, deviations, values, values + self.spreads[number], self.typical))
-            fit = self.family.fit(sites[-1], self.narrow, previous.fits[number] if previous else None, True)
+            fit = self.family.fit(sites[-1], self.narrow, previous.fits[number] if previous else None)
             if fit is None:
                 return None
             fits.append(fit)
@@ -218,8 +220,12 @@ class _Tuner:
                 trust, share = trust / 2 if point else trust, share / 2
         return design, False
 
+    def _premium(self, cost: float) -> float:
+        """What stability adds to the cost."""
+        return cost - self.plain.cost if math.isfinite(self.plain.cost) else abs(cost)
+
     def _gain_worth_having(self, cost: float) -> float:
-        premium = cost - self.plain.cost if math.isfinite(self.plain.cost) else math.inf
+        premium = self._premium(cost)
         return max(min(2e-3 * premium, 3e-4 * max(abs(cost), 0.01 * premium)), 1e-7 * abs(cost), 1e-12)
 
     def _descended(self, best: _Design) -> _Design:
@@ -258,9 +264,13 @@ class _Tuner:
     def _widened(self, best: _Design) -> _Design:
         """The design with the roomiest envelope that costs next to nothing."""
         self.bench.report("widening the envelope")
-        allowed = best.point.cost + 10 * self._gain_worth_having(best.point.cost)
-        for design, limit in self._slack_designs(best, allowed):
-            fits = [self._roomy(site, fit, limit) for site, fit in zip(design.sites, design.fits, strict=True)]
+        cost = best.point.cost
+        allowed = cost + max(min(_ROOM_SHARE * self._premium(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost))
+        for design, most in self._slack_designs(best, allowed):
+            fits = [
+                self._roomy(fit, most, OUTWARD * (site.values - old.values) > _NARROW * self.typical)
+                for fit, site, old in zip(design.fits, design.sites, best.sites, strict=True)
+            ]
             point = self._solved([fit.piece() for fit in fits], design.point)
             if point and point.cost <= allowed:
                 return _Design(point, design.sites, fits)
@@ -272,24 +282,25 @@ class _Tuner:
         if self.bench.system.model.of_kind("param"):
             if not self.by_ratio:
                 yield from ((design, factor * design.ratio) for factor in (2.0, 1.05))
-            for ratio in (0.9, 0.97, 0.99) if self.by_ratio else ():
+            for ratio in (0.85, 0.93, 0.98) if self.by_ratio else ():
                 point = self._moved(design, _FIRST_TRUST, ratio) if design.ratio > ratio else None
                 if point and point.cost < allowed and (retreat := self._design(point, design)):
                     yield retreat, 0.9999
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
-    def _roomy(self, site: Site, fit: Fit, most: float) -> Fit:
-        """Widen all sides together and then each alone, with a share each of the way to the ratio `most`."""
+    def _roomy(self, fit: Fit, most: float, safer: Any) -> Fit:
+        """Widen the `safer` sides, then all sides, then each alone, each with a share of the way to the ratio `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
-        sides = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
+        alone = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
+        turns = [(safer & movable, 0.6, _ROOMS), (movable, 0.7, _ROOMS)]
+        turns += [(side, (len(alone) - k) ** -0.5, _ROOMS[:3]) for k, side in enumerate(alone)]
         room = self.narrow
-        for side, left in zip([movable, *sides], [2, *range(len(sides), 0, -1)], strict=True):
-            limit = fit.ratio + (most - fit.ratio) / math.sqrt(left)
-            for size in (0.5, 0.2, 0.06, 0.015, 0.003) if side is movable else (0.5, 0.2, 0.06):
-                if size <= room[side].min(initial=1.0) or self.bench.time_left() <= 0:
+        for sides, share, sizes in turns:
+            for size in sizes:
+                if size <= room[sides].min(initial=1.0) or self.bench.time_left() <= 0:
                     break
-                wider = self.family.fit(site, np.where(side, size, room), fit, False)
-                if wider and wider.ratio <= limit:
-                    fit, room = wider, np.where(side, size, room)
+                larger = np.where(sides, np.maximum(size, room), room)
+                if wider := fit.widened(larger, fit.ratio + share * (most - fit.ratio)):
+                    fit, room = wider, larger
                     break
         return fit
