@@ -54,7 +54,7 @@ class Loop:
 
     def covectors(self, rows: Array) -> Array:
         """Rows that act on e, as rows that act on z."""
-        return np.linalg.solve(self.basis.T, rows.T).T
+        return np.asarray(np.linalg.solve(self.basis.T, rows.T).T, dtype=float)
 
     def gains(self, sectors: Array) -> tuple[Array, Array]:
         """For each channel, |b| and the gain |b| |c| (β − γ) / 2 of what its sector leaves uncertain."""

@@ -53,9 +53,9 @@ class _Program:
     size: float  # the square of the length, in the loop's coordinates, against which deviations are measured
 
     @cached_property
-    def tuned(self) -> Array:
+    def tuned(self) -> list[int]:
         """The arguments that have a radius."""
-        return np.flatnonzero(np.isinf(self.reaches).any(axis=0))
+        return np.flatnonzero(np.isinf(self.reaches).any(axis=0)).tolist()
 
     @cached_property
     def deviations(self) -> Array:
@@ -75,7 +75,7 @@ class _Program:
             return None
         facets = facets if len(facets) else np.eye(len(self.loop.basis))
         shape = best_shape(self.loop, layout.sectors, facets, self.deviations / np.sqrt(self.size), step)
-        return shape and _Fit(self, radii, layout, shape, shape)
+        return _Fit(self, radii, layout, shape, shape) if shape else None
 
     def stepped(self, proposal: "_Fit") -> "_Fit | None":
         """The fit at the radii that a step proposes, or a little inside where the sectors' curvature forbids those."""
@@ -116,7 +116,7 @@ class _Fit:
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         program = self.program
         box = program.plant.quantities.box(program.site.values, np.full_like(program.room, trust), self.layout.scales)
-        radii = {int(k): float(self.radii[k]) for k in program.tuned}
+        radii = {k: float(self.radii[k]) for k in program.tuned}
         return program.plant.forecast(self.layout, self._matrices[0], box, radii, self._slopes, ratio)
 
     def change(self, layout_at: Callable[[float], Layout | None], size: float) -> Array:
@@ -178,7 +178,8 @@ class _Quadratics:
                 continue
             if fit := program.solved(radii):
                 return self._reshaped(fit, 0.2 if previous else 1.0)
-        return self._fail(3, "the sector LMI is infeasible at every operating point tried", self._remedy())
+        self._fail(3, "the sector LMI is infeasible at every operating point tried", self._remedy())
+        return None
 
     def _remedy(self) -> str:
         if self.plant.model.region:
@@ -199,11 +200,13 @@ class _Quadratics:
         )
         if not (distances > 0).all():
             cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
-            return self._fail(1, cause, "move the guesses inside")
+            self._fail(1, cause, "move the guesses inside")
+            return None
         loop = Loop.scaled(plant.matrix, plant.columns, plant.rows, plant.slopes(site))
         if loop is None:
             cause = "the linearisation is not asymptotically stable at any operating point tried"
-            return self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+            self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+            return None
         if previous:
             radii = previous.radii
         else:

@@ -87,7 +87,7 @@ class Plant:
         arguments = np.array(form.arguments, dtype=float).reshape(-1, size)
         self.matrix = np.array(form.matrix, dtype=float)
         self.columns = np.array([channel.column for channel in form.channels], dtype=float).reshape(-1, size).T
-        self.rows = arguments[[curve.argument for curve in curves]]
+        self.rows = arguments[np.array([curve.argument for curve in curves], dtype=int)]
         self.bounded_rows = arguments[self.bounded]
 
     def slopes(self, site: Site) -> Array:

@@ -52,7 +52,7 @@ class Family(Protocol):
     obstacle: UncertifiedError
 
     def fit(self, site: Site, room: Box, previous: Any) -> Fit | None:
-        """A proof whose envelope is the site's core with `room` scales on each side. `previous` is nearby, or `None`."""
+        """A proof whose envelope is the site's core with `room` scales on each side. `previous` may be `None`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +173,7 @@ class _Tuner:
         if self.by_ratio and design.ratio > 1:
             return None
         point = self._solved([fit.piece() for fit in design.fits], design.point)
-        return point and _Design(point, design.sites, design.fits)
+        return _Design(point, design.sites, design.fits) if point else None
 
     def _moved(self, design: _Design, trust: float, ratio: float) -> Point | None:
         return self._solved([fit.forecast(trust, ratio) for fit in design.fits], design.point)
@@ -289,10 +289,10 @@ class _Tuner:
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
     def _roomy(self, fit: Fit, most: float, safer: Any) -> Fit:
-        """Widen the `safer` sides, then all sides, then each alone, each with a share of the way to the ratio `most`."""
+        """Widen the `safer` sides, then all sides, then each alone, with a share of the way to the ratio `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
         alone = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
-        turns = [(safer & movable, 0.6, _ROOMS), (movable, 0.7, _ROOMS)]
+        turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _ROOMS), (movable, 0.7, _ROOMS)]
         turns += [(side, (len(alone) - k) ** -0.5, _ROOMS[:3]) for k, side in enumerate(alone)]
         room = self.narrow
         for sides, share, sizes in turns:

@@ -126,7 +126,7 @@ def _eliminate(
     options = {number: _pivots(residual, remaining) for number, residual in left.items()}
     steps: list[Elimination] = []
     solved: dict[Ref, Expr] = {}
-    while choices := [(rank, number, *rest) for number in left for rank, *rest in options[number]]:
+    while choices := [(rank, number, *option) for number in left for rank, option in options[number]]:
         _, number, unknown, pivot = min(choices, key=lambda choice: choice[:2])
         value = {unknown: -left.pop(number).xreplace({unknown: sympy.S.Zero}) / pivot}
         steps.append(Elimination(remaining.pop(unknown), number, pivot, rows[number][1]))
@@ -138,15 +138,15 @@ def _eliminate(
     return steps, solved, list(left.values())
 
 
-def _pivots(residual: Expr, remaining: Mapping[Ref, int]) -> list[tuple[tuple[int, ...], Ref, Expr]]:
+def _pivots(residual: Expr, remaining: Mapping[Ref, int]) -> list[tuple[tuple[int, ...], tuple[Ref, Expr]]]:
     """The unknowns that an equation can be solved for, each with a rank and its coefficient."""
     present = [atom for atom in atoms(residual) if atom in remaining]
     derivatives = [atom for atom in present if isinstance(atom, Der)]
-    found = []
+    found: list[tuple[tuple[int, ...], tuple[Ref, Expr]]] = []
     for unknown in derivatives or present:
         pivot = residual.diff(unknown)
         implicit = any(atom in remaining for atom in pivot.free_symbols)
         finite = not residual.xreplace({unknown: sympy.S.Zero}).has(sympy.nan, sympy.zoo)
         if pivot != 0 and finite and (derivatives or not implicit):
-            found.append(((implicit, len(pivot.free_symbols), remaining[unknown]), unknown, pivot))
+            found.append(((implicit, len(pivot.free_symbols), remaining[unknown]), (unknown, pivot)))
     return found
