@@ -1,5 +1,6 @@
 """`dae2sco check`: what the compiler reads in a model, without solving anything."""
 
+from collections.abc import Sequence
 from textwrap import indent
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from dae2sco.options import METHODS, Options
 
 if TYPE_CHECKING:
     from dae2sco.dynamics.system import Shift, System
-    from dae2sco.language.model import Model
+    from dae2sco.language.model import Constraint, Equation, Model
 
 _MOST_NAMES = 8
 
@@ -47,7 +48,11 @@ def _sizes(model: "Model") -> Table:
         "params": model.of_kind("param"),
         "inputs": model.of_kind("input"),
     }
-    labelled = {"equations": model.equations, "constraints": model.constraints, "always constraints": model.always}
+    labelled: dict[str, Sequence[Equation | Constraint]] = {
+        "equations": model.equations,
+        "constraints": model.constraints,
+        "always constraints": model.always,
+    }
     parts = {kind: [(item.name, item.domain) for item in items] for kind, items in named.items()}
     parts |= {kind: [(item.label, item.domain) for item in items] for kind, items in labelled.items()}
     parts["disturbances"] = [(item.name, item.domain) for item in model.disturbances]
