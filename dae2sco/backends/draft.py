@@ -32,7 +32,7 @@ def draft(system: System, options: Options) -> Solver:
     exec("\n".join(["def define(model):", "    pass", *body]), scope)
     record = {
         "options": asdict(options),
-        "certificate": {"method": options.method, "pieces": [], "piece_of": {}},
+        "certificate": {"method": options.method, "reason": "", "pieces": [], "piece_of": {}},
         "shifts": shift_records(system),
         "source": {"filename": system.model.sources.filename},
     }

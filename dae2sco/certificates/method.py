@@ -27,6 +27,10 @@ class Certificate:
     piece_of: Mapping[str, int] = field(default_factory=dict)
     reason: str = ""  # why `auto` chose it
 
+    @property
+    def proves(self) -> bool:
+        return self.method not in ("none", "simulate", "discretize")
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "format": FORMAT,

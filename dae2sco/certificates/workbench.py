@@ -20,7 +20,7 @@ from dae2sco.runtime.basin import Basin, Target
 from dae2sco.runtime.course import FULL
 from dae2sco.runtime.flow import FlowError, Setting
 from dae2sco.runtime.plant import UNKNOWNS, Event
-from dae2sco.runtime.region import Region
+from dae2sco.runtime.region import Frame, Region
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.solver import Solver
 from dae2sco.runtime.steady import UnsolvedError
@@ -31,6 +31,10 @@ _SEARCH_SECONDS = 45.0
 
 class _Anywhere(Region, kind="anywhere"):
     """A region with no conditions, through which equilibria are placed before there is a certificate."""
+
+    def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
+        super().__init__(data, frame, facets)
+        self.kept = set(range(frame.margins.numel()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +98,7 @@ class Bench:
 
     @cached_property
     def _basin(self) -> Basin:
-        return Basin(self.solver.machinery.equilibria, {"kind": "anywhere"}, "exact")
+        return self.solver.machinery.basin({"kind": "anywhere"})
 
     def kernel(self, expr: Expr) -> Kernel:
         if expr not in self._kernels:

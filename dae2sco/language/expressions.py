@@ -30,7 +30,7 @@ def exact(number: float) -> Fraction:
 
 
 def _frozen(values: ArrayLike, dtype: type) -> NDArray[Any]:
-    array = np.array(values, dtype=dtype).reshape(-1)
+    array: NDArray[Any] = np.array(values, dtype=dtype).reshape(-1)
     array.flags.writeable = False
     return array
 

@@ -47,5 +47,5 @@ def formulate(system: System, certificate: Certificate, options: Options) -> Pro
         "shifts": shift_records(system),
         "source": {"filename": sources.filename, "text": sources.text, "data": sources.data},
     }
-    shown = proof.check(system.model, record["certificate"], record["shifts"]) if certificate.pieces else []
+    shown = proof.check(system.model, record["certificate"], record["shifts"]) if certificate.proves else []
     return Problem(system, options, certificate, record, tuple(shown))

@@ -9,7 +9,7 @@ from dae2sco.language.model import Model
 
 FORMATS = (1,)
 # A piece's kind, and the module here whose `check(model, piece, shifts)` proves it.
-_CHECKERS = {"energy": "energy", "lure": "lure"}
+_CHECKERS = {"energy": "energy", "lure": "lure", "local": "local"}
 
 
 def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:

@@ -94,8 +94,9 @@ class Course:
     ) -> Iterator[Passage]:
         """Yields the passage under way each time it gains a leg, and each jump; may raise `FlowError`.
 
-        The recovery lasts `horizon`, from a first leg of about `span`. A `plan` gives the legs to repeat instead.
+        The recovery lasts `horizon`, from a first leg of at most `span`. A `plan` gives the legs to repeat instead.
         """
+        longest = span
         plans = {passage.stage: passage.legs for passage in plan or ()}
         for index, row in enumerate(self.times(setting.point, severity, setting.params)):
             stage = index if index < len(self.flows) else None
@@ -108,7 +109,7 @@ class Course:
                 first = span if stage is None else passage.length
                 for leg in self._legs(passage, first, setting, plans.get(stage) if plan else None):
                     passage.legs.append(leg)
-                    state = leg.states[-1]
+                    state, span = leg.states[-1], min(longest, 0.7 * leg.onward) or longest
                     yield passage
 
     @staticmethod

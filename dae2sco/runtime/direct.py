@@ -29,7 +29,7 @@ def single_level(
         rollout = machinery.taylor.rollout(machinery.courses[event], target, horizon, least[index] if least else ())
         cases.append((event, target, rollout))
     problem = study.basins.remembered(
-        (horizon, *(rollout.resolutions for _, _, rollout in cases)),
+        (horizon, *((rollout.resolutions, target.fitted.tobytes()) for _, target, rollout in cases)),
         lambda: SingleLevel(machinery.taylor, study.steady.rows, cases, horizon, study.settings.epsilon),
     )
     return problem, problem.box(replace(study.box, start=point), cases)
@@ -42,8 +42,20 @@ def _starts(study: Study, first: Sequence[Array]) -> Iterator[Array]:
         yield calm
 
 
-def solve_directly(study: Study, starts: Sequence[Array]) -> Finding:
+def suits_single_level(study: Study) -> bool:
+    """Whether s-SCO is small, and says all that there is to say. Otherwise cuts solve the same problem."""
+    plant, settings = study.plant, study.settings
+    if any(study.basins[event].fitted.numel() or not study.basins[event].region.invariant for event in plant.events):
+        return False
+    return bool(settings.order or settings.steps) or (plant.size * len(plant.events) <= 40 and not plant.paths)
+
+
+def solve_directly(study: Study, plain: Array, warm: Array | None) -> Finding:
     """The optimum of s-SCO from the first start that leads to one, or `UnsolvedError`."""
+    study.report("solving with the certificate")
+    if not study.settings.epsilon and isinstance(finding := study.check(plain, Horizon(0.0)), Finding):
+        return finding
+    starts = [plain] if warm is None else [warm, plain]
     problem, failed = "no start was found", None
     for start in _starts(study, starts):
         try:
@@ -80,7 +92,7 @@ def _refined(study: Study, point: Array) -> Finding | str | tuple[SingleLevel, B
             continue
         checked = study.check(point, Horizon(0.0))
         if isinstance(checked, Finding):
-            ratios = {name: checked.verdicts[name].value / target.level for name, target in checked.targets.items()}
+            ratios = {name: verdict.value / verdict.level for name, verdict in checked.verdicts.items()}
             return replace(checked, binding=frozenset(name for name in ratios if ratios[name] > 1 - 3 * reserve - 1e-3))
         outcome = checked
         trials = [study.attempt(event, point, Horizon(0.0)) for event in study.plant.events]

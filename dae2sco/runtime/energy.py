@@ -13,9 +13,7 @@ import numpy as np
 
 from dae2sco.runtime.algebra import SX, Array, Kernel, rows_of, stacked, take, total
 from dae2sco.runtime.channels import ChannelGraph
-from dae2sco.runtime.region import Frame, Numbers, Region
-
-NO_FACET = 1e20  # the level of a facet that is not there
+from dae2sco.runtime.region import NO_FACET, Frame, Numbers, Region
 
 
 class ChannelFamily:

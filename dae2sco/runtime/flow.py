@@ -3,7 +3,7 @@
 import contextlib
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,7 @@ class Leg:
     span: float
     states: Array
     margins: Array
+    onward: float = 0.0  # how long a leg could be, judged by this one
 
     @property
     def times(self) -> Array:
@@ -116,15 +117,18 @@ class Flow:
         """Integrates from a consistent state. A span of zero gives that state alone."""
         samples, states = state[None, :], self.plant.states
         if span > 0 and states:
-            held = np.concatenate([[start, span], setting.centre, setting.scale, inputs, setting.point, setting.params])
-            scaled = (state - setting.centre) / setting.scale
+            # Relative errors should not count from where the states were before they shifted together.
+            centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
+            scale = np.maximum(setting.scale, 1e-14 * np.abs(centre) / setting.tolerance)
+            held = np.concatenate([[start, span], centre, scale, inputs, setting.point, setting.params])
+            scaled = (state - centre) / scale
             try:
                 with contextlib.redirect_stderr(io.StringIO()):
                     x, z = self._integrator(setting.tolerance)(scaled[:states], scaled[states:], held)[:2]
             except ArithmeticError as error:
                 raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
             later = np.hstack([x.reshape(SAMPLES, states), z.reshape(SAMPLES, len(state) - states)])
-            samples = np.vstack([samples, setting.centre + setting.scale * later])
+            samples = np.vstack([samples, centre + scale * later])
         margins = np.empty((len(samples), 0))
         if self.margins.numel():
             timed = np.column_stack([samples, np.linspace(start, start + span, len(samples))])
@@ -157,11 +161,12 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            yield leg
+            onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
+            yield replace(leg, onward=onward)
             done, retries = length if span == length - done else done + span, 0
             if done < length:
                 state = self.consistent(leg.states[-1], start + done, inputs, setting)
-            span *= min(3.0, 0.85 * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3))
+            span = min(3 * span, onward)
 
 
 def _roughness(leg: Leg, setting: Setting) -> float:

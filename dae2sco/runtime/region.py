@@ -10,6 +10,7 @@ import numpy as np
 
 from dae2sco.runtime.algebra import SX, Array, take, total
 
+NO_FACET = 1e20  # the level of a facet that is not there
 # Gives the numbers of SX expressions of everything but `Frame.state`, at one equilibrium.
 Numbers = Callable[[SX], Array]
 
@@ -79,6 +80,7 @@ class Region:
     """
 
     invariant: ClassVar[bool] = True
+    needs_damping: ClassVar[bool] = False  # whether it exists wherever the linearisation decays, and nowhere else
     kinds: ClassVar[dict[str, type["Region"]]] = {}
 
     def __init_subclass__(cls, kind: str = "") -> None:
@@ -96,6 +98,12 @@ class Region:
         self.conditions: SX = ca.SX(0, 1)
         self.guess: SX = ca.SX(0, 1)
         self.kept: set[int] = set()
+        self.fitted: SX = ca.SX(0, 1)
+        self.needs_rest = True
+
+    def fit(self, linearise: Callable[[], Any], scale: Array) -> Array | str:
+        """The numbers of the symbols `fitted` at one equilibrium, or why there are none."""
+        return np.zeros(0)
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
         """For each row d of a sparse `ca.DM`, an upper bound of |d · deviation| on the set below `level`.

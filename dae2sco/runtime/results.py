@@ -19,6 +19,7 @@ class Solution:
     it "converges" or stays "bounded". `values` has each decision, state and algebraic variable at the operating
     point, and `params` each param: a number, or a dict by member. `disturbances` has, for each, the Lyapunov
     function's `value` and the `level` that it is below, `horizon` seconds after clearing, and whether it is `binding`.
+    `plain_objective` is the optimum without the disturbances, and `stability_cost` how much worse this one is.
     """
 
     status: str
@@ -29,6 +30,8 @@ class Solution:
     values: dict[str, Any] = field(default_factory=dict)
     disturbances: dict[str, dict[str, Any]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    plain_objective: float | None = None
+    stability_cost: float | None = None
     params: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -176,9 +176,12 @@ class SingleLevel:
             line = event.family.line
             first = index if event.permanent else shared.setdefault(id(target.basin), index)
             if first == index:
-                embedding, level = self._embeddings[index] = target.basin.embed(event), ca.SX.sym("level")
+                embedding, level = self._embeddings[index] = (
+                    target.basin.embed(event, ca.DM(target.fitted)),
+                    ca.SX.sym("level"),
+                )
                 variables += [embedding.variables, level]
-                finite = np.flatnonzero(~(target.basin.levels(target) > 1e15)).tolist()
+                finite = target.basin.live_levels(target)
                 rows += embedding.rows
                 rows.append(named_rows(f"the facets of {event.name}", take(embedding.levels, finite) - level, line))
                 cost = cost - epsilon * level if finite else cost
@@ -195,7 +198,7 @@ class SingleLevel:
         box = steady
         for index, (_, target, rollout) in enumerate(cases):
             if index in self._embeddings:
-                level = target.level if 0 < target.level < 1e15 else 1.0
+                level = target.level if 0 < target.level < 1e11 else 1.0
                 box = box.extended(*self._embeddings[index][0].start(target)).extended(level, level, 0.0)
             box = box.extended(rollout.nodes, rollout.scale)
         return box

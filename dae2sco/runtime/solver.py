@@ -15,14 +15,15 @@ from dae2sco.runtime.algebra import Array, Kernel
 from dae2sco.runtime.arguments import param_vector, point_vector, unknown_name
 from dae2sco.runtime.builder import Builder
 from dae2sco.runtime.course import FULL
-from dae2sco.runtime.direct import RESERVE, single_level, solve_directly
+from dae2sco.runtime.direct import RESERVE, single_level, solve_directly, suits_single_level
 from dae2sco.runtime.flow import FlowError, Setting
-from dae2sco.runtime.plant import UNDISTURBED, UNKNOWNS, Plant
+from dae2sco.runtime.horizon import solve_by_cuts
+from dae2sco.runtime.outcome import described, unchecked
+from dae2sco.runtime.plant import UNDISTURBED, Plant
 from dae2sco.runtime.program import Program
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name
 from dae2sco.runtime.steady import UnsolvedError
-from dae2sco.runtime.study import Basins, Finding, Machinery, Settings, Study
-from dae2sco.runtime.trial import Horizon
+from dae2sco.runtime.study import Basins, Machinery, Settings, Study
 
 
 def _silent(_: str) -> None:
@@ -39,7 +40,7 @@ class Solver:
         record: Mapping[str, Any],
     ) -> None:
         self._define, self._sets, self._record = define, sets, record
-        options = record["options"] | {"method": record["certificate"]["method"]}
+        options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
         self.settings = Settings(**{name: options[name] for name in Settings.__annotations__})
         self.report: Callable[[str], None] = _silent
         self._lock = threading.RLock()
@@ -73,38 +74,18 @@ class Solver:
         self.report("solving without the disturbances")
         plain = study.steady.optimum(study.params, start).variables
         if self.settings.method == "none":
-            return self._at(study, plain, "unchecked", "the optimum without the disturbances, which were not checked")
-        self.report("solving with the certificate")
-        finding = study.check(plain, Horizon(0.0)) if not self.settings.epsilon else ""
-        if not isinstance(finding, Finding):
-            finding = solve_directly(study, [plain] if start is None else [start, plain])
-        return self._found(study, finding)
-
-    def _at(self, study: Study, point: Array, status: str, message: str) -> Solution:
-        objective = study.plant.model.sense * study.steady.cost(point, study.params)
-        values = by_name(study.plant, UNKNOWNS, point.tolist())
-        return Solution(status, message, self.settings.method, None, objective, values)
-
-    def _found(self, study: Study, finding: Finding) -> Solution:
-        disturbances = {
-            name: {
-                "value": verdict.value,
-                "level": finding.targets[name].level,
-                "horizon": verdict.elapsed,
-                "binding": name in finding.binding,
-            }
-            for name, verdict in finding.verdicts.items()
-            if name != UNDISTURBED
-        }
-        if self.settings.facets == "hull":
-            message = "a bound on the certified optimum, from the convex hull of the facet conditions; it is no proof"
-            return replace(self._at(study, finding.point, "relaxed", message), disturbances=disturbances)
-        distinct = {id(target): target for target in finding.targets.values()}.values()
-        claims = {target.basin.region.claim(target.basin.numbers(target)) for target in distinct}
-        claim = "converges" if claims == {"converges"} else "bounded"
-        outcome = "return to" if claim == "converges" else "stay near"
-        message = f"proved to {outcome} its equilibrium after every disturbance"
-        return replace(self._at(study, finding.point, "certified", message), claim=claim, disturbances=disturbances)
+            return unchecked(study, plain)
+        if self.settings.horizon != 0 or not suits_single_level(study):
+            return described(study, plain, solve_by_cuts(study, plain, start))
+        try:
+            return described(study, plain, solve_directly(study, plain, start))
+        except UnsolvedError as error:
+            if self.settings.order or self.settings.steps:
+                raise
+            try:
+                return described(study, plain, solve_by_cuts(study, plain, start))
+            except UnsolvedError:
+                raise error from None
 
     def simulate(self, solution: Solution, disturbance: str, duration: float | None = None) -> Trajectory:
         with self._lock, np.errstate(all="ignore"):

@@ -37,7 +37,13 @@ class SteadyState:
 
     @cached_property
     def _cost(self) -> Kernel:
-        return Kernel.of([self.plant.point, self.plant.params], [self.plant.cost])
+        plant = self.plant
+        return Kernel.of([plant.point, plant.params], [plant.cost, ca.gradient(plant.cost, plant.point)])
+
+    def cost_size(self, point: Array, params: Array, scale: Array) -> float:
+        """The most that one typical move changes the cost, near `point`; 1 if there is no cost."""
+        slopes = [self._cost(point + share * scale, params)[1] * scale for share in (0.0, 0.01)]
+        return float(np.max(np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)), initial=0)) or 1.0
 
     def cost(self, point: Array, params: Array) -> float:
         return float(self._cost(point, params)[0][0])

@@ -4,9 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from dae2sco.runtime.adjoint import Adjoint
 from dae2sco.runtime.algebra import Array
-from dae2sco.runtime.basin import Basin, Equilibria, Target
+from dae2sco.runtime.basin import Basin, Target
 from dae2sco.runtime.course import FULL, Courses, Severity
+from dae2sco.runtime.damping import Damping
+from dae2sco.runtime.enclosure import Surroundings
+from dae2sco.runtime.equilibria import Equilibria
 from dae2sco.runtime.plant import Event, Plant
 from dae2sco.runtime.single_level import TaylorMap
 from dae2sco.runtime.steady import SteadyState
@@ -23,6 +29,7 @@ class Settings:
     horizon: Any  # seconds, or "auto"
     facets: str
     epsilon: float
+    reason: str  # why the compiler chose the method
 
 
 class Machinery:
@@ -34,18 +41,27 @@ class Machinery:
         self.equilibria = Equilibria(plant)
         self.courses = Courses(plant)
         self.taylor = TaylorMap(plant, settings.order, settings.steps)
+        self.surroundings = Surroundings(plant)
+        self.damping = Damping(self.surroundings)
+        self.adjoint = Adjoint()
+
+    def basin(self, piece: Mapping[str, Any]) -> Basin:
+        return Basin(self.equilibria, self.surroundings, piece, self.settings.facets)
 
 
 class Basins:
     """The basin of each disturbance under one certificate, and the programs that were built on them."""
 
     def __init__(self, machinery: Machinery, certificate: Mapping[str, Any]) -> None:
-        self._all = [Basin(machinery.equilibria, piece, machinery.settings.facets) for piece in certificate["pieces"]]
+        self._all = [machinery.basin(piece) for piece in certificate["pieces"]]
         self._piece_of = certificate["piece_of"]
         self.programs: dict[Any, Any] = {}
 
     def __getitem__(self, event: Event) -> Basin:
-        return self._all[self._piece_of.get(event.name, 0)]
+        return self._all[self.piece(event)]
+
+    def piece(self, event: Event) -> int:
+        return int(self._piece_of.get(event.name, 0))
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
         if key not in self.programs:
@@ -60,7 +76,6 @@ class Finding:
     """A point that has passed every check, with what was seen of each disturbance."""
 
     point: Array
-    targets: Mapping[str, Target]
     verdicts: Mapping[str, Verdict]
     binding: frozenset[str] = frozenset()
     note: str = ""
@@ -75,13 +90,29 @@ class Study:
         self.box = self.steady.box(params)
         self._targets: dict[tuple[Any, ...], Target] = {}
         self._placed = b""
+        self.events = {event.name: event for event in self.plant.events}
+
+    def place(self, event: Event) -> str:
+        """Names the equilibrium after a disturbance, with the piece of the certificate that is used there."""
+        return event.name if event.permanent else f"piece {self.basins.piece(event)}"
+
+    def distance(self, first: Array, second: Array) -> float:
+        """The largest difference of two points, in typical moves."""
+        return float(np.max(np.abs(first - second) / self.box.scale))
+
+    def cost_size(self, point: Array) -> float:
+        """The most that one typical move changes the cost."""
+        return self.steady.cost_size(point, self.params, self.box.scale)
+
+    def objective(self, cost: float) -> float:
+        return self.plant.model.sense * cost
 
     def target(self, event: Event, point: Array, exact: bool = False) -> Target:
         """Disturbances that end at the operating point share their target."""
         if point.tobytes() != self._placed:
             self._targets, self._placed = {}, point.tobytes()
         basin = self.basins[event]
-        key = (event.name,) if event.permanent else (id(basin), exact)
+        key = (self.place(event), exact or event.permanent or basin.region.needs_damping)
         if key not in self._targets:
             self._targets[key] = basin.at(event, point, self.params, self.box.scale, exact)
         return self._targets[key]
@@ -97,10 +128,10 @@ class Study:
         """
         if problem := self.steady.objection(point, self.params):
             return problem
-        targets, verdicts = {}, {}
+        verdicts = {}
         for event in self.plant.events:
-            targets[event.name] = target = self.target(event, point, exact=True)
+            target = self.target(event, point, exact=True)
             verdicts[event.name] = verdict = confirm(self.attempt(event, point, horizon), target)
             if verdict.problem:
                 return f"{event.name}: {verdict.problem}"
-        return Finding(point, targets, verdicts)
+        return Finding(point, verdicts)

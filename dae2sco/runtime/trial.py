@@ -19,7 +19,11 @@ class Horizon:
 
     length: float
     patient: bool = False
-    span: float = np.inf  # a first guess at how long a leg can be
+
+    @property
+    def least_decay(self) -> float:
+        """The slowest decay of a linearisation at which this is time enough."""
+        return 2.5 / self.length if self.length else 0.0
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,11 @@ class Trial:
     value: float = np.inf
     problem: str = ""
     broke_down: bool = False
+    history: list[tuple[float, float]] = field(default_factory=list)  # the time since clearing, and V
 
     @property
     def last(self) -> Leg:
-        return self.passages[-1].legs[-1]
+        return next(passage.legs[-1] for passage in reversed(self.passages) if passage.legs)
 
     @property
     def recovering(self) -> bool:
@@ -57,6 +62,40 @@ class Trial:
 
     def legs(self) -> list[tuple[int, int, Leg]]:
         return [(p, k, leg) for p, passage in enumerate(self.passages) for k, leg in enumerate(passage.legs)]
+
+    def trough(self, row: int) -> Spot:
+        """The sample at which a margin is least."""
+        passage, number, leg = min(self.legs(), key=lambda found: found[2].margins[:, row].min())
+        return Spot(passage, number, int(leg.margins[:, row].argmin()))
+
+    def crossing(self, row: int) -> Spot:
+        """The first sample at which a margin is negative."""
+        for passage, number, leg in self.legs():
+            if leg.margins[:, row].min() < 0:
+                return Spot(passage, number, int(np.argmax(leg.margins[:, row] < 0)))
+        return self.trough(row)
+
+    def ends_at(self, spot: Spot) -> bool:
+        """Whether the trial was broken off at this sample, with time left."""
+        passage = self.passages[spot.passage]
+        final = passage.legs[spot.leg] is self.last and spot.sample == len(self.last.states) - 1
+        return final and self.last.start + self.last.span < (passage.start + passage.length) * (1 - 1e-12)
+
+    def entry(self) -> int:
+        """The first sample of the last leg from which on the trajectory is in the set."""
+        outside = np.flatnonzero(~self.target.measure(self.last.states)[1])
+        last = len(self.last.states) - 1
+        return min(last, int(outside[-1]) + 1 if len(outside) else 0) if self.target.basin.region.invariant else last
+
+    def within_facets(self) -> bool:
+        return bool(self.target.measure(self.last.states[-1:])[2][0])
+
+    def is_settling(self) -> bool:
+        """Whether V ends well below its first values, and is still falling."""
+        values = self.target.measure(self.passages[-1].legs[0].states[:1])[0].tolist() + [
+            value for _, value in self.history
+        ]
+        return self.within_facets() and values[-1] < 0.5 * values[0] and values[-1] < 0.95 * values[-2]
 
     def start(self) -> Array:
         """The operating point, moved toward the equilibrium that follows as the severity falls."""
@@ -74,52 +113,64 @@ class Trial:
 
 def attempt(course: Course, target: Target, horizon: Horizon, severity: Severity = FULL) -> Trial:
     """Integrates until the trajectory is in the set, breaks a constraint, or runs out of time."""
-    plant = course.plant
-    setting = Setting(target.point, target.params, target.rest, target.scale, 1e-7 if plant.size < 40 else 1e-6)
+    plant, invariant = course.plant, target.basin.region.invariant
+    setting = Setting(target.point, target.params, target.rest, target.resolution, 1e-7 if plant.size < 40 else 1e-6)
     trial = Trial(course, target, severity, setting, problem=target.problem)
     if trial.problem:
         return trial
-    limit = horizon.length * (_PATIENCE if horizon.patient else 1)
-    history: list[tuple[float, float]] = []
-    inside = False
+    patient = horizon.patient and invariant
+    limit, reached = horizon.length * (_PATIENCE if patient else 1), False
     try:
-        for passage in course.unfold(trial.start(), setting, severity, limit, min(horizon.span, horizon.length)):
+        for passage in course.unfold(trial.start(), setting, severity, limit, horizon.length / 8):
             trial.note(passage)
-            if len(trial.lows) and trial.lows.min() < 0:
-                trial.problem = f"it breaks {plant.path_label(int(trial.lows.argmin()))}"
-                return trial
+            if passage.legs and _is_broken(trial):
+                break
             if passage.stage is None:
-                values, insides = target.measure(trial.last.states[-1:])
-                trial.value, inside = float(values[0]), bool(insides[0])
-                history.append((trial.last.start + trial.last.span - passage.start, trial.value))
-                if (inside and target.basin.region.invariant) or _hopeless(history, horizon):
+                values, inside, _ = target.measure(trial.last.states[-1:])
+                trial.value = float(values[0])
+                trial.history.append((trial.last.start + trial.last.span - passage.start, trial.value))
+                reached = bool(inside[0]) and (invariant or trial.history[-1][0] >= limit * (1 - 1e-9))
+                if reached or _is_hopeless(trial, horizon.length if patient else np.inf):
                     break
     except FlowError as error:
         trial.problem, trial.broke_down = str(error), True
-        return trial
-    if not inside:
-        trial.problem = f"it is outside the certified set {history[-1][0]:.4g} s after clearing"
+    if (trial.lows < 0).any():
+        trial.problem = f"it breaks {plant.path_label(int(trial.lows.argmin()))}"
+    elif not reached and not trial.problem:
+        goal = "the certified set" if invariant else "the neighbourhood of its equilibrium"
+        trial.problem = f"it is outside {goal} {trial.history[-1][0]:.4g} s after clearing"
     return trial
 
 
-def _hopeless(history: list[tuple[float, float]], horizon: Horizon) -> bool:
-    elapsed, value = history[-1]
-    if len(history) > _MOST_LEGS:
-        return True
-    if not horizon.patient or elapsed < 0.999 * horizon.length:
+def _is_broken(trial: Trial) -> bool:
+    """A margin is negative, and either past its trough or so far gone that it has none worth waiting for."""
+    if not (trial.lows < 0).any():
         return False
-    earlier = [past for time, past in history if time <= 0.6 * elapsed]
-    return bool(earlier) and not value < 0.7 * min(earlier)
+    row = int(np.argmin(trial.lows / trial.target.margins))
+    margins = trial.last.margins[:, row]
+    return bool(margins.argmin() < len(margins) - 1 or margins[-1] < -trial.target.margins[row])
+
+
+def _is_hopeless(trial: Trial, enough: float) -> bool:
+    """The trajectory has escaped, or has had time `enough` and V is no longer falling."""
+    elapsed, value = trial.history[-1]
+    target, states = trial.target, trial.passages[-1].legs[0].states
+    first, now = (np.abs(target.deviation(state) / target.scale).max() for state in (states[0], trial.last.states[-1]))
+    if len(trial.history) > _MOST_LEGS or (now > 10 * max(first, 1) and value > 10 * target.measure(states[:1])[0][0]):
+        return True
+    earlier = [past for time, past in trial.history if time <= 0.6 * elapsed]
+    return elapsed >= 0.999 * enough and bool(earlier) and not value < 0.7 * min(earlier)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A trial, repeated more exactly. `value` is V at `elapsed` after clearing, where it is shown to be in the set."""
+    """A trial, repeated more exactly. V is `value`, below `level`, at `elapsed` after clearing."""
 
     problem: str
     value: float = np.nan
+    level: float = np.nan
     elapsed: float = np.nan
-    lows: Array = field(default_factory=lambda: np.zeros(0))
+    claim: str = ""
 
 
 def confirm(trial: Trial, target: Target) -> Verdict:
@@ -155,13 +206,13 @@ def _compared(coarse: Trial, fine: Trial) -> Verdict:
         if len(lows) and not lows.min() > 0:
             return Verdict(f"{plant.path_label(int(lows.argmin()))} is within the integration error of failing")
     states, error = fine.last.states, coarse.last.states - fine.last.states
-    values, inside = target.measure(states)
+    values, inside, _ = target.measure(states)
     candidates = (
         np.flatnonzero(inside) if target.basin.region.invariant else np.flatnonzero(inside[-1:]) + len(states) - 1
     )
     for sample in candidates:
         if target.measure(states[sample] + np.outer([2, -2], error[sample]))[1].all():
-            return Verdict(
-                "", float(values[sample]), float(fine.last.times[sample] - fine.passages[-1].start), fine.lows
-            )
+            elapsed = float(fine.last.times[sample] - fine.passages[-1].start)
+            claim = target.basin.region.claim(target.basin.numbers(target))
+            return Verdict("", float(values[sample]), target.level, elapsed, claim)
     return Verdict("it is not inside the certified set by more than the integration error")

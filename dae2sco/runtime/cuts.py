@@ -1,0 +1,189 @@
+"""Linear constraints on the operating point, from what a disturbance does there.
+
+A gradient along a trajectory that has been lost means nothing. So where a trial fails badly, the disturbance is made
+milder until it just passes. The gradient there is the normal of the boundary between success and failure, in the
+point and the severity together, and the cut is that boundary's tangent plane at full severity.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from dae2sco.runtime.adjoint import Adjoint, Seed
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.course import Severity
+from dae2sco.runtime.flow import troughs
+from dae2sco.runtime.trial import Spot, Trial
+
+ENTRY, DAMPING = -1, -2  # the subjects of cuts other than the rows of `always`
+_MOST_ROWS = 8
+_MILDEST, _WORST = 2e-3, 2.0
+
+
+@dataclass(frozen=True)
+class Cut:
+    """`slack + slope · (point - origin) + rest_slope · (rest - rest_origin) + share (√level - root) >= 0`.
+
+    The last two terms belong to the equilibrium after `event`, and only cuts on `ENTRY` and `DAMPING` have them.
+    An `extrapolated` cut comes from a disturbance much milder or worse than the true one.
+    """
+
+    event: str
+    subject: int
+    origin: Array
+    slack: float
+    slope: Array
+    extrapolated: bool = False
+    rest_origin: Array = field(default_factory=lambda: np.zeros(0))
+    rest_slope: Array = field(default_factory=lambda: np.zeros(0))
+    share: float = 0.0
+    root: float = 0.0
+
+    def usable(self) -> bool:
+        numbers = np.concatenate([self.slope, self.rest_slope])
+        return bool(np.isfinite(numbers).all() and np.isfinite(self.slack) and (numbers.any() or self.share))
+
+
+Attempt = Callable[[Severity], Trial]
+
+
+class Cutter:
+    """Makes cuts for one disturbance at one point. `attempt` tries it at any severity."""
+
+    def __init__(self, adjoint: Adjoint, attempt: Attempt) -> None:
+        self._adjoint, self._attempt = adjoint, attempt
+
+    def against(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
+        """Cuts that exclude a failed trial's point. `brief` says that the horizon is too short to be lost in."""
+        if cuts := self._at_troughs(trial, watched):
+            return cuts
+        missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
+        if missed and brief and trial.within_facets():
+            return self._at_entry(trial, len(trial.last.states) - 1, None)
+        cuts, severity = self._at_boundary(trial, watched, 0)
+        if missed and severity < 0.3 and trial.is_settling():
+            return self._at_entry(trial, len(trial.last.states) - 1, None, logarithmic=True)
+        return cuts or self._at_boundary(trial, watched, 1)[0]
+
+    def around(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
+        """Cuts that a passed trial's point meets, on the subjects that are `watched`."""
+        rows = [row for row in watched if row >= 0]
+        cuts = self._at_margins(trial, [(row, trial.trough(row)) for row in rows]) if rows else []
+        if ENTRY in watched and brief:
+            return cuts + self._at_entry(trial, len(trial.last.states) - 1, None)
+        if ENTRY in watched or (rows and not trial.target.basin.region.invariant and trial.lows[rows].min() > 0.05):
+            return cuts + self._at_boundary(trial, (), 0)[0]
+        return cuts
+
+    def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:
+        """Searches one factor of the severity for where trials begin to fail. Returns the cuts there, and the factor."""
+        passed, failed = (None, trial) if trial.problem else (trial, None)
+        low, high = (0.0, 1.0) if trial.problem else (1.0, np.inf)
+        ladder = iter((0.7, 0.35, 0.1, 0.02, _MILDEST) if trial.problem else (1.001, 1.02, 1.3, _WORST))
+        while not (passed and failed and high - low < min(2e-3 * high, max(0.03 * abs(1 - low), 1e-6))):
+            size = _between(low, high) if passed and failed else next(ladder, 0.0)
+            if not size:
+                return [], low
+            probe = self._attempt(Severity(*((size, 1.0) if factor == 0 else (1.0, size))))
+            if cuts := self._at_troughs(probe, watched, factor):
+                return cuts, size
+            passed, failed, low, high = (passed, probe, low, size) if probe.problem else (probe, failed, size, high)
+        critical = (low + high) / 2
+        if (failed.lows < 0).any() and not np.isfinite(passed.target.level):
+            row = int(failed.lows.argmin())
+            return self._at_margins(failed, [(row, failed.crossing(row))], factor, critical), critical
+        return self._at_entry(passed, passed.entry(), (factor, critical)), critical
+
+    def _at_troughs(self, trial: Trial, watched: Collection[int], factor: int = 0) -> list[Cut]:
+        """Cuts at the least margins, if one is negative or nearly so, but not as in a trajectory that is lost."""
+        if not len(trial.lows) or trial.target.problem:
+            return []
+        shares = trial.lows / trial.target.margins
+        if not (shares.min() < 0 if trial.problem else shares.min() < 0.15):
+            return []
+        rows = [
+            int(row)
+            for row in np.argsort(shares)[:_MOST_ROWS]
+            if shares[row] < max(0, shares.min()) + (0.2 if row in watched else 0.03)
+        ]
+        spots = [(row, trial.trough(row)) for row in rows]
+        in_recovery = trial.passages[spots[0][1].passage].stage is None
+        if in_recovery and (shares.min() < -1 or (trial.problem and trial.ends_at(spots[0][1]))):
+            return []
+        return self._at_margins(
+            trial, [pair for pair in spots if not (trial.problem and in_recovery and trial.ends_at(pair[1]))], factor
+        )
+
+    def _at_margins(
+        self, trial: Trial, spots: list[tuple[int, Spot]], factor: int = 0, critical: float | None = None
+    ) -> list[Cut]:
+        """With `critical`, the margins are taken to be zero at that severity."""
+        try:
+            gradients = self._adjoint.gradients(
+                trial, [self._adjoint.margin_seed(trial, spot, row) for row, spot in spots]
+            )
+        except ArithmeticError:
+            return []
+        severity = trial.severity.array[factor] if critical is None else critical
+        missing = _missing(severity)
+        cuts = []
+        for (row, _), gradient in zip(spots, gradients, strict=True):
+            slack = (trial.lows[row] if critical is None else 0.0) + gradient[-2:][factor] * missing
+            cuts.append(
+                Cut(trial.course.event.name, row, trial.target.point, slack, gradient[:-2], abs(1 - severity) > 0.05)
+            )
+        return [cut for cut in cuts if cut.usable()]
+
+    def _at_entry(
+        self, trial: Trial, sample: int, boundary: tuple[int, float] | None, logarithmic: bool = False
+    ) -> list[Cut]:
+        """A cut on √V <= √level at a sample of the last leg; √V is the nearer to linear in the point."""
+        target, plant = trial.target, trial.course.plant
+        value, in_state, in_rest, in_point = target.slopes(trial.course.event, trial.last.states[sample])
+        spot = Spot(len(trial.passages) - 1, len(trial.passages[-1].legs) - 1, sample)
+        try:
+            gradient = self._adjoint.gradients(
+                trial, [Seed(spot, in_state, np.zeros(1 + plant.inputs.numel() + len(in_point)))]
+            )[0]
+        except ArithmeticError:
+            return []
+        size, root = np.sqrt(max(value, 1e-300)), np.sqrt(target.level)
+        slope, rest_slope = -(gradient[:-2] + in_point) / (2 * size), -in_rest / (2 * size)
+        slack, share, missing = root - size, 1.0, 0.0
+        if logarithmic:
+            slack, share = size * np.log(root / size), size / root
+        if boundary:
+            missing = _missing(boundary[1])
+            slack = -gradient[-2:][boundary[0]] / (2 * size) * missing
+            if not slack * missing < 0:
+                return []
+        if not np.isfinite(root):
+            share = root = 0.0
+        cut = Cut(
+            trial.course.event.name,
+            ENTRY,
+            target.point,
+            slack,
+            slope,
+            bool(boundary and abs(1 - boundary[1]) > 0.05),
+            target.rest,
+            rest_slope,
+            share,
+            root,
+        )
+        return [cut] if cut.usable() else []
+
+
+def _missing(severity: float) -> float:
+    """How far a tangent is followed to reach full severity. From below it is taken in the reciprocal, which is
+    exact where a decision is the size or the duration of the disturbance, and otherwise errs on the near side.
+    """
+    return min(severity, 1.0) * (1 - severity)
+
+
+def _between(low: float, high: float) -> float:
+    """Halves the bracket; but the boundary is most often near 1, so an end at 1 is approached faster."""
+    share = 0.85 if high == 1 else 0.15 if low == 1 else 0.5
+    return low + share * (high - low)

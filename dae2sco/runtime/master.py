@@ -1,0 +1,153 @@
+"""The plain problem with cuts: an NLP whose size does not depend on the horizon or on the disturbances that pass."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from dae2sco.runtime.algebra import Array, stacked, take
+from dae2sco.runtime.basin import Target, named_rows
+from dae2sco.runtime.cuts import Cut
+from dae2sco.runtime.plant import Event
+from dae2sco.runtime.program import Box, Program
+from dae2sco.runtime.study import Study
+
+_PENALTY = 1e3  # the price of missing a cut by one typical move, in units of what such a move does to the cost
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """`prices` say how fast the cost would fall with each cut's slack. A `strained` point misses some cut."""
+
+    point: Array
+    cost: float
+    prices: Array
+    strained: bool
+    confined: bool  # by the trust region
+    enveloped: frozenset[str]  # the equilibria whose envelope has a price
+
+
+class Master:
+    """The NLP for given room: so many cuts over these entries of the point, and these equilibria with their levels.
+
+    One more variable lets all cuts be missed at a price, so that the NLP stays feasible when they disagree.
+    """
+
+    def __init__(self, study: Study, places: Mapping[str, tuple[Event, Target]], columns: Array, room: int) -> None:
+        plant = study.plant
+        variables, params, rows, cost = [plant.point], [plant.params], list(study.steady.rows), plant.cost
+        self._embeddings, self._starts, self._rows = {}, {}, {}
+        used = columns.tolist()
+        for name, (event, target) in places.items():
+            fitted, root = ca.SX.sym("fitted", len(target.fitted)), ca.SX.sym("root")
+            self._embeddings[name] = embedding = target.basin.embed(event, fitted)
+            self._starts[name] = start = sum(part.numel() for part in variables)
+            variables += [root, embedding.variables]
+            params.append(fitted)
+            used += range(start, start + 1 + plant.size * event.permanent)
+            first = sum(group.body.numel() for group in rows)
+            rows += embedding.rows
+            self._rows[name] = slice(first, sum(group.body.numel() for group in rows))
+            levels = take(embedding.levels, target.basin.live_levels(target))
+            rows.append(named_rows(f"the facets of {event.name}", levels - root**2, event.family.line))
+            cost = cost - study.settings.epsilon * root**2 if levels.numel() else cost
+        self._used, self._room = np.array(used, dtype=int), room
+        slopes, slacks = ca.SX.sym("slopes", len(used), room), ca.SX.sym("slacks", room)
+        miss, price = ca.SX.sym("miss"), ca.SX.sym("price")
+        cuts = slacks + ca.mtimes(slopes.T, take(stacked(variables), used)) + miss
+        self.program = Program(
+            stacked([*variables, miss]),
+            stacked([*params, ca.vec(slopes), slacks, price]),
+            cost + price * miss,
+            [*rows, named_rows("the disturbances", cuts, 0)],
+        )
+
+    def prepared(
+        self,
+        study: Study,
+        start: Array,
+        places: Mapping[str, tuple[Event, Target]],
+        cuts: Sequence[Cut],
+        retreat: Array,
+    ) -> tuple[Box, Array, Array]:
+        """The box and the params, and each cut's size: what one typical move does to it."""
+        plant, box = study.plant, Box(start, study.box.lower, study.box.upper, study.box.scale)
+        for name, (_, target) in places.items():
+            root = np.sqrt(target.level) if 0 < target.level < np.inf else 1.0
+            box = box.extended(0.9 * root, root, 0.0, 1e3 * root).extended(*self._embeddings[name].start(target))
+        slopes, slacks = np.zeros((self._room, len(box.start))), np.ones(self._room)
+        for row, cut in enumerate(cuts):
+            slopes[row, : len(start)] = cut.slope
+            slacks[row] = cut.slack - retreat[row] - cut.slope @ cut.origin - cut.rest_slope @ cut.rest_origin
+            if len(cut.rest_slope):
+                event = study.events[cut.event]
+                place = self._starts[study.place(event)]
+                first = place + 1 if event.permanent else plant.decisions
+                slopes[row, first : first + plant.size] += cut.rest_slope
+                slopes[row, place] = cut.share
+                slacks[row] -= cut.share * cut.root
+        sizes = np.abs(slopes * box.scale).max(axis=1)
+        sizes[sizes == 0] = 1.0
+        slopes, slacks = slopes / sizes[:, None], slacks / sizes
+        missed = max(0.0, -float(np.min(slacks + slopes @ box.start)))
+        # A small scale keeps the penalty from being taken for the size of the cost.
+        box = box.extended(missed, 1 / _PENALTY, 0.0)
+        fitted = [target.fitted for _, target in places.values()]
+        price = _PENALTY * study.cost_size(start)
+        return box, np.concatenate([study.params, *fitted, slopes[:, self._used].reshape(-1), slacks, [price]]), sizes
+
+    def enveloped(self, multipliers: Array, threshold: float) -> frozenset[str]:
+        return frozenset(
+            name for name, rows in self._rows.items() if np.abs(multipliers[rows]).max(initial=0) > threshold
+        )
+
+
+class Proposer:
+    """Keeps a master that is large enough, and solves it."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._columns = np.zeros(len(study.box.start), dtype=bool)
+        self._room = 4
+        self.last: tuple[Program, Box, Array] | None = None
+
+    def propose(
+        self,
+        start: Array,
+        places: Mapping[str, tuple[Event, Target]],
+        cuts: Sequence[Cut],
+        retreat: Array,
+        trust: tuple[Array, float] | None,
+    ) -> Proposal | None:
+        """The best point that meets each cut with its `retreat` to spare, within a radius of a centre if given."""
+        study, plant = self._study, self._study.plant
+        self._columns[: plant.decisions + plant.states] = True
+        for cut in cuts:
+            self._columns |= cut.slope != 0
+            if len(cut.rest_slope) and not study.events[cut.event].permanent:
+                self._columns[plant.decisions :] |= cut.rest_slope != 0
+        while self._room < len(cuts):
+            self._room *= 2
+        live = tuple((name, tuple(target.basin.live_levels(target))) for name, (_, target) in places.items())
+        master = study.basins.remembered(
+            (live, self._columns.tobytes(), self._room),
+            lambda: Master(study, places, np.flatnonzero(self._columns), self._room),
+        )
+        box, params, sizes = master.prepared(study, start, places, cuts, retreat)
+        count = len(start)
+        if trust:
+            box.lower[:count] = np.maximum(box.lower[:count], trust[0] - trust[1] * study.box.scale)
+            box.upper[:count] = np.minimum(box.upper[:count], trust[0] + trust[1] * study.box.scale)
+        self.last = master.program, box, params
+        answer = master.program.solve(box, params)
+        if not answer.feasible:
+            return None
+        point = answer.variables[:count]
+        prices = np.abs(answer.multipliers[-self._room :] / sizes)[: len(cuts)]
+        prices[prices * sizes[: len(cuts)] < 1e-6 * study.cost_size(start)] = 0.0
+        confined = trust is not None and study.distance(point, trust[0]) > 0.999 * trust[1]
+        enveloped = master.enveloped(answer.multipliers, 1e-5 * study.cost_size(start))
+        return Proposal(
+            point, study.steady.cost(point, study.params), prices, answer.variables[-1] > 1e-7, confined, enveloped
+        )

@@ -1,0 +1,296 @@
+"""Optimises against disturbances by simulation and cuts, for any horizon and any number of them.
+
+Each round solves the plain problem with the cuts so far, and tries the point: first the disturbances that have
+failed before, then, if those pass, all the others. A failure adds cuts. A point that passes is kept, and its cuts are
+renewed there, since old ones may exclude too much. Where no cut can be made, a trust region draws the search toward
+a good point. Only a point that has passed every check is ever returned.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import Target
+from dae2sco.runtime.cuts import DAMPING, ENTRY, Cut
+from dae2sco.runtime.inspection import Inspector, Report, Request
+from dae2sco.runtime.master import Proposal, Proposer
+from dae2sco.runtime.plant import UNDISTURBED, Event
+from dae2sco.runtime.steady import UnsolvedError, explain_conflict, listed
+from dae2sco.runtime.study import Finding, Study
+from dae2sco.runtime.trial import Horizon
+
+_ROUNDS = 80
+_CUTS_A_SUBJECT = 12
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """A point at which every disturbance passed its trial."""
+
+    point: Array
+    cost: float
+    horizon: Horizon
+    binding: frozenset[str] = frozenset()
+
+
+@dataclass
+class Progress:
+    """What one run of the search knows of the way that it has come."""
+
+    failures: int = 0  # in a row
+    strains: int = 0
+    radius: float = np.inf
+    renewed: bool = False  # the cuts, at the best point
+    failed: list[Array] = field(default_factory=list)
+
+
+class Search:
+    def __init__(self, study: Study, plain: Array) -> None:
+        self.study, self.plain = study, plain
+        self.plain_cost = study.steady.cost(plain, study.params)
+        self.inspector, self._proposer = Inspector(study), Proposer(study)
+        self.incumbents: list[Incumbent] = []
+        self.cuts: list[Cut] = []
+        self.time_bound = False  # whether a longer horizon might lower the cost
+        self.longest = 0  # trial, in legs
+        self._places: dict[str, tuple[Event, Target]] = {}
+        self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
+        self._prices: dict[tuple[str, int], float] = {}
+        self._pressure = 0.0  # the cost of moving all cuts by one typical move
+        self._caution = 1.0
+        self._calm: Array | None = None
+        self._calm_points = self._uneventful()
+
+    @property
+    def best(self) -> Incumbent | None:
+        return self.incumbents[-1] if self.incumbents else None
+
+    def tolerance(self, cost: float, horizon: Horizon) -> float:
+        """A gain in cost that is not worth another round: a small share of what stability costs."""
+        premium, size = abs(cost - self.plain_cost), self.study.cost_size(self.plain)
+        share = 2e-3 if horizon.patient else 3e-4
+        return max(share * min(premium, max(0.5 * abs(cost), 1e-2 * premium)), 1e-7 * size)
+
+    def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
+        """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
+        progress, queue = Progress(), list(first)
+        if not self.best:  # what a shorter horizon has ruled out may now be possible
+            self.cuts, self._prices = [cut for cut in self.cuts if cut.subject >= 0], {}
+        proposal: Proposal | None = None
+        point = self.best.point if self.best else self.plain
+        for _ in range(_ROUNDS):
+            if queue:
+                point, proposal = queue.pop(0), None
+            else:
+                proposal = self._proposed(point, horizon, progress)
+                if proposal is None:
+                    if self.best or (calm := self._next_calm()) is None:
+                        return
+                    progress, queue = Progress(), [calm]
+                    continue
+                point = proposal.point
+                if self.best and proposal.cost > self.best.cost - self.tolerance(self.best.cost, horizon):
+                    if progress.renewed:
+                        return
+                    self._renew(horizon, progress)
+                    continue
+            reports = self._tried(point, horizon)
+            if any(report.problem for report in reports):
+                self._learn(point, reports, progress)
+            elif self._accepted(point, proposal, reports, horizon, progress):
+                return
+
+    def _watched(self, name: str) -> frozenset[int]:
+        return frozenset(cut.subject for cut in self.cuts if cut.event == name)
+
+    def _inspected(self, names: Sequence[str], point: Array, horizon: Horizon, renew: bool = False) -> list[Report]:
+        reports = [self.inspector.inspect(Request(name, point, horizon, self._watched(name), renew)) for name in names]
+        self.longest = max([self.longest, *(report.legs for report in reports)])
+        return reports
+
+    def _tried(self, point: Array, horizon: Horizon) -> list[Report]:
+        study = self.study
+        best = f", best so far {study.objective(self.best.cost):.8g}" if self.best else ""
+        study.report(f"trying a point at {study.objective(study.steady.cost(point, study.params)):.8g}{best}")
+        reports = self._inspected(list(self._suspects), point, horizon)
+        if not any(report.problem for report in reports):
+            reports += self._inspected([name for name in study.events if name not in self._suspects], point, horizon)
+        return reports
+
+    def _add(self, cuts: Sequence[Cut]) -> None:
+        subjects = {(cut.event, cut.subject) for cut in cuts}
+        kept = [cut for cut in self.cuts if not (cut.extrapolated and (cut.event, cut.subject) in subjects)] + list(
+            cuts
+        )
+        for subject in subjects:
+            for cut in [cut for cut in kept if (cut.event, cut.subject) == subject][:-_CUTS_A_SUBJECT]:
+                kept = [other for other in kept if other is not cut]
+        self.cuts = kept
+
+    def _learn(self, point: Array, reports: Sequence[Report], progress: Progress) -> None:
+        """Takes in a failure: its cuts, the equilibria that the NLP must hold from now on, or a smaller radius."""
+        study, informed = self.study, True
+        for report in reports:
+            if report.problem:
+                event, place = study.events[report.event], study.place(study.events[report.event])
+                self._suspects[report.event] = report.problem
+                informed &= bool(report.cuts) or (report.unplaced and place not in self._places)
+                if report.unplaced or place in self._places or any(cut.subject < 0 for cut in report.cuts):
+                    self._place(event, point)
+                self._add(report.cuts)
+        progress.failures += 1
+        repeated = any(study.distance(point, earlier) < 1e-9 for earlier in progress.failed)
+        progress.failed.append(point)
+        if not informed or repeated or (progress.failures % 10 == 0 and self.best):
+            centre = self._centre()
+            if centre is not None:
+                progress.radius = min(progress.radius, study.distance(point, centre)) / 2
+
+    def _place(self, event: Event, point: Array) -> None:
+        """Puts an equilibrium in the NLP, with the latest numbers that were fitted at it."""
+        place, target = self.study.place(event), self.study.target(event, point)
+        if place not in self._places or not target.problem:
+            self._places[place] = event, target
+
+    def _centre(self) -> Array | None:
+        if self.best:
+            return self.best.point
+        return self._next_calm() if self._calm is None else self._calm
+
+    def _next_calm(self) -> Array | None:
+        self._calm = next(self._calm_points, None)
+        return self._calm
+
+    def _uneventful(self) -> Iterator[Array]:
+        """Feasible points, from the guess outward, at which the certificate holds."""
+        study, seen = self.study, [self.plain]
+        for start in study.steady.starts(study.params):
+            point = study.steady.nearest(start, study.params)
+            if point is not None and all(study.distance(point, other) > 1e-3 for other in seen):
+                seen.append(point)
+                if not any(study.target(event, point).problem for event in study.events.values()):
+                    yield point
+
+    def _proposed(self, start: Array, horizon: Horizon, progress: Progress) -> Proposal | None:
+        """The NLP's next point. Each cut is backed off by what costs a part of the tolerance, so that it passes."""
+        centre = self._centre() if np.isfinite(progress.radius) else None
+        stuck = progress.failed and len(progress.failed) > 2 and self.study.distance(*progress.failed[-2:]) < 1e-9
+        if progress.radius < 1e-7 or progress.strains > 3 or stuck:
+            return None
+        cost = self.study.steady.cost(start, self.study.params)
+        spare = 0.3 * self.tolerance(cost, horizon) * self._caution * 2.0 ** max(0, progress.failures - 5)
+        retreat = np.array([self._retreat(cut, spare) for cut in self.cuts])
+        trust = None if centre is None else (centre, progress.radius)
+        proposal = self._proposer.propose(start, self._places, self.cuts, retreat, trust)
+        if proposal is None and (centre := self._centre()) is not None:
+            proposal = self._proposer.propose(centre, self._places, self.cuts, retreat, trust)
+        if proposal is None:
+            return None
+        if proposal.strained:
+            # Old cuts can contradict new ones where the boundary bends the wrong way.
+            latest = [cut for cut in self.cuts if cut.origin is self.cuts[-1].origin]
+            if len(latest) < len(self.cuts) and progress.strains:
+                self.cuts = latest
+                return self._proposed(start, horizon, progress)
+        progress.strains = progress.strains + 1 if proposal.strained else 0
+        self._prices = {}
+        for cut, price in zip(self.cuts, proposal.prices, strict=True):
+            if price:
+                self._prices[cut.event, cut.subject] = self._prices.get((cut.event, cut.subject), 0.0) + price
+        if not proposal.strained:
+            self._pressure = float(proposal.prices @ [_size(cut, self.study) for cut in self.cuts])
+        return proposal
+
+    def _retreat(self, cut: Cut, spare: float) -> float:
+        """How far to back off from a cut, as a distance, since the cuts on one subject differ widely in size."""
+        pressure = self._pressure
+        distance = spare / max(pressure, 0.01 * self.study.cost_size(self.plain)) if pressure else 1e-5 * self._caution
+        return min(distance, 1e-2) * _size(cut, self.study)
+
+    def _accepted(
+        self, point: Array, proposal: Proposal | None, reports: Sequence[Report], horizon: Horizon, progress: Progress
+    ) -> bool:
+        """Keeps a point that passed, and says whether nothing is left to gain."""
+        study, cost = self.study, self.study.steady.cost(point, self.study.params)
+        if self.best and cost >= self.best.cost:
+            return False
+        binding = {name for name, _ in self._prices} if proposal else set()
+        if proposal and (proposal.confined or proposal.enveloped):
+            binding |= set(self._suspects)
+        self.incumbents.append(Incumbent(point, cost, horizon, frozenset(binding)))
+        progress.failures, progress.renewed = 0, False
+        if proposal is None:
+            return cost <= self.plain_cost + 1e-9 * study.cost_size(self.plain) and not study.settings.epsilon
+        for event, _ in list(self._places.values()):
+            self._place(event, point)
+        subjects = {subject for _, subject in self._prices}
+        slow = any(report.elapsed > 0.4 * horizon.length for report in reports)
+        self.time_bound = DAMPING in subjects or (slow and (proposal.confined or ENTRY in subjects))
+        if proposal.confined:
+            progress.radius *= 1.5
+        if proposal.confined or proposal.strained or subjects & {ENTRY, DAMPING}:
+            return False
+        lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
+        return sum(price * lows[subject] for subject, price in self._prices.items()) < self.tolerance(cost, horizon)
+
+    def _renew(self, horizon: Horizon, progress: Progress) -> None:
+        """Replaces the cuts of the disturbances that bind by new ones at the best point."""
+        assert self.best
+        point, names = self.best.point, list(dict.fromkeys(name for name, _ in self._prices))
+        reports = self._inspected(names, point, horizon, renew=True)
+        fresh = [cut for report in reports for cut in report.cuts]
+        for name, subject in self._prices:
+            old = [cut for cut in self.cuts if (cut.event, cut.subject) == (name, subject)]
+            if not any(cut.event == name for cut in fresh):
+                progress.radius = min(
+                    progress.radius, max(1e-6, min(self.study.distance(point, cut.origin) for cut in old)) / 2
+                )
+            self.cuts = [cut for cut in self.cuts if (cut.event, cut.subject) != (name, subject)]
+        for cut in fresh:
+            if cut.subject < 0:
+                self._place(self.study.events[cut.event], point)
+        self._add(fresh)
+        progress.renewed, progress.failed = True, []
+
+    def finding(self) -> Finding:
+        """The best point that passes the final checks. After one that does not, the search backs off and goes on."""
+        study, problem, retries = self.study, "", 3
+        while best := self.best:
+            study.report("checking the point with a finer integration")
+            problem = study.steady.objection(best.point, study.params)
+            verdicts = {}
+            for name in [] if problem else study.events:
+                verdicts[name] = self.inspector.confirm(Request(name, best.point, best.horizon))
+                if verdicts[name].problem:
+                    problem = f"{name}: {verdicts[name].problem}"
+                    break
+            if not problem:
+                return Finding(best.point, verdicts, best.binding - {UNDISTURBED})
+            self.incumbents.pop()
+            if retries:
+                self._caution, retries = self._caution * 8, retries - 1
+                self.run(best.horizon)
+        raise self._failure(problem)
+
+    def _failure(self, unconfirmed: str) -> UnsolvedError:
+        study, causes = self.study, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
+        if unconfirmed:
+            return UnsolvedError("failed", f"no point passed the final checks ({unconfirmed})")
+        if self._proposer.last and not any(cut.subject != DAMPING for cut in self.cuts):
+            explain_conflict(study.plant, *self._proposer.last)
+            return UnsolvedError("uncertified", f"no operating point was found that can be certified ({causes})")
+        if self._proposer.last:
+            program, box, params = self._proposer.last
+            upper = np.append(box.upper[:-1], 0.0)
+            explain_conflict(study.plant, program, replace(box, upper=upper), params, f" ({causes})")
+        return UnsolvedError("infeasible", f"no operating point was found that rides through ({causes})")
+
+
+def _size(cut: Cut, study: Study) -> float:
+    """What one typical move of the point does to a cut."""
+    slope = cut.slope.copy()
+    if len(cut.rest_slope) and not study.events[cut.event].permanent:
+        slope[study.plant.decisions :] += cut.rest_slope
+    return max(float(np.abs(slope * study.box.scale).max()), cut.share * cut.root)
