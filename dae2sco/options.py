@@ -24,6 +24,7 @@ class Options:
     horizon: float | Literal["auto"] = 0.0
     facets: str = "exact"
     epsilon: float = 0.0
+    search_time: float | None = None  # seconds for the search for a certificate
 
     @classmethod
     def of(cls, *layers: Mapping[str, Any]) -> "Options":

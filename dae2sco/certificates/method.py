@@ -44,8 +44,13 @@ class Certificate:
 class Outcome(Protocol):
     """What one disturbance does at an operating point. Vectors are ordered as `Model.offsets`."""
 
-    rest: Array | None  # the equilibrium after it, if one was found
-    deviation: Array | None  # of the cleared state from `rest`, zero at the shifts' anchors
+    @property
+    def rest(self) -> Array | None:
+        """The equilibrium after it, if one was found."""
+
+    @property
+    def deviation(self) -> Array | None:
+        """Of the cleared state from `rest`, zero at the shifts' anchors."""
 
     def value(self, expr: Expr) -> float:
         """A scalar expression, with states at `rest` and the inputs that hold after the disturbance."""
@@ -54,10 +59,17 @@ class Outcome(Protocol):
 class Point(Protocol):
     """A solve's result. `cost` is the objective, negated where it is maximised, and infinite without a point."""
 
-    status: str
-    message: str
-    cost: float
-    outcomes: Mapping[str, Outcome]
+    @property
+    def status(self) -> str: ...
+
+    @property
+    def message(self) -> str: ...
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def outcomes(self) -> Mapping[str, Outcome]: ...
 
 
 class Workbench(Protocol):
@@ -65,8 +77,11 @@ class Workbench(Protocol):
 
     system: System
     options: Options
-    regimes: Sequence[Sequence[str]]  # the disturbances' names, grouped by the inputs that hold after them
     report: Callable[[str], None]  # shows progress
+
+    @property
+    def regimes(self) -> Sequence[Sequence[str]]:
+        """The disturbances' names, grouped by the inputs that hold after them."""
 
     def plain(self, **params: Any) -> Point:
         """The optimum that ignores the disturbances."""

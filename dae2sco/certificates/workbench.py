@@ -82,7 +82,7 @@ class Bench:
         self, system: System, options: Options, make_solver: Callable[[], Solver], report: Callable[[str], None]
     ) -> None:
         self.system, self.options, self.report = system, options, report
-        self._make_solver, self._deadline = make_solver, time.monotonic() + _SEARCH_SECONDS
+        self._make_solver, self._deadline = make_solver, time.monotonic() + (options.search_time or _SEARCH_SECONDS)
         self._kernels: dict[Expr, Kernel] = {}
 
     @cached_property

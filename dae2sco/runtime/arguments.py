@@ -55,13 +55,13 @@ def param_vector(plant: Plant, given: Mapping[str, Any]) -> Array:
             raise unknown_name("param", name, slices)
         statement, place = plant.model.quantities[name].statement, slices[name]
         vector[place] = values = _filled(statement, value, defaults[place])
-        for row in np.flatnonzero((values < lower[place]) | (values > upper[place])):
+        for row in np.flatnonzero((values < lower[place]) | (values > upper[place])).tolist():
             limits = f"[{lower[place][row]:g}, {upper[place][row]:g}]"
             raise ValueError(f"{statement.label(row)} = {values[row]:g} is outside its range {limits}")
     for rows in plant.durations:
         if not rows.body.is_constant() and not plant.is_chosen(rows.body):
             lengths = Kernel.of([plant.params], [rows.body])(vector)[0]
-            for row in np.flatnonzero(~(lengths >= 0)):
+            for row in np.flatnonzero(~(lengths >= 0)).tolist():
                 raise ValueError(f"the {rows.statement.label(row)} would be {lengths[row]:g}, and cannot be negative")
     return vector
 

@@ -156,8 +156,10 @@ class Basin:
         """Places the basin. With `exact`, the operating point is not taken for an equilibrium but refined to one."""
         plant, region = self.plant, self.region
         inputs, rest = self.equilibria.inputs(event, point, params), point[plant.decisions :]
-        blanks = (np.zeros(count) for count in (len(plant.anchors), region.unknowns.numel(), self.fitted.numel()))
-        target = Target(self, point, params, inputs, rest, *blanks, scale[plant.decisions :])
+        drift, unknowns, fitted = (
+            np.zeros(count) for count in (len(plant.anchors), region.unknowns.numel(), self.fitted.numel())
+        )
+        target = Target(self, point, params, inputs, rest, drift, unknowns, fitted, scale[plant.decisions :])
         if event.permanent or exact or region.needs_damping:
             found = self.equilibria.find(inputs, point, params, target.scale)
             if found is not None:

@@ -8,13 +8,11 @@ point and the severity together, and the cut is that boundary's tangent plane at
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.adjoint import Adjoint, Seed
 from dae2sco.runtime.algebra import Array
 from dae2sco.runtime.course import Severity
-from dae2sco.runtime.flow import troughs
 from dae2sco.runtime.trial import Spot, Trial
 
 ENTRY, DAMPING = -1, -2  # the subjects of cuts other than the rows of `always`
@@ -78,7 +76,7 @@ class Cutter:
         return cuts
 
     def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:
-        """Searches one factor of the severity for where trials begin to fail. Returns the cuts there, and the factor."""
+        """The cuts where one factor of the severity makes trials begin to fail, and that factor."""
         passed, failed = (None, trial) if trial.problem else (trial, None)
         low, high = (0.0, 1.0) if trial.problem else (1.0, np.inf)
         ladder = iter((0.7, 0.35, 0.1, 0.02, _MILDEST) if trial.problem else (1.001, 1.02, 1.3, _WORST))

@@ -50,7 +50,7 @@ class Damping:
             lefts = np.linalg.inv(rights)
         except np.linalg.LinAlgError:
             return []
-        cuts = []
+        cuts: list[Cut] = []
         for mode in [mode for mode in np.argsort(-poles.real) if poles[mode].imag >= 0][:4]:
             if cuts and -poles[mode].real > least:
                 break

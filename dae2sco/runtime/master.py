@@ -34,11 +34,11 @@ class Master:
     One more variable lets all cuts be missed at a price, so that the NLP stays feasible when they disagree.
     """
 
-    def __init__(self, study: Study, places: Mapping[str, tuple[Event, Target]], columns: Array, room: int) -> None:
+    def __init__(self, study: Study, places: Mapping[str, tuple[Event, Target]], columns: list[int], room: int) -> None:
         plant = study.plant
         variables, params, rows, cost = [plant.point], [plant.params], list(study.steady.rows), plant.cost
         self._embeddings, self._starts, self._rows = {}, {}, {}
-        used = columns.tolist()
+        used = list(columns)
         for name, (event, target) in places.items():
             fitted, root = ca.SX.sym("fitted", len(target.fitted)), ca.SX.sym("root")
             self._embeddings[name] = embedding = target.basin.embed(event, fitted)
@@ -132,7 +132,7 @@ class Proposer:
         live = tuple((name, tuple(target.basin.live_levels(target))) for name, (_, target) in places.items())
         master = study.basins.remembered(
             (live, self._columns.tobytes(), self._room),
-            lambda: Master(study, places, np.flatnonzero(self._columns), self._room),
+            lambda: Master(study, places, np.flatnonzero(self._columns).tolist(), self._room),
         )
         box, params, sizes = master.prepared(study, start, places, cuts, retreat)
         count = len(start)

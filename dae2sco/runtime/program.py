@@ -156,7 +156,7 @@ class Program:
         idle[self._live] = False
         broken = np.flatnonzero((idle & (self.violations(start, params, box.scale) > FEASIBLE)) | (lower > upper))
         if len(broken) or (box.lower > box.upper).any():
-            return [self.label(row) for row in broken], np.flatnonzero(box.lower > box.upper).tolist(), start
+            return [self.label(row) for row in broken.tolist()], np.flatnonzero(box.lower > box.upper).tolist(), start
         problem, count = self._scaled(), len(self._live)
         slack = ca.SX.sym("slack", 2 * count)
         elastic = {"x": stacked([problem["x"], slack]), "f": ca.sum1(slack), "p": problem["p"]}

@@ -54,7 +54,8 @@ class TaylorMap:
         """Raises `FlowError` where no resolution is fine enough. None is coarser than `least`."""
         plant, point, params = self.plant, target.point, target.params
         setting = Setting(point, params, target.rest, target.scale, TAYLOR_TOLERANCE)
-        state, nodes, scale, resolutions = point[plant.decisions :], [np.zeros(0)], [np.zeros(0)], []
+        state, nodes, scale = point[plant.decisions :], [np.zeros(0)], [np.zeros(0)]
+        resolutions: list[Resolution] = []
         flows = [*course.flows, course.recovery]
         timetable = course.times(point, FULL, params)
         for index, (stage, row) in enumerate(zip(_stages(course.event, horizon), timetable, strict=True)):
