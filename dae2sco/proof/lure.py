@@ -37,12 +37,12 @@ _Y = sympy.Symbol("y")
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     """Prove a piece and return what was shown, or raise `ProofError`."""
     reading = _Reading(model, piece, shifts)
-    _check_inequality(piece, reading)
     _check_rests(piece, reading)
     _check_identity(piece, reading, _derivatives(model, piece, reading))
     for number, channel in enumerate(piece["channels"], 1):
         if not _in_sector(channel, reading):
             raise ProofError(f"channel {number} is not shown to stay in its sector {channel['sector']}")
+    _check_inequality(piece, reading)
     return [
         f"the equations are in Lur'e form (states: {reading.size}, channels: {len(piece['channels'])})",
         "each channel stays in its sector on the polytope, for the whole envelope (ball arithmetic)",
