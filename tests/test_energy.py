@@ -16,6 +16,7 @@ from dae2sco.certificates.method import Certificate
 from dae2sco.dynamics.symmetry import find_shifts
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language import parse
+from dae2sco.proof.energy import check as check_piece
 from dae2sco.runtime.energy import NO_FACET, EnergyRegion
 from dae2sco.runtime.region import Frame
 
@@ -288,3 +289,10 @@ def test_a_true_identity_with_negative_damping_is_rejected():
     piece["damping"][0]["numbers"] = ["-1"]
     with pytest.raises(ProofError, match="negative"):
         check(parse(CUBIC.replace("- v", "+ v")), piece)
+
+
+def test_the_proof_counts_in_the_singular():
+    model = parse(OSCILLATOR + "der(v) = -v - sin(x)")
+    shown = " ".join(check_piece(model, energy_piece(model), []))
+    assert "in 1 coordinate " in shown
+    assert "U has 1 term;" in shown

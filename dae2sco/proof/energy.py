@@ -26,6 +26,7 @@ from flint import fmpq
 from dae2sco.errors import ProofError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.model import Model
+from dae2sco.language.text import counted
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Algebra, Form, rational, sums
 from dae2sco.proof.intervals import enclose, proves_at_least
@@ -45,8 +46,8 @@ def check(model: Model, piece: Piece, shifts: Sequence[Mapping[str, Any]]) -> li
     forces = _forces(algebra, piece, directions)
     _check_equations(algebra, piece, forces)
     return [
-        f"the equations are exactly M q'' + D q' + ∇U(q) = P, in {len(forces)} coordinates",
-        f"each of the {len(directions)} terms of U grows from the equilibrium to its facets",
+        f"the equations are exactly M q'' + D q' + ∇U(q) = P, in {counted(len(forces), 'coordinate')}",
+        f"U has {counted(len(directions), 'term')}; each grows from the equilibrium to its facets",
         "so the energy does not grow, wherever no inertia, damping or strength is negative",
     ]
 
