@@ -53,3 +53,14 @@ def test_the_kick_is_that_whose_energy_is_the_barrier(tmp_path, text, mass, barr
     path = tmp_path / "kicked.dae"
     path.write_text(KICKED + text)
     assert 0.999 < solve(path).objective / math.sqrt(2 * barrier / mass) < 1
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_the_barrier_does_not_depend_on_the_unit_of_length(tmp_path, unit):
+    path = tmp_path / "well.dae"
+    force = f"x - {unit**-2:g} * x^3 + {0.2 * unit**-4:g} * x^5"
+    text = KICKED.replace("v + kick", f"v + {unit} * kick")
+    path.write_text(f"{text}state x in [-{unit} / 2, {unit} / 2]\nder(v) = -0.001 * v - ({force})")
+    square = (5 - math.sqrt(5)) / 2  # of the saddle's distance
+    barrier = square / 2 - square**2 / 4 + square**3 / 30
+    assert 0.999 < solve(path).objective / math.sqrt(2 * barrier) < 1

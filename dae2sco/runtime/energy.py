@@ -32,15 +32,20 @@ class ChannelFamily:
         return self.frame.evaluate(self.data[name], self.frame.rest, s.numel(), s=s)
 
     def energy(self, rest: SX, step: SX) -> SX:
-        """G(s) - G(s*) - g(s*)·(s - s*) at s = s* + step, in forms that do not cancel for small steps."""
+        """G(s) - G(s*) - g(s*)·(s - s*) at s = s* + step, in forms that do not cancel for small steps.
+
+        Simpson's rule serves only where g is straight over the step: in small units, a small step is the whole well.
+        """
         if self.data["shape"] == "linear":
             return step**2 / 2
         if self.data["shape"] == "sine":
             return 2 * ca.cos(rest) * ca.sin(step / 2) ** 2 + ca.sin(rest) * (ca.sin(step) - step)
-        force, middle, end = (self._at("function", rest + share * step) for share in (0, 0.5, 1))
+        force, early, middle, end = (self._at("function", rest + share * step) for share in (0, 0.25, 0.5, 1))
+        bend = ca.fabs(4 * early - 3 * force - end) + ca.fabs(2 * middle - force - end)
+        straight = bend < 1e-4 * ca.fabs(end - force) + 1e-14 * ca.fabs(force)
         simpson = step * (4 * (middle - force) + end - force) / 6
         whole = self._at("potential", rest + step) - self._at("potential", rest) - force * step
-        return ca.if_else(ca.fabs(step) < 1e-5, simpson, whole)
+        return ca.if_else(ca.logic_and(ca.fabs(step) < 1e-5, straight), simpson, whole)
 
     def facet(self, rest: SX, outward: int) -> SX:
         """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
