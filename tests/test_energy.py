@@ -296,3 +296,8 @@ def test_the_proof_counts_in_the_singular():
     shown = " ".join(check_piece(model, energy_piece(model), []))
     assert "in 1 coordinate " in shown
     assert "U has 1 term;" in shown
+
+
+def test_a_well_of_a_nanometre_is_found_to_its_turning_point():
+    (family,) = energy_piece(parse(OSCILLATOR + "der(v) = -v - x + 1e19 * x^3"))["families"]
+    assert family["upper"][0] == pytest.approx(3e19**-0.5, rel=1e-5, abs=0)

@@ -27,7 +27,7 @@ _PRIMITIVES: dict[type, Callable[[Expr], Expr]] = {
     sympy.atan: lambda u: u * sympy.atan(u) - sympy.log(1 + u**2) / 2,
 }
 _MOST_OPERATIONS = 60
-_DISTANCES = np.geomspace(1e-9, 1e6, 6000)
+_DISTANCES = np.geomspace(1e-15, 1e6, 8400)
 _GAP = 1e-7  # between a turning point and the ranges on either side, relative to the branch's size
 
 
@@ -136,7 +136,7 @@ class Branches:
 
     def _side(self, start: float, outward: int) -> Side | None:
         last = self._last(start, outward, 1)
-        gap = outward * _GAP * max(abs(last - start), abs(last), 1e-3) if math.isfinite(last) else 0.0
+        gap = outward * _GAP * max(abs(last - start), abs(last), 1e-12) if math.isfinite(last) else 0.0
         edge = _rounded(last - gap)
         if outward * (edge - start) > 0 and self._rises(start, edge):
             turns = gap and not self.strict
