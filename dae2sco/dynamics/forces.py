@@ -11,7 +11,7 @@ from dae2sco.dynamics.terms import CONSTANT, Affine, Polynomial, Reader, Term, f
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.expressions import Expr, Ref, Table, atoms, exact, gather
 from dae2sco.language.model import Equation, Model
-from dae2sco.language.scalars import spelled
+from dae2sco.language.scalars import filled, spelled
 
 S = sympy.Symbol("s")
 MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
@@ -172,5 +172,5 @@ def _with_numbers(model: Model, function: Expr) -> list[Expr]:
     if len(distinct) > MOST_SHAPES:
         return []
     numbers = ([sympy.Rational(exact(value)) for value in values] for values in distinct)
-    shapes = [function.xreplace(dict(zip(symbols, values, strict=True))) for values in numbers]
+    shapes = [filled(model, function, dict(zip(symbols, values, strict=True))) for values in numbers]
     return [shapes[index] for index in chosen.reshape(-1).tolist()]

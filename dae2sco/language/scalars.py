@@ -1,7 +1,12 @@
 """Indexed expressions written out row by row, for the methods that only small systems can afford."""
 
+from collections.abc import Mapping
+
+import numpy as np
 import sympy
 
+from dae2sco.errors import UncertifiedError
+from dae2sco.language import arithmetic
 from dae2sco.language.expressions import Expr, Ref, Table, Total, atoms, exact
 from dae2sco.language.model import Model
 
@@ -13,7 +18,33 @@ def scalars(model: Model, expr: Expr, size: int) -> list[Expr]:
 
 def _rows(model: Model, expr: Expr, size: int) -> list[Expr]:
     columns = {atom: _column(model, atom) for atom in atoms(expr) if isinstance(atom, Ref | Table | Total)}
-    return [expr.xreplace({atom: column[row] for atom, column in columns.items()}) for row in range(size)]
+    return [filled(model, expr, {atom: column[row] for atom, column in columns.items()}) for row in range(size)]
+
+
+def filled(model: Model, expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """`expr` with its atoms replaced. Powers and calls pass the parser's guards, as if the numbers had been typed."""
+    known = dict(values)
+
+    def fill(part: Expr) -> Expr:
+        if part not in known:
+            arguments = tuple(map(fill, part.args))
+            try:
+                known[part] = part if arguments == part.args else _rebuilt(part, arguments)
+            except arithmetic.RefusalError as error:
+                cause = f"with its consts filled in, {spelled(model, part)} {error.cause}"
+                raise UncertifiedError(cause, hint=error.hint) from None
+        return known[part]
+
+    return fill(expr)
+
+
+def _rebuilt(expr: Expr, arguments: tuple[Expr, ...]) -> Expr:
+    if expr.is_Add or expr.is_Mul:
+        return expr.func(*arguments)
+    terms = [arithmetic.Term(part, part, np.array([float(part)]) if part.is_number else None) for part in arguments]
+    if expr.is_Pow:
+        return arithmetic.power(terms[0], terms[1], 1).full
+    return arithmetic.call(expr.func.__name__, terms[0], 1).full
 
 
 def _column(model: Model, atom: Expr) -> list[Expr]:
