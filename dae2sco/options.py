@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from dae2sco.errors import InputError, Location
 
-METHODS = ("auto", "energy", "lure", "local", "simulate", "none")
+METHODS = ("auto", "energy", "lure", "sos", "level", "ball", "given", "local", "simulate", "discretize", "none")
 FACETS = ("exact", "inner", "hull")
 _WHOLE = {"degree": (2, 12), "order": (1, 60), "steps": (1, 100_000)}
 
@@ -21,7 +21,7 @@ class Options:
     degree: int | None = None
     order: int | None = None
     steps: int | None = None
-    horizon: float | Literal["auto"] = 0.0
+    horizon: float | Literal["auto"] = "auto"
     facets: str = "exact"
     epsilon: float = 0.0
     search_time: float | None = None  # seconds for the search for a certificate

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dae2sco.certificates.method import Outcome
+from dae2sco.certificates.method import Outcome, Point
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, references
 from dae2sco.language.model import Declaration, Model
@@ -131,6 +131,7 @@ class Site:
     `typical` is each quantity's order of magnitude.
     """
 
+    point: Point
     outcomes: Sequence[Outcome]
     deviations: Array
     values: Box

@@ -161,7 +161,7 @@ class _Tuner:
         for number, (names, values) in enumerate(zip(self.bench.regimes, boxes, strict=True)):
             outcomes = [point.outcomes[name] for name in names]
             deviations = np.array([outcome.deviation for outcome in outcomes])
-            sites.append(Site(outcomes, deviations, values, values + self.spreads[number], self.typical))
+            sites.append(Site(point, outcomes, deviations, values, values + self.spreads[number], self.typical))
             fit = self.family.fit(sites[-1], self.narrow, previous.fits[number] if previous else None)
             if fit is None:
                 return None

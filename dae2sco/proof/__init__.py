@@ -9,7 +9,7 @@ from dae2sco.language.model import Model
 
 FORMATS = (1,)
 # A piece's kind, and the module here whose `check(model, piece, shifts)` proves it.
-_CHECKERS = {"energy": "energy", "lure": "lure", "local": "local"}
+_CHECKERS = {"energy": "energy", "lure": "lure", "polynomial": "polynomial", "local": "local", "ball": "ball", "given": "given"}
 
 
 def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:
@@ -22,7 +22,7 @@ def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str
         if certificate["format"] not in FORMATS:
             raise ProofError(f"certificate format {certificate['format']} is unknown", hint="upgrade dae2sco")
         shown = import_module(f"{__name__}.shifts").check(model, shifts)
-        for piece in certificate["pieces"]:
+        for piece in [*certificate["pieces"], *certificate.get("fallback", {}).get("pieces", ())]:
             if piece["kind"] not in _CHECKERS:
                 raise ProofError(f"no checker for a certificate of kind '{piece['kind']}'")
             shown += import_module(f"{__name__}.{_CHECKERS[piece['kind']]}").check(model, piece, shifts)

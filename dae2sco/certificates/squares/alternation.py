@@ -1,0 +1,196 @@
+"""Alternation: improves V, the multiplier s of its sublevel set, and the polytope in turn.
+
+Solving for each with the other fixed crawls. So each round first moves both, with their product linearised in a trust
+region. It then keeps the new s and solves for V again, which gives a proof; a round that gains nothing is undone.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, matrix_balance, solve_continuous_lyapunov
+
+from dae2sco.certificates.envelope import Box
+from dae2sco.certificates.squares.aims import Aim, Shape, directions
+from dae2sco.certificates.squares.conditions import Conditions, Trust, multiplier_basis
+from dae2sco.certificates.squares.enclosures import Plan, Scene, scene_of
+from dae2sco.certificates.squares.program import Answer, Program
+from dae2sco.errors import ProofError
+from dae2sco.runtime.algebra import Array
+
+_MOST_ROUNDS = 40
+_MOST_TRUST, _LEAST_TRUST = 0.6, 0.008
+_LEAST_GAIN = 4e-4
+_AMPLE = 0.3  # a gauge below which a larger set is of no use
+_MOST_WORK = 16.0  # in the programs' own estimates of seconds, so that the result does not depend on the machine
+
+
+@dataclass
+class Budget:
+    """Past the most work, a search only moves the proofs that it has; past half as much again, it stops."""
+
+    time_left: Callable[[], float]
+    work: float = 0.0
+
+    def allows(self, share: float = 1.0) -> bool:
+        return self.work < share * _MOST_WORK and self.time_left() > 0
+
+    def solve(self, program: Program) -> Answer | None:
+        self.work += program.work
+        return program.solve(max(self.time_left(), 20.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A solution of the `conditions`, whose cost was the `aim` linearised about the shape `near`."""
+
+    conditions: Conditions
+    answer: Answer
+    aim: Aim
+    near: Shape
+    trust: float = _MOST_TRUST
+
+    @cached_property
+    def shape(self) -> Shape:
+        return Shape(self.conditions.scene, self.conditions.value.at(self.answer.unknowns))
+
+    @cached_property
+    def multiplier(self) -> Array:
+        return self.conditions.multiplier(self.answer)
+
+    @cached_property
+    def merit(self) -> float:
+        return self.aim.merit(self.shape)
+
+
+@dataclass(eq=False)
+class Alternation:
+    """The search at one site. `envelope` gives the box and the quantities' scales for a basis.
+
+    `limits` are the farthest that each wall may be. `obstacle` is the last reason why a polytope was refused.
+    """
+
+    plan: Plan
+    budget: Budget
+    envelope: Callable[[Array], tuple[Box, Array]]
+    limits: Array
+    obstacle: str = field(default="", init=False)
+
+    def scene(self, basis: Array, ends: Array, pace: float) -> Scene | None:
+        try:
+            return scene_of(self.plan, *self.envelope(basis), basis, np.minimum(ends, self.limits), pace)
+        except ProofError as error:
+            self.obstacle = error.cause
+            return None
+
+    def solved(self, near: Shape, multiplier: Array, aim: Aim, trust: Trust | None = None) -> Candidate | None:
+        conditions = Conditions(near.scene, multiplier, trust)
+        aim.set_cost(conditions.program, conditions.value, near)
+        answer = self.budget.solve(conditions.program)
+        return Candidate(conditions, answer, aim, near) if answer else None
+
+    def first(self, matrix: Array, response: Array, groups: list[Array], cleared: Array) -> Candidate | None:
+        """From the linearisation's ellipsoid, at the largest size tried at which the inclusion points inward."""
+        plan, space, states = self.plan, self.plan.space, len(matrix)
+        basis = _ellipsoid(matrix)
+        local = np.linalg.solve(basis, matrix @ basis)
+        pace, decay = np.linalg.norm(local, 2), -np.linalg.eigvalsh(local + local.T).max()
+        value = 0.8 * space.norm(states, 2) + 0.2 * space.norm(states, plan.degree)
+        multiplier = np.eye(len(multiplier_basis(plan))) * 0.3 * decay / pace
+        tries = 3
+        for size in self._sizes(basis, cleared):
+            reach = np.linalg.norm(plan.walls @ np.vstack([basis, response @ basis]), axis=1) * size
+            if (1.1 * reach > self.limits).any():
+                continue
+            reach = np.where(reach > 0, reach, 1e-3 * size * np.abs(basis).max())
+            scene = self.scene(block_diag(size * basis, self._algebraic_scales(1.5 * reach)), 1.5 * reach, pace)
+            if scene is None or not _points_inward(Shape(scene, value), 0.3 * decay / pace):
+                continue
+            near = Shape(scene, value)
+            aim = Aim(groups, near.outline @ near.basis.T)
+            proposal = self.solved(near, multiplier, aim, Trust(value, 0.1, 100.0))
+            if found := proposal and self.solved(proposal.shape, proposal.multiplier, aim):
+                return found
+            tries -= 1
+            if not (tries and self.budget.allows(1.5)):
+                break
+        return None
+
+    @staticmethod
+    def _sizes(basis: Array, cleared: Array) -> Iterator[float]:
+        largest = np.linalg.norm(np.linalg.solve(basis, cleared.T), axis=0).max(initial=0.0) or 1.0
+        yield from (2 * largest * 0.6**k for k in range(12))
+        yield from (2 * largest * 0.6**12 * 0.2**k for k in range(16))
+
+    def _algebraic_scales(self, ends: Array) -> Array:
+        lifting = self.plan.lifting
+        places = [lifting.bounded.index(k) for k in range(lifting.states, len(lifting.variables))]
+        return np.diag([max(ends[2 * place : 2 * place + 2]) for place in places]).reshape(len(places), len(places))
+
+    def moved(self, old: Candidate, aim: Aim) -> Candidate | None:
+        """The best V here under the multiplier and the polytope of a candidate from elsewhere."""
+        before = old.shape.scene
+        scene = self.scene(before.basis, before.ends, before.pace)
+        found = scene and self.solved(Shape(scene, old.shape.value), old.multiplier, aim)
+        return replace(found, trust=old.trust) if found else None
+
+    def improved(self, best: Candidate, cleared: Array) -> list[Candidate]:
+        """Each candidate that was the best so far."""
+        history, trust, idle = [best], min(max(4 * best.trust, 0.1), _MOST_TRUST), 0
+        for _ in range(_MOST_ROUNDS):
+            ample = len(cleared) and best.shape.gauges(cleared).max() < _AMPLE
+            if ample or idle > 1 or trust < _LEAST_TRUST or not self.budget.allows():
+                break
+            found = self._round(best, trust)
+            gain = best.merit - found.merit if found else -np.inf
+            idle = idle + 1 if abs(gain) < _LEAST_GAIN else 0 if gain > 0 else idle
+            trust = min(1.5 * trust, _MOST_TRUST) if gain > 0 else trust / 3
+            if found and gain > 0:
+                history.append(best := replace(found, trust=trust))
+        return history
+
+    def _round(self, best: Candidate, trust: float) -> Candidate | None:
+        near, multiplier = self._rebased(best, trust)
+        proposal = near and self.solved(near, multiplier, best.aim, Trust(near.value, trust, 2 * trust))
+        return self.solved(proposal.shape, proposal.multiplier, best.aim) if proposal else None
+
+    def _rebased(self, best: Candidate, trust: float) -> tuple[Shape | None, Array]:
+        """The same V and s with room to grow, in coordinates in which the set is about the unit ball again."""
+        plan, shape = self.plan, best.shape
+        basis, value, multiplier = shape.scene.basis, shape.value, best.multiplier
+        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends) * (1.005 + trust / 2)
+        change = np.linalg.cholesky(shape.outline.T @ shape.outline)
+        change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
+        change = block_diag(change, self._algebraic_scales(ends) / np.diag(basis)[len(change) :])
+        if np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max() > 0.25:
+            terms = multiplier_basis(plan)
+            substitution = plan.space.substitution(change, max(plan.degree, plan.half))
+            within = substitution[np.ix_(terms, terms)]
+            basis, value, multiplier = basis @ change, substitution @ value, within @ multiplier @ within.T
+        scene = self.scene(basis, ends, shape.scene.pace)
+        return Shape(scene, value) if scene else None, multiplier
+
+
+def _ellipsoid(matrix: Array) -> Array:
+    """A basis in which the linearisation shrinks every ball. It does not depend on the states' units."""
+    balanced, (sizes, _) = matrix_balance(matrix, permute=False, separate=True)
+    balanced /= np.linalg.norm(balanced, 2)
+    quadratic = np.eye(len(matrix))
+    for _ in range(2):
+        quadratic = solve_continuous_lyapunov(balanced.T, -quadratic)
+    basis = sizes[:, None] * np.linalg.inv(np.linalg.cholesky(quadratic)).T
+    return basis / np.abs(basis).max()  # type: ignore[no-any-return]
+
+
+def _points_inward(shape: Shape, decay: float) -> bool:
+    scene, rays = shape.scene, directions(len(shape.basis))
+    space = scene.plan.space
+    for radius in (1.1, 0.5):
+        points = shape.completed(radius * rays)
+        doubt = (space.at(scene.rates.radius, np.abs(points)) * np.abs(rays)).sum(axis=1)
+        rises = [(space.at(corner, points) * rays).sum(axis=1) + doubt for corner in scene.rates.corners]
+        inside = all((space.at(wall, points) > 0).all() for wall in scene.walls)
+        if not (inside and np.max(rises) < -0.2 * decay * radius):
+            return False
+    return True

@@ -1,0 +1,225 @@
+"""A polytope about an envelope of equilibria, and a polynomial inclusion that holds the dynamics in it.
+
+The search proposes a polynomial for each auxiliary, by Chebyshev interpolation of its slope. It then asks the checker
+for the inclusion that this proves, so that the semidefinite program allows for exactly the remainders that will count.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from dae2sco.certificates.envelope import Box, rounded_down, rounded_up
+from dae2sco.certificates.squares.lifting import Curve, Lifting
+from dae2sco.certificates.squares.monomials import Monomials, monomials, short
+from dae2sco.errors import ProofError, UncertifiedError
+from dae2sco.language.trees import encode
+from dae2sco.proof.polynomial.curves import image, span
+from dae2sco.proof.polynomial.enclosed import Enclosed
+from dae2sco.proof.polynomial.inclusion import Inclusion, ranges, stored_range
+from dae2sco.runtime.algebra import Array
+
+RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball
+_QUICK_GRAM, _LARGEST_GRAM = 20, 84
+_NOTABLE = 4e-3  # the relative size above which an uncertainty is worth its corners
+_GRID = np.cos(np.linspace(0, np.pi, 401))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The degrees of a search. The condition of decrease has twice the degree `half`."""
+
+    lifting: Lifting
+    degree: int
+    convex: bool
+    half: int
+
+    @staticmethod
+    def of(lifting: Lifting, degree: int, convex: bool) -> "Plan":
+        """The richest plan that is quick, or an `UncertifiedError` if even the plainest is too large."""
+        size, least = len(lifting.variables), degree // 2 + 1
+        rows = {half: comb(size + half, half) - 1 for half in range(least, least + 8)}
+        if rows[least] > _LARGEST_GRAM:
+            lower = [d for d in range(2, degree, 2) if comb(size + d // 2 + 1, size) - 1 <= _LARGEST_GRAM]
+            raise UncertifiedError(
+                f"the semidefinite program is too large: degree {degree} in {size} variables needs a Gram matrix of "
+                f"{rows[least]} rows, and the limit is {_LARGEST_GRAM}",
+                hint=f"try {f'--degree {lower[-1]}, or ' if lower else ''}--method local with --horizon auto",
+            )
+        needed = (degree + lifting.degree(1)) // 2
+        affordable = [
+            half
+            for half, count in rows.items()
+            if (half <= least + 1 and count <= _QUICK_GRAM) or (half <= needed and count <= 2 * _QUICK_GRAM)
+        ]
+        return Plan(lifting, degree, convex, max([least, *affordable]))
+
+    @cached_property
+    def space(self) -> Monomials:
+        return monomials(len(self.lifting.variables), 2 * self.half)
+
+    @property
+    def order(self) -> int:
+        """The highest degree of the rates that the condition of decrease has room for."""
+        return 2 * self.half - self.degree + 1
+
+    @cached_property
+    def curve_order(self) -> int:
+        return max([3, *(order for order in range(self.order + 1) if self.lifting.degree(order) <= self.order)])
+
+    @cached_property
+    def rows(self) -> int:
+        """Of the largest Gram matrix."""
+        return len(self.space.between(1, self.half))
+
+    @cached_property
+    def walls(self) -> Array:
+        """The outward normals of the polytope: both sides of each bounded coordinate, then the model's facets."""
+        lifting = self.lifting
+        rows = [sign * lifting.rows[k] for k in lifting.bounded for sign in (-1, 1)]
+        rows += [np.pad(facet.row, (0, len(lifting.constraints))) for facet in lifting.facets]
+        return np.array(rows).reshape(len(rows), len(lifting.variables))
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Polynomials, a column each: their values at each corner of the noises, and a radius about those."""
+
+    corners: list[Array]
+    radius: Array
+
+    @cached_property
+    def middle(self) -> Array:
+        return np.mean(self.corners, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Deviations are `basis` · (u, w), and wall k lies at `ends[k]`. `data` is the piece, but for V and its proofs.
+
+    `rates` and `constraints` are divided by `pace` and `weights`, which bring them to order one.
+    """
+
+    plan: Plan
+    box: Box
+    basis: Array
+    ends: Array
+    data: dict[str, Any]
+    rates: Field
+    constraints: Field
+    pace: float
+    weights: Array
+
+    @cached_property
+    def walls(self) -> list[Array]:
+        """Linear polynomials that are 1 at the equilibrium and 0 on a wall."""
+        space = self.plan.space
+        return [space.one - space.linear(row) for row in self.plan.walls @ self.basis / self.ends[:, None]]
+
+
+def scene_of(
+    plan: Plan, box: Box, scales: Array, basis: Array, ends: Array, pace: float, noises: Sequence[str] | None = None
+) -> Scene:
+    """Raises `ProofError`, with the term, where something may be undefined or singular in the polytope."""
+    lifting = plan.lifting
+    basis, ends = np.vectorize(short)(basis, 5), np.array([rounded_down(end, 1e-7 * end) for end in ends])
+    reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))
+    data = lifting.data | {
+        "basis": basis.tolist(),
+        "radius": RADIUS,
+        "order": plan.order,
+        "envelope": lifting.quantities.data(box),
+        "coordinates": [
+            item | ({"reach": reaches[k].tolist()} if k in reaches else {})
+            for k, item in enumerate(lifting.data["coordinates"])
+        ],
+        "facets": [
+            {
+                "row": facet.row.tolist(),
+                "distance": encode(facet.distance),
+                "label": lifting.spelled(facet.distance),
+                "given": facet.given,
+                "reach": float(end),
+            }
+            for facet, end in zip(lifting.facets, ends[2 * len(reaches) :], strict=True)
+        ],
+    }
+    try:
+        data["auxiliaries"], doubts = _auxiliaries(plan, data)
+        data["noises"] = list(_noises(plan, box, scales, doubts) if noises is None else noises)
+        inclusion = Inclusion(data)
+        rates, constraints = (_field(plan, data, rows) for rows in (inclusion.rates, inclusion.constraints))
+    except OverflowError as error:
+        raise ProofError("the equations overflow in the polytope") from error
+    weights = np.abs(constraints.middle).max(axis=0)
+    scaled = [
+        Field([corner / size for corner in field.corners], field.radius / size)
+        for field, size in ((rates, pace), (constraints, weights))
+    ]
+    return Scene(plan, box, basis, ends, data, scaled[0], scaled[1], pace, weights)
+
+
+def _field(plan: Plan, data: dict[str, Any], rows: Sequence[Enclosed]) -> Field:
+    space = plan.space
+    corners = np.zeros((2 ** len(data["noises"]), len(space), len(rows)))
+    radius = np.zeros((len(space), len(rows)))
+    for k, row in enumerate(rows):
+        corners[:, :, k] = [space.vector(corner.terms()) for corner in row.corners()]
+        radius[:, k] = space.vector(row.radius.terms())
+    return Field(list(corners), radius)
+
+
+def _auxiliaries(plan: Plan, data: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, float]]:
+    """Each auxiliary as a piece stores it, and the relative size of what stays unknown about it."""
+    lifting, box, stored, doubts = plan.lifting, ranges(data), [], {}
+    for curve in lifting.curves:
+        low, high = map(float, span(curve.argument, box) or _undefined(curve))
+        pad = 1e-6 * (high - low) + 1e-13 * max(abs(low), abs(high), 1e-200)
+        ends = [rounded_down(low - pad, pad), rounded_up(high + pad, pad)]
+        name, moving = curve.symbol.name, lifting.moves(curve.argument)
+        item = {"name": name, "label": curve.label, "function": encode(curve.function), "range": ends}
+        if not moving or any(other.argument.has(curve.symbol) for other in lifting.curves):
+            box[curve.symbol] = image(curve.function, stored_range(ends)) or _undefined(curve)
+        if moving:
+            item["polynomial"], item["error"], doubts[name] = _fitted(curve, ends, plan.curve_order)
+        else:
+            least, most = box[curve.symbol]
+            doubts[name] = float((most - least) / (abs(most) + abs(least) or 1))
+        stored.append(item | {"argument": encode(curve.argument)})
+    return stored, doubts
+
+
+def _undefined(curve: Curve) -> Any:
+    raise ProofError(f"{curve.label} may be undefined in the polytope")
+
+
+def _fitted(curve: Curve, ends: Sequence[float], order: int) -> tuple[list[float], float, float]:
+    """A polynomial on [−1, 1], a bound on the error of its slope, and that bound relative to the slope."""
+    centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+
+    def slope(t: Array) -> Array:
+        return half * curve.numeric(centre + half * t)[1] + 0 * t  # type: ignore[no-any-return]
+
+    with np.errstate(all="ignore"):
+        slopes, value = slope(_GRID), curve.numeric(np.float64(centre))[0]  # type: ignore[arg-type]
+        if not np.isfinite([*slopes, value]).all():
+            _undefined(curve)
+        fit = Chebyshev.fit(_GRID, slopes, order - 1, domain=[-1, 1]).convert(kind=Polynomial)
+    size = max(np.abs(slopes).max(), 1e-200)
+    error = 1.03 * np.abs(fit(_GRID) - slopes).max() + 1e-6 * size
+    return [float(value), *map(short, fit.integ().coef[1:])], short(error, 6), error / size
+
+
+def _noises(plan: Plan, box: Box, scales: Array, doubts: dict[str, float]) -> list[str]:
+    """The largest uncertainties, which the proof follows to their corners. It bounds the others more crudely."""
+    lifting = plan.lifting
+    direct = [*lifting.rates, *lifting.constraints, *(c.argument for c in lifting.curves if lifting.moves(c.argument))]
+    for k, item in enumerate(lifting.quantities.items):
+        if k in lifting.rests.values() or any(expr.has(item.symbol) for expr in direct):
+            doubts = doubts | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
+    most = 3 if plan.rows < _QUICK_GRAM else 2 if plan.rows < 2 * _QUICK_GRAM else 1
+    return [name for name in sorted(doubts, key=lambda name: -doubts[name])[:most] if doubts[name] > _NOTABLE]

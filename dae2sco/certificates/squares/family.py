@@ -1,0 +1,278 @@
+"""Polynomial proofs as a family that `tuning.tune` can search."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.stats import qmc
+
+from dae2sco.certificates.envelope import Box, Site, declared_range
+from dae2sco.certificates.method import Certificate, Point, Workbench
+from dae2sco.certificates.polytope import reach
+from dae2sco.certificates.squares.aims import Aim
+from dae2sco.certificates.squares.alternation import Alternation, Budget, Candidate
+from dae2sco.certificates.squares.conditions import Conditions, Floor
+from dae2sco.certificates.squares.enclosures import Plan, scene_of
+from dae2sco.certificates.squares.monomials import short
+from dae2sco.certificates.tuning import tune
+from dae2sco.errors import ProofError, UncertifiedError
+from dae2sco.language.expressions import references
+from dae2sco.problem import shift_records
+from dae2sco.proof import polynomial
+from dae2sco.runtime.algebra import SX, Array, stacked
+from dae2sco.runtime.polynomial import PolynomialRegion
+from dae2sco.runtime.region import Frame
+
+_SAMPLES = 31  # of the params that shape the disturbances; odd, so that a symmetric set is seen twice as finely
+
+
+def described(plan: Plan) -> str:
+    """A line on the size of a search."""
+    count = len(plan.lifting.curves)
+    return (
+        f"V of degree {plan.degree} with {count} auxiliary variable{'s' * (count != 1)}, "
+        f"and Gram matrices of up to {plan.rows} rows"
+    )
+
+
+def best_certificate(bench: Workbench, method: str, plan: Plan) -> Certificate:
+    """The polynomial certificate with the least cost that was found."""
+    with np.errstate(all="ignore"):
+        return tune(bench, method, _Polynomials(bench, plan))
+
+
+class _Forecast(PolynomialRegion, kind="polynomial forecast"):
+    """A set that shrinks with the quantities as a proof fitted afresh would, to first order. It proves nothing."""
+
+    def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
+        super().__init__(data, frame, facets)
+        moves = (slope * (self._quantities[name] - centre) for name, centre, slope in data["slopes"])
+        stretch = ca.exp(sum(moves)) * data["stretch"]
+        self.value = ca.substitute(self.value, frame.state, frame.rest + stretch * (frame.state - frame.rest))
+
+    def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
+        """The polytope will follow the set."""
+
+    def _add_limit(self, facet: Mapping[str, Any], row: Array, distance: SX) -> None:
+        self.levels = stacked([self.levels, distance * ca.fabs(distance) / facet["reach"] ** 2])
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """See `tuning.Fit`. The ratio is the square of the largest gauge, as it would be for a quadratic V."""
+
+    family: "_Polynomials"
+    site: Site
+    candidate: Candidate
+    data: dict[str, Any]
+
+    @cached_property
+    def ratio(self) -> float:
+        return self._ratio(self.candidate)
+
+    def _ratio(self, candidate: Candidate) -> float:
+        cleared = self.family.cleared(self.site.deviations)
+        return float(candidate.shape.gauges(cleared).max()) ** 2 if len(cleared) else 0.0
+
+    def piece(self) -> dict[str, Any]:
+        return self.data
+
+    def widened(self, room: Box, most: float) -> "_Fit | None":
+        family, old = self.family, self.candidate
+        if not family.budget.allows(1.3):
+            return None
+        found = family.alternation(self.site, room).moved(old, old.aim)
+        if found is None or self._ratio(found) > most:
+            return None
+        if len(old.aim.groups) > 1 and found.merit > old.merit + 1e-3:
+            return None
+        return family.proved(self.site, found)
+
+    def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
+        site, quantities = self.site, self.family.quantities
+        scales = self.family.scales(site, self.candidate.shape.scene.basis)
+        sizes = np.where(site.typical == 1, scales, np.maximum(scales, np.minimum(site.typical, 10 * scales)))
+        box = quantities.box(site.values, np.full_like(site.values, trust), sizes)
+        names = [item.symbol.name for item in quantities.items]
+        return self.data | {
+            "kind": "polynomial forecast",
+            "envelope": quantities.data(box),
+            "slopes": list(zip(names, site.values.mean(axis=0).tolist(), self._slopes, strict=True)),
+            "stretch": ratio**-0.5,
+        }
+
+    @cached_property
+    def _slopes(self) -> list[float]:
+        """How the merit grows with each quantity, from the prices of the last program."""
+        candidate, scene = self.candidate, self.candidate.shape.scene
+        scales, here = self.family.scales(self.site, scene.basis), candidate.conditions.program.price(candidate.answer)
+
+        def slope(k: int) -> float:
+            step = 1e-3 * scales[k]
+            box = scene.box + step * np.eye(len(scales))[k]
+            try:
+                moved = scene_of(scene.plan, box, scales, scene.basis, scene.ends, scene.pace, scene.data["noises"])
+            except ProofError:
+                return 0.0
+            conditions = Conditions(moved, candidate.multiplier)
+            candidate.aim.set_cost(conditions.program, conditions.value, candidate.near)
+            return float(np.nan_to_num((conditions.program.price(candidate.answer) - here) / step))
+
+        return [slope(k) if item.movable else 0.0 for k, item in enumerate(self.family.quantities.items)]
+
+
+class _Polynomials:
+    """See `tuning.Family`."""
+
+    def __init__(self, bench: Workbench, plan: Plan) -> None:
+        self.bench, self.plan, self.lifting = bench, plan, plan.lifting
+        self.quantities, self.budget = plan.lifting.quantities, Budget(bench.time_left)
+        self.obstacle = UncertifiedError(
+            "no operating point was found at which every disturbance has an equilibrium to return to",
+            hint="check the 'after' lines and the guesses",
+        )
+        self._progress = 0
+        self._latest: _Fit | None = None
+
+    def _fail(self, progress: int, cause: str, hint: str) -> None:
+        """Keep the obstacle of the fit that got furthest."""
+        if progress > self._progress:
+            self._progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
+
+    def cleared(self, deviations: Array) -> Array:
+        """The states' part of those deviations that are not zero."""
+        states = deviations[:, list(self.lifting.form.positions)]
+        return states[np.abs(states).max(axis=1) > 1e-100]
+
+    def scales(self, site: Site, basis: Array) -> Array:
+        """A coordinate at rest is measured against the set's width, and any other quantity against its own size."""
+        sizes = np.abs(site.values).max(axis=0)
+        scales = np.where((site.typical == 1) & (sizes > 1e-12) & (sizes < 1e-7), sizes, site.typical)
+        for k, place in self.lifting.rests.items():
+            scales[place] = np.linalg.norm(self.lifting.rows[k] @ basis)
+        return scales
+
+    def _distances(self, site: Site) -> Array:
+        return np.array([min(each.value(facet.distance) for each in site.outcomes) for facet in self.lifting.facets])
+
+    def alternation(self, site: Site, room: Box) -> Alternation:
+        def envelope(basis: Array) -> tuple[Box, Array]:
+            scales = self.scales(site, basis)
+            return self.quantities.box(site.core, room, scales), scales
+
+        distances = self._distances(site) * (1 - 2e-4)
+        return Alternation(
+            self.plan, self.budget, envelope, np.append([np.inf] * 2 * len(self.lifting.bounded), distances)
+        )
+
+    def fit(self, site: Site, room: Box, previous: _Fit | None) -> _Fit | None:
+        if self._latest and not self.budget.allows(1.5):
+            return None
+        linear = self._linearised(site)
+        if linear is None:
+            return None
+        search, groups = self.alternation(site, room), list(self._groups(site))
+        cleared, nearby = np.vstack([self.cleared(site.deviations), *groups]), previous or self._latest
+        start = None
+        if nearby:
+            shape = nearby.candidate.shape
+            start = search.moved(nearby.candidate, Aim(groups, shape.outline @ shape.basis.T))
+        start = start or search.first(*linear, groups, cleared)
+        for candidate in reversed(search.improved(start, cleared)) if start else ():
+            if fit := self.proved(site, candidate):
+                self._latest = fit
+                return fit
+        ranged = ", ".join(item.label for item in self.quantities.items if item.span)
+        cause = f"no V of degree {self.plan.degree} was proved to decrease at any operating point tried"
+        self._fail(
+            3,
+            cause + (f": {search.obstacle}" if search.obstacle else ""),
+            f"narrow the range of {ranged}" if ranged else "try --method local with --horizon auto",
+        )
+        return None
+
+    def _linearised(self, site: Site) -> tuple[Array, Array] | None:
+        """The linearisation, at a site where a proof may exist."""
+        distances = self._distances(site)
+        if not (distances > 0).all():
+            cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
+            self._fail(1, cause, "move the guesses inside")
+            return None
+        if self.lifting.model.region:
+            rows = self.lifting.rows[:, : self.lifting.states]
+            reaches = np.array(
+                [[reach(self.lifting.facets, distances, sign * row) for row in rows] for sign in (-1, 1)]
+            )
+            self.lifting.require_defined(site.values, reaches)
+        try:
+            matrix, response = self.lifting.linearised(site.values.mean(axis=0))
+            poles = np.linalg.eigvals(matrix)
+            if poles.real.max() < -1e-7 * np.abs(poles).max():
+                return matrix, response
+        except np.linalg.LinAlgError:
+            pass
+        cause = "the linearisation is not asymptotically stable at any operating point tried"
+        self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+        return None
+
+    def _groups(self, site: Site) -> Iterator[Array]:
+        """The cleared states at this point and over the params' ranges. With a horizon they say little."""
+        if self.bench.options.horizon != 0:
+            return
+        names = [name for name, outcome in site.point.outcomes.items() if outcome in site.outcomes]
+        tables = [site.deviations]
+        for sample in self._samples:
+            outcomes = self.bench.between(sample, site.point, 1.0).outcomes
+            found = [outcomes[name].deviation for name in names if name in outcomes]
+            if found and all(deviation is not None and np.isfinite(deviation).all() for deviation in found):
+                tables.append(np.array(found))
+        yield from (group for group in map(self.cleared, tables) if len(group))
+
+    @cached_property
+    def _samples(self) -> list[Point]:
+        """Operating points over the ranges of the params that the disturbances read."""
+        model = self.lifting.model
+        stages = [stage for event in model.disturbances for stage in event.stages]
+        read = [change.value for stage in stages for change in stage.assignments]
+        read += [stage.duration for stage in stages if stage.duration is not None]
+        names = {ref.target for expr in read for ref in references(model.inline(expr))}
+        spans = [(item, declared_range(model, item)) for item in model.of_kind("param") if item.name in names]
+        ranged = [(item, span) for item, span in spans if span is not None]
+        if not ranged:
+            return []
+        points, sizes = [], [span.shape[1] for _, span in ranged]
+        shares = qmc.Halton(sum(sizes), scramble=False).random(_SAMPLES + 1)[1:]
+        shares[:, 0] = (np.argsort(np.argsort(shares[:, 0])) + 0.5) / _SAMPLES
+        for row in shares:
+            parts = zip(ranged, np.split(row, np.cumsum(sizes)[:-1]), strict=True)
+            values = {item: span[0] + share * (span[1] - span[0]) for (item, span), share in parts}
+            params = {
+                item.name: (value if item.domain.indexed else value[0]).tolist() for item, value in values.items()
+            }
+            points.append(self.bench.nearest_to_guess(**params))
+        return points
+
+    def proved(self, site: Site, candidate: Candidate) -> _Fit | None:
+        """A candidate as a piece, if the checker accepts that."""
+        plan, shape = self.plan, candidate.shape
+        floor = Floor(plan, shape.value)
+        answer = self.budget.solve(floor.program)
+        if answer is None:
+            return None
+        data = shape.scene.data | {
+            "degree": plan.degree,
+            "convex": plan.convex,
+            "V": plan.space.terms(shape.value),
+            "level": 1.0,
+            "floor": list(map(short, floor.sizes.at(answer.unknowns))),
+            "proofs": candidate.conditions.proofs(candidate.answer) | {"floor": floor.proof(answer.unknowns)},
+        }
+        try:
+            polynomial.check(self.lifting.model, data, shift_records(self.lifting.system))
+        except ProofError as error:
+            self._fail(4, f"the checker rejects every V that was found: {error.cause}", "try another --degree")
+            return None
+        return _Fit(self, site, candidate, data)

@@ -1,0 +1,244 @@
+"""The equations as polynomials of coordinates, quantities and auxiliaries.
+
+This is the substitution of Algorithm 1, made coarser for the proof: a whole function of one argument is one auxiliary,
+however deeply it is nested, since one enclosure of it is tighter than a chain of them. The auxiliaries' rates are not
+needed, because V is a function of the states alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from dae2sco.certificates.envelope import Box, Quantities
+from dae2sco.certificates.polytope import facets_of
+from dae2sco.dynamics.explicit import explicit
+from dae2sco.dynamics.system import System
+from dae2sco.errors import UncertifiedError
+from dae2sco.language.expressions import Expr, atoms
+from dae2sco.language.scalars import moving_symbols, spelled
+from dae2sco.language.trees import encode
+from dae2sco.proof.intervals import proves_at_least
+from dae2sco.runtime.algebra import Array
+
+ARGUMENT = sympy.Symbol("s")
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The auxiliary `symbol` is a `function` of `ARGUMENT`, taken at a polynomial `argument`."""
+
+    symbol: Expr
+    function: Expr
+    argument: Expr
+    label: str
+
+    @cached_property
+    def numeric(self) -> Callable[[Array], Any]:
+        """The function and its slope, on arrays."""
+        return sympy.lambdify(ARGUMENT, [self.function, self.function.diff(ARGUMENT)], "numpy")  # type: ignore[no-any-return]
+
+
+class Lifting:
+    """`coordinates` name linear forms of the `variables`, which come first themselves.
+
+    `rests` gives the quantity that holds a coordinate's value at rest, where the proof depends on that, and
+    `bounded` lists the coordinates that the polytope must confine.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, self.model = system, system.model
+        self.form = form = explicit(system)
+        self.states, self.variables = len(form.states), [*form.states, *form.algebraic]
+        self.quantities, self.facets = Quantities(self.model), facets_of(form)
+        self.coordinates = {sympy.Symbol(f"a{k}"): variable for k, variable in enumerate(self.variables)}
+        self.curves: list[Curve] = []
+        self.rates = [self._lifted(rate) for rate in form.rates]
+        self.constraints = [self._lifted(constraint) for constraint in form.constraints]
+        solved = form.solved.values()
+        self.outputs = [self._lifted(value) for value in solved if not value.is_polynomial(*self.variables)]
+        self.pivots = [self._named(step.pivot.xreplace(form.solved)) for step in form.eliminations]
+        self.rows = np.array([self._row(linear) for linear in self.coordinates.values()], dtype=float)
+        self.bounded, self.rests = self._needs()
+
+    def _row(self, linear: Expr) -> list[Expr]:
+        return [linear.diff(variable) for variable in self.variables]
+
+    def _lifted(self, expr: Expr) -> Expr:
+        return self._polynomial(self._named(self._moving_part(expr)))
+
+    def _moving_part(self, expr: Expr) -> Expr:
+        """`expr` less its constant terms, which drop out of the deviations."""
+        moving = [part for part in expr.args if part.has(*self.variables)]
+        if expr.is_Add:
+            return sympy.Add(*map(self._moving_part, moving))
+        if expr.is_Mul and len(moving) == 1:
+            return sympy.Mul(*(self._moving_part(part) if part in moving else part for part in expr.args))
+        return expr if expr.has(*self.variables) else sympy.S.Zero
+
+    def _named(self, expr: Expr) -> Expr:
+        """`expr` in quantities and coordinates."""
+        expr = expr.replace(
+            lambda part: part.is_Pow and bool(part.exp.free_symbols),
+            lambda part: sympy.exp(part.exp * sympy.log(part.base)),
+        )
+        return self._in_coordinates(self.quantities.abstracted(expr, self.variables), False)
+
+    def _in_coordinates(self, expr: Expr, inside: bool) -> Expr:
+        """`inside` a function, the linear part of a sum is one coordinate."""
+        if expr.is_Atom:
+            return self._coordinate(expr) if expr in self.variables else expr
+        inside = inside or not _is_polynomial_step(expr)
+        linear = [part for part in expr.args if expr.is_Add and part.as_coeff_Mul()[1] in self.variables]
+        if inside and len(linear) > 1:
+            first = next(entry for entry in self._row(sympy.Add(*linear)) if entry)
+            others = (self._in_coordinates(part, inside) for part in expr.args if part not in linear)
+            return first * self._coordinate(sympy.Add(*(part / first for part in linear))) + sympy.Add(*others)
+        return expr.func(*(self._in_coordinates(part, inside) for part in expr.args))
+
+    def _coordinate(self, linear: Expr) -> Expr:
+        if linear not in self.coordinates.values():
+            self.coordinates[sympy.Symbol(f"a{len(self.coordinates)}")] = linear
+        return next(symbol for symbol, known in self.coordinates.items() if known == linear)
+
+    def _polynomial(self, expr: Expr) -> Expr:
+        symbols = atoms(expr)
+        if not symbols or expr.is_polynomial(*symbols):
+            return expr
+        if expr.is_Add:
+            return sympy.Add(*map(self._polynomial, expr.args))
+        if len(symbols) == 1:
+            factor, function = expr.as_independent(symbols[0], as_Add=False)
+            return factor * self._auxiliary(function.xreplace({symbols[0]: ARGUMENT}), symbols[0])
+        if expr.is_Mul:
+            groups: dict[tuple[Expr, ...], list[Expr]] = {}
+            for part in expr.args:
+                groups.setdefault(tuple(atoms(part)) if len(atoms(part)) == 1 else (part, part), []).append(part)
+            return sympy.Mul(*(self._polynomial(sympy.Mul(*group)) for group in groups.values()))
+        inner = self._polynomial(expr.args[0])
+        if _is_polynomial_step(expr):
+            return inner**expr.exp
+        return self._auxiliary(expr.func(ARGUMENT, *expr.args[1:]), inner)
+
+    def _auxiliary(self, function: Expr, argument: Expr) -> Expr:
+        for curve in self.curves:
+            if (curve.function, curve.argument) == (function, argument):
+                return curve.symbol
+        label = self.spelled(function.xreplace({ARGUMENT: argument}))
+        self.curves.append(Curve(sympy.Symbol(f"y{len(self.curves)}"), function, argument, label))
+        return self.curves[-1].symbol
+
+    def restored(self, expr: Expr) -> Expr:
+        """`expr` in coordinates and quantities alone."""
+        for curve in reversed(self.curves):
+            expr = expr.xreplace({curve.symbol: curve.function.xreplace({ARGUMENT: curve.argument})})
+        return expr
+
+    def moves(self, expr: Expr) -> bool:
+        """Whether `expr` depends on the state."""
+        return bool(self.restored(expr).has(*self.coordinates))
+
+    def require_defined(self, values: Box, reaches: Box) -> None:
+        """Refuses a region in which a term can be undefined. It takes each coordinate `reaches` down and up from rest."""
+        box = {item.symbol: tuple(values[:, k]) for k, item in enumerate(self.quantities.items)}
+        for k, (symbol, row) in enumerate(zip(self.coordinates, self.rows, strict=True)):
+            if k in self.rests:
+                known = np.isfinite(reaches[:, k]) & ~row[self.states :].any()
+                box[symbol] = tuple(values[:, self.rests[k]] + np.where(known, reaches[:, k], 0) * [-1, 1])
+        for term in (*(self.restored(curve.symbol) for curve in self.curves), *(1 / pivot for pivot in self.pivots)):
+            if self.moves(term) and not proves_at_least(sympy.atan(term, evaluate=False), box, -2, 300):
+                raise UncertifiedError(
+                    f"{self.spelled(term)} can be undefined in the region",
+                    self.model.region[0].location,
+                    "make the region smaller, or leave it out so that it is tuned",
+                )
+
+    def spelled(self, expr: Expr) -> str:
+        names = {symbol: self.form.lifted(linear) for symbol, linear in self.coordinates.items()}
+        names |= {item.symbol: item.expr for item in self.quantities.items}
+        return spelled(self.model, self.restored(expr).xreplace(names))
+
+    def _needs(self) -> tuple[list[int], dict[int, int]]:
+        symbols = list(self.coordinates)
+        slopes = [self.restored(row).diff(a) for row in self.constraints for a in self._algebraic_symbols]
+        enclosed = [*(curve.argument for curve in self.curves), *self.pivots, *slopes]
+        inside = [k for k, a in enumerate(symbols) if any(expr.has(a) for expr in enclosed)]
+        moving = [*symbols, *(curve.symbol for curve in self.curves if self.moves(curve.symbol))]
+        products = [
+            part
+            for row in (*self.rates, *self.constraints)
+            for part in sympy.preorder_traversal(row)
+            if part.is_Pow or (part.is_Mul and sum(factor.has(*moving) for factor in part.args) > 1)
+        ]
+        rests = {
+            k: self.quantities.number(self.form.lifted(self.coordinates[a]))
+            for k, a in enumerate(symbols)
+            if k in inside or any(part.has(a) for part in products)
+        }
+        return sorted({*inside, *range(self.states, len(self.variables))}), rests
+
+    @property
+    def _algebraic_symbols(self) -> list[Expr]:
+        return [a for a, row in zip(self.coordinates, self.rows, strict=True) if row[self.states :].any()]
+
+    @cached_property
+    def _jacobian(self) -> Callable[..., Any]:
+        rows = sympy.Matrix([self.restored(row) for row in (*self.rates, *self.constraints)])
+        symbols = [list(self.coordinates), [item.symbol for item in self.quantities.items]]
+        return sympy.lambdify(symbols, rows.jacobian(symbols[0]), "numpy")  # type: ignore[no-any-return]
+
+    def linearised(self, values: Array) -> tuple[Array, Array]:
+        """At rest with these quantities: the matrices that take the states' deviation to its rate, and to z's."""
+        rests = [values[self.rests[k]] if k in self.rests else np.float64(0) for k in range(len(self.rows))]
+        jacobian, n = np.array(self._jacobian(rests, values), dtype=float) @ self.rows, self.states
+        response = -np.linalg.solve(jacobian[n:, n:], jacobian[n:, :n])
+        return jacobian[:n, :n] + jacobian[:n, n:] @ response, response
+
+    def degree(self, order: int) -> int:
+        """Of the equations, if each auxiliary were a polynomial of this order in its argument."""
+        degrees = dict.fromkeys(self.coordinates, 1)
+        for curve in self.curves:
+            degrees[curve.symbol] = order * _degree(curve.argument, degrees)
+        return max(1, *(_degree(row, degrees) for row in (*self.rates, *self.constraints)))
+
+    @cached_property
+    def data(self) -> dict[str, Any]:
+        """The part of a piece that does not depend on the operating point."""
+        symbols = moving_symbols(self.model)
+        coordinates = [
+            {"name": a.name, "label": self.spelled(a), "row": list(map(str, self._row(linear)))}
+            | ({"rest": self.quantities.items[self.rests[k]].symbol.name} if k in self.rests else {})
+            for k, (a, linear) in enumerate(self.coordinates.items())
+        ]
+        return {
+            "kind": "polynomial",
+            "states": list(self.form.positions),
+            "algebraic": [symbols.index(variable) for variable in self.form.algebraic],
+            "coordinates": coordinates,
+            "eliminations": [
+                {
+                    "unknown": step.position,
+                    "equation": step.equation,
+                    "pivot": encode(pivot),
+                    "label": self.spelled(pivot),
+                }
+                for step, pivot in zip(self.form.eliminations, self.pivots, strict=True)
+            ],
+            "rates": list(map(encode, self.rates)),
+            "constraints": list(map(encode, self.constraints)),
+            "outputs": list(map(encode, self.outputs)),
+        }
+
+
+def _is_polynomial_step(expr: Expr) -> bool:
+    return bool(expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer and expr.exp > 0))
+
+
+def _degree(polynomial: Expr, degrees: dict[Expr, int]) -> int:
+    if polynomial.is_Atom or not polynomial.free_symbols:
+        return degrees.get(polynomial, 0)
+    parts = [_degree(part, degrees) for part in polynomial.args]
+    return max(parts) if polynomial.is_Add else sum(parts) if polynomial.is_Mul else parts[0] * int(polynomial.exp)

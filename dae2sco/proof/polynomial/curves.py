@@ -1,0 +1,119 @@
+"""Functions of one argument on a range: their values, and how closely a polynomial follows their slope."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+from typing import Any
+
+import sympy
+from flint import arb, arb_series, ctx, fmpq
+
+from dae2sco.language.expressions import Expr
+from dae2sco.proof.intervals import enclose
+
+ARGUMENT = sympy.Symbol("s")
+Range = tuple[fmpq, fmpq]
+_TERMS = 7
+_MOST_PARTS = 600
+_BITS = 128
+
+
+def exactly(end: arb) -> fmpq:
+    """The rational that a finite ball of radius zero is."""
+    mantissa, exponent = end.man_exp()
+    if abs(exponent) > 4000:
+        raise OverflowError("a number is out of range")
+    return fmpq(mantissa) * fmpq(2) ** int(exponent)
+
+
+def span(expr: Expr, box: dict[Expr, Range]) -> Range | None:
+    """A finite range that holds `expr` on the box, if it is shown to be defined there."""
+    with ctx.workprec(_BITS):
+        values = enclose(expr, box)
+    if values is None or not (values.lo.is_finite() and values.hi.is_finite()):
+        return None
+    return exactly(values.lo), exactly(values.hi)
+
+
+def image(function: Expr, ends: Range, parts: int = 32) -> Range | None:
+    """As `span` for a function of `ARGUMENT`, but part by part, which is tighter."""
+    low, high = ends
+    cuts = [low + (high - low) * k / parts for k in range(parts + 1)]
+    found = [span(function, {ARGUMENT: (cuts[k], cuts[k + 1])}) for k in range(parts)]
+    known = [part for part in found if part is not None]
+    return (min(part[0] for part in known), max(part[1] for part in known)) if len(known) == parts else None
+
+
+def follows_slope(function: Expr, ends: Range, polynomial: Sequence[fmpq], error: fmpq) -> bool:
+    """Whether h(centre + half·t) − polynomial(t) is smooth for |t| ≤ 1, with a slope of at most `error` in size.
+
+    On each part of the range, the slope is bounded by Taylor's theorem about the middle, with Lagrange's remainder.
+    """
+    centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+
+    def coefficients(at: arb) -> list[arb]:
+        t = arb_series([at, 1], prec=_TERMS)
+        fitted = reduce(lambda total, number: total * t + arb(number), reversed(polynomial), t * 0)
+        found = (_series(function, t * arb(half) + arb(centre)) - fitted).coeffs()
+        return [*found, *[arb(0)] * (_TERMS - len(found))]
+
+    waiting = [(0.0, 1.0)]
+    with ctx.workprec(_BITS):
+        for _ in range(_MOST_PARTS):
+            middle, radius = waiting.pop()
+            try:
+                terms = [*coefficients(arb(middle))[:-1], coefficients(arb(middle, radius))[-1]]
+                if abs(terms[1]) > arb(error):
+                    return False
+                proved = sum(k * abs(terms[k]) * arb(radius) ** (k - 1) for k in range(1, _TERMS)) <= arb(error)
+            except ArithmeticError:
+                proved = False
+            if not proved:
+                if radius < 1e-9:
+                    return False
+                waiting += [(middle - radius / 2, radius / 2), (middle + radius / 2, radius / 2)]
+            if not waiting:
+                return True
+    return False
+
+
+def _series(expr: Expr, argument: Any) -> Any:
+    """The Taylor series of an expression, or `ArithmeticError` where it may not be analytic."""
+    parts = [_series(part, argument) for part in expr.args]
+    if expr == ARGUMENT:
+        result = argument
+    elif expr.is_Rational:
+        result = arb_series([arb(fmpq(int(expr.p), int(expr.q)))], prec=_TERMS)
+    elif expr in (sympy.pi, sympy.E):
+        result = arb_series([arb.pi() if expr is sympy.pi else arb(1).exp()], prec=_TERMS)
+    elif expr.is_Add or expr.is_Mul:
+        result = reduce(add if expr.is_Add else mul, parts)
+    elif expr.is_Pow and expr.exp.is_Integer and 0 < abs(expr.exp) <= 64:
+        result = reduce(mul, [parts[0] if expr.exp > 0 else _inverse(parts[0])] * abs(int(expr.exp)))
+    elif expr.is_Pow:
+        result = (parts[1] * _called("log", parts[0])).exp()
+    else:
+        result = _called(type(expr).__name__, *parts)
+    if not all(term.is_finite() for term in result.coeffs()):
+        raise ArithmeticError
+    return result
+
+
+def _inverse(x: Any) -> Any:
+    if not (x[0] > 0 or x[0] < 0):
+        raise ArithmeticError
+    return 1 / x
+
+
+def _called(name: str, x: Any) -> Any:
+    if (name == "log" and not x[0] > 0) or (name in ("asin", "acos") and not abs(x[0]) < 1):
+        raise ArithmeticError
+    if name in ("sinh", "cosh"):
+        return (x.exp() + (-x).exp() * (1 if name == "cosh" else -1)) / 2
+    if name == "tanh":
+        return 1 - 2 * _inverse((2 * x).exp() + 1)
+    if name == "tan":
+        return x.sin() * _inverse(x.cos())
+    if name not in ("sin", "cos", "exp", "log", "asin", "acos", "atan"):
+        raise ValueError(f"{name} is not a function of the language")
+    return getattr(x, name)()
