@@ -1,0 +1,204 @@
+"""SCO3: a quadratic V on a ball, from a bound γ on the nonlinear part and 2γ‖P‖ < λmin(Q).
+
+It takes any smooth ODE of a few states and needs no SDP, but treats the nonlinear part by its norm alone, so its set
+is smaller than that of `lure` or `sos`. The ball is taken in coordinates z = T e in which P = I, and T is shaped
+toward the disturbances. Source: Li and Turitsyn, Proposition 4, with the correction in docs/method.md.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+from scipy.optimize import brentq, minimize
+
+from dae2sco.certificates.deviations import Deviations, Sampled, corners, final_inputs, ordinary, rays, short
+from dae2sco.certificates.envelope import Box, Quantities, Site
+from dae2sco.certificates.ladder import Ladder, Piece
+from dae2sco.certificates.method import Certificate, Workbench
+from dae2sco.certificates.tuning import tune
+from dae2sco.dynamics.system import System
+from dae2sco.errors import UncertifiedError
+from dae2sco.options import Options
+from dae2sco.proof.ball import check
+from dae2sco.runtime.algebra import Array
+
+MOST_STATES = 10
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
+_AMPLE = 30.0  # a radius, in units of the largest cleared state, beyond which a larger ball is of no use
+
+
+def applies(system: System, options: Options) -> str:
+    """The size of the ODE."""
+    form = ordinary(system, "ball", MOST_STATES)
+    kind = "polynomial" if all(rate.is_polynomial(*form.states) for rate in form.rates) else "smooth"
+    return f"a {kind} ODE with {len(form.states)} state{'s' * (len(form.states) != 1)}"
+
+
+def search(bench: Workbench) -> Certificate:
+    """The ball with the least cost."""
+    system = bench.system
+    form, quantities = ordinary(system, "ball", MOST_STATES), Quantities(system.model)
+    known = final_inputs(system.model)
+    inputs = {name: known[name] for names in bench.regimes for name in names}
+    regimes = {
+        values: _Regime(Deviations(system, form, values, quantities), bench.time_left)
+        for values in dict.fromkeys(inputs.values())
+    }
+
+    def unproved(cause: str) -> UncertifiedError:
+        ranged = [item.label for item in quantities.items if item.span]
+        hint = f"narrow the range of {', '.join(ranged)}" if ranged else "try --method auto"
+        return UncertifiedError(f"no ball was proved: {cause}", hint=hint)
+
+    drafters = {name: regimes[values].draft for name, values in inputs.items()}
+    return tune(bench, "ball", Ladder(bench, quantities, drafters, unproved))
+
+
+class _Regime:
+    def __init__(self, view: Deviations, time_left: Callable[[], float]) -> None:
+        self.view, self.time_left = view, time_left
+        self.rays = rays(view.size, 32 if view.size < 3 else 96)
+        view.confine()
+
+    @cached_property
+    def _slopes(self) -> Sampled:
+        motion = self.view.motion
+        return self.view.sampled([motion.algebra.derivative(f, e) for f in motion.rates for e in motion.deviations])
+
+    @cached_property
+    def distances(self) -> Sampled:
+        return self.view.sampled(self.view.distances)
+
+    def jacobians(self, deviations: Array, points: Array) -> Array:
+        values = self._slopes(deviations, points)
+        return values.reshape(*values.shape[:-1], self.view.size, self.view.size)
+
+    def draft(self, site: Site, points: Array, previous: "_Ball | None") -> "_Ball":
+        """The coordinates in which the cleared states lie deepest in the ball."""
+        linear = self.jacobians(np.zeros(self.view.size), points[0])
+        if not np.isfinite(linear).all() or np.linalg.eigvals(linear).real.max() >= -1e-9 * abs(linear).max():
+            raise UncertifiedError(
+                "the linearisation is not asymptotically stable at any operating point tried",
+                hint="an undamped system needs --method energy; otherwise guess a stable point",
+            )
+        cleared = site.deviations[:, self.view.form.positions]
+        bases = [*_first_bases(linear), *([previous.basis] if previous else [])]
+        core = corners(site.core)
+        best = min((_Ball(self, basis, cleared) for basis in bases), key=lambda ball: ball.depth(core))
+        return self._shaped(best, core, 60 if previous else 150)
+
+    def _shaped(self, ball: "_Ball", points: Array, trials: int) -> "_Ball":
+        rows, columns = (part[1:] for part in np.triu_indices(self.view.size))
+
+        def moved(step: Array) -> _Ball:
+            change = np.eye(self.view.size)
+            change[rows, columns] = np.where(rows == columns, np.exp(step), step)
+            return replace(ball, basis=change @ ball.basis)
+
+        def depth(step: Array) -> float:
+            return moved(step).depth(points) if self.time_left() > 0 else 1e6
+
+        if len(rows):
+            simplex = np.vstack([np.zeros(len(rows)), 0.1 * np.eye(len(rows))])
+            settings = {"initial_simplex": simplex, "maxfev": trials, "xatol": 3e-3, "fatol": 1e-3}
+            ball = moved(minimize(depth, simplex[0], method="Nelder-Mead", options=settings).x)
+        return replace(ball, basis=np.array(short(ball.basis / abs(ball.basis).max())))
+
+
+def _first_bases(linear: Array) -> list[Array]:
+    """Coordinates in which the linearisation contracts, at several shares of its slowest rate."""
+    balanced, (scales, _) = matrix_balance(linear, permute=False, separate=True)
+    rate, unit, bases = -np.linalg.eigvals(linear).real.max(), np.eye(len(linear)), []
+    for share in (0.0, 0.5, 0.9):
+        quadratic = solve_continuous_lyapunov((balanced + share * rate * unit).T, -unit)
+        values, vectors = np.linalg.eigh(quadratic + quadratic.T)
+        bases.append((vectors * np.sqrt(np.maximum(values, 1e-14 * values.max()))).T / scales)
+    return bases
+
+
+@dataclass(frozen=True, eq=False)
+class _Ball:
+    """V = ‖basis · e‖²."""
+
+    regime: _Regime
+    basis: Array
+    cleared: Array
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.basis)
+
+    @cached_property
+    def _similar(self) -> Array:
+        """Takes a matrix in e, laid out as a row, to the matrix in z."""
+        return np.kron(self.basis.T, self._inverse)
+
+    def highest(self, site: Site | None = None) -> float:
+        return float(((self.cleared @ self.basis.T) ** 2).sum(axis=1).max())
+
+    def _split(self, radius: float, points: Array) -> tuple[float, Array, float]:
+        """The averaged Jacobian as A + G on a ball: 2γ over λmin(Q), A, and half of λmin(Q).
+
+        A is the linearisation or the middle of the sampled range, whichever does better.
+        """
+        size, regime = len(self.basis), self.regime
+        ends = radius * np.vstack([np.zeros(size), regime.rays]) @ self._inverse.T
+        with np.errstate(all="ignore"):
+            slopes = regime.jacobians((1 + _NODES[:, None, None, None]) / 2 * ends[:, None], points)
+            means = (_WEIGHTS / 2 @ slopes.reshape(len(_NODES), -1)).reshape(-1, size * size) @ self._similar
+        if not abs(means).max() < 1e100:
+            return _HOPELESS, np.zeros((size, size)), 0.0
+        splits = []
+        for centre in (means[0], (means.min(axis=0) + means.max(axis=0)) / 2):
+            linear, g = centre.reshape(size, size), means - centre
+            g = g[np.argsort((g * g).sum(axis=1))[-6:]].reshape(-1, size, size)
+            values = np.linalg.eigvalsh(np.concatenate([[linear + linear.T], g @ g.transpose(0, 2, 1)]))[:, -1]
+            gamma, rate = np.sqrt(max(values[1:].max(), 0.0)), -values[0] / 2
+            splits.append((min(gamma / rate, _HOPELESS) if rate > 0 else _HOPELESS, linear, rate))
+        return min(splits, key=lambda split: split[0])
+
+    def level(self, points: Array) -> float:
+        if not self._split(0.0, points)[0] < 0.999:
+            return 0.0
+        view, unit = self.regime.view, np.sqrt(self.highest()) or abs(self.basis).max()
+        distances = self.regime.distances(np.zeros(view.size), points).min(axis=0)
+        most = np.min(distances / np.linalg.norm(view.rows @ self._inverse, axis=1), initial=_AMPLE * unit)
+        if not most > 0:
+            return 0.0
+
+        @cache
+        def excess(radius: float) -> float:
+            return min(self._split(radius, points)[0], 3.0) - 0.999
+
+        low, high = 0.0, min(unit / 2, most)
+        while excess(high) < 0:
+            if high >= most:
+                return float(most**2)
+            low, high = high, min(2 * high, most)
+        return float(brentq(excess, low, high, xtol=1e-14 * high, rtol=1e-5) ** 2)
+
+    def depth(self, points: Array) -> float:
+        """What shaping lowers: the logarithm of the ratio, or a large number that falls toward there being a ball."""
+        if level := self.level(points):
+            volume = abs(np.linalg.det(self.basis)) ** (2 / len(self.basis))
+            return float(np.log((self.highest() or volume) / level))
+        return _HOPELESS + self._split(0.0, points)[0]
+
+    def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
+        view = self.regime.view
+        _, linear, rate = self._split(np.sqrt(level), corners(envelope))
+        return view.data | {
+            "kind": "ball",
+            "envelope": view.quantities.data(envelope),
+            "T": self.basis.tolist(),
+            "A": short(linear, 12),
+            "gamma": short(0.9999 * rate),
+            "level": level,
+        }
+
+    def proved(self, piece: Piece) -> Piece:
+        check(self.regime.view.model, piece, self.regime.view.shifts)
+        return piece

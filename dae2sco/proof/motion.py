@@ -1,0 +1,236 @@
+"""A small model about an equilibrium x*, as exact forms of the deviations e = x − x*.
+
+It is read from the model and from these entries of a piece:
+
+    states        the positions of the coordinates: every state but the shifts' anchors
+    eliminations  the order in which equations are solved for derivatives and algebraic variables
+    inputs        the value of each input, which the solver compares with what holds after a disturbance
+    centre        optionally x* itself, which is then shown to be an equilibrium
+    envelope      named quantities, with a range for everything else that the forms hold
+
+In a form, a state's own atom stands for its value at rest.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dae2sco.errors import ProofError
+from dae2sco.language.expressions import Expr
+from dae2sco.language.model import Model
+from dae2sco.language.trees import decode
+from dae2sco.proof.algebra import Algebra, Atom, Form
+from dae2sco.proof.cells import Balls, Cell, Range
+from dae2sco.proof.matrices import stored_number
+
+Data = Mapping[str, Any]
+
+
+class Motion:
+    """At every equilibrium, e' = `rates` wherever no form of `pivots` is zero.
+
+    Where an equilibrium's equation can be solved for a state or a decision, that is replaced everywhere. The other
+    equations are kept as `relations`.
+    """
+
+    def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
+        self.model, self._shifts = model, shifts
+        self.algebra = algebra = Algebra(model)
+        self._moving, anchors = algebra.moving(), [shift["anchor"] for shift in shifts]
+        self.positions = [position for position in range(model.size("state")) if position not in anchors]
+        if list(piece["states"]) != self.positions:
+            raise ProofError("V must be a function of every state but the shifts' anchors")
+        self.size = len(self.positions)
+        self.deviations: list[Atom] = [("var", f"e{k}") for k in range(self.size)]
+        self._rests = [self._moving[position] for position in self.positions]
+        self._pinned = {self._moving[anchor]: Form.of(0) for anchor in anchors}
+        self._displaced = {
+            rest: algebra.atom(*rest) + algebra.atom(*deviation)
+            for rest, deviation in zip(self._rests, self.deviations, strict=True)
+        }
+        rates, self._solved, pivots = self._eliminated(piece["eliminations"])
+        self._known = [{self._input(entry["input"]): self._static(entry["value"]) for entry in piece["inputs"]}]
+        if piece.get("centre"):
+            self._centre(piece["centre"], rates)
+        self.relations, settling = self._settle(self._replaced(rates))
+        moved = self._replaced(algebra.substitute(rates, self._displaced))
+        self.rates = [rate - self.at_rest(rate) for rate in moved]
+        pivots = self._replaced([*algebra.substitute(pivots, self._displaced), *settling])
+        self.pivots = list(dict.fromkeys(pivot for pivot in pivots if not pivot.number))
+
+    def at_rest(self, form: Form) -> Form:
+        """A form at e = 0."""
+        return self.algebra.substitute([form], dict.fromkeys(self.deviations, Form.of(0)))[0]
+
+    def read(self, expr: Expr) -> Form:
+        """A scalar expression of the model at x* + e, in which `steady` means the equilibrium."""
+        algebra = self.algebra
+        now = [self._solved.get(atom, self._pinned.get(atom, algebra.atom(*atom))) for atom in self._moving]
+        values = dict(zip(self._moving, algebra.substitute(now, self._displaced), strict=True))
+        values |= {("steady", *atom[1:]): value for atom, value in zip(self._moving, now, strict=True)}
+        return self._replaced(algebra.substitute(algebra.rows(expr, 1), values))[0]
+
+    def is_zero(self, form: Form) -> bool:
+        """Whether a form is shown to vanish at every equilibrium, by taking off multiples of the relations."""
+        while not self.algebra.vanishes(form):
+            shorter = (form - multiple for relation in self.relations for multiple in _multiples(form, relation))
+            best = min(shorter, key=lambda other: len(other.terms), default=form)
+            if len(best.terms) >= len(form.terms):
+                return False
+            form = best
+        return True
+
+    def quantities(self, forms: Sequence[Form]) -> list[Atom]:
+        """What the forms hold besides deviations, in a fixed order."""
+        leaves = frozenset().union(*map(self.algebra.leaves, forms))
+        return sorted(leaf for leaf in leaves if leaf[0] != "pi" and leaf not in self.deviations)
+
+    def confined(self, forms: Sequence[Form], envelope: Sequence[Data]) -> dict[Atom, Data]:
+        """The envelope's entry for each quantity of the forms."""
+        algebra = self.algebra
+        if (
+            len({entry["name"] for entry in envelope} | {name for _, name in self.deviations})
+            < len(envelope) + self.size
+        ):
+            raise ProofError("each quantity of the envelope needs a name of its own")
+        entries = {algebra.rows(decode(entry["quantity"]), 1)[0]: entry for entry in envelope}
+        meanings = dict(zip(self._rests, self._coordinates(), strict=True))
+        found = {}
+        for leaf in self.quantities(forms):
+            meaning = meanings.get(leaf, algebra.atom(*leaf))
+            if meaning not in entries or leaf[0] not in ("ref", "steady"):
+                raise ProofError(f"the proof depends on {leaf[1]}, which the envelope does not confine")
+            found[leaf] = entries[meaning]
+        return found
+
+    def _coordinates(self) -> list[Form]:
+        return self._unshifted([self.algebra.atom(*atom) for atom in self._moving[: self.model.size("state")]])
+
+    def _unshifted(self, values: Sequence[Form]) -> list[Form]:
+        result = list(values)
+        for shift in self._shifts:
+            for position, amount in zip(shift["positions"], shift["amounts"], strict=True):
+                if position < len(values):
+                    result[position] -= values[shift["anchor"]] * stored_number(amount)
+        return [result[position] for position in self.positions]
+
+    def _eliminated(self, steps: Sequence[Data]) -> tuple[list[Form], dict[Atom, Form], list[Form]]:
+        """The coordinates' derivatives, the algebraic variables, and the pivots."""
+        algebra, count = self.algebra, self.model.size("state")
+        rows = [row for item in self.model.equations for row in algebra.rows(item.residual, len(item.domain))]
+        rows = algebra.substitute(rows, self._pinned)
+        unknowns: list[Atom] = [("der", *atom[1:]) for atom in self._moving[:count]] + self._moving[count:]
+        for key, total in (("unknown", len(unknowns)), ("equation", len(rows))):
+            if sorted(step[key] for step in steps) != list(range(total)):
+                raise ProofError(f"the eliminations must use each {key} once")
+        values, pivots = [algebra.atom(*unknown) for unknown in unknowns], list[Form]()
+        for step in steps:
+            unknown = unknowns[step["unknown"]]
+            if (solved := self._solution(rows[step["equation"]], unknown)) is None:
+                raise ProofError(f"an equation cannot be solved for {unknown[1]}")
+            pivots.append(solved[0])
+            rows, values, pivots = (algebra.substitute(part, {unknown: solved[1]}) for part in (rows, values, pivots))
+        return self._unshifted(values[:count]), dict(zip(unknowns[count:], values[count:], strict=True)), pivots
+
+    def _solution(self, row: Form, unknown: Atom) -> tuple[Form, Form] | None:
+        """The pivot, and the unknown's value, if the row is linear in it."""
+        algebra = self.algebra
+        pivot = algebra.derivative(row, unknown)
+        remainder = row - pivot * algebra.atom(*unknown)
+        if not pivot or unknown in algebra.leaves(pivot) | algebra.leaves(remainder):
+            return None
+        return pivot, -remainder * algebra.power(pivot, -1)
+
+    def _kind(self, leaf: Atom) -> str:
+        return self.model.declarations[leaf[1]].kind if leaf[0] == "ref" else str(leaf[0])
+
+    def _input(self, tree: list[Any]) -> Atom:
+        match tree:
+            case ["ref", name, [row]] if self.model.declarations[name].kind == "input":
+                return ("ref", name, row)
+        raise ProofError("only an input can be given a value")
+
+    def _static(self, tree: list[Any]) -> Form:
+        (form,) = self.algebra.rows(decode(tree), 1)
+        if not self.algebra.is_static(form):
+            raise ProofError("a value that must be constant in time holds a state")
+        return form
+
+    def _replaced(self, forms: Sequence[Form]) -> list[Form]:
+        for values in self._known:
+            forms = self.algebra.substitute(forms, values)
+        return list(forms)
+
+    def _centre(self, entries: Sequence[Data], rates: Sequence[Form]) -> None:
+        if [self.algebra.rows(decode(entry["state"]), 1)[0] for entry in entries] != self._coordinates():
+            raise ProofError("the centre must give every coordinate")
+        values = self._replaced([self._static(entry["value"]) for entry in entries])
+        self._known.append(dict(zip(self._rests, values, strict=True)))
+        if not all(map(self.algebra.vanishes, self._replaced(rates))):
+            raise ProofError("the centre is not an equilibrium")
+
+    def _settle(self, relations: list[Form]) -> tuple[list[Form], list[Form]]:
+        """Solves the equilibrium's equations as far as pivots of params alone allow: those left, and the pivots."""
+        pivots: list[Form] = []
+        while options := [
+            (rank, number, leaf, solved)
+            for number, relation in enumerate(relations)
+            for leaf in self.quantities([relation])
+            if self._kind(leaf) in ("state", "decision")
+            and (solved := self._solution(relation, leaf))
+            and (rank := self._rank(leaf, *solved))
+        ]:
+            _, number, leaf, (pivot, value) = min(options, key=lambda option: option[:3])
+            self._known.append({leaf: value})
+            pivots.append(pivot)
+            relations = self.algebra.substitute(relations[:number] + relations[number + 1 :], {leaf: value})
+        return [relation for relation in relations if relation], pivots
+
+    def _rank(self, leaf: Atom, pivot: Form, value: Form) -> tuple[int, ...]:
+        """Lower is better; empty if the pivot may well be zero."""
+        if len(pivot.terms) > 1:
+            return ()
+        (monomial,) = pivot.terms
+        factors = self.quantities([Form({tuple(item for item in monomial if item[1] > 0): pivot.terms[monomial]})])
+        if any(self._kind(factor) != "param" for factor in factors):
+            return ()
+        return len(factors), value.number is None, len(monomial), self._kind(leaf) != "decision"
+
+
+def _multiples(form: Form, relation: Form) -> list[Form]:
+    """The multiples of a relation that cancel a term of the form, and divide by nothing new."""
+    multiples = []
+    for term, number in form.terms.items():
+        for lead, divisor in relation.terms.items():
+            factor = Form({term: number}) * Form({tuple((atom, -power) for atom, power in lead): 1 / divisor})
+            if all(power > 0 or dict(term).get(atom, 0) < 0 for atom, power in next(iter(factor.terms))):
+                multiples.append(factor * relation)
+    return multiples
+
+
+def stored_range(ends: Sequence[float]) -> Range:
+    """A certificate's range, as rationals."""
+    low, high = map(stored_number, ends)
+    if low > high:
+        raise ProofError(f"the range {list(ends)} ends before it starts")
+    return low, high
+
+
+class Regularity:
+    """Tests that on a cell the rates are defined and no pivot is zero."""
+
+    def __init__(self, motion: Motion, variables: Sequence[Atom]) -> None:
+        algebra = motion.algebra
+        # Sums and products of defined atoms are defined, so only what can fail is enclosed.
+        risky = [
+            Form({((atom, min(power, 1)),): number})
+            for rate in motion.rates
+            for monomial, number in rate.terms.items()
+            for atom, power in monomial
+            if power < 0 or algebra.atoms[atom][0] in ("call", "power", "group")
+        ]
+        self._count = len(motion.pivots)
+        self.balls = Balls(algebra, [*motion.pivots, *dict.fromkeys(risky)], variables)
+
+    def __call__(self, cell: Cell) -> bool:
+        values = self.balls(cell)
+        return all(ball.is_finite() for ball in values) and all(ball > 0 or ball < 0 for ball in values[: self._count])
