@@ -27,7 +27,6 @@ from dae2sco.runtime.algebra import Array
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
-_AMPLE = 30.0  # a radius, in units of the largest cleared state, beyond which a larger ball is of no use
 
 
 def applies(system: System, options: Options) -> str:
@@ -69,6 +68,10 @@ class _Regime:
         return self.view.sampled([motion.algebra.derivative(f, e) for f in motion.rates for e in motion.deviations])
 
     @cached_property
+    def rates(self) -> Sampled:
+        return self.view.sampled(self.view.motion.rates)
+
+    @cached_property
     def distances(self) -> Sampled:
         return self.view.sampled(self.view.distances)
 
@@ -84,7 +87,7 @@ class _Regime:
                 "the linearisation is not asymptotically stable at any operating point tried",
                 hint="an undamped system needs --method energy; otherwise guess a stable point",
             )
-        cleared = site.deviations[:, self.view.form.positions]
+        cleared = self.view.cleared(site)
         bases = [*_first_bases(linear), *([previous.basis] if previous else [])]
         core = corners(site.core)
         best = min((_Ball(self, basis, cleared) for basis in bases), key=lambda ball: ball.depth(core))
@@ -129,12 +132,12 @@ class _Ball:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.basis)
+        return np.asarray(np.linalg.inv(self.basis), dtype=float)
 
     @cached_property
     def _similar(self) -> Array:
         """Takes a matrix in e, laid out as a row, to the matrix in z."""
-        return np.kron(self.basis.T, self._inverse)
+        return np.asarray(np.kron(self.basis.T, self._inverse), dtype=float)
 
     def highest(self, site: Site | None = None) -> float:
         return float(((self.cleared @ self.basis.T) ** 2).sum(axis=1).max())
@@ -149,7 +152,11 @@ class _Ball:
         with np.errstate(all="ignore"):
             slopes = regime.jacobians((1 + _NODES[:, None, None, None]) / 2 * ends[:, None], points)
             means = (_WEIGHTS / 2 @ slopes.reshape(len(_NODES), -1)).reshape(-1, size * size) @ self._similar
-        if not abs(means).max() < 1e100:
+            # Where the quadrature does not give the rates back, it has stepped over a pole or a ridge.
+            rates = regime.rates(ends[1:, None], points) @ self.basis.T
+            averaged = means.reshape(len(ends), -1, size, size)[1:] @ (radius * regime.rays)[:, None, :, None]
+            resolved = not radius or abs(averaged[..., 0] - rates).max() <= 0.01 * radius * abs(means).max()
+        if not (resolved and abs(means).max() < 1e100):
             return _HOPELESS, np.zeros((size, size)), 0.0
         splits = []
         for centre in (means[0], (means.min(axis=0) + means.max(axis=0)) / 2):
@@ -165,7 +172,9 @@ class _Ball:
             return 0.0
         view, unit = self.regime.view, np.sqrt(self.highest()) or abs(self.basis).max()
         distances = self.regime.distances(np.zeros(view.size), points).min(axis=0)
-        most = np.min(distances / np.linalg.norm(view.rows @ self._inverse, axis=1), initial=_AMPLE * unit)
+        most = np.min(
+            distances / np.linalg.norm(view.rows @ self._inverse, axis=1), initial=view.ample(self.basis, self.cleared)
+        )
         if not most > 0:
             return 0.0
 

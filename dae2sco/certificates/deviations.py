@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dae2sco.certificates.envelope import Box, Quantities
+from dae2sco.certificates.envelope import Box, Quantities, Site
 from dae2sco.certificates.polytope import facets_of
 from dae2sco.dynamics.explicit import Explicit, explicit
 from dae2sco.dynamics.system import System
@@ -98,7 +98,19 @@ class Deviations:
         facets = [facet for facet in facets_of(form) if facet.given]
         self.rows = np.array([facet.row for facet in facets]).reshape(-1, self.size)
         self.distances = [self.motion.at_rest(self.motion.read(facet.distance)) for facet in facets]
+        self._seen = np.zeros((0, self.size))
         self._symbols: dict[Atom, Expr] = {atom: sympy.Symbol(atom[1]) for atom in self.motion.deviations}
+
+    def cleared(self, site: Site) -> Array:
+        """The cleared states of a site, a row each. They are remembered for `ample`."""
+        cleared = site.deviations[:, self.form.positions]
+        self._seen = np.vstack([self._seen, cleared])
+        return cleared
+
+    def ample(self, basis: Array, cleared: Array) -> float:
+        """A length of basis · e beyond which a larger set is of no use, here or at any point tried before."""
+        now, ever = (np.linalg.norm(states @ basis.T, axis=1).max() for states in (cleared, self._seen))
+        return float(max(30 * now, 2 * ever) or 30 * abs(basis).max())
 
     def confine(self, forms: Sequence[Form] = ()) -> None:
         """Adds to the quantities those of the motion, the region and these forms."""
@@ -116,7 +128,9 @@ class Deviations:
         def of(atom: Atom) -> Expr:
             if atom[0] in ("call", "power", "group"):
                 parts = [self.expression(part, known) for part in atom if isinstance(part, Form)]
-                return {"power": sympy.Pow, "group": sympy.Add}.get(atom[0], FUNCTIONS.get(atom[1]))(*parts)
+                return (FUNCTIONS[atom[1]] if atom[0] == "call" else sympy.Pow if atom[0] == "power" else sympy.Add)(
+                    *parts
+                )
             return sympy.pi if atom[0] == "pi" else known[atom] if atom in known else self._meaning(atom)
 
         atoms = self.motion.algebra.atoms
@@ -161,7 +175,7 @@ def rays(size: int, count: int) -> Array:
     """Unit vectors spread over all directions, with the axes among them."""
     if size == 2:
         angles = np.arange(count) * 2 * np.pi / count
-        return np.column_stack([np.cos(angles), np.sin(angles)])
+        return np.column_stack([np.cos(angles), np.sin(angles)]).round(14)
     others = np.random.default_rng(0).normal(size=(count * (size > 1), size))
     return np.vstack([np.eye(size), -np.eye(size), others / np.linalg.norm(others, axis=1, keepdims=True)])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -15,6 +16,8 @@ from dae2sco.language.scalars import spelled
 from dae2sco.proof.algebra import Form
 from dae2sco.proof.given import Candidate
 from dae2sco.runtime.algebra import Array
+
+Verdicts = Any  # an array of truth values
 
 _NOISE = 1e-11  # of a sum, relative to its terms
 _SHIFT_HINT = "write it in deviations, such as x - steady(x)"
@@ -52,7 +55,7 @@ class Faults:
         entries = self._curvatures(deviations, points)
         return entries.reshape(*entries.shape[:-1], self.view.size, self.view.size)
 
-    def convex(self, deviations: Array, points: Array) -> Array:
+    def convex(self, deviations: Array, points: Array) -> Verdicts:
         """Whether the Hessian has positive pivots."""
         matrix = self.hessians(deviations, points)
         good = np.isfinite(matrix).all(axis=(-1, -2))
@@ -62,12 +65,12 @@ class Faults:
                 matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * matrix[..., :1, 1:] / matrix[..., :1, :1]
         return good
 
-    def _falls(self, deviations: Array, points: Array) -> Array:
+    def _falls(self, deviations: Array, points: Array) -> Verdicts:
         terms = self._decay_terms(deviations, points)
         with np.errstate(all="ignore"):
             return terms.sum(axis=-1) >= -_NOISE * abs(terms).sum(axis=-1)
 
-    def sound(self, deviations: Array, points: Array) -> Array:
+    def sound(self, deviations: Array, points: Array) -> Verdicts:
         """Whether V is convex and does not grow, and no pivot has changed its sign."""
         signs = self._pivots(deviations, points) * self._pivots(np.zeros(self.view.size), points)
         return self.convex(deviations, points) & self._falls(deviations, points) & (signs > 0).all(axis=-1)
@@ -120,8 +123,8 @@ class Faults:
         cause = f"the lyapunov function is not strictly convex at rest, {rest}: its Hessian is singular or undefined"
         raise refusal(self.view.model, cause, "add a quadratic term in every state")
 
-    def require_sound(self, site: Site, ends: Array, limited: Array, points: Array) -> None:
-        """Refuses a V that fails next to rest, or in the model's region. `limited` rays end on one of its facets."""
+    def require_sound(self, site: Site, ends: Array, points: Array) -> None:
+        """Refuses a V that fails next to rest, toward any of these `ends` and at any of the `points`."""
         here, outcome = site.values[0], site.outcomes[0]
         near = 1e-4 * ends
         if not self.sound(near, here).all():
@@ -138,8 +141,12 @@ class Faults:
                 f" when at rest {when}",
                 "narrow the params' ranges, or let V depend on them",
             )
-        inner = (np.linspace(0, 0.999, 41)[1:, None, None] * ends[limited]).reshape(-1, self.view.size)
-        if len(inner) and limited.all() and not self.sound(inner, here).all():
+
+    def require_region(self, site: Site, ends: Array) -> None:
+        """Refuses a V that fails on the way to these points of the region's boundary."""
+        here, outcome = site.values[0], site.outcomes[0]
+        inner = (np.linspace(0, 0.999, 41)[1:, None, None] * ends).reshape(-1, self.view.size)
+        if not self.sound(inner, here).all():
             self._refuse(
                 outcome, inner, here, ", in the region", "shrink the region, or leave it out so that it is tuned"
             )

@@ -37,7 +37,6 @@ from dae2sco.runtime.plant import UNDISTURBED
 
 MOST_STATES = 5
 MOST_QUANTITIES = 10
-_AMPLE = 30.0  # a distance, in units of the largest cleared state, beyond which a larger set is of no use
 _STEPS = np.geomspace(1e-4, 1, 48)
 
 
@@ -97,7 +96,8 @@ def _centred(
 ) -> "_Regime":
     """The regime in which V is exactly zero at rest: by the equations, or because rest has an exact value."""
     first = None
-    for centre in ([], *(_centres(form, outcomes[0]) if outcomes else ())):
+    centres: list[list[Expr]] = [[], *(_centres(form, outcomes[0]) if outcomes else ())]
+    for centre in centres:
         try:
             view = Deviations(system, form, inputs, quantities, centre)
             candidate = Candidate(view.motion)
@@ -149,11 +149,11 @@ class _Regime:
 
     def draft(self, site: Site, points: Array, previous: object) -> "_Sublevel":
         faults, here = self.faults, site.values[0]
-        cleared = site.deviations[:, self.view.form.positions]
+        cleared = self.view.cleared(site)
         faults.require_minimum(site, cleared)
         values, vectors = np.linalg.eigh(faults.hessians(np.zeros(self.view.size), here))
         root = vectors * np.sqrt(values)
-        reach = _AMPLE * (np.linalg.norm(cleared @ root, axis=1).max() or np.sqrt(values.max()))
+        reach = self.view.ample(root.T, cleared)
         draft = _Sublevel(self, reach * self.rays @ np.linalg.inv(root))
         if not (self.distances(np.zeros(self.view.size), here) > 0).all():
             raise UncertifiedError(
@@ -161,8 +161,13 @@ class _Regime:
                 self.view.model.region[0].location,
                 "move the guesses inside",
             )
-        limits = draft.limits(here[None])
-        faults.require_sound(site, draft.rays * np.minimum(limits, 1)[:, None], limits < 1, points)
+        faults.require_sound(site, draft.rays * np.minimum(draft.limits(here[None]), 1)[:, None], points)
+        if len(self.view.rows):
+            # An unbounded region is tested only on the way to each facet, as the rest of the polytope is chosen.
+            toward = np.linalg.solve(root @ root.T, self.view.rows.T).T
+            bounded = np.isfinite(draft.limits(here[None])).all()
+            probes = _Sublevel(self, np.vstack([toward, draft.rays]) if bounded else toward)
+            faults.require_region(site, probes.rays * probes.limits(here[None])[:, None])
         return draft
 
 
@@ -185,14 +190,14 @@ class _Sublevel:
     def limits(self, points: Array) -> Array:
         """The share of each ray that lies in the region."""
         speeds = self.rays @ self.regime.view.rows.T
-        return (self._distances(points) / np.maximum(speeds, 1e-300)).min(axis=1, initial=np.inf)
+        with np.errstate(divide="ignore"):
+            return (self._distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
 
     def level(self, points: Array) -> float:
         faults = self.regime.faults
         if not (self._distances(points) > 0).all():
             return 0.0
-        with np.errstate(over="ignore"):
-            ends = (self.rays * np.minimum(self.limits(points), 1)[:, None])[:, None]
+        ends = (self.rays * np.minimum(self.limits(points), 1)[:, None])[:, None]
         sound = np.logical_and.accumulate(faults.sound(_STEPS[:, None, None, None] * ends, points))
         count = sound.sum(axis=0)
         if not count.all():

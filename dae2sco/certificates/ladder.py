@@ -1,5 +1,6 @@
 """Tuning for certificates with one fixed level: sample how high it could be, then step down until it is proved."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,8 +20,8 @@ from dae2sco.runtime.plant import UNDISTURBED
 
 Piece = dict[str, Any]
 
-RUNGS = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
-_SLACK = 1e-3  # a ratio below which the level does not matter
+_RUNGS = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
+_DEEP = 4  # below this rung the samples have missed something, which says little about the next fit
 
 
 class Draft(Protocol):
@@ -52,12 +53,12 @@ class _Fit:
     draft: Draft
     envelope: Box
     sampled: float
-    rung: int
+    share: float
     proved: Piece | None = None
 
     @property
     def level(self) -> float:
-        return float(short(RUNGS[self.rung] * self.sampled))
+        return float(short(self.share * self.sampled))
 
     @property
     def ratio(self) -> float:
@@ -155,23 +156,32 @@ class Ladder:
     def _fitted(self, drafter: Drafter, site: Site, room: Box, previous: _Fit | _Spare | None) -> _Fit:
         envelope = self.quantities.box(site.core, room, _scales(site))
         draft = drafter(site, corners(envelope), previous.draft if isinstance(previous, _Fit) else None)
-        fit = _Fit(self, site, draft, envelope, draft.level(corners(envelope)), self._rung)
+        fit = _Fit(self, site, draft, envelope, draft.level(corners(envelope)), _RUNGS[self._rung])
         if not fit.level > 0:
             raise self._unproved("no set about the equilibrium passes the sampled tests")
         if fit.ratio > 1 and self._bench.options.horizon == 0:
             return fit
-        return self.descended(replace(fit, rung=fit.rung - (fit.rung > 2)))
+        return self.descended(fit)
 
     def descended(self, fit: _Fit) -> _Fit:
         """The fit at the first rung that is proved. Later fits start from there."""
-        rung, cause = fit.rung, ""
-        while rung < len(RUNGS):
+        rung, cause = self._rung - (self._rung > 2), ""
+        while rung < len(_RUNGS):
             try:
-                proved = replace(fit, rung=rung).checked()
+                proved = replace(fit, share=_RUNGS[rung]).checked()
             except ProofError as error:
                 cause, rung = error.cause, rung + (1 if self._bench.time_left() > 0 else 3)
                 continue
-            if fit.ratio > _SLACK:
-                self._rung = rung
-            return proved
+            self._rung = min(rung, _DEEP)
+            return self._raised(proved, _RUNGS[rung - 1]) if rung > _DEEP else proved
         raise self._unproved(cause)
+
+    def _raised(self, fit: _Fit, failed: float) -> _Fit:
+        """Bisects between a proved share and one that `failed`."""
+        while failed > 1.3 * fit.share and self._bench.time_left() > 0:
+            share = math.sqrt(failed * fit.share)
+            try:
+                fit = replace(fit, share=share, proved=None).checked()
+            except ProofError:
+                failed = share
+        return fit

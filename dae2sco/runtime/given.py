@@ -86,6 +86,6 @@ class GivenRegion(Region, kind="given"):
         value, slope, _ = self._jet(point, quantities)
         if not slope @ point > 0:
             return widest
-        weight = max(row @ point, 0.0) / (slope @ point)
+        weight = max(float(row @ point), 0.0) / float(slope @ point)
         left = ((self._bounds - point) * (row - weight * slope)).max(axis=0).sum()
         return min(widest, float(row @ point + weight * (level - value[0]) + left) * (1 + 1e-9))
