@@ -5,13 +5,14 @@ from typing import Annotated
 import typer
 
 from dae2sco import __version__
-from dae2sco.cli import check, compile, solve, verify
+from dae2sco.cli import check, compile, explain, solve, verify
 from dae2sco.cli.failures import guarded
 
 COMMANDS = (
     solve.solve,
     compile.compile,
     check.check,
+    explain.explain,
     verify.verify,
 )
 
