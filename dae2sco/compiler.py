@@ -20,7 +20,7 @@ from dae2sco.certificates.workbench import Bench
 from dae2sco.dynamics.structure import check_structure
 from dae2sco.dynamics.symmetry import find_shifts
 from dae2sco.dynamics.system import System
-from dae2sco.errors import InputError, ProofError, UncertifiedError
+from dae2sco.errors import InfeasibleError, InputError, ProofError, UncertifiedError
 from dae2sco.files import write_generated
 from dae2sco.language.model import Model
 from dae2sco.options import Options
@@ -48,7 +48,15 @@ def certify(system: System, options: Options, report: Report = _quiet) -> Proble
     method = method_named("lure" if options.facets != "exact" else options.method)
     method.applies(system, options)
     report("searching for a certificate")
-    certificate = method.search(Bench(system, options, lambda: draft(system, options), report))
+    bench = Bench(system, options, lambda: draft(system, options), report)
+    try:
+        certificate = method.search(bench)
+    except UncertifiedError as error:
+        if (plain := bench.plain()).status == "infeasible":
+            raise InfeasibleError(plain.message) from error
+        if plain.status == "failed":
+            raise UncertifiedError(plain.message) from error
+        raise
     report("checking the proof")
     try:
         return formulate(system, certificate, options)

@@ -48,5 +48,9 @@ class UncertifiedError(Dae2scoError):
     """A method does not apply to the model, or found nothing that could be proved."""
 
 
+class InfeasibleError(UncertifiedError):
+    """A search has no operating point to start from, since the constraints cannot be met even without disturbances."""
+
+
 class ProofError(Dae2scoError):
     """The checker rejects a certificate."""

@@ -1,10 +1,12 @@
 """What many tests need: compiling from text, and SciPy models of the examples, written apart from the product."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from benchmarks.grid_data import grid_data
 from dae2sco import language
 from dae2sco.backends.draft import draft
 from dae2sco.compiler import analyse, compile_model
@@ -64,3 +66,8 @@ def pendulum_error(torque):
         return lambda t, x: [x[1] - u, torque - 10 * np.sin(x[0]) - x[1] + u]
 
     return np.abs(flow(rates(0), flow(rates(-3), rest, 0.5).y[:, -1], 60).y[:, -1] - rest).max()
+
+
+def grid(case, clearing, faults=1):
+    """The data of examples/grid.dae for a MATPOWER case."""
+    return json.loads(json.dumps(grid_data(case, clearing, faults)))

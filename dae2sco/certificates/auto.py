@@ -1,14 +1,19 @@
-"""`auto`: the first method that applies, of those that give a proof."""
+"""`auto`: the cheapest certificate that does the job.
+
+With a horizon, a small set serves as well as a large one, so no SDP is worth its time: `energy` is read off the
+equations where it applies, and `local` covers the rest. Without one, the set's size decides the cost, and `local`,
+whose set is the smallest, comes last.
+"""
 
 from dataclasses import replace
 
 from dae2sco.certificates import method_named
 from dae2sco.certificates.method import Certificate, Workbench
 from dae2sco.dynamics.system import System
-from dae2sco.errors import UncertifiedError
-from dae2sco.options import Options
+from dae2sco.errors import InputError, UncertifiedError
+from dae2sco.options import METHODS, Options
 
-_ORDER = ("energy", "lure")
+_LOCAL_SIZE = 2000  # past this many variables, the dense matrices of `local` are too dear for a second try
 
 
 def applies(system: System, options: Options) -> str:
@@ -16,12 +21,20 @@ def applies(system: System, options: Options) -> str:
 
 
 def search(bench: Workbench) -> Certificate:
-    refusals = []
-    for name in _ORDER:
+    system, options = bench.system, bench.options
+    order = ("energy", "lure", "sos", "local") if options.horizon == 0 else ("energy", "local")
+    passed_over = []
+    for name in ("given",) if system.model.lyapunov else [name for name in order if name in METHODS]:
+        method = method_named(name)
         try:
-            method = method_named(name)
-            reason = method.applies(bench.system, bench.options)
-            return replace(method.search(bench), reason=reason)
-        except UncertifiedError as error:
-            refusals.append(f"{name}: {error}")
-    raise UncertifiedError("no method covers this model\n" + "\n".join(refusals))
+            structure = method.applies(system, options)
+            certificate = method.search(bench)
+            break
+        except (UncertifiedError, InputError) as error:  # a param without a range rules out only that method
+            if name in ("given", "local"):
+                raise
+            passed_over.append(f"{name}: {error.cause.splitlines()[0]}")
+    reason = f"auto chose {name} ({structure})" + (f", and not {'; '.join(passed_over)}" if passed_over else "")
+    if name == "energy" and options.horizon != 0 and system.model.size("state", "algebraic") <= _LOCAL_SIZE:
+        certificate = replace(certificate, fallback=method_named("local").search(bench))
+    return replace(certificate, reason=reason)

@@ -26,6 +26,7 @@ class Certificate:
     pieces: tuple[Mapping[str, Any], ...] = ()
     piece_of: Mapping[str, int] = field(default_factory=dict)
     reason: str = ""  # why `auto` chose it
+    fallback: "Certificate | None" = None  # what the module tries where this one fails or confines the point
 
     @property
     def proves(self) -> bool:
@@ -38,7 +39,11 @@ class Certificate:
             "reason": self.reason,
             "pieces": list(self.pieces),
             "piece_of": dict(self.piece_of),
-        }
+        } | ({"fallback": self.fallback.to_dict()} if self.fallback else {})
+
+    @property
+    def kinds(self) -> set[str]:
+        return {piece["kind"] for piece in self.pieces} | (self.fallback.kinds if self.fallback else set())
 
 
 class Outcome(Protocol):

@@ -10,4 +10,4 @@ def applies(system: System, options: Options) -> str:
 
 
 def search(bench: Workbench) -> Certificate:
-    return Certificate("simulate", ({"kind": "nearby"},))
+    return Certificate("simulate", ({"kind": "nearby", "horizon": bench.options.horizon},))

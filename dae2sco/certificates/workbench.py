@@ -20,21 +20,12 @@ from dae2sco.runtime.basin import Basin, Target
 from dae2sco.runtime.course import FULL
 from dae2sco.runtime.flow import FlowError, Setting
 from dae2sco.runtime.plant import UNKNOWNS, Event
-from dae2sco.runtime.region import Frame, Region
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.solver import Solver
 from dae2sco.runtime.steady import UnsolvedError
 from dae2sco.runtime.study import Basins
 
 _SEARCH_SECONDS = 45.0
-
-
-class _Anywhere(Region, kind="anywhere"):
-    """A region with no conditions, through which equilibria are placed before there is a certificate."""
-
-    def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
-        super().__init__(data, frame, facets)
-        self.kept = set(range(frame.margins.numel()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +87,9 @@ class Bench:
             groups.setdefault("; ".join(map(str, event.after.nonzeros())), []).append(event.name)
         return list(groups.values())
 
-    @cached_property
+    @property
     def _basin(self) -> Basin:
-        return self.solver.machinery.basin({"kind": "anywhere"})
+        return self.solver.machinery.bare
 
     def kernel(self, expr: Expr) -> Kernel:
         if expr not in self._kernels:
@@ -127,7 +118,7 @@ class Bench:
 
     def plain(self, **params: Any) -> Point:
         try:
-            return self._point(self.solver.machinery.steady.optimum(self._params(params)).variables, params)
+            return self._point(self.solver.machinery.plain(self._params(params)), params)
         except UnsolvedError as error:
             return Point(error.status, error.message)
 

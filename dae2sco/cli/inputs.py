@@ -26,6 +26,7 @@ _OPTIONS = {
     "steps": ("N", "Steps of the Taylor map. Default: chosen to a tolerance."),
     "horizon": ("SECONDS|auto", "Time after clearing by which the state must be in the proved set."),
     "facets": ("|".join(FACETS), "Form of the facet conditions of lure; hull gives a bound, not a proof."),
+    "search_time": ("SECONDS", "Time after which the search returns its best proved certificate. Default: 45."),
     "epsilon": ("WEIGHT", "Reward for a larger proved level, in the cost. Default: 0."),
 }
 _LISTS = {

@@ -98,6 +98,13 @@ def largest_in_rows(sparsity: Any, nonzeros: Array) -> Array:
     return np.where(largest > 0, largest, 1.0)
 
 
+def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
+    """The magnitudes of slopes at a point or just beside it, so that one which happens to vanish gives no size."""
+    beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
+    here, there = (np.abs(slopes(point, *others)[0]) for point in (at, beside))
+    return np.where(np.isfinite(there) & (here < 1e-3 * there), there, here)
+
+
 def depends(rows: SX, symbols: SX) -> NDArray[np.bool_]:
     """For each row, whether it holds any of the symbols."""
     if not rows.numel() or not symbols.numel():

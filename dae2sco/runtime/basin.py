@@ -17,6 +17,7 @@ from dae2sco.runtime.plant import Event, Rows
 from dae2sco.runtime.region import NO_FACET, Frame, Numbers, Region
 
 SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
+_CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
 _ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
 _HIGHEST = 1e12  # the level that stands in for an infinite one where a number is needed
 
@@ -167,7 +168,19 @@ class Basin:
             elif region.needs_rest:
                 return replace(target, settled=False, problem="no equilibrium follows it")
         try:
-            return self._levelled(self._with_facets(target))
+            target = self._levelled(self._with_facets(target))
+            if (
+                not target.problem
+                and region.invariant
+                and not region.needs_damping
+                and plant.size <= (_CHECKED if exact else 12)
+            ):
+                linear = Linearisation(self._surroundings.rates, target.rest, np.concatenate(target.circumstances))
+                if not linear.is_pinned_down(target.scale):
+                    return replace(
+                        target, problem="the equilibrium cannot be told from rounding: a force is flat there"
+                    )
+            return target
         except np.linalg.LinAlgError:
             return replace(target, problem="the equations are singular at the equilibrium")
 
@@ -252,10 +265,12 @@ class Basin:
             rows.append(named_rows(f"the equilibrium{after}", equations, line, 0.0, 0.0))
         live = np.flatnonzero(depends(envelope, stacked([plant.point, variables]))).tolist()
         labels = [region.envelope_labels[row] for row in live]
-        rows.append(Rows(Statement(f"the certificate's envelope{after}", labels, line), take(envelope, live), SLACK))
+        rows.append(
+            Rows(Statement(f"the certificate's envelope{after}", labels, line), take(envelope, live), inset=SLACK)
+        )
         start = 0
         for path in plant.paths:
-            rows.append(Rows(path.statement, margins[start : start + len(path.statement), 0], _ROOM))
+            rows.append(Rows(path.statement, margins[start : start + len(path.statement), 0], inset=_ROOM))
             start += len(path.statement)
         return Embedding(variables, rows, held, levels, event.permanent)
 

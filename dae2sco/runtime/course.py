@@ -78,6 +78,19 @@ class Course:
         """The numbers of `timetable`."""
         return self._timetable(point, severity.array, params)
 
+    def undefined(self, point: Array, params: Array) -> str:
+        """Names the first stage whose values are not numbers."""
+        plant, steady = self.plant, point[self.plant.decisions :]
+        for stage, row in zip(self.event.stages, self.times(point, FULL, params), strict=False):
+            values = row
+            if stage.timed or stage.jump is not None:
+                given = stage.inputs if stage.timed else plant.jumped(stage, plant.state)
+                kernel = Kernel.of([plant.time, plant.state, plant.point, plant.params], [given])
+                values = kernel.along(row[0] + row[1] * np.linspace(0, 1, 129)[:, None], steady, point, params)[0]
+            if not np.isfinite(values).all():
+                return f"{plant.filename}:{stage.line}: a value of {self.event.name} is not a number"
+        return ""
+
     def jump(self, stage: int, state: Array, setting: Setting, severity: Severity) -> Array:
         """The state after a jump. Its algebraic variables are the old ones, until a flow makes them consistent."""
         jumped = self._jumps[stage](state, setting.point, severity.array, setting.params)[0]

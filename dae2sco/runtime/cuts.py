@@ -17,7 +17,9 @@ from dae2sco.runtime.trial import Spot, Trial
 
 ENTRY, DAMPING = -1, -2  # the subjects of cuts other than the rows of `always`
 _MOST_ROWS = 8
-_MILDEST, _WORST = 2e-3, 2.0
+# The severities that are tried in turn: of the stretch, of the strength, and above 1.
+_MILDER = ((0.7, 0.35, 0.1, 0.02, 2e-3), (0.7, 0.35, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6))
+_WORSE = (1.001, 1.02, 1.3, 2.0)
 
 
 @dataclass(frozen=True)
@@ -60,26 +62,27 @@ class Cutter:
         missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
         if missed and brief and trial.within_facets():
             return self._at_entry(trial, len(trial.last.states) - 1, None)
-        cuts, severity = self._at_boundary(trial, watched, 0)
+        first = _first_factor(trial)
+        cuts, severity = self._at_boundary(trial, watched, first)
         if missed and severity < 0.3 and trial.is_settling():
             return self._at_entry(trial, len(trial.last.states) - 1, None, logarithmic=True)
-        return cuts or self._at_boundary(trial, watched, 1)[0]
+        return cuts or self._at_boundary(trial, watched, 1 - first)[0]
 
     def around(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
         """Cuts that a passed trial's point meets, on the subjects that are `watched`."""
-        rows = [row for row in watched if row >= 0]
+        rows, first = sorted(row for row in watched if row >= 0), _first_factor(trial)
         cuts = self._at_margins(trial, [(row, trial.trough(row)) for row in rows]) if rows else []
         if ENTRY in watched and brief:
             return cuts + self._at_entry(trial, len(trial.last.states) - 1, None)
         if ENTRY in watched or (rows and not trial.target.basin.region.invariant and trial.lows[rows].min() > 0.05):
-            return cuts + self._at_boundary(trial, (), 0)[0]
+            return cuts + (self._at_boundary(trial, (), first)[0] or self._at_boundary(trial, (), 1 - first)[0])
         return cuts
 
     def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:
         """The cuts where one factor of the severity makes trials begin to fail, and that factor."""
         passed, failed = (None, trial) if trial.problem else (trial, None)
         low, high = (0.0, 1.0) if trial.problem else (1.0, np.inf)
-        ladder = iter((0.7, 0.35, 0.1, 0.02, _MILDEST) if trial.problem else (1.001, 1.02, 1.3, _WORST))
+        ladder = iter(_MILDER[factor] if trial.problem else _WORSE)
         while not (passed and failed and high - low < min(2e-3 * high, max(0.03 * abs(1 - low), 1e-6))):
             size = _between(low, high) if passed and failed else next(ladder, 0.0)
             if not size:
@@ -92,6 +95,8 @@ class Cutter:
         if (failed.lows < 0).any() and not np.isfinite(passed.target.level):
             row = int(failed.lows.argmin())
             return self._at_margins(failed, [(row, failed.crossing(row))], factor, critical), critical
+        if not passed.target.basin.region.invariant and failed.history and not failed.broke_down:
+            return self._at_entry(failed, len(failed.last.states) - 1, (factor, critical)), critical
         return self._at_entry(passed, passed.entry(), (factor, critical)), critical
 
     def _at_troughs(self, trial: Trial, watched: Collection[int], factor: int = 0) -> list[Cut]:
@@ -172,6 +177,11 @@ class Cutter:
             root,
         )
         return [cut] if cut.usable() else []
+
+
+def _first_factor(trial: Trial) -> int:
+    """The stretch; but to shorten a timed stage would cut off what its inputs do later, so there the strength."""
+    return int(any(stage.timed for stage in trial.course.event.stages))
 
 
 def _missing(severity: float) -> float:

@@ -1,5 +1,6 @@
 """How fast the linearisation decays: it sets the first horizon, and steers away from unstable equilibria."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -10,6 +11,10 @@ from dae2sco.runtime.basin import Target
 from dae2sco.runtime.cuts import DAMPING, Cut
 from dae2sco.runtime.enclosure import Linearisation, Surroundings
 from dae2sco.runtime.plant import Event
+
+_DECAYS = 12.0  # time constants of the slowest mode, in which a system is taken to settle
+_SWINGS = 5
+_MOST_POLES = 40  # the largest system whose eigenvalues are computed only to choose a horizon
 
 
 class Damping:
@@ -26,7 +31,28 @@ class Damping:
         except np.linalg.LinAlgError:
             return np.zeros(0)
 
-    def mean_decay(self, target: Target) -> float:
+    def settling(self, targets: Sequence[Target]) -> tuple[float, bool]:
+        """A time in which the system settles near the first stable target, and whether anything damps it at all.
+
+        If nothing does, the time is that of a few slow swings.
+        """
+        if self._surroundings.plant.size > _MOST_POLES and not targets[0].basin.region.needs_damping:
+            decay = self._mean_decay(targets[0])
+            return (_DECAYS / decay, True) if decay > 0 else (_DECAYS, False)
+        longest = 0.0
+        for poles in map(self.poles, targets):
+            fastest = np.abs(poles).max(initial=0)
+            if not fastest:
+                continue
+            if np.abs(poles.real).max() < 1e-7 * fastest:
+                return float(_SWINGS * 2 * np.pi / np.abs(poles)[np.abs(poles) > 1e-4 * fastest].min()), False
+            slowest = poles[np.argmax(poles.real)]
+            if slowest.real < -1e-10 * fastest:
+                return float(_DECAYS / max(-slowest.real, 0.01 * abs(slowest))), True
+            longest = longest or 5 * _DECAYS / max(abs(slowest), 1e-3 * fastest)
+        return float(longest) or _DECAYS, True
+
+    def _mean_decay(self, target: Target) -> float:
         """A rough decay rate for a system too large for eigenvalues: half the median self-damping of the states."""
         slopes = self._surroundings.rates
         diagonal = (slopes.rows == slopes.columns) & (slopes.rows < slopes.plant.states)

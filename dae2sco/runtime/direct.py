@@ -97,6 +97,7 @@ def _refined(study: Study, point: Array) -> Finding | str | tuple[SingleLevel, B
         outcome = checked
         trials = [study.attempt(event, point, Horizon(0.0)) for event in study.plant.events]
         excess = max((trial.value / trial.target.level for trial in trials if trial.target.level > 0), default=np.inf)
+        excess = excess or np.inf  # only a disturbance that moves nothing has a set here
         reserve = max(10 * reserve, 1 - (1 - reserve) / excess / (1 + 0.2 * max(0, excess - 1)))
         if not reserve < 1:
             break

@@ -28,7 +28,7 @@ class Slopes:
         self.jacobian = ca.jacobian(expressions, plant.state)
         self.rows, self.columns = (np.array(part, dtype=int) for part in self.jacobian.sparsity().get_triplet())
         self.count = expressions.numel()
-        self._nonzeros = stacked([self.jacobian.nz[:]]) if self.jacobian.nnz() else ca.SX(0, 1)
+        self._nonzeros = stacked([ca.vec(self.jacobian.nz[:])]) if self.jacobian.nnz() else ca.SX(0, 1)
         self._at = Kernel.of([stacked(plant.arguments)], [self._nonzeros])
         self.linear = not ca.depends_on(self._nonzeros, plant.state)
 
@@ -98,6 +98,20 @@ class Linearisation:
     def _residual(self) -> tuple[Array, Array]:
         """Bounds of the rates at `rest`, which is an equilibrium only to rounding."""
         return self.slopes.over(self.rest, self.held, self._nonzeros, np.zeros(len(self.rest)))[:2]
+
+    def is_pinned_down(self, scale: Array) -> bool:
+        """Whether the rounding of the rates leaves the equilibrium in place, as it does unless a force is flat."""
+        low, high = self._residual
+        doubt = (high - low)[self.free] + self._magnitudes[2][self.free] @ self._magnitudes[0] @ (high - low)[
+            self.states :
+        ]
+        matrix = self.matrix * scale[self.free]
+        sizes = np.abs(matrix).max(axis=1, initial=1e-100)
+        inverse = np.linalg.pinv(matrix / sizes[:, None], 1e-13)
+        # Along a shift that nothing damps, the speed is free too.
+        unresolved = np.abs(np.eye(len(sizes)) - (matrix / sizes[:, None]) @ inverse) > 1e-6
+        free = bool(self._anchors) or not (unresolved @ (doubt > 1e-200)).any()
+        return free and bool((np.abs(inverse) @ (doubt / sizes) < 1e-5).all())
 
     def enclose(self, radii: Array, reach: Array) -> tuple[Array, Array, Array] | None:
         """Given |e| <= `radii` and |gain e| <= `reach` on a set: a box that holds it, with its algebraic variables;

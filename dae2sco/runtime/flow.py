@@ -11,9 +11,11 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.algebra import SX, Array, Kernel, stacked
+from dae2sco.runtime.law import Law
 from dae2sco.runtime.newton import Newton
 from dae2sco.runtime.plant import Plant
 
+_MOST_TRIES = 5000
 SAMPLES = 128  # intervals in a leg
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
 
@@ -57,6 +59,7 @@ class Flow:
     def __init__(self, plant: Plant, timed: SX = None) -> None:
         self.plant = plant
         self.rates, self.margins = plant.rates, plant.margins
+        self._law = None if timed is None else Law(plant, timed)
         if timed is not None:
             law = timed + plant.inputs * (plant.nominal - timed)
             self.rates, self.margins = ca.substitute([plant.rates, plant.margins], [plant.inputs], [law])
@@ -88,6 +91,8 @@ class Flow:
             grid = np.linspace(0, 1, SAMPLES + 1)[1:]
             options: dict[str, Any] = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": 400}
             options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+            # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
+            options["max_step_size"] = (1 if tolerance >= 1e-7 else 0.7) / SAMPLES
             solver = "idas"
             if self.plant.states == self.plant.size:
                 solver = "cvodes"
@@ -145,8 +150,14 @@ class Flow:
         if length <= 0:
             yield self.leg(state, start, 0.0, inputs, setting)
         done, failures, retries = 0.0, 0, 0
-        while done < length:
+        held = np.concatenate([setting.point, setting.params])
+        swing = self._law.swing(start, length, held) if self._law else held
+        for _ in range(_MOST_TRIES):
+            if done >= length:
+                return
             span = length - done if length - done < 1.05 * span else span
+            while self._law and not self._law.resolves(start + done, span, held, swing) and span > 1e-9 * length:
+                span /= 2
             try:
                 leg = self.leg(state, start + done, span, inputs, setting)
             except FlowError:
@@ -167,6 +178,7 @@ class Flow:
             if done < length:
                 state = self.consistent(leg.states[-1], start + done, inputs, setting)
             span = min(3 * span, onward)
+        raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
 
 
 def _roughness(leg: Leg, setting: Setting) -> float:

@@ -38,6 +38,7 @@ class Report:
     lows: dict[int, float] = field(default_factory=dict)
     legs: int = 0
     elapsed: float = 0.0  # from clearing until it was in the set
+    settling: bool = False  # it failed, but may only have needed more time
 
 
 class Inspector:
@@ -75,8 +76,11 @@ class Inspector:
             if DAMPING in request.watched:
                 cuts += damping.cuts(event, target, horizon.least_decay)
         lows = {row: float(trial.lows[row]) for row in request.watched if 0 <= row < len(trial.lows)}
+        settling = bool(trial.problem and trial.history and not trial.broke_down and trial.is_settling())
         elapsed = 0.0 if trial.problem else float(trial.last.times[trial.entry()] - trial.passages[-1].start)
-        return Report(request.event, trial.problem, cuts, bool(target.problem), lows, len(trial.legs()), elapsed)
+        return Report(
+            request.event, trial.problem, cuts, bool(target.problem), lows, len(trial.legs()), elapsed, settling
+        )
 
     def confirm(self, request: Request) -> Verdict:
         """The third check, about an equilibrium that is refined first."""

@@ -76,10 +76,11 @@ _RULES: dict[str, Callable[[Interval, Interval], Interval]] = {
 
 
 def enclose(tape: Tape, low: Array, high: Array) -> Interval:
-    """Bounds of a tape's outputs while its symbols lie between `low` and `high`."""
-    lows, highs = np.empty(tape.nodes), np.empty(tape.nodes)
-    known = len(low) + len(tape.constants)
-    lows[:known], highs[:known] = np.concatenate([low, tape.constants]), np.concatenate([high, tape.constants])
+    """Bounds of a tape's outputs while its symbols lie between `low` and `high`; a column each for several boxes."""
+    lows, highs = np.empty((2, tape.nodes, *low.shape[1:]))
+    constants = slice(len(low), len(low) + len(tape.constants))
+    lows[: len(low)], highs[: len(low)] = low, high
+    lows[constants].T[:] = highs[constants].T[:] = tape.constants
     with np.errstate(all="ignore"):
         for batch in tape.batches:
             a, b = (lows[batch.first], highs[batch.first]), (lows[batch.second], highs[batch.second])

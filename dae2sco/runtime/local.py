@@ -1,8 +1,9 @@
 """The `local` region: a quadratic Lyapunov function of the linearisation, on a set where the remainder is small.
 
-Let e' = A e + r(e), and A'P + PA < -2 α P. With V = e'Pe, V' <= -2 α V + 2 √V ‖r‖, in the norm of P. On the box
-around the ellipsoid V <= c the remainder is bounded entry by entry, |r| <= ρ √(V / c), so V falls throughout the
-ellipsoid if ρ'|P|ρ < α² c. The rounding of the equilibrium counts toward ρ, so a true one lies inside.
+Let e' = A e + r(e), V = e'Pe and Q = -(A'P + PA), with Q > 2 α P and R > P Q⁻¹ P. By Cauchy and Schwarz,
+V' <= -e'Qe + 2 √(e'Qe · r'Rr). On the box around the ellipsoid V <= c the remainder is bounded entry by entry,
+|r| <= ρ √(V / c), so V falls throughout the ellipsoid if 2 ρ'|R|ρ < α c. The same bound holds for the difference of two
+trajectories, and the rounding of the equilibrium counts toward ρ: so a true one lies inside, and attracts all of it.
 """
 
 from collections.abc import Callable, Mapping
@@ -46,15 +47,18 @@ def is_definite(matrix: Array, error: Array) -> bool:
     return bool(np.isfinite(shift))
 
 
-def decays(matrix: Array, quadratic: Array, rate: float) -> bool:
-    """Whether P > 0 and A'P + PA < -2 rate P, rounding included."""
+def remainder_weights(matrix: Array, quadratic: Array, rate: float) -> Array | None:
+    """R, if P > 0, Q > 2 `rate` P and R > P Q⁻¹ P can all be shown, rounding included."""
     product, size = quadratic @ matrix, np.abs(quadratic) @ np.abs(matrix)
+    decay, none = -product - product.T, np.zeros_like(matrix)
     error = ROUNDING * (len(matrix) + 4) * (size + size.T + 2 * rate * np.abs(quadratic))
-    return (
-        rate > 0
-        and is_definite(quadratic, 0 * error)
-        and is_definite(-product - product.T - 2 * rate * quadratic, error)
-    )
+    if not (rate > 0 and is_definite(quadratic, none) and is_definite(decay - 2 * rate * quadratic, error)):
+        return None
+    weights = quadratic @ np.linalg.solve(decay, quadratic)
+    weights = 0.55 * (weights + weights.T) + 1e-3 * np.diag(np.diag(weights))
+    if is_definite(np.block([[decay, quadratic], [quadratic, weights]]), np.block([[error, none], [none, none]])):
+        return weights
+    return np.array(quadratic / (2 * rate))  # which is above P Q⁻¹ P, since Q > 2 α P
 
 
 def ellipsoid_extents(quadratic: Array, directions: Array) -> Array:
@@ -67,7 +71,7 @@ def ellipsoid_extents(quadratic: Array, directions: Array) -> Array:
     return np.sqrt(((rows @ inverse) * rows).sum(axis=1)) * (1 + doubt if doubt < 0.01 else np.inf)
 
 
-def remainder_ratio(linear: Linearisation, quadratic: Array, rate: float) -> Callable[[float], float]:
+def remainder_ratio(linear: Linearisation, quadratic: Array, weights: Array, rate: float) -> Callable[[float], float]:
     """A function of the level that is below 1 only where V is proved to fall on the whole ellipsoid."""
     size = len(quadratic)
     unit = ellipsoid_extents(quadratic, np.vstack([np.eye(size), linear.gain]))
@@ -76,7 +80,7 @@ def remainder_ratio(linear: Linearisation, quadratic: Array, rate: float) -> Cal
         found = linear.enclose(np.sqrt(level) * unit[:size], np.sqrt(level) * unit[size:])
         if found is None:
             return np.inf
-        return float(np.sqrt(found[2] @ np.abs(quadratic) @ found[2] / level) / rate * (1 + 1e-9))
+        return float(np.sqrt(2 * found[2] @ np.abs(weights) @ found[2] / (level * rate)) * (1 + 1e-9))
 
     return ratio
 
@@ -106,14 +110,15 @@ class LocalRegion(Region, kind="local"):
             kind = "unstable" if slowest.real > 1e-7 * np.abs(poles).max() else "undamped"
             return f"the equilibrium is {kind}: its linearisation has the eigenvalue {slowest:.3g}"
         for share in (0.6, 0.1):  # a high rate leaves room for the remainder, and a low one keeps P well conditioned
-            rate, weights = -share * slowest.real, sizes**-2.0
+            rate = -share * slowest.real
+            speeds, diagonal = rate + np.abs(np.diag(matrix)), sizes**-2.0
             pole = float(np.sqrt(np.abs(poles + rate).max() * np.abs(poles + rate).min()))
             for _ in range(3):  # each pass makes the weights depend less on the user's units
-                quadratic = _lyapunov(matrix + rate * np.eye(len(matrix)), weights, pole)
-                weights = np.diag(quadratic)
-            quadratic = quadratic / np.max(weights * sizes**2)
-            if decays(matrix, quadratic, rate):
-                level = largest_level(remainder_ratio(linear, quadratic, rate), 1e-4, 1e6)
+                quadratic = _lyapunov(matrix + rate * np.eye(len(matrix)), speeds * diagonal, pole)
+                diagonal = np.diag(quadratic)
+            quadratic = quadratic / np.max(diagonal * sizes**2)
+            if (weights := remainder_weights(matrix, quadratic, rate)) is not None:
+                level = largest_level(remainder_ratio(linear, quadratic, weights, rate), 1e-4, 1e6)
                 if level > 0:
                     return np.append(quadratic.reshape(-1), level)
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"

@@ -70,8 +70,9 @@ class Master:
         places: Mapping[str, tuple[Event, Target]],
         cuts: Sequence[Cut],
         retreat: Array,
-    ) -> tuple[Box, Array, Array]:
-        """The box and the params, and each cut's size: what one typical move does to it."""
+        sizes: Array,
+    ) -> tuple[Box, Array]:
+        """The box and the params. Each cut is divided by its size."""
         plant, box = study.plant, Box(start, study.box.lower, study.box.upper, study.box.scale)
         for name, (_, target) in places.items():
             root = np.sqrt(target.level) if 0 < target.level < np.inf else 1.0
@@ -87,15 +88,13 @@ class Master:
                 slopes[row, first : first + plant.size] += cut.rest_slope
                 slopes[row, place] = cut.share
                 slacks[row] -= cut.share * cut.root
-        sizes = np.abs(slopes * box.scale).max(axis=1)
-        sizes[sizes == 0] = 1.0
         slopes, slacks = slopes / sizes[:, None], slacks / sizes
         missed = max(0.0, -float(np.min(slacks + slopes @ box.start)))
         # A small scale keeps the penalty from being taken for the size of the cost.
         box = box.extended(missed, 1 / _PENALTY, 0.0)
         fitted = [target.fitted for _, target in places.values()]
         price = _PENALTY * study.cost_size(start)
-        return box, np.concatenate([study.params, *fitted, slopes[:, self._used].reshape(-1), slacks, [price]]), sizes
+        return box, np.concatenate([study.params, *fitted, slopes[:, self._used].reshape(-1), slacks, [price]])
 
     def enveloped(self, multipliers: Array, threshold: float) -> frozenset[str]:
         return frozenset(
@@ -106,11 +105,20 @@ class Master:
 class Proposer:
     """Keeps a master that is large enough, and solves it."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, study: Study, plain: Array) -> None:
+        self._study, self._tangents = study, study.steady.tangents(plain, study.params)
         self._columns = np.zeros(len(study.box.start), dtype=bool)
         self._room = 4
         self.last: tuple[Program, Box, Array] | None = None
+
+    def size(self, cut: Cut) -> float:
+        """What one typical move of the point does to a cut. Moves that the equations forbid do not count."""
+        study, slope = self._study, cut.slope.copy()
+        if len(cut.rest_slope) and not study.events[cut.event].permanent:
+            slope[study.plant.decisions :] += cut.rest_slope
+        slope *= study.box.scale
+        whole = max(float(np.abs(slope).max()), cut.share * cut.root) or 1.0
+        return whole if self._tangents is None else max(float(np.linalg.norm(self._tangents @ slope)), 1e-7 * whole)
 
     def propose(
         self,
@@ -134,7 +142,8 @@ class Proposer:
             (live, self._columns.tobytes(), self._room),
             lambda: Master(study, places, np.flatnonzero(self._columns).tolist(), self._room),
         )
-        box, params, sizes = master.prepared(study, start, places, cuts, retreat)
+        sizes = np.array([self.size(cut) for cut in cuts] + [1.0] * (self._room - len(cuts)))
+        box, params = master.prepared(study, start, places, cuts, retreat, sizes)
         count = len(start)
         if trust:
             box.lower[:count] = np.maximum(box.lower[:count], trust[0] - trust[1] * study.box.scale)

@@ -18,12 +18,16 @@ UNDISTURBED = "(undisturbed)"
 
 @dataclass(frozen=True)
 class Rows:
-    """Constraints `lower <= body <= upper`, whose ends hold params at most."""
+    """Constraints `lower <= body <= upper`, whose ends hold params at most.
+
+    An NLP keeps `inset` above the lower end, in units of what a typical move does to the row.
+    """
 
     statement: Statement
     body: SX
     lower: SX = 0.0
     upper: SX = ca.inf
+    inset: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,10 @@ class Event:
                 inputs = self._inputs(phase)
                 stages.append(Stage(phase.line, None, duration, inputs, bool(depends(inputs, plant.time).any())))
         return stages
+
+    def stages_until(self, horizon: float) -> list[Stage]:
+        """The stages and the recovery, which may last no time: the algebraic variables still jump at its start."""
+        return [*self.stages, Stage(self.family.line, None, ca.SX(horizon), self.after)]
 
 
 class Plant:
@@ -117,6 +125,11 @@ class Plant:
         """An expression at the operating point, under nominal inputs."""
         symbols = stacked([self.state, self.inputs, self.derivatives])
         return ca.substitute(expression, symbols, stacked([self.steady, self.nominal, ca.SX.zeros(self.states)]))
+
+    def jumped(self, stage: Stage, state: SX) -> SX:
+        """The state after a jump, with the algebraic variables as they were."""
+        jump = ca.substitute(stage.jump, stacked([self.state, self.inputs]), stacked([state, self.nominal]))
+        return stacked([jump, state[self.states :, 0]])
 
     def deviation(self, state: SX, rest: SX) -> SX:
         """`state - rest`, less the shifts that make it zero at their anchors."""

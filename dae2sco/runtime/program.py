@@ -8,12 +8,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.algebra import SX, Array, Kernel, depends, largest_in_rows, rows_of, stacked, take
+from dae2sco.runtime.algebra import SX, Array, Kernel, depends, largest_in_rows, rows_of, stacked, steeper, take
 from dae2sco.runtime.builder import label_in
 from dae2sco.runtime.plant import Rows
 
 FEASIBLE = 1e-8  # the largest violation that counts as none, in rows and variables scaled to order one
-_IPOPT = {
+_FEW = 60
+QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+    "error_on_fail": False,
+}
+IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-9,
@@ -64,7 +72,8 @@ class Program:
             for part in ("body", "lower", "upper")
         )
         # Rows without variables would only make the Jacobian singular; they are checked all the same.
-        self._live = np.flatnonzero(depends(self.body, variables))
+        self.live = np.flatnonzero(depends(self.body, variables))
+        self._insets = np.repeat([group.inset for group in rows], [group.body.numel() for group in rows])
         self._values = Kernel.of([variables, params], [cost, self.body, self.lower, self.upper])
 
     @cached_property
@@ -76,17 +85,16 @@ class Program:
     def _sizes(self, variables: Array, params: Array, scale: Array) -> Array:
         """The most that one typical move of a variable changes the cost, and each row."""
         kernel, pattern, columns = self._slopes
-        return largest_in_rows(pattern, kernel(variables, params)[0] * scale[columns])
+        return largest_in_rows(pattern, steeper(kernel, variables, scale, params) * scale[columns])
 
     def _scaled(self) -> dict[str, SX]:
-        count, live = self.variables.numel(), take(self.body, self._live.tolist())
+        count, live = self.variables.numel(), take(self.body, self.live.tolist())
         scaled, scale, sizes = ca.SX.sym("x", count), ca.SX.sym("scale", count), ca.SX.sym("size", 1 + live.numel())
         values = ca.substitute(stacked([self.cost, live]), self.variables, scale * scaled) / sizes
         return {"x": scaled, "p": stacked([self.params, scale, sizes]), "f": values[0], "g": values[1:, 0]}
 
     def _ipopt(self, problem: dict[str, SX]) -> Kernel:
-        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "error_on_fail": False}
-        return Kernel(ca.nlpsol("program", "ipopt", problem, options | {"ipopt": _IPOPT | self._options}))
+        return Kernel(ca.nlpsol("program", "ipopt", problem, QUIET | {"ipopt": IPOPT_OPTIONS | self._options}))
 
     def _solver(self, spare: int) -> Kernel:
         """IPOPT refuses more equations than variables, even consistent ones: `spare` idle variables make room."""
@@ -105,30 +113,65 @@ class Program:
         """IPOPT's arguments, with `extra` variables at the end that are no less than `least`."""
         start = np.clip(box.start, box.lower, box.upper)
         lower, upper = self._values(start, params)[2:]
-        sizes = self._sizes(start, params, box.scale)[np.concatenate([[0], 1 + self._live]).astype(int)]
+        sizes = self._sizes(start, params, box.scale)[np.concatenate([[0], 1 + self.live]).astype(int)]
         pad = np.zeros(len(extra))
         return [
             np.concatenate([start / box.scale, extra]),
             np.concatenate([params, box.scale, sizes]),
             np.concatenate([box.lower / box.scale, pad + least]),
             np.concatenate([box.upper / box.scale, pad + np.inf]),
-            lower[self._live] / sizes[1:],
-            upper[self._live] / sizes[1:],
+            lower[self.live] / sizes[1:] + self._insets[self.live],
+            upper[self.live] / sizes[1:],
         ], sizes
 
     def solve(self, box: Box, params: Array) -> Answer:
-        cost, body, lower, upper = self._values(np.clip(box.start, box.lower, box.upper), params)
+        _, body, lower, upper = self._values(np.clip(box.start, box.lower, box.upper), params)
         if not ((lower <= upper).all() and (box.lower <= box.upper).all()):
             return Answer(box.start, np.inf, False, False, np.zeros(len(body)), "a lower bound exceeds its upper bound")
-        excess = int(np.sum((lower == upper)[self._live]) - np.sum(box.lower < box.upper))
-        spare = 0 if excess < 0 else excess + 1
+        equal = np.flatnonzero((lower == upper)[self.live])
+        redundant = self._redundant(box, params, equal)
+        answer = self._solve(box, params, len(equal) - len(redundant), redundant)
+        return self._solve(box, params, len(equal), []) if redundant and not answer.feasible else answer
+
+    def _dense(self, box: Box, params: Array) -> Array:
+        """The Jacobian of the live rows at the start, in the scaled variables that are free to move."""
+        kernel, pattern, columns = self._slopes
+        slopes = np.zeros(pattern.shape)
+        slopes[pattern.row(), columns] = kernel(np.clip(box.start, box.lower, box.upper), params)[0]
+        return np.nan_to_num(slopes[1 + self.live]) * box.scale * (box.lower < box.upper)
+
+    def tangents(self, box: Box, params: Array) -> Array:
+        """Orthonormal rows that span the scaled moves from the start which keep the equations, to first order."""
+        lower, upper = self._values(box.start, params)[2:]
+        rows = self._dense(box, params)[(lower == upper)[self.live]]
+        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+        _, sizes, directions = np.linalg.svd(np.vstack([rows, np.diag(1.0 * (box.lower == box.upper))]))
+        return directions[np.sum(sizes > 1e-10) :]
+
+    def _redundant(self, box: Box, params: Array, equal: Any) -> list[int]:
+        """Of a few equations, those that follow from simpler ones at the start. IPOPT founders on them."""
+        if not 1 < len(equal) <= _FEW:
+            return []
+        rows, counts = self._dense(box, params), np.bincount(self._slopes[1].row(), minlength=1 + self.body.numel())
+        basis, redundant = np.zeros((0, len(box.start))), []
+        for row in sorted(equal.tolist(), key=lambda row: counts[1 + self.live[row]]):
+            left = rows[row] - basis.T @ (basis @ rows[row])
+            if np.linalg.norm(left) > 1e-11 * np.linalg.norm(rows[row]):
+                basis = np.vstack([basis, left / np.linalg.norm(left)])
+            else:
+                redundant.append(row)
+        return redundant
+
+    def _solve(self, box: Box, params: Array, equations: int, left_out: list[int]) -> Answer:
+        spare = max(0, equations - int(np.sum(box.lower < box.upper)) + 1)
         arguments, sizes = self._arguments(box, params, np.zeros(spare), -np.inf)
+        arguments[4][left_out], arguments[5][left_out] = -np.inf, np.inf
         solver = self._solver(spare)
         found, _, _, _, prices = solver(*arguments)[:5]
         found[np.abs(found) < 1e-20] = 0.0
         variables = np.clip(found[: len(box.start)] * box.scale, box.lower, box.upper)
-        multipliers = np.zeros(len(body))
-        multipliers[self._live] = prices * sizes[0] / sizes[1:]
+        multipliers = np.zeros(self.body.numel())
+        multipliers[self.live] = prices * sizes[0] / sizes[1:]
         feasible = bool((self.violations(variables, params, box.scale) <= FEASIBLE).all())
         cost = self._values(variables, params)[0][0]
         reason = solver.stats()["return_status"]
@@ -153,11 +196,11 @@ class Program:
         start = np.clip(box.start, box.lower, box.upper)
         lower, upper = self._values(start, params)[2:]
         idle = np.ones(len(lower), dtype=bool)
-        idle[self._live] = False
+        idle[self.live] = False
         broken = np.flatnonzero((idle & (self.violations(start, params, box.scale) > FEASIBLE)) | (lower > upper))
         if len(broken) or (box.lower > box.upper).any():
             return [self.label(row) for row in broken.tolist()], np.flatnonzero(box.lower > box.upper).tolist(), start
-        problem, count = self._scaled(), len(self._live)
+        problem, count = self._scaled(), len(self.live)
         slack = ca.SX.sym("slack", 2 * count)
         elastic = {"x": stacked([problem["x"], slack]), "f": ca.sum1(slack), "p": problem["p"]}
         solver = self._ipopt(elastic | {"g": problem["g"] + slack[:count, 0] - slack[count:, 0]})
@@ -166,6 +209,6 @@ class Program:
         if not solver.stats()["success"] or missed[0] < 1e-7:
             return [], [], nearest
         rows = [
-            self.label(self._live[row]) for row in np.argsort(-np.abs(prices), kind="stable") if abs(prices[row]) > 1e-4
+            self.label(self.live[row]) for row in np.argsort(-np.abs(prices), kind="stable") if abs(prices[row]) > 1e-4
         ]
         return rows, np.flatnonzero(np.abs(bound_prices[: len(start)]) > 1e-4).tolist(), nearest

@@ -81,11 +81,12 @@ class Region:
 
     invariant: ClassVar[bool] = True
     needs_damping: ClassVar[bool] = False  # whether it exists wherever the linearisation decays, and nowhere else
+    kind: ClassVar[str]
     kinds: ClassVar[dict[str, type["Region"]]] = {}
 
     def __init_subclass__(cls, kind: str = "") -> None:
         if kind:
-            Region.kinds[kind] = cls
+            Region.kinds[kind], cls.kind = cls, kind
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         self.frame = frame
@@ -120,3 +121,13 @@ class Region:
     def claim(self, numbers: Numbers) -> str:
         """What holds in the set: "converges" or "bounded"."""
         return "converges"
+
+
+class Anywhere(Region, kind="anywhere"):
+    """A region with no conditions, which proves nothing: it serves to find equilibria."""
+
+    invariant = False
+
+    def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
+        super().__init__(data, frame, facets)
+        self.kept = set(range(frame.margins.numel()))

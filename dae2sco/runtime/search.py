@@ -8,6 +8,7 @@ a good point. Only a point that has passed every check is ever returned.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class Incumbent:
     point: Array
     cost: float
     horizon: Horizon
-    binding: frozenset[str] = frozenset()
+    binding: frozenset[str]
+    enveloped: bool
 
 
 @dataclass
@@ -41,6 +43,8 @@ class Progress:
 
     failures: int = 0  # in a row
     strains: int = 0
+    doubts: int = 0
+    lost: bool = False  # with no point that passes, and no cut to lead to one
     radius: float = np.inf
     renewed: bool = False  # the cuts, at the best point
     failed: list[Array] = field(default_factory=list)
@@ -50,7 +54,7 @@ class Search:
     def __init__(self, study: Study, plain: Array) -> None:
         self.study, self.plain = study, plain
         self.plain_cost = study.steady.cost(plain, study.params)
-        self.inspector, self._proposer = Inspector(study), Proposer(study)
+        self.inspector, self._proposer = Inspector(study), Proposer(study, plain)
         self.incumbents: list[Incumbent] = []
         self.cuts: list[Cut] = []
         self.time_bound = False  # whether a longer horizon might lower the cost
@@ -60,8 +64,6 @@ class Search:
         self._prices: dict[tuple[str, int], float] = {}
         self._pressure = 0.0  # the cost of moving all cuts by one typical move
         self._caution = 1.0
-        self._calm: Array | None = None
-        self._calm_points = self._uneventful()
 
     @property
     def best(self) -> Incumbent | None:
@@ -71,11 +73,11 @@ class Search:
         """A gain in cost that is not worth another round: a small share of what stability costs."""
         premium, size = abs(cost - self.plain_cost), self.study.cost_size(self.plain)
         share = 2e-3 if horizon.patient else 3e-4
-        return max(share * min(premium, max(0.5 * abs(cost), 1e-2 * premium)), 1e-7 * size)
+        return max(share * min(premium, max(0.5 * abs(cost), 1e-3 * premium)), 1e-7 * size)
 
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
-        progress, queue = Progress(), list(first)
+        progress, queue, calm_points = Progress(), list(first), islice(self._uneventful(), 3)
         if not self.best:  # what a shorter horizon has ruled out may now be possible
             self.cuts, self._prices = [cut for cut in self.cuts if cut.subject >= 0], {}
         proposal: Proposal | None = None
@@ -86,15 +88,16 @@ class Search:
             else:
                 proposal = self._proposed(point, horizon, progress)
                 if proposal is None:
-                    if self.best or (calm := self._next_calm()) is None:
+                    if self.best or (calm := next(calm_points, None)) is None:
                         return
                     progress, queue = Progress(), [calm]
                     continue
                 point = proposal.point
                 if self.best and proposal.cost > self.best.cost - self.tolerance(self.best.cost, horizon):
-                    if progress.renewed:
+                    if not progress.renewed:
+                        self._renew(horizon, progress)
+                    elif not self._doubted(proposal, progress):
                         return
-                    self._renew(horizon, progress)
                     continue
             reports = self._tried(point, horizon)
             if any(report.problem for report in reports):
@@ -120,11 +123,8 @@ class Search:
         return reports
 
     def _add(self, cuts: Sequence[Cut]) -> None:
-        subjects = {(cut.event, cut.subject) for cut in cuts}
-        kept = [cut for cut in self.cuts if not (cut.extrapolated and (cut.event, cut.subject) in subjects)] + list(
-            cuts
-        )
-        for subject in subjects:
+        kept = [*self.cuts, *cuts]
+        for subject in {(cut.event, cut.subject) for cut in cuts}:
             for cut in [cut for cut in kept if (cut.event, cut.subject) == subject][:-_CUTS_A_SUBJECT]:
                 kept = [other for other in kept if other is not cut]
         self.cuts = kept
@@ -141,12 +141,18 @@ class Search:
                     self._place(event, point)
                 self._add(report.cuts)
         progress.failures += 1
-        repeated = any(study.distance(point, earlier) < 1e-9 for earlier in progress.failed)
+        repeated = any(
+            study.distance(point, earlier) < (1e-9 if self.best or not progress.strains else 1e-6)
+            for earlier in progress.failed
+        )
         progress.failed.append(point)
-        if not informed or repeated or (progress.failures % 10 == 0 and self.best):
-            centre = self._centre()
-            if centre is not None:
-                progress.radius = min(progress.radius, study.distance(point, centre)) / 2
+        if not self.best:
+            progress.lost = repeated or not informed
+            self.time_bound |= any(
+                report.settling or any(cut.subject == DAMPING for cut in report.cuts) for report in reports
+            )
+        elif repeated or not informed or progress.failures % 10 == 0:
+            progress.radius = min(progress.radius, study.distance(point, self.best.point)) / 2
 
     def _place(self, event: Event, point: Array) -> None:
         """Puts an equilibrium in the NLP, with the latest numbers that were fitted at it."""
@@ -154,19 +160,11 @@ class Search:
         if place not in self._places or not target.problem:
             self._places[place] = event, target
 
-    def _centre(self) -> Array | None:
-        if self.best:
-            return self.best.point
-        return self._next_calm() if self._calm is None else self._calm
-
-    def _next_calm(self) -> Array | None:
-        self._calm = next(self._calm_points, None)
-        return self._calm
-
     def _uneventful(self) -> Iterator[Array]:
         """Feasible points, from the guess outward, at which the certificate holds."""
         study, seen = self.study, [self.plain]
-        for start in study.steady.starts(study.params):
+        guess, *others = study.steady.starts(study.params)
+        for start in (guess, guess + 10 * (guess - self.plain), *others):
             point = study.steady.nearest(start, study.params)
             if point is not None and all(study.distance(point, other) > 1e-3 for other in seen):
                 seen.append(point)
@@ -175,16 +173,15 @@ class Search:
 
     def _proposed(self, start: Array, horizon: Horizon, progress: Progress) -> Proposal | None:
         """The NLP's next point. Each cut is backed off by what costs a part of the tolerance, so that it passes."""
-        centre = self._centre() if np.isfinite(progress.radius) else None
-        stuck = progress.failed and len(progress.failed) > 2 and self.study.distance(*progress.failed[-2:]) < 1e-9
-        if progress.radius < 1e-7 or progress.strains > 3 or stuck:
+        if progress.radius < 1e-7 or progress.strains > 3 or (progress.lost and not self.best):
             return None
         cost = self.study.steady.cost(start, self.study.params)
         spare = 0.3 * self.tolerance(cost, horizon) * self._caution * 2.0 ** max(0, progress.failures - 5)
         retreat = np.array([self._retreat(cut, spare) for cut in self.cuts])
-        trust = None if centre is None else (centre, progress.radius)
+        trust = (self.best.point, progress.radius) if self.best and np.isfinite(progress.radius) else None
         proposal = self._proposer.propose(start, self._places, self.cuts, retreat, trust)
-        if proposal is None and (centre := self._centre()) is not None:
+        if proposal is None:
+            centre = self.best.point if self.best else self.study.box.start
             proposal = self._proposer.propose(centre, self._places, self.cuts, retreat, trust)
         if proposal is None:
             return None
@@ -200,14 +197,14 @@ class Search:
             if price:
                 self._prices[cut.event, cut.subject] = self._prices.get((cut.event, cut.subject), 0.0) + price
         if not proposal.strained:
-            self._pressure = float(proposal.prices @ [_size(cut, self.study) for cut in self.cuts])
+            self._pressure = float(proposal.prices @ [self._proposer.size(cut) for cut in self.cuts])
         return proposal
 
     def _retreat(self, cut: Cut, spare: float) -> float:
         """How far to back off from a cut, as a distance, since the cuts on one subject differ widely in size."""
         pressure = self._pressure
         distance = spare / max(pressure, 0.01 * self.study.cost_size(self.plain)) if pressure else 1e-5 * self._caution
-        return min(distance, 1e-2) * _size(cut, self.study)
+        return min(distance, 1e-2) * self._proposer.size(cut)
 
     def _accepted(
         self, point: Array, proposal: Proposal | None, reports: Sequence[Report], horizon: Horizon, progress: Progress
@@ -217,10 +214,11 @@ class Search:
         if self.best and cost >= self.best.cost:
             return False
         binding = {name for name, _ in self._prices} if proposal else set()
-        if proposal and (proposal.confined or proposal.enveloped):
+        enveloped = bool(proposal and (proposal.confined or proposal.enveloped))
+        if enveloped:
             binding |= set(self._suspects)
-        self.incumbents.append(Incumbent(point, cost, horizon, frozenset(binding)))
-        progress.failures, progress.renewed = 0, False
+        self.incumbents.append(Incumbent(point, cost, horizon, frozenset(binding), enveloped))
+        progress.failures, progress.doubts, progress.renewed = 0, 0, False
         if proposal is None:
             return cost <= self.plain_cost + 1e-9 * study.cost_size(self.plain) and not study.settings.epsilon
         for event, _ in list(self._places.values()):
@@ -254,6 +252,24 @@ class Search:
         self._add(fresh)
         progress.renewed, progress.failed = True, []
 
+    def _doubted(self, proposal: Proposal, progress: Progress) -> bool:
+        """Where a cut from a failed point allows no gain, it gives way to a trust region that ends halfway there."""
+        assert self.best
+        best = self.best.point
+        suspect = [
+            cut
+            for cut, price in zip(self.cuts, proposal.prices, strict=True)
+            if price and self.study.distance(cut.origin, best)
+        ]
+        anchored = any(not cut.extrapolated and not self.study.distance(cut.origin, best) for cut in self.cuts)
+        if not suspect or (anchored and progress.doubts >= 1):
+            return False
+        progress.doubts += 1
+        distance = min(progress.radius, *(self.study.distance(cut.origin, best) for cut in suspect))
+        progress.radius = distance / (2 if progress.doubts < 3 else 8)
+        self.cuts = [cut for cut in self.cuts if not any(cut is other for other in suspect)]
+        return True
+
     def finding(self) -> Finding:
         """The best point that passes the final checks. After one that does not, the search backs off and goes on."""
         study, problem, retries = self.study, "", 3
@@ -267,7 +283,7 @@ class Search:
                     problem = f"{name}: {verdicts[name].problem}"
                     break
             if not problem:
-                return Finding(best.point, verdicts, best.binding - {UNDISTURBED})
+                return Finding(best.point, verdicts, best.binding - {UNDISTURBED}, enveloped=best.enveloped)
             self.incumbents.pop()
             if retries:
                 self._caution, retries = self._caution * 8, retries - 1
@@ -286,11 +302,3 @@ class Search:
             upper = np.append(box.upper[:-1], 0.0)
             explain_conflict(study.plant, program, replace(box, upper=upper), params, f" ({causes})")
         return UnsolvedError("infeasible", f"no operating point was found that rides through ({causes})")
-
-
-def _size(cut: Cut, study: Study) -> float:
-    """What one typical move of the point does to a cut."""
-    slope = cut.slope.copy()
-    if len(cut.rest_slope) and not study.events[cut.event].permanent:
-        slope[study.plant.decisions :] += cut.rest_slope
-    return max(float(np.abs(slope * study.box.scale).max()), cut.share * cut.root)

@@ -37,11 +37,6 @@ class Rollout:
     scale: Array
 
 
-def _stages(event: Event, horizon: float) -> list[Stage]:
-    """The recovery is one more stage, which may last no time: the algebraic variables jump at its start."""
-    return [*event.stages, Stage(event.family.line, None, ca.SX(horizon), event.after)]
-
-
 class TaylorMap:
     """Chooses the map's order and steps, evaluates it, and writes it as constraints."""
 
@@ -58,7 +53,7 @@ class TaylorMap:
         resolutions: list[Resolution] = []
         flows = [*course.flows, course.recovery]
         timetable = course.times(point, FULL, params)
-        for index, (stage, row) in enumerate(zip(_stages(course.event, horizon), timetable, strict=True)):
+        for index, (stage, row) in enumerate(zip(course.event.stages_until(horizon), timetable, strict=True)):
             if stage.jump is not None:
                 state = course.jump(index, state, setting, FULL)
                 continue
@@ -130,10 +125,9 @@ class TaylorMap:
         def at(inputs: SX, time: SX) -> list[SX]:
             return local.call([state, ca.substitute(inputs, plant.time, time), plant.point, plant.params])
 
-        for stage in _stages(event, horizon):
+        for stage in event.stages_until(horizon):
             if stage.jump is not None:
-                jump = ca.substitute(stage.jump, stacked([plant.state, plant.inputs]), stacked([state, plant.nominal]))
-                state = stacked([jump, state[states:, 0]])
+                state = plant.jumped(stage, state)
                 continue
             resolution = next(remaining)
             variables.append(ca.SX.sym("jumped", plant.size - states))

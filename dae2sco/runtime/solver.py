@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
@@ -22,16 +22,56 @@ from dae2sco.runtime.outcome import described, unchecked
 from dae2sco.runtime.plant import UNDISTURBED, Plant
 from dae2sco.runtime.program import Program
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name
+from dae2sco.runtime.scales import observed_scale
 from dae2sco.runtime.steady import UnsolvedError
-from dae2sco.runtime.study import Basins, Machinery, Settings, Study
+from dae2sco.runtime.study import Basins, Finding, Machinery, Settings, Study
 
 
 def _silent(_: str) -> None:
     """Shows no progress."""
 
 
+def _solve_certified(study: Study, plain: Array, start: Array | None) -> Finding:
+    """By s-SCO where that suits; by cuts where it does not, or has failed."""
+    if study.settings.horizon != 0 or not suits_single_level(study):
+        return solve_by_cuts(study, plain, start)
+    try:
+        return solve_directly(study, plain, start)
+    except UnsolvedError as error:
+        if study.settings.order or study.settings.steps:
+            raise
+        try:
+            return solve_by_cuts(study, plain, start)
+        except UnsolvedError:
+            raise error from None
+
+
+def _better_of_two(study: Study, plain: Array, start: Array | None) -> Solution:
+    """For `auto`: the second certificate is tried where the first fails, or where its envelope is what binds."""
+    first, failure = None, None
+    try:
+        finding = _solve_certified(study, plain, start)
+        first = described(study, plain, finding)
+        if not finding.enveloped:
+            return first
+    except UnsolvedError as error:
+        failure = error
+    cause = "certifies no point" if failure else "does not cover the best points"
+    other = study.with_fallback(f"{study.settings.method} {cause}")
+    try:
+        second = described(other, plain, _solve_certified(other, plain, start))
+    except UnsolvedError:
+        if first:
+            return first
+        raise failure from None  # type: ignore[misc]
+    return second if not first or (second.stability_cost or 0) < (first.stability_cost or 0) else first
+
+
 class Solver:
     """A model with its certificate. Nothing is built until it is used, and calls from threads take turns."""
+
+    # The methods that bring their own way of solving, which only their modules hold.
+    strategies: ClassVar[dict[str, Callable[[Study, Array, Array | None], Finding]]] = {}
 
     def __init__(
         self,
@@ -60,6 +100,7 @@ class Solver:
         with self._lock:
             began, plant = time.perf_counter(), self.machinery.plant
             params = param_vector(plant, given)
+            self.machinery.steady.scale = None
             unsolved = isinstance(getattr(start, "values", None), dict) and not start.values  # type: ignore[union-attr]
             first = None if start is None or unsolved else point_vector(plant, start)
             try:
@@ -72,20 +113,16 @@ class Solver:
 
     def _solved(self, study: Study, start: Array | None) -> Solution:
         self.report("solving without the disturbances")
-        plain = study.steady.optimum(study.params, start).variables
+        plain = self.machinery.plain(study.params, start)
         if self.settings.method == "none":
             return unchecked(study, plain)
-        if self.settings.horizon != 0 or not suits_single_level(study):
-            return described(study, plain, solve_by_cuts(study, plain, start))
-        try:
-            return described(study, plain, solve_directly(study, plain, start))
-        except UnsolvedError as error:
-            if self.settings.order or self.settings.steps:
-                raise
-            try:
-                return described(study, plain, solve_by_cuts(study, plain, start))
-            except UnsolvedError:
-                raise error from None
+        if (scale := observed_scale(study, plain)) is not None:
+            study = study.rescaled(scale)
+            plain = study.steady.optimum(study.params, plain).variables
+        strategy = self.strategies.get(self.settings.method, _solve_certified)
+        if study.basins.fallback is None:
+            return described(study, plain, strategy(study, plain, start))
+        return _better_of_two(study, plain, start)
 
     def simulate(self, solution: Solution, disturbance: str, duration: float | None = None) -> Trajectory:
         with self._lock, np.errstate(all="ignore"):
@@ -100,7 +137,8 @@ class Solver:
             setting = Setting(point, params, steady, plant.limits(params)[3][plant.decisions :], 1e-9)
             cleared = float(course.times(point, FULL, params)[-1][0])
             if duration is None:
-                duration = 10.0
+                target = machinery.bare.at(course.event, point, params, plant.limits(params)[3])
+                duration = machinery.damping.settling([target])[0]
             times, states, problem = [np.zeros(1)], [steady[None, :]], ""
             try:
                 for passage in course.unfold(steady, setting, FULL, duration, duration / 4):

@@ -26,6 +26,7 @@ class SteadyState:
         self.plant = plant
         durations = [rows for rows in plant.durations if plant.is_chosen(rows.body)]
         self.rows: list[Rows] = [*plant.constraints, *durations]
+        self.scale: Array | None = None  # in place of the model's own, for the solve that is under way
 
     @cached_property
     def program(self) -> Program:
@@ -50,7 +51,7 @@ class SteadyState:
 
     def box(self, params: Array, start: Array | None = None) -> Box:
         lower, upper, guess, scale = self.plant.limits(params)
-        return Box(guess if start is None else start, lower, upper, scale)
+        return Box(guess if start is None else start, lower, upper, scale if self.scale is None else self.scale)
 
     def _optimising(self, params: Array) -> Array:
         return np.concatenate([params, [1.0], np.zeros(2 * self.plant.point.numel())])
@@ -89,6 +90,10 @@ class SteadyState:
         pull = np.where(np.arange(len(target)) < self.plant.decisions, 1.0, 0.3) / box.scale
         answer = self.program.solve(box, np.concatenate([params, [0.0], pull, target]))
         return answer.variables if answer.feasible else None
+
+    def tangents(self, point: Array, params: Array) -> Array | None:
+        """See `Program.tangents`; None for a large model."""
+        return self.program.tangents(self.box(params, point), self._optimising(params)) if len(point) <= 60 else None
 
     def least(self, expression: SX, params: Array) -> Array | None:
         program = Program(self.plant.point, self.plant.params, self.plant.at_rest(expression), self.rows)

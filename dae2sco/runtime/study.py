@@ -1,7 +1,8 @@
 """One solve's circumstances, and the checks that stand between a point and the word "certified"."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from dae2sco.runtime.damping import Damping
 from dae2sco.runtime.enclosure import Surroundings
 from dae2sco.runtime.equilibria import Equilibria
 from dae2sco.runtime.plant import Event, Plant
+from dae2sco.runtime.region import Anywhere
 from dae2sco.runtime.single_level import TaylorMap
-from dae2sco.runtime.steady import SteadyState
+from dae2sco.runtime.steady import SteadyState, UnsolvedError
 from dae2sco.runtime.trial import Horizon, Trial, Verdict, attempt, confirm
 
 
@@ -45,6 +47,20 @@ class Machinery:
         self.damping = Damping(self.surroundings)
         self.adjoint = Adjoint()
 
+    @cached_property
+    def bare(self) -> Basin:
+        """Places equilibria with no certificate."""
+        return self.basin({"kind": Anywhere.kind})
+
+    def plain(self, params: Array, start: Array | None = None) -> Array:
+        """The optimum without the disturbances; or `UnsolvedError`, also where those are not defined."""
+        point = self.steady.optimum(params, start).variables
+        for event in self.plant.events[:20] if self.settings.method != "none" else ():
+            course = self.courses[event]
+            if (problem := course.undefined(point, params)) and course.undefined(self.steady.box(params).start, params):
+                raise UnsolvedError("failed", problem)
+        return point
+
     def basin(self, piece: Mapping[str, Any]) -> Basin:
         return Basin(self.equilibria, self.surroundings, piece, self.settings.facets)
 
@@ -53,12 +69,26 @@ class Basins:
     """The basin of each disturbance under one certificate, and the programs that were built on them."""
 
     def __init__(self, machinery: Machinery, certificate: Mapping[str, Any]) -> None:
-        self._all = [machinery.basin(piece) for piece in certificate["pieces"]]
+        self._machinery, self._certificate = machinery, certificate
+        self._built: dict[int, Basin] = {}
         self._piece_of = certificate["piece_of"]
         self.programs: dict[Any, Any] = {}
 
     def __getitem__(self, event: Event) -> Basin:
-        return self._all[self.piece(event)]
+        piece = self.piece(event)
+        if piece not in self._built:
+            self._built[piece] = self._machinery.basin(self._certificate["pieces"][piece])
+        return self._built[piece]
+
+    @cached_property
+    def fallback(self) -> "Basins | None":
+        """Those of the second certificate that `auto` may give a module."""
+        second = self._certificate.get("fallback")
+        return Basins(self._machinery, second) if second else None
+
+    @property
+    def method(self) -> str:
+        return str(self._certificate["method"])
 
     def piece(self, event: Event) -> int:
         return int(self._piece_of.get(event.name, 0))
@@ -79,6 +109,7 @@ class Finding:
     verdicts: Mapping[str, Verdict]
     binding: frozenset[str] = frozenset()
     note: str = ""
+    enveloped: bool = False  # whether the certificate's envelope is what binds
 
 
 class Study:
@@ -91,6 +122,18 @@ class Study:
         self._targets: dict[tuple[Any, ...], Target] = {}
         self._placed = b""
         self.events = {event.name: event for event in self.plant.events}
+
+    def rescaled(self, scale: Array) -> "Study":
+        self.steady.scale = scale
+        return Study(self.machinery, self.basins, self.params, self.report)
+
+    def with_fallback(self, cause: str) -> "Study":
+        assert self.basins.fallback
+        other = Study(self.machinery, self.basins.fallback, self.params, self.report)
+        other.settings = replace(
+            self.settings, method=other.basins.method, reason=f"auto chose {other.basins.method}, since {cause}"
+        )
+        return other
 
     def place(self, event: Event) -> str:
         """Names the equilibrium after a disturbance, with the piece of the certificate that is used there."""

@@ -10,7 +10,6 @@ from dae2sco.runtime.course import FULL, Course, Passage, Severity
 from dae2sco.runtime.flow import FlowError, Leg, Setting, troughs
 
 _PATIENCE = 16  # an automatic horizon is overrun at most this many times while V still falls
-_MOST_LEGS = 3000
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,10 @@ def attempt(course: Course, target: Target, horizon: Horizon, severity: Severity
                 trial.value = float(values[0])
                 trial.history.append((trial.last.start + trial.last.span - passage.start, trial.value))
                 reached = bool(inside[0]) and (invariant or trial.history[-1][0] >= limit * (1 - 1e-9))
-                if reached or _is_hopeless(trial, horizon.length if patient else np.inf):
+                # Stopping well inside leaves room for the error of the integration.
+                if (reached and trial.value < 0.7 * target.level) or _is_hopeless(
+                    trial, horizon.length if patient else np.inf
+                ):
                     break
     except FlowError as error:
         trial.problem, trial.broke_down = str(error), True
@@ -156,7 +158,7 @@ def _is_hopeless(trial: Trial, enough: float) -> bool:
     elapsed, value = trial.history[-1]
     target, states = trial.target, trial.passages[-1].legs[0].states
     first, now = (np.abs(target.deviation(state) / target.scale).max() for state in (states[0], trial.last.states[-1]))
-    if len(trial.history) > _MOST_LEGS or (now > 10 * max(first, 1) and value > 10 * target.measure(states[:1])[0][0]):
+    if now > 10 * max(first, 1) and value > 10 * target.measure(states[:1])[0][0]:
         return True
     earlier = [past for time, past in trial.history if time <= 0.6 * elapsed]
     return elapsed >= 0.999 * enough and bool(earlier) and not value < 0.7 * min(earlier)

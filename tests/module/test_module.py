@@ -19,11 +19,12 @@ from dae2sco.backends.module import REGIONS, run
 ONLY_NUMPY_AND_CASADI = """
 import json, sys
 
+allowed = {*sys.stdlib_module_names, "numpy", "casadi", "_casadi", "solver"}
+
 class Gate:
     def find_spec(self, name, path=None, target=None):
-        if name.partition(".")[0].lstrip("_") not in {*(n.lstrip("_") for n in sys.stdlib_module_names), "numpy", "casadi", "solver"}:
-            if not name.startswith(("_sysconfigdata", "swig")):
-                raise ImportError(name)
+        if name.partition(".")[0] not in allowed and not name.startswith("_sysconfigdata"):
+            raise ImportError(name)
 
 sys.meta_path.insert(0, Gate())
 import solver
@@ -79,11 +80,14 @@ def test_no_two_files_of_the_runtime_define_one_name():
     names = Counter(
         ["define", "solve", "simulate", "nlp", "Indexed", "SETS", "DATA", "CERTIFICATE", "RECORD", "_solver", "_given"]
     )
-    for part in parts(["solver", *REGIONS.values()]):
+    for part in parts(["solver", "discretize", *REGIONS.values()]):
         for node in ast.parse(part.body).body:
-            targets = node.targets if isinstance(node, ast.Assign) else [getattr(node, "target", node)]
-            if not isinstance(node, ast.AugAssign):
-                names.update(getattr(target, "id", None) or target.name for target in targets)
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                names[node.name] += 1
+            elif not isinstance(node, ast.AugAssign):
+                targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+                stored = (name for target in targets for name in ast.walk(target) if isinstance(name, ast.Name))
+                names.update(name.id for name in stored if isinstance(name.ctx, ast.Store))
     assert [name for name, count in names.items() if count > 1] == []
 
 

@@ -1,0 +1,146 @@
+"""`discretize`: the usual way, for comparison. It says nothing past its horizon."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.collocation import Collocation, Scheme, Stretch
+from dae2sco.runtime.course import FULL, Severity
+from dae2sco.runtime.horizon import calm_points, first_horizon
+from dae2sco.runtime.plant import UNDISTURBED, Event, Stage
+from dae2sco.runtime.solver import Solver
+from dae2sco.runtime.steady import UnsolvedError
+from dae2sco.runtime.study import Finding, Study
+from dae2sco.runtime.trial import Horizon, Trial, Verdict
+
+_MOST_VARIABLES = 5_000_000
+
+
+def _sketch(study: Study, event: Event, point: Array, horizon: Horizon) -> Trial | None:
+    """A trajectory to start from: that of the hardest disturbance in a short series that is ridden through."""
+    for stretch in (1.0, 0.8, 0.6, 0.4, 0.2, 0.05):
+        trial = study.attempt(event, point, horizon, Severity(stretch))
+        if not trial.problem:
+            return trial
+    return None
+
+
+def _parts(
+    study: Study, scheme: Scheme, event: Event, point: Array, trial: Trial | None, horizon: float
+) -> list[Stretch | Stage]:
+    """The stages of a disturbance with their grids. `steps` is for the horizon, and the others get steps as long."""
+    plant, given = study.plant, study.settings.steps
+    passages = {passage.stage: passage for passage in trial.passages} if trial else {}
+    timetable = study.machinery.courses[event].times(point, FULL, study.params)
+    parts: list[Stretch | Stage] = []
+    for index, stage in enumerate(event.stages_until(horizon)):
+        if stage.jump is not None:
+            parts.append(stage)
+            continue
+        last = index == len(event.stages)
+        length, passage = horizon if last else timetable[index][1], passages.get(None if last else index)
+        legs = passage.legs if passage and passage.length else []
+        if given:
+            steps = math.ceil(given * length / horizon - 1e-9) if horizon else given
+        else:  # a leg resolves some six swings
+            legs_needed = length / min((leg.onward for leg in legs), default=length or 1.0)
+            steps = math.ceil(max(legs_needed, 0.15) * (256 if scheme.order <= 2 else 160 / scheme.order))
+        steps = max(steps, 1) if length or not last else 0
+        if steps * len(scheme.weights) * plant.size * len(study.events) > _MOST_VARIABLES:
+            raise UnsolvedError("failed", f"{steps} steps make too large an NLP: give fewer steps, or use simulate")
+        guess = np.tile(point[plant.decisions :], (len(scheme.grid(steps)), 1))
+        if passage and legs:
+            shares = (np.concatenate([leg.times for leg in legs]) - passage.start) / passage.length
+            samples = np.vstack([leg.states for leg in legs])
+            guess = np.column_stack([np.interp(scheme.grid(steps), shares, column) for column in samples.T])
+        parts.append(Stretch(stage, steps, guess))
+    return parts
+
+
+def _start(
+    study: Study, events: Sequence[Event], points: Sequence[Array], horizon: Horizon
+) -> tuple[Array, list[Trial | None]]:
+    for point in points:
+        trials = [_sketch(study, event, point, horizon) for event in events]
+        if all(trials):
+            break
+    return point, trials
+
+
+def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding:
+    """The optimum on the grid, held against an error-controlled simulation.
+
+    With `steps` given, a margin that the grid misses slightly is only reported. Otherwise, and where the trajectory
+    is lost, the point is moved back toward one that rides through.
+    """
+    settings, scheme = study.settings, Scheme(study.settings.order or 2)
+    events = [event for event in study.plant.events if event.name != UNDISTURBED]
+    length = first_horizon(study, plain) if settings.horizon == "auto" else settings.horizon
+    horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *calm_points(study)]
+    study.report("discretizing")
+    point, sketches = _start(study, events, points, horizon)
+    courses = [
+        (event, _parts(study, scheme, event, point, trial, length))
+        for event, trial in zip(events, sketches, strict=True)
+    ]
+    program, spare = Collocation(study, scheme, point, courses), 0.0
+
+    def trials_at(where: Array) -> list[Trial]:
+        return [study.attempt(event, where, horizon) for event in events]
+
+    for _ in range(3):
+        study.report(f"solving for {len(program.start):,} variables")
+        point, reason, solved = program.solve(spare)
+        if not solved:  # at the edge of stability it is all but singular, yet tends to end near the answer
+            near = study.steady.nearest(point, study.params) if reason != "Infeasible_Problem_Detected" else None
+            point = point if near is None else near
+        if not solved and near is None:
+            status = "infeasible" if reason == "Infeasible_Problem_Detected" else "failed"
+            raise UnsolvedError(status, f"IPOPT did not solve the discretized problem ({reason})")
+        trials, note = trials_at(point), "" if solved else "IPOPT stopped short of the optimum"
+        failed = [trial for trial in trials if trial.problem]
+        missed = max((-trial.lows.min(initial=0) for trial in failed), default=0.0)
+        if not failed:
+            return _finding(point, trials, length, note)
+        if not (missed and all((trial.lows / trial.target.margins).min(initial=0) > -0.02 for trial in failed)):
+            break
+        if settings.steps:
+            return _finding(point, trials, length, f"off the grid's samples, a margin is missed by {missed:.2g}")
+        spare += 1.2 * missed
+    moved = _moved_back(study, point, points, lambda where: not any(trial.problem for trial in trials_at(where)))
+    if moved is not None:
+        finding = _finding(moved, trials_at(moved), length, "the grid's answer fails a simulation, and was moved back")
+        return replace(finding, binding=frozenset(trial.course.event.name for trial in failed))
+    problem = f"{failed[0].course.event.name}: {failed[0].problem}"
+    raise UnsolvedError(
+        "failed", f"the answer on the grid fails a simulation ({problem}): raise the order or the steps"
+    )
+
+
+def _moved_back(study: Study, point: Array, known: Sequence[Array], passes: Callable[[Array], bool]) -> Array | None:
+    """The first point that passes on the way from `point` to one that does, by bisection."""
+    others = (study.steady.nearest(start, study.params) for start in study.steady.starts(study.params))
+    safe = next((other for other in chain(known, others) if other is not None and passes(other)), None)
+    low, high, best = 0.0, 1.0, safe
+    for _ in range(0 if safe is None else 14):
+        middle = (low + high) / 2
+        moved = study.steady.nearest(point + middle * (safe - point), study.params)
+        low, high, best = (low, middle, moved) if moved is not None and passes(moved) else (middle, high, best)
+    return best
+
+
+def _finding(point: Array, trials: Sequence[Trial], length: float, note: str) -> Finding:
+    verdicts = {trial.course.event.name: Verdict("", trial.value, trial.target.level, length) for trial in trials}
+    tight = (
+        trial
+        for trial in trials
+        if trial.value > 0.3 * trial.target.level or (trial.lows < 0.02 * trial.target.margins).any()
+    )
+    return Finding(point, verdicts, frozenset(trial.course.event.name for trial in tight), note)
+
+
+Solver.strategies["discretize"] = solve_discretized

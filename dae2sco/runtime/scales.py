@@ -1,0 +1,47 @@
+"""Finds the sizes of variables whose bounds do not give them, from how far a mild disturbance moves them."""
+
+import numpy as np
+
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.course import Course, Severity
+from dae2sco.runtime.flow import FlowError, Setting
+from dae2sco.runtime.study import Study
+
+_MILD = 0.05
+_MOST_OBSERVED = 40
+_MOST_EVENTS = 4
+
+
+def _amplitudes(course: Course, setting: Setting, severity: float, seconds: float) -> Array:
+    """How far each variable moves at first. Growth after that would be instability, and no measure of its size."""
+    largest = np.zeros(len(setting.centre))
+    try:
+        for passage in course.unfold(setting.centre, setting, Severity(1.0, severity), seconds, seconds):
+            if passage.legs:
+                largest = np.maximum(largest, np.abs(passage.legs[-1].states - setting.centre).max(axis=0))
+    except FlowError:
+        pass
+    return largest
+
+
+def observed_scale(study: Study, point: Array) -> Array | None:
+    """A better scale for the point than the model's own, or None if that is good enough."""
+    plant, box = study.plant, study.box
+    if plant.size > _MOST_OBSERVED or not plant.states:
+        return None
+    own = slice(plant.decisions, None)
+    setting = Setting(point, study.params, point[own], box.scale[own], 1e-9)
+    poles = study.machinery.damping.poles(study.machinery.bare.at(plant.events[-1], point, study.params, box.scale))
+    rates = np.abs(poles)[np.abs(poles) > 1e-9 * np.abs(poles).max(initial=0)]
+    seconds = 1 / max(rates.min(), 3 * poles.real.max()) if len(rates) else 0.0
+    moved = np.zeros(plant.size)
+    for event in plant.events[:_MOST_EVENTS]:
+        if not event.permanent:
+            amplitude, noise = (
+                _amplitudes(study.machinery.courses[event], setting, share, seconds) for share in (_MILD, 0)
+            )
+            moved = np.maximum(moved, np.where(amplitude > 1e3 * noise, amplitude / _MILD, 0))
+    size, scale = np.maximum(moved, np.maximum(np.abs(point), np.abs(box.start))[own]), box.scale[own]
+    free = ~np.isfinite(box.upper - box.lower)[own]
+    wrong = free & ((size > 5 * scale) | ((moved > 0) & (size < 1e-4 * scale)))
+    return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)]) if wrong.any() else None
