@@ -14,7 +14,7 @@ from dae2sco.options import Options
 
 def _plan(system: System, options: Options) -> Plan:
     lifting = Lifting(system)
-    return Plan.of(lifting, options.degree or (6 if len(lifting.variables) <= 2 else 4), convex=False)
+    return Plan.of(lifting, options, 6 if len(lifting.variables) <= 2 else 4, convex=False)
 
 
 def applies(system: System, options: Options) -> str:

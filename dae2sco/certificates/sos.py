@@ -1,7 +1,7 @@
 """SCO2: an SOS-convex polynomial V, common to an envelope of operating points.
 
-Choose it for smooth systems of up to about five states, whatever their nonlinear terms. As V is convex, its least
-value on each facet of the polytope is found by the facet conditions in the NLP.
+Choose it for smooth systems of up to four states, or eight at degree 2, whatever their nonlinear terms.
+As V is convex, its least value on each facet of the polytope is found by the facet conditions in the NLP.
 Source: Li and Turitsyn, section "Quasi-polynomial Systems", with the corrections in docs/method.md.
 """
 
@@ -14,7 +14,7 @@ from dae2sco.options import Options
 
 
 def _plan(system: System, options: Options) -> Plan:
-    return Plan.of(Lifting(system), options.degree or 4, convex=True)
+    return Plan.of(Lifting(system), options, 4, convex=True)
 
 
 def applies(system: System, options: Options) -> str:

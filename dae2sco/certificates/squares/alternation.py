@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, matrix_balance, solve_continuous_lyapunov
 
 from dae2sco.certificates.envelope import Box
 from dae2sco.certificates.squares.aims import Aim, Shape, directions
-from dae2sco.certificates.squares.conditions import Conditions, Trust, multiplier_basis
+from dae2sco.certificates.squares.conditions import CommonQuadratic, Conditions, Trust, multiplier_basis
 from dae2sco.certificates.squares.enclosures import Plan, Scene, scene_of
 from dae2sco.certificates.squares.program import Answer, Program
 from dae2sco.errors import ProofError
@@ -22,8 +22,9 @@ from dae2sco.runtime.algebra import Array
 _MOST_ROUNDS = 40
 _MOST_TRUST, _LEAST_TRUST = 0.6, 0.008
 _LEAST_GAIN = 4e-4
-_AMPLE = 0.3  # a gauge below which a larger set is of no use
-_MOST_WORK = 16.0  # in the programs' own estimates of seconds, so that the result does not depend on the machine
+_HARMLESS = 2e-4  # a relative error of the enclosures that is not worth weighing
+AMPLE = 0.3  # a gauge below which a larger set is of no use
+_SITE_SHARE = 0.35  # of the most work, that one operating point may take
 
 
 @dataclass
@@ -31,13 +32,15 @@ class Budget:
     """Past the most work, a search only moves the proofs that it has; past half as much again, it stops."""
 
     time_left: Callable[[], float]
+    most: float
     work: float = 0.0
+    dearest: float = 0.0
 
     def allows(self, share: float = 1.0) -> bool:
-        return self.work < share * _MOST_WORK and self.time_left() > 0
+        return self.work + self.dearest < share * self.most and self.time_left() > 0
 
     def solve(self, program: Program) -> Answer | None:
-        self.work += program.work
+        self.work, self.dearest = self.work + program.work, max(self.dearest, program.work)
         return program.solve(max(self.time_left(), 20.0))
 
 
@@ -62,6 +65,28 @@ class Candidate:
     @cached_property
     def merit(self) -> float:
         return self.aim.merit(self.shape)
+
+    @cached_property
+    def _price(self) -> float:
+        return self.conditions.program.price(self.answer)
+
+    def loss(self, box: Box, ends: Array) -> float:
+        """To first order, how much the merit would rise with another envelope or other walls. No program is solved."""
+        try:
+            conditions = Conditions(self.shape.scene.nudged(box, ends), self.multiplier)
+        except ProofError:
+            return np.nan
+        self.aim.set_cost(conditions.program, conditions.value, self.near)
+        return conditions.program.price(self.answer) - self._price
+
+    @cached_property
+    def wall_slopes(self) -> Array:
+        """How the merit changes with the logarithm of each wall's distance: more room, but looser enclosures."""
+        scene, slopes = self.shape.scene, np.full(len(self.shape.scene.ends), -1.0)
+        for k, unit in enumerate(np.eye(len(slopes))[: 2 * len(scene.plan.lifting.bounded)]):
+            if scene.doubt > _HARMLESS:
+                slopes[k] = self.loss(scene.box, scene.ends * (1 - 1e-3 * unit)) / -1e-3
+        return np.nan_to_num(slopes, nan=-1.0)
 
 
 @dataclass(eq=False)
@@ -93,18 +118,14 @@ class Alternation:
     def first(self, matrix: Array, response: Array, groups: list[Array], cleared: Array) -> Candidate | None:
         """From the linearisation's ellipsoid, at the largest size tried at which the inclusion points inward."""
         plan, space, states = self.plan, self.plan.space, len(matrix)
-        basis = _ellipsoid(matrix)
+        basis = self._common(_ellipsoid(matrix), matrix, response, cleared)
         local = np.linalg.solve(basis, matrix @ basis)
-        pace, decay = np.linalg.norm(local, 2), -np.linalg.eigvalsh(local + local.T).max()
+        pace, decay = float(np.linalg.norm(local, 2)), -np.linalg.eigvalsh(local + local.T).max()
         value = 0.8 * space.norm(states, 2) + 0.2 * space.norm(states, plan.degree)
         multiplier = np.eye(len(multiplier_basis(plan))) * 0.3 * decay / pace
         tries = 3
         for size in self._sizes(basis, cleared):
-            reach = np.linalg.norm(plan.walls @ np.vstack([basis, response @ basis]), axis=1) * size
-            if (1.1 * reach > self.limits).any():
-                continue
-            reach = np.where(reach > 0, reach, 1e-3 * size * np.abs(basis).max())
-            scene = self.scene(block_diag(size * basis, self._algebraic_scales(1.5 * reach)), 1.5 * reach, pace)
+            scene = self._about(size * basis, response, pace)
             if scene is None or not _points_inward(Shape(scene, value), 0.3 * decay / pace):
                 continue
             near = Shape(scene, value)
@@ -116,6 +137,31 @@ class Alternation:
             if not (tries and self.budget.allows(1.5)):
                 break
         return None
+
+    def _about(self, basis: Array, response: Array, pace: float) -> Scene | None:
+        """A scene with room about the ellipsoid of a basis."""
+        reach = np.linalg.norm(self.plan.walls @ np.vstack([basis, response @ basis]), axis=1)
+        if (1.1 * reach > self.limits).any():
+            return None
+        ends = np.where(reach > 0, 1.5 * reach, 0.1 * np.abs(basis).max())
+        return self.scene(block_diag(basis, self._algebraic_scales(ends)), ends, pace)
+
+    def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
+        """Where the envelope is wide, the basis of an ellipsoid that shrinks at all of its corners."""
+        sizes, states, pace = (
+            list(self._sizes(basis, cleared))[10:],
+            len(basis),
+            np.abs(np.linalg.eigvals(matrix)).max(),
+        )
+        scene = next(filter(None, (self._about(size * basis, response, pace) for size in sizes)), None)
+        if scene is None or len(scene.rates.corners) == 1:
+            return basis
+        conditions = CommonQuadratic(scene)
+        answer = self.budget.solve(conditions.program)
+        if answer is None:
+            return basis
+        basis = scene.basis[:states, :states] @ np.linalg.inv(np.linalg.cholesky(conditions.gram.at(answer.unknowns))).T
+        return basis / np.abs(basis).max()  # type: ignore[no-any-return]
 
     @staticmethod
     def _sizes(basis: Array, cleared: Array) -> Iterator[float]:
@@ -138,19 +184,22 @@ class Alternation:
     def improved(self, best: Candidate, cleared: Array) -> list[Candidate]:
         """Each candidate that was the best so far."""
         history, trust, idle = [best], min(max(4 * best.trust, 0.1), _MOST_TRUST), 0
-        for _ in range(_MOST_ROUNDS):
-            ample = len(cleared) and best.shape.gauges(cleared).max() < _AMPLE
-            if ample or idle > 1 or trust < _LEAST_TRUST or not self.budget.allows():
+        share = min(1.0, self.budget.work / self.budget.most + _SITE_SHARE)
+        for _ in range(_MOST_ROUNDS if len(cleared) else 0):
+            gauge = best.shape.gauges(cleared).max()
+            if gauge < AMPLE or idle > 1 or trust < _LEAST_TRUST or not self.budget.allows(share):
                 break
             found = self._round(best, trust)
             gain = best.merit - found.merit if found else -np.inf
-            idle = idle + 1 if abs(gain) < _LEAST_GAIN else 0 if gain > 0 else idle
+            far = 0.02 * np.log(gauge) if len(best.aim.groups) <= 1 else 0.0  # a state far outside needs long strides
+            idle = idle + 1 if -_LEAST_GAIN < gain < max(_LEAST_GAIN, far) else 0 if gain > 0 else idle
             trust = min(1.5 * trust, _MOST_TRUST) if gain > 0 else trust / 3
             if found and gain > 0:
                 history.append(best := replace(found, trust=trust))
         return history
 
     def _round(self, best: Candidate, trust: float) -> Candidate | None:
+        self.budget.work += (1 + len(self.plan.walls)) * self.plan.assembly
         near, multiplier = self._rebased(best, trust)
         proposal = near and self.solved(near, multiplier, best.aim, Trust(near.value, trust, 2 * trust))
         return self.solved(proposal.shape, proposal.multiplier, best.aim) if proposal else None
@@ -159,7 +208,8 @@ class Alternation:
         """The same V and s with room to grow, in coordinates in which the set is about the unit ball again."""
         plan, shape = self.plan, best.shape
         basis, value, multiplier = shape.scene.basis, shape.value, best.multiplier
-        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends) * (1.005 + trust / 2)
+        steps = np.where(best.wall_slopes < 0, 1 / 2, np.maximum(-1 / 3, 1 / 2 - 20 * best.wall_slopes))
+        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends) * (1.002 + trust * steps)
         change = np.linalg.cholesky(shape.outline.T @ shape.outline)
         change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
         change = block_diag(change, self._algebraic_scales(ends) / np.diag(basis)[len(change) :])
@@ -191,6 +241,6 @@ def _points_inward(shape: Shape, decay: float) -> bool:
         doubt = (space.at(scene.rates.radius, np.abs(points)) * np.abs(rays)).sum(axis=1)
         rises = [(space.at(corner, points) * rays).sum(axis=1) + doubt for corner in scene.rates.corners]
         inside = all((space.at(wall, points) > 0).all() for wall in scene.walls)
-        if not (inside and np.max(rises) < -0.2 * decay * radius):
+        if not (inside and np.max(rises) < -(0.2 if len(rises) == 1 else 0.02) * decay * radius):
             return False
     return True

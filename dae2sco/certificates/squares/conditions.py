@@ -49,6 +49,16 @@ class _Positivity:
     def _writer(self, gram: Gram, basis: Indices, factor: float = 1.0) -> Writer:
         return lambda x: _stored(self.space.powers[basis], factor * gram.at(x))
 
+    def _along(self, polynomial: Affine, field: Array) -> Affine:
+        """∇polynomial · field."""
+        space = self.space
+        return total(
+            [
+                polynomial.map(lambda block, k=k: space.times(field[:, k], space.derivative(block, k)))
+                for k in range(self.states)
+            ]
+        )
+
     def _positive(
         self,
         corners: Sequence[Affine],
@@ -75,12 +85,15 @@ class Conditions(_Positivity):
 
     def __init__(self, scene: Scene, multiplier: Array, trust: Trust | None = None) -> None:
         super().__init__(scene.plan)
-        self.scene, self._fixed, self._free = scene, multiplier, None
+        self.scene, self._fixed = scene, multiplier
+        self._free: Gram | None = None
         plan, space = self.plan, self.space
         self._terms = space.between(2, plan.degree, self.states)
         self.value = self.program.polynomial(self._terms, len(space))
         self._ball = RADIUS**2 * space.one - space.norm(self.states, 2)
-        self._on_branch = plan.walls[:, self.states :].any(axis=1)
+        present = np.abs(scene.constraints.corners).sum(axis=0) + scene.constraints.radius > 0
+        self._degrees = (present * space.degrees[:, None]).max(axis=0)  # of the algebraic equations
+        self._on_branch = [bool(row[self.states :].any()) for row in plan.walls]
         sides = [wall for wall, on_branch in zip(scene.walls, self._on_branch, strict=True) if on_branch]
         self._branch = [space.times(low, high) for low, high in zip(sides[::2], sides[1::2], strict=True)]
         if not plan.convex:
@@ -109,8 +122,10 @@ class Conditions(_Positivity):
         return self._positive([self.value - space.one], space.between(0, half, self.states), [outside])
 
     def _touching(self, wall: Array) -> Writer:
-        space, half = self.space, self.plan.half
-        terms, writers = self._on_constraints(0, 1.0)
+        """V exceeds 1 where the algebraic equations meet a wall."""
+        space = self.space
+        half = max(self.plan.degree // 2, int(self._degrees.max() + 1) // 2)
+        terms, writers = self._on_constraints(0, 2 * half, 1.0)
         multiplier = self.program.polynomial(space.between(0, 2 * half - 1), len(space))
         writers.append(lambda x: space.terms(multiplier.at(x)))
         excess = self.value - space.one - multiplier.map(space.times, wall)
@@ -118,30 +133,19 @@ class Conditions(_Positivity):
         corners = [excess - term for term in (terms if _varies(self.scene.constraints) else terms[:1])]
         return self._positive(corners, space.between(0, half), inside, writers)
 
-    def _on_constraints(self, lowest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
+    def _on_constraints(self, lowest: int, highest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
         """Σ λ·g with its remainders at each corner, for new multipliers λ of the algebraic equations g."""
         space, field = self.space, self.scene.constraints
         sums = [Affine.of(np.zeros(len(space))) for _ in field.corners]
         writers: list[Writer] = []
         for k, weight in enumerate(self.scene.weights):
-            degree = space.degrees[np.flatnonzero(np.abs(field.corners).sum(axis=0)[:, k] + field.radius[:, k])].max()
-            basis = space.between(lowest, space.degree - degree)
+            basis = space.between(lowest, highest - self._degrees[k])
             multiplier = self.program.polynomial(basis, len(space))
             bound = self.program.magnitude(multiplier, basis).map(space.times, field.radius[:, k]).map(space.bound)
             for j, corner in enumerate(field.corners):
                 sums[j] += multiplier.map(space.times, corner[:, k]) + bound
             writers.append(lambda x, part=multiplier, size=factor / weight: space.terms(size * part.at(x)))  # type: ignore[misc]
         return sums, writers
-
-    def _along(self, polynomial: Affine, field: Array) -> Affine:
-        """∇polynomial · field."""
-        space = self.space
-        return total(
-            [
-                polynomial.map(lambda block, k=k: space.times(field[:, k], space.derivative(block, k)))
-                for k in range(self.states)
-            ]
-        )
 
     def _decrease(self, trust: Trust | None) -> Writer:
         space, scene, basis = self.space, self.scene, multiplier_basis(self.plan)
@@ -153,7 +157,7 @@ class Conditions(_Positivity):
             self._confine((self.value - trust.value)[self._terms], trust.in_value * np.abs(trust.value).max())
             self._confine((free - fixed)[np.unique(space.table(basis))], trust.in_multiplier * np.abs(fixed).max())
         slack -= self._along(self.program.magnitude(self.value, self._terms), scene.rates.radius).map(space.bound)
-        terms, writers = self._on_constraints(1, scene.pace)
+        terms, writers = self._on_constraints(1, space.degree, scene.pace)
         corners = [
             slack - self._along(self.value, rates) - term
             for rates, term in zip(scene.rates.corners, terms, strict=True)
@@ -196,6 +200,25 @@ class Floor(_Positivity):
         norms = np.column_stack([space.norm(self.states, degree) for degree in (2, plan.degree)])
         rest = -self.sizes.map(np.matmul, norms) + value
         self.proof = self._positive([rest], space.between(1, plan.degree // 2, self.states))
+
+
+class CommonQuadratic(_Positivity):
+    """u'Pu with a trace of 1 that falls fastest along the linear part of every corner. It is only a place to start."""
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene.plan)
+        space, n = self.space, self.states
+        basis, decay = space.between(1, 1, n), self.program.free(1)
+        value, self.gram = self.program.sum_of_squares(space.table(basis), len(space))
+        square = space.norm(n, 2)
+        self.program.at_least_zero(-value.map(np.matmul, square[None, :]) + np.ones(1))
+        self.program.at_least_zero(decay)
+        self.program.cost = -decay
+        for rates, constraints in zip(scene.rates.corners, scene.constraints.corners, strict=True):
+            f, g = rates[1 : 1 + space.size], constraints[1 : 1 + space.size]
+            linear = np.zeros_like(rates)
+            linear[basis] = f[:n] - g[:n] @ np.linalg.pinv(g[n:]) @ f[n:]
+            self._positive([-self._along(value, linear) - decay.map(np.matmul, square[:, None])], basis)
 
 
 def _varies(field: Field) -> bool:

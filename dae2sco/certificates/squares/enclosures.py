@@ -16,47 +16,63 @@ from numpy.polynomial import Chebyshev, Polynomial
 from dae2sco.certificates.envelope import Box, rounded_down, rounded_up
 from dae2sco.certificates.squares.lifting import Curve, Lifting
 from dae2sco.certificates.squares.monomials import Monomials, monomials, short
+from dae2sco.certificates.squares.program import seconds_for
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
+from dae2sco.options import Options
 from dae2sco.proof.polynomial.curves import image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed
 from dae2sco.proof.polynomial.inclusion import Inclusion, ranges, stored_range
 from dae2sco.runtime.algebra import Array
 
 RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball
-_QUICK_GRAM, _LARGEST_GRAM = 20, 84
-_NOTABLE = 4e-3  # the relative size above which an uncertainty is worth its corners
+_QUICK_GRAM = 20
+_FEWEST_PROGRAMS = 30  # that a search needs to be of use
+_SECONDS, _WORK_SHARE = 45.0, 0.35  # the usual time for a search, and the part of it to plan on
+_NOTABLE = 5e-4  # the relative size above which an uncertainty is worth its corners
 _GRID = np.cos(np.linspace(0, np.pi, 401))
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The degrees of a search. The condition of decrease has twice the degree `half`."""
+    """The degrees of a search. The condition of decrease has twice the degree `half`.
+
+    `most_work` is in seconds as estimated from the programs' sizes, so that a result does not depend on the machine.
+    """
 
     lifting: Lifting
     degree: int
     convex: bool
     half: int
+    most_work: float
 
     @staticmethod
-    def of(lifting: Lifting, degree: int, convex: bool) -> "Plan":
-        """The richest plan that is quick, or an `UncertifiedError` if even the plainest is too large."""
-        size, least = len(lifting.variables), degree // 2 + 1
-        rows = {half: comb(size + half, half) - 1 for half in range(least, least + 8)}
-        if rows[least] > _LARGEST_GRAM:
-            lower = [d for d in range(2, degree, 2) if comb(size + d // 2 + 1, size) - 1 <= _LARGEST_GRAM]
+    def of(lifting: Lifting, options: Options, highest: int, convex: bool) -> "Plan":
+        """The richest plan that is quick, or an `UncertifiedError` if even the plainest is too large.
+
+        Unless the options give the degree, it is the highest up to `highest` that there is time for.
+        """
+        size, seconds = len(lifting.variables), options.search_time or _SECONDS
+        plainest = {degree: comb(size + degree // 2 + 1, size) - 1 for degree in range(2, 14, 2)}
+        needs = {degree: _FEWEST_PROGRAMS * seconds_for(count) for degree, count in plainest.items()}
+        possible = [degree for degree, need in needs.items() if need <= max(seconds, _SECONDS)]
+        degree = options.degree or min(highest, max(possible, default=2))
+        if degree not in possible:
+            lower = f"--degree {possible[-1]}, or " if possible else ""
             raise UncertifiedError(
                 f"the semidefinite program is too large: degree {degree} in {size} variables needs a Gram matrix of "
-                f"{rows[least]} rows, and the limit is {_LARGEST_GRAM}",
-                hint=f"try {f'--degree {lower[-1]}, or ' if lower else ''}--method local with --horizon auto",
+                f"{plainest[degree]} rows, and a --search-time of about {float(f'{1.1 * needs[degree]:.2g}'):g}",
+                hint=f"try {lower}--method local with --horizon auto",
             )
+        least = degree // 2 + 1
+        rows = {half: comb(size + half, half) - 1 for half in range(least, least + 8)}
         needed = (degree + lifting.degree(1)) // 2
         affordable = [
             half
             for half, count in rows.items()
             if (half <= least + 1 and count <= _QUICK_GRAM) or (half <= needed and count <= 2 * _QUICK_GRAM)
         ]
-        return Plan(lifting, degree, convex, max([least, *affordable]))
+        return Plan(lifting, degree, convex, max([least, *affordable]), _WORK_SHARE * max(seconds, _SECONDS))
 
     @cached_property
     def space(self) -> Monomials:
@@ -75,6 +91,11 @@ class Plan:
     def rows(self) -> int:
         """Of the largest Gram matrix."""
         return len(self.space.between(1, self.half))
+
+    @property
+    def assembly(self) -> float:
+        """An estimate of the seconds to build a scene and its program."""
+        return 0.005 + 4e-5 * len(self.space) * (1 + len(self.lifting.curves))
 
     @cached_property
     def walls(self) -> Array:
@@ -106,6 +127,7 @@ class Scene:
 
     plan: Plan
     box: Box
+    scales: Array
     basis: Array
     ends: Array
     data: dict[str, Any]
@@ -113,6 +135,11 @@ class Scene:
     constraints: Field
     pace: float
     weights: Array
+    doubt: float  # the largest relative error of an enclosure
+
+    def nudged(self, box: Box, ends: Array) -> "Scene":
+        """A scene nearby, whose programs have the same shape."""
+        return scene_of(self.plan, box, self.scales, self.basis, ends, self.pace, self.data["noises"])
 
     @cached_property
     def walls(self) -> list[Array]:
@@ -160,7 +187,7 @@ def scene_of(
         Field([corner / size for corner in field.corners], field.radius / size)
         for field, size in ((rates, pace), (constraints, weights))
     ]
-    return Scene(plan, box, basis, ends, data, scaled[0], scaled[1], pace, weights)
+    return Scene(plan, box, scales, basis, ends, data, scaled[0], scaled[1], pace, weights, max([0, *doubts.values()]))
 
 
 def _field(plan: Plan, data: dict[str, Any], rows: Sequence[Enclosed]) -> Field:
@@ -221,5 +248,6 @@ def _noises(plan: Plan, box: Box, scales: Array, doubts: dict[str, float]) -> li
     for k, item in enumerate(lifting.quantities.items):
         if k in lifting.rests.values() or any(expr.has(item.symbol) for expr in direct):
             doubts = doubts | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
-    most = 3 if plan.rows < _QUICK_GRAM else 2 if plan.rows < 2 * _QUICK_GRAM else 1
-    return [name for name in sorted(doubts, key=lambda name: -doubts[name])[:most] if doubts[name] > _NOTABLE]
+    most = 1 if lifting.constraints or plan.rows > 2 * _QUICK_GRAM else 3 if plan.rows < 15 else 2
+    least = _NOTABLE if plan.rows <= _QUICK_GRAM and len(lifting.variables) <= 3 else 30 * _NOTABLE
+    return [name for name in sorted(doubts, key=lambda name: -doubts[name])[:most] if doubts[name] > least]

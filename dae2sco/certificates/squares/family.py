@@ -13,9 +13,9 @@ from dae2sco.certificates.envelope import Box, Site, declared_range
 from dae2sco.certificates.method import Certificate, Point, Workbench
 from dae2sco.certificates.polytope import reach
 from dae2sco.certificates.squares.aims import Aim
-from dae2sco.certificates.squares.alternation import Alternation, Budget, Candidate
-from dae2sco.certificates.squares.conditions import Conditions, Floor
-from dae2sco.certificates.squares.enclosures import Plan, scene_of
+from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Budget, Candidate
+from dae2sco.certificates.squares.conditions import Floor
+from dae2sco.certificates.squares.enclosures import Plan
 from dae2sco.certificates.squares.monomials import short
 from dae2sco.certificates.tuning import tune
 from dae2sco.errors import ProofError, UncertifiedError
@@ -93,7 +93,7 @@ class _Fit:
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         site, quantities = self.site, self.family.quantities
-        scales = self.family.scales(site, self.candidate.shape.scene.basis)
+        scales = self.candidate.shape.scene.scales
         sizes = np.where(site.typical == 1, scales, np.maximum(scales, np.minimum(site.typical, 10 * scales)))
         box = quantities.box(site.values, np.full_like(site.values, trust), sizes)
         names = [item.symbol.name for item in quantities.items]
@@ -101,27 +101,19 @@ class _Fit:
             "kind": "polynomial forecast",
             "envelope": quantities.data(box),
             "slopes": list(zip(names, site.values.mean(axis=0).tolist(), self._slopes, strict=True)),
-            "stretch": ratio**-0.5,
+            "stretch": ratio**-0.5 * (0.5 if self.ratio < AMPLE**2 else 1.0),  # an ample set was left with room to grow
         }
 
     @cached_property
     def _slopes(self) -> list[float]:
-        """How the merit grows with each quantity, from the prices of the last program."""
-        candidate, scene = self.candidate, self.candidate.shape.scene
-        scales, here = self.family.scales(self.site, scene.basis), candidate.conditions.program.price(candidate.answer)
-
-        def slope(k: int) -> float:
-            step = 1e-3 * scales[k]
-            box = scene.box + step * np.eye(len(scales))[k]
-            try:
-                moved = scene_of(scene.plan, box, scales, scene.basis, scene.ends, scene.pace, scene.data["noises"])
-            except ProofError:
-                return 0.0
-            conditions = Conditions(moved, candidate.multiplier)
-            candidate.aim.set_cost(conditions.program, conditions.value, candidate.near)
-            return float(np.nan_to_num((conditions.program.price(candidate.answer) - here) / step))
-
-        return [slope(k) if item.movable else 0.0 for k, item in enumerate(self.family.quantities.items)]
+        """How the merit grows with each quantity."""
+        scene = self.candidate.shape.scene
+        return [
+            float(np.nan_to_num(self.candidate.loss(scene.box + step, scene.ends) / step.sum()))
+            if item.movable
+            else 0.0
+            for item, step in zip(self.family.quantities.items, np.diag(1e-3 * scene.scales), strict=True)
+        ]
 
 
 class _Polynomials:
@@ -129,7 +121,7 @@ class _Polynomials:
 
     def __init__(self, bench: Workbench, plan: Plan) -> None:
         self.bench, self.plan, self.lifting = bench, plan, plan.lifting
-        self.quantities, self.budget = plan.lifting.quantities, Budget(bench.time_left)
+        self.quantities, self.budget = plan.lifting.quantities, Budget(bench.time_left, plan.most_work)
         self.obstacle = UncertifiedError(
             "no operating point was found at which every disturbance has an equilibrium to return to",
             hint="check the 'after' lines and the guesses",
@@ -147,7 +139,7 @@ class _Polynomials:
         states = deviations[:, list(self.lifting.form.positions)]
         return states[np.abs(states).max(axis=1) > 1e-100]
 
-    def scales(self, site: Site, basis: Array) -> Array:
+    def _scales(self, site: Site, basis: Array) -> Array:
         """A coordinate at rest is measured against the set's width, and any other quantity against its own size."""
         sizes = np.abs(site.values).max(axis=0)
         scales = np.where((site.typical == 1) & (sizes > 1e-12) & (sizes < 1e-7), sizes, site.typical)
@@ -160,7 +152,7 @@ class _Polynomials:
 
     def alternation(self, site: Site, room: Box) -> Alternation:
         def envelope(basis: Array) -> tuple[Box, Array]:
-            scales = self.scales(site, basis)
+            scales = self._scales(site, basis)
             return self.quantities.box(site.core, room, scales), scales
 
         distances = self._distances(site) * (1 - 2e-4)
@@ -169,7 +161,7 @@ class _Polynomials:
         )
 
     def fit(self, site: Site, room: Box, previous: _Fit | None) -> _Fit | None:
-        if self._latest and not self.budget.allows(1.5):
+        if not self.budget.allows(1.5) and (self._latest or self._progress >= 3):
             return None
         linear = self._linearised(site)
         if linear is None:

@@ -142,7 +142,7 @@ class Lifting:
         return bool(self.restored(expr).has(*self.coordinates))
 
     def require_defined(self, values: Box, reaches: Box) -> None:
-        """Refuses a region in which a term can be undefined. It takes each coordinate `reaches` down and up from rest."""
+        """Refuses a region in which a term can be undefined. It `reaches` down and up along each coordinate."""
         box = {item.symbol: tuple(values[:, k]) for k, item in enumerate(self.quantities.items)}
         for k, (symbol, row) in enumerate(zip(self.coordinates, self.rows, strict=True)):
             if k in self.rests:

@@ -46,7 +46,7 @@ class Monomials:
 
     def times(self, polynomial: Array, other: Array) -> Array:
         result = np.zeros_like(other)
-        for k in np.flatnonzero(polynomial):
+        for k in np.flatnonzero(polynomial).tolist():
             places = self.products(k)
             result[places] += polynomial[k] * other[: len(places)]
         return result
@@ -69,7 +69,7 @@ class Monomials:
 
     def square(self, basis: Indices, gram: Array) -> Array:
         """m'Qm."""
-        return np.bincount(self.table(basis).ravel(), gram.ravel(), len(self))
+        return np.bincount(self.table(basis).ravel(), gram.ravel(), len(self)).astype(float)
 
     def values(self, points: Array, degree: int) -> Array:
         """The monomials up to a degree, a column each, at each row of `points`. Missing variables are zero."""

@@ -73,7 +73,7 @@ class Gram:
         """m'Qm as a sparse map of those unknowns and a constant. `table` has the row of each product."""
         i, j = np.tril_indices(self.size)
         matrix = sparse.coo_array((np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i)))
-        return matrix, MARGIN * np.bincount(np.diag(table), minlength=height)
+        return matrix, MARGIN * np.bincount(np.diag(table), minlength=height).astype(float)
 
     def at(self, unknowns: Array) -> Array:
         i, j = np.tril_indices(self.size)
@@ -97,7 +97,7 @@ class Program:
         self._entries: list[tuple[Any, Any, Any]] = []
         self._constants: list[Array] = []
         self._height = 0
-        self.work = 0.02  # an estimate of the seconds to solve, from the sizes alone
+        self.work = 0.005  # an estimate of the seconds to solve, from the sizes alone
 
     def free(self, count: int) -> Affine:
         self.count += count
@@ -137,7 +137,7 @@ class Program:
     def _gram(self, size: int) -> Gram:
         gram, count = Gram(self.count, size), size * (size + 1) // 2
         self.count += count
-        self.work += 4e-7 * count**2 + 3e-10 * count**3
+        self.work += seconds_for(size)
         self._entries.append((self._height + np.arange(count), gram.start + np.arange(count), np.ones(count)))
         self._add_rows(Affine.of(np.zeros(count)), clarabel.PSDTriangleConeT(size))
         return gram
@@ -186,6 +186,12 @@ class Program:
         if matrix.shape != (len(answer.prices), len(answer.unknowns)):
             return np.nan
         return -float(answer.prices @ (matrix @ answer.unknowns + constants))
+
+
+def seconds_for(rows: int) -> float:
+    """About how long a Gram matrix of this size keeps the solver busy."""
+    count = rows * (rows + 1) / 2
+    return (1.5e-4 * count + 1e-6 * count**2) * (1 + count / 8000)
 
 
 def total(parts: Sequence[Affine]) -> Affine:

@@ -94,6 +94,11 @@ class Enclosed:
         factor = self.ring.zero + factor
         return Enclosed(self.ring, self.middle * factor, self.radius * self.ring.magnitude(factor))
 
+    def about_centre(self) -> tuple[fmpq, fmpq]:
+        """For a function without variables: a number, and how far the function can be from it."""
+        centre = sum((number for powers, number in self.middle.terms() if not any(powers)), fmpq(0))
+        return centre, sum(map(abs, [*(self.middle - centre).coeffs(), *self.radius.coeffs()]), fmpq(0))
+
     def corners(self) -> Iterator[Polynomial]:
         """The middle with each noise at −1 or 1."""
         names = self.ring.context.names()[self.ring.size :]

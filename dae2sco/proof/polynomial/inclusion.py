@@ -158,8 +158,13 @@ class Inclusion:
         centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
         t = (self._motion(argument) + self._number(-centre)) * self._number(1 / half)
         fitted = reduce(lambda total, number: total * t + number, map(self._number, reversed(polynomial)))
-        low, high = span(function, {ARGUMENT: (centre, centre)}) or _refuse(f"{item['label']} is undefined")
-        offset = Enclosed(self.ring, self.ring.zero + (low - polynomial[0]), self.ring.zero + (high - low + error))
+        if t.rest is None:
+            raise ProofError(f"the envelope does not confine the argument of {item['label']}")
+        middle, width = t.rest.about_centre()
+        at = centre + half * middle
+        low, high = (abs(middle) <= 1 and span(function, {ARGUMENT: (at, at)})) or _refuse("an envelope is too wide")
+        gap = low - sum(number * middle**k for k, number in enumerate(polynomial))
+        offset = Enclosed(self.ring, self.ring.zero + gap, self.ring.zero + (high - low + error * width))  # R at rest
         self.motions[symbol] = fitted + Motion(offset, self.ring.unknown(name, fmpq(0), error) * t.change)
         self.moving.add(symbol)
 
