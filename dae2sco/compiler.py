@@ -14,7 +14,8 @@ from typing import Any
 
 from dae2sco import language
 from dae2sco.backends.draft import draft
-from dae2sco.backends.module import MARK, render, run
+from dae2sco.backends.loading import run
+from dae2sco.backends.module import MARK, render
 from dae2sco.certificates import method_named
 from dae2sco.certificates.workbench import Bench
 from dae2sco.dynamics.structure import check_structure
@@ -24,6 +25,7 @@ from dae2sco.errors import InfeasibleError, InputError, ProofError, UncertifiedE
 from dae2sco.files import write_generated
 from dae2sco.language.model import Model
 from dae2sco.options import Options
+from dae2sco.parallel import LocalPool, Remote
 from dae2sco.problem import Problem, formulate
 
 Report = Callable[[str], None]
@@ -77,11 +79,17 @@ class Compiled:
     @cached_property
     def _module(self) -> ModuleType:
         module = run(self._text)
-        module._solver.report = self._report
+        module._solver.oversight.report = self._report
+        module._solver.oversight.worker = self._remote("_work")
         return module
 
+    def _remote(self, function: str) -> Remote:
+        """A function of the module that can be sent to other processes, which have no file to import it from."""
+        return Remote(self._text, function)
+
     def solve(self, /, **params: Any) -> Any:
-        """The module's `solve`: params by name, and `start`."""
+        """The module's `solve`: params by name, `start`, `time_limit` and `executor`."""
+        self._module._solver.oversight.eager = not isinstance(params.get("executor"), LocalPool)
         solution = self._module.solve(**params)
         return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
 

@@ -8,7 +8,21 @@ from dae2sco.backends.printer import Printer
 from dae2sco.language.model import Assignment, Constraint, Declaration, Disturbance, Domain, Model, Stage
 
 # What the generated `define` and `solve` need for themselves.
-_RESERVED = ("model", "ca", "total", "sum", "DATA", "Phase", "Change", "start", "others", "_solver", "_given")
+_RESERVED = (
+    "model",
+    "ca",
+    "total",
+    "sum",
+    "DATA",
+    "Phase",
+    "Change",
+    "start",
+    "others",
+    "time_limit",
+    "executor",
+    "_solver",
+    "_given",
+)
 _WIDTH = 120
 
 

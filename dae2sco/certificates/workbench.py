@@ -141,7 +141,7 @@ class Bench:
         solver, first = self.solver, None
         if start is not None and start.vector is not None:
             first = Solution("", "", "", values=by_name(solver.machinery.plant, UNKNOWNS, start.vector.tolist()))
-        solution = solver.solve(params, first, Basins(solver.machinery, certificate.to_dict()))
+        solution = solver.solve(params, first, basins=Basins(solver.machinery, certificate.to_dict()))
         if not solution.values:
             return Point(solution.status, solution.message)
         point = self._point(point_vector(solver.machinery.plant, solution), params)

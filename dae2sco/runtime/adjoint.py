@@ -129,8 +129,10 @@ class Adjoint:
         waiting = {(seed.spot.leg, seed.spot.sample) for seed in seeds if seed.spot.passage == index}
         right, begun = np.zeros((width, plant.size)), bool(costate.any())
         for number, leg in reversed(list(enumerate(passage.legs))):
-            times = leg.times
-            for sample in range(len(times) - 1, -1, -1):
+            # A leg that a stage cut short has more samples than its motion needs.
+            times, stride = leg.times, int(np.clip(leg.onward / (leg.span or 1.0) / 1.5, 1, 4))
+            used = sorted({*range(0, len(times), stride), len(times) - 1, *(k for n, k in waiting if n == number)})
+            for sample, before in zip(used[::-1], [*used[-2::-1], 0], strict=True):
                 if (number, sample) in waiting:  # a step of no length turns algebraic seeds into those of the states
                     fresh, direct = np.zeros_like(right), np.zeros((width, 1 + others.shape[1]))
                     for row, seed in enumerate(seeds):
@@ -138,7 +140,7 @@ class Adjoint:
                             fresh[row], direct[row] = seed.state, seed.others
                     costate, begun = costate + pulled(leg.states[sample], 0.0, times[sample], fresh, direct), True
                 if begun and sample:
-                    half, right[:, :states] = (times[sample] - times[sample - 1]) / 2, 2 * costate
-                    middle = (leg.states[sample] + leg.states[sample - 1]) / 2
+                    half, right[:, :states] = (times[sample] - times[before]) / 2, 2 * costate
+                    middle = (leg.states[sample] + leg.states[before]) / 2
                     costate = pulled(middle, half, times[sample] - half, right) - costate
         return costate, start, length, others

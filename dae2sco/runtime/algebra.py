@@ -11,6 +11,11 @@ SX = Any  # a column of CasADi expressions
 Array = NDArray[np.float64]
 
 
+def dense(matrix: Any) -> Any:
+    """Calls into CasADi cost more than small operations do, so one is made only if needed."""
+    return matrix if matrix.is_dense() else ca.densify(matrix)
+
+
 def take(column: SX, rows: Sequence[int]) -> SX:
     """The given rows of a column."""
     return column[list(rows), 0] if len(rows) else ca.SX(0, 1)
@@ -20,7 +25,9 @@ def rows_of(value: Any, size: int) -> SX:
     """`value` as a dense column of `size` rows; a single number is repeated."""
     if not size:
         return ca.SX(0, 1)
-    column = ca.densify(ca.SX(value))
+    if isinstance(value, float | int):
+        return ca.SX(ca.Sparsity.dense(size), ca.SX(value))
+    column = dense(value if isinstance(value, ca.SX) else ca.SX(value))
     return column if column.shape == (size, 1) else ca.repmat(column, size, 1)
 
 
@@ -28,12 +35,14 @@ def total(terms: SX | float, owner: Sequence[int], size: int) -> SX:
     """A column of `size` sums, where term j is added to row `owner[j]`."""
     count = len(owner)
     adder = ca.DM(ca.Sparsity.triplet(size, count, list(owner), list(range(count))), 1.0)
-    return ca.densify(ca.mtimes(adder, rows_of(terms, count)))
+    return dense(ca.mtimes(adder, rows_of(terms, count)))
 
 
 def stacked(parts: Sequence[SX]) -> SX:
     """Columns one under the other, dense."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+    if len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].size2() == 1:
+        return dense(parts[0])
+    return dense(ca.vertcat(ca.SX(0, 1), *parts))
 
 
 def flat(value: Any) -> Array:
@@ -49,6 +58,7 @@ class Kernel:
 
     def __init__(self, function: Any) -> None:
         self.function = function
+        self._mapped: dict[int, Kernel] = {}
         self._buffer, self._call = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -59,7 +69,7 @@ class Kernel:
 
     @classmethod
     def of(cls, inputs: Sequence[SX], outputs: Sequence[SX]) -> "Kernel":
-        return cls(ca.Function("kernel", list(inputs), [ca.densify(output) for output in outputs]))
+        return cls(ca.Function("kernel", list(inputs), [dense(output) for output in outputs]))
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments, strict=False):
@@ -69,6 +79,12 @@ class Kernel:
 
     def along(self, firsts: Array, *others: Array | float) -> list[Array]:
         """The results for each row of `firsts` as the first argument, a row each."""
+        if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # where calls cost more than they compute
+            if len(firsts) not in self._mapped:
+                self._mapped[len(firsts)] = Kernel(self.function.map(len(firsts), [False] + [True] * len(others)))
+            return [
+                result.reshape(len(firsts), -1) for result in self._mapped[len(firsts)](firsts.reshape(-1), *others)
+            ]
         for array, argument in zip(self._inputs[1:], others, strict=True):
             array[:] = argument
         results = [np.empty((len(firsts), len(array))) for array in self._outputs]
@@ -86,16 +102,24 @@ class Kernel:
         try:
             self._call()
         except (RuntimeError, SystemError) as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
             raise ArithmeticError(str(error)) from error
         if self._buffer.ret():
             raise ArithmeticError(f"{self.function.name()} failed")
 
 
-def largest_in_rows(sparsity: Any, nonzeros: Array) -> Array:
+def largest_in_rows(rows: NDArray[np.int64], count: int, nonzeros: Array) -> Array:
     """The largest magnitude in each row of a sparse matrix; 1 where there is none that is finite and positive."""
-    largest = np.zeros(sparsity.size1())
-    np.maximum.at(largest, np.array(sparsity.row(), dtype=int), np.where(np.isfinite(nonzeros), np.abs(nonzeros), 0))
+    largest = np.zeros(count)
+    np.maximum.at(largest, rows, np.where(np.isfinite(nonzeros), np.abs(nonzeros), 0))
     return np.where(largest > 0, largest, 1.0)
+
+
+def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The row and the column of each nonzero."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
 def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:

@@ -27,6 +27,12 @@ def _number(value: Any, label: str) -> float:
     return float(value)
 
 
+def seconds_given(name: str, value: Any) -> float:
+    if _number(value, name) < 0:
+        raise ValueError(f"{name} cannot be negative")
+    return float(value)
+
+
 def _filled(statement: Statement, value: Any, default: Array) -> Array:
     """One number for all members, a list in the set's order, or a dict for some of them."""
     keys = statement.keys

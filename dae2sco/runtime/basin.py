@@ -250,7 +250,8 @@ class Basin:
         outputs = [region.conditions, region.envelope, self._margins, self._levels]
         return ca.Function("parts", [*self.held, equilibria.drift], [*outputs, equilibria.equations])
 
-    def embed(self, event: Event, fitted: SX) -> Embedding:
+    def embed(self, event: Event, fitted: SX, fenced: bool = True) -> Embedding:
+        """Unless it is `fenced`, the envelope and the margins at rest are left out."""
         plant, region = self.plant, self.region
         unknowns = ca.SX.sym("facet", region.unknowns.numel())
         rest, drift = plant.steady, ca.SX.zeros(len(plant.anchors))
@@ -263,6 +264,8 @@ class Basin:
         rows = [named_rows(f"the facets{after}", conditions, line, 0.0, 0.0)]
         if event.permanent:
             rows.append(named_rows(f"the equilibrium{after}", equations, line, 0.0, 0.0))
+        if not fenced:
+            return Embedding(variables, rows, held, levels, event.permanent)
         live = np.flatnonzero(depends(envelope, stacked([plant.point, variables]))).tolist()
         labels = [region.envelope_labels[row] for row in live]
         rows.append(

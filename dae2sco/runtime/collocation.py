@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.algebra import SX, Array, Kernel, largest_in_rows, stacked, steeper, take
+from dae2sco.runtime.algebra import SX, Array, Kernel, largest_in_rows, stacked, steeper, take, triplets
 from dae2sco.runtime.basin import named_rows
 from dae2sco.runtime.blocks import Block, block_solver, picker
 from dae2sco.runtime.plant import Event, Rows, Stage
@@ -116,7 +116,8 @@ class Collocation:
         )
         slopes = ca.jacobian(outputs, scaled)
         sizes = largest_in_rows(
-            slopes.sparsity(),
+            triplets(slopes)[0],
+            outputs.numel(),
             steeper(Kernel(ca.Function("slopes", [scaled, label], [slopes])), at / scale, np.ones(len(at)), 0.0),
         )
         sizes[:fixed] = 1.0
@@ -175,7 +176,15 @@ class Collocation:
                 parts, heights, heights[1:], strict=False
             )
         ]
-        options = QUIET | {"ipopt": IPOPT_OPTIONS | {"tol": 1e-7, "constr_viol_tol": 1e-9, "max_iter": 300}}
+        options = QUIET | {
+            "ipopt": IPOPT_OPTIONS
+            | {
+                "tol": 1e-7,
+                "constr_viol_tol": 1e-9,
+                "max_iter": 300,
+                "max_wall_time": min(1e9, max(0.01, self._study.oversight.time_left())),
+            }
+        }
         solver = block_solver(ca.vertcat(*(part[5] for part in parts)), blocks, options)
         return solver, np.concatenate(lower), np.concatenate(upper), np.concatenate(margin_sizes)
 

@@ -120,6 +120,10 @@ class Course:
                 yield passage
             elif stage is None or passage.length > 0:
                 first = span if stage is None else passage.length
+                if stage is None and horizon > 0 and not plan:  # the cheapest test: is the cleared state in the set?
+                    passage.legs += flow.legs(state, passage.start, 0.0, 0.0, passage.inputs, setting)
+                    passage.before = passage.legs[0].states[0]
+                    yield passage
                 for leg in self._legs(passage, first, setting, plans.get(stage) if plan else None):
                     passage.legs.append(leg)
                     state, span = leg.states[-1], min(longest, 0.7 * leg.onward) or longest

@@ -6,14 +6,14 @@ point and the severity together, and the cut is that boundary's tangent plane at
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dae2sco.runtime.adjoint import Adjoint, Seed
 from dae2sco.runtime.algebra import Array
 from dae2sco.runtime.course import Severity
-from dae2sco.runtime.trial import Spot, Trial
+from dae2sco.runtime.trial import GRAZING, Spot, Trial
 
 ENTRY, DAMPING = -1, -2  # the subjects of cuts other than the rows of `always`
 _MOST_ROWS = 8
@@ -46,23 +46,21 @@ class Cut:
         return bool(np.isfinite(numbers).all() and np.isfinite(self.slack) and (numbers.any() or self.share))
 
 
-Attempt = Callable[[Severity], Trial]
+Attempt = Callable[[Severity, bool], Trial]
 
 
 class Cutter:
-    """Makes cuts for one disturbance at one point. `attempt` tries it at any severity."""
+    """Makes cuts for one disturbance at one point. `attempt` tries it at any severity, as a probe or in full."""
 
     def __init__(self, adjoint: Adjoint, attempt: Attempt) -> None:
         self._adjoint, self._attempt = adjoint, attempt
 
     def against(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
         """Cuts that exclude a failed trial's point. `brief` says that the horizon is too short to be lost in."""
-        if cuts := self._at_troughs(trial, watched):
+        first = _first_factor(trial)
+        if cuts := (self._at_clearing(trial, first) if brief else []) + self._at_troughs(trial, watched):
             return cuts
         missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
-        if missed and brief and trial.within_facets():
-            return self._at_entry(trial, len(trial.last.states) - 1, None)
-        first = _first_factor(trial)
         cuts, severity = self._at_boundary(trial, watched, first)
         if missed and severity < 0.3 and trial.is_settling():
             return self._at_entry(trial, len(trial.last.states) - 1, None, logarithmic=True)
@@ -78,6 +76,19 @@ class Cutter:
             return cuts + (self._at_boundary(trial, (), first)[0] or self._at_boundary(trial, (), 1 - first)[0])
         return cuts
 
+    def _at_clearing(self, trial: Trial, factor: int) -> list[Cut]:
+        """A cut on V at the cleared state. If that lies beyond the facets, a milder one's is scaled up."""
+        for size in (1.0, *_MILDER[factor][:3]) if np.isfinite(trial.target.level) else ():
+            tried = trial if size == 1 else self._attempt(_severity(factor, size), False)
+            if tried.recovering and not tried.broke_down and tried.within_facets():
+                cuts = self._at_entry(tried, 0, None)
+                scaled = [
+                    replace(cut, slack=cut.slack - (1 - size) * cut.root, share=size, extrapolated=size < 1)
+                    for cut in cuts
+                ]
+                return [cut for cut in scaled if cut.slack < 0]
+        return []
+
     def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:
         """The cuts where one factor of the severity makes trials begin to fail, and that factor."""
         passed, failed = (None, trial) if trial.problem else (trial, None)
@@ -87,9 +98,11 @@ class Cutter:
             size = _between(low, high) if passed and failed else next(ladder, 0.0)
             if not size:
                 return [], low
-            probe = self._attempt(Severity(*((size, 1.0) if factor == 0 else (1.0, size))))
+            probe = self._attempt(_severity(factor, size), True)
             if cuts := self._at_troughs(probe, watched, factor):
                 return cuts, size
+            if not probe.problem and not probe.history:  # it grazed a margin, which gave no cut
+                return [], size
             passed, failed, low, high = (passed, probe, low, size) if probe.problem else (probe, failed, size, high)
         critical = (low + high) / 2
         if (failed.lows < 0).any() and not np.isfinite(passed.target.level):
@@ -104,7 +117,7 @@ class Cutter:
         if not len(trial.lows) or trial.target.problem:
             return []
         shares = trial.lows / trial.target.margins
-        if not (shares.min() < 0 if trial.problem else shares.min() < 0.15):
+        if not (shares.min() < 0 if trial.problem else shares.min() < GRAZING):
             return []
         rows = [
             int(row)
@@ -177,6 +190,10 @@ class Cutter:
             root,
         )
         return [cut] if cut.usable() else []
+
+
+def _severity(factor: int, size: float) -> Severity:
+    return Severity(1.0, size) if factor else Severity(size, 1.0)
 
 
 def _first_factor(trial: Trial) -> int:

@@ -12,8 +12,8 @@ from dae2sco.runtime.collocation import Collocation, Scheme, Stretch
 from dae2sco.runtime.course import FULL, Severity
 from dae2sco.runtime.horizon import calm_points, first_horizon
 from dae2sco.runtime.plant import UNDISTURBED, Event, Stage
-from dae2sco.runtime.solver import Solver
 from dae2sco.runtime.steady import UnsolvedError
+from dae2sco.runtime.strategy import STRATEGIES
 from dae2sco.runtime.study import Finding, Study
 from dae2sco.runtime.trial import Horizon, Trial, Verdict
 
@@ -143,4 +143,4 @@ def _finding(point: Array, trials: Sequence[Trial], length: float, note: str) ->
     return Finding(point, verdicts, frozenset(trial.course.event.name for trial in tight), note)
 
 
-Solver.strategies["discretize"] = solve_discretized
+STRATEGIES["discretize"] = solve_discretized

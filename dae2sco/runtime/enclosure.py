@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.algebra import SX, Array, Kernel, stacked
+from dae2sco.runtime.algebra import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.intervals import EPSILON, enclose
 from dae2sco.runtime.plant import Plant
 from dae2sco.runtime.tape import Tape
@@ -26,7 +26,7 @@ class Slopes:
     def __init__(self, plant: Plant, expressions: SX) -> None:
         self.plant, self.expressions = plant, expressions
         self.jacobian = ca.jacobian(expressions, plant.state)
-        self.rows, self.columns = (np.array(part, dtype=int) for part in self.jacobian.sparsity().get_triplet())
+        self.rows, self.columns = triplets(self.jacobian)
         self.count = expressions.numel()
         self._nonzeros = stacked([ca.vec(self.jacobian.nz[:])]) if self.jacobian.nnz() else ca.SX(0, 1)
         self._at = Kernel.of([stacked(plant.arguments)], [self._nonzeros])

@@ -1,6 +1,7 @@
 """Chooses how long after clearing a trajectory may take to reach the certified set."""
 
 from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.oversight import TimeUpError
 from dae2sco.runtime.search import Search
 from dae2sco.runtime.study import Finding, Study
 from dae2sco.runtime.trial import Horizon
@@ -28,6 +29,14 @@ def first_horizon(study: Study, plain: Array) -> float:
 def solve_by_cuts(study: Study, plain: Array, start: Array | None) -> Finding:
     """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling."""
     search = Search(study, plain)
+    try:
+        return _searched(search, start)
+    except TimeUpError:
+        return search.salvaged()
+
+
+def _searched(search: Search, start: Array | None) -> Finding:
+    study, plain = search.study, search.plain
     first = [plain]
     if start is not None and (near := study.steady.nearest(start, study.params)) is not None:
         first.append(near)

@@ -2,11 +2,12 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from dae2sco.runtime.algebra import Array
-from dae2sco.runtime.cuts import DAMPING, Cut, Cutter
+from dae2sco.runtime.cuts import DAMPING, ENTRY, Cut, Cutter
 from dae2sco.runtime.study import Study
 from dae2sco.runtime.trial import Horizon, Trial, Verdict, confirm
 
@@ -28,7 +29,7 @@ class Request:
 class Report:
     """`problem` is empty if the disturbance passed. `unplaced` says that the certificate does not reach the point.
 
-    `lows` are the least margins of the watched rows of `always`, and `legs` is a measure of the work.
+    `lows` are the slacks of the watched subjects, where the trial shows them, and `legs` is a measure of the work.
     """
 
     event: str
@@ -61,7 +62,7 @@ class Inspector:
         study, point, horizon = self._study, request.point, request.horizon
         event, trial = study.events[request.event], self._trial(request)
         target, damping = trial.target, study.machinery.damping
-        cutter = Cutter(study.machinery.adjoint, lambda severity: study.attempt(event, point, horizon, severity))
+        cutter = Cutter(study.machinery.adjoint, partial(study.attempt, event, point, horizon))
         brief, cuts = horizon.length == 0, []
         if trial.problem and target.settled and target.basin.region.needs_damping:
             poles = damping.poles(target)
@@ -76,6 +77,8 @@ class Inspector:
             if DAMPING in request.watched:
                 cuts += damping.cuts(event, target, horizon.least_decay)
         lows = {row: float(trial.lows[row]) for row in request.watched if 0 <= row < len(trial.lows)}
+        if ENTRY in request.watched and brief and not trial.problem:
+            lows[ENTRY] = float(np.sqrt(target.level) - np.sqrt(max(trial.value, 0)))
         settling = bool(trial.problem and trial.history and not trial.broke_down and trial.is_settling())
         elapsed = 0.0 if trial.problem else float(trial.last.times[trial.entry()] - trial.passages[-1].start)
         return Report(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,14 @@ from dae2sco.runtime.program import Box, Program
 from dae2sco.runtime.study import Study
 
 _PENALTY = 1e3  # the price of missing a cut by one typical move, in units of what such a move does to the cost
+
+
+class Place(NamedTuple):
+    """An equilibrium that the NLP holds. In a large model it is `fenced` by its envelope only once it has left it."""
+
+    event: Event
+    target: Target
+    fenced: bool
 
 
 @dataclass(frozen=True)
@@ -34,14 +43,14 @@ class Master:
     One more variable lets all cuts be missed at a price, so that the NLP stays feasible when they disagree.
     """
 
-    def __init__(self, study: Study, places: Mapping[str, tuple[Event, Target]], columns: list[int], room: int) -> None:
+    def __init__(self, study: Study, places: Mapping[str, Place], columns: list[int], room: int) -> None:
         plant = study.plant
         variables, params, rows, cost = [plant.point], [plant.params], list(study.steady.rows), plant.cost
         self._embeddings, self._starts, self._rows = {}, {}, {}
         used = list(columns)
-        for name, (event, target) in places.items():
+        for name, (event, target, fenced) in places.items():
             fitted, root = ca.SX.sym("fitted", len(target.fitted)), ca.SX.sym("root")
-            self._embeddings[name] = embedding = target.basin.embed(event, fitted)
+            self._embeddings[name] = embedding = target.basin.embed(event, fitted, fenced)
             self._starts[name] = start = sum(part.numel() for part in variables)
             variables += [root, embedding.variables]
             params.append(fitted)
@@ -67,14 +76,14 @@ class Master:
         self,
         study: Study,
         start: Array,
-        places: Mapping[str, tuple[Event, Target]],
+        places: Mapping[str, Place],
         cuts: Sequence[Cut],
         retreat: Array,
         sizes: Array,
     ) -> tuple[Box, Array]:
         """The box and the params. Each cut is divided by its size."""
         plant, box = study.plant, Box(start, study.box.lower, study.box.upper, study.box.scale)
-        for name, (_, target) in places.items():
+        for name, (_, target, _) in places.items():
             root = np.sqrt(target.level) if 0 < target.level < np.inf else 1.0
             box = box.extended(0.9 * root, root, 0.0, 1e3 * root).extended(*self._embeddings[name].start(target))
         slopes, slacks = np.zeros((self._room, len(box.start))), np.ones(self._room)
@@ -92,7 +101,7 @@ class Master:
         missed = max(0.0, -float(np.min(slacks + slopes @ box.start)))
         # A small scale keeps the penalty from being taken for the size of the cost.
         box = box.extended(missed, 1 / _PENALTY, 0.0)
-        fitted = [target.fitted for _, target in places.values()]
+        fitted = [target.fitted for _, target, _ in places.values()]
         price = _PENALTY * study.cost_size(start)
         return box, np.concatenate([study.params, *fitted, slopes[:, self._used].reshape(-1), slacks, [price]])
 
@@ -123,7 +132,7 @@ class Proposer:
     def propose(
         self,
         start: Array,
-        places: Mapping[str, tuple[Event, Target]],
+        places: Mapping[str, Place],
         cuts: Sequence[Cut],
         retreat: Array,
         trust: tuple[Array, float] | None,
@@ -137,7 +146,7 @@ class Proposer:
                 self._columns[plant.decisions :] |= cut.rest_slope != 0
         while self._room < len(cuts):
             self._room *= 2
-        live = tuple((name, tuple(target.basin.live_levels(target))) for name, (_, target) in places.items())
+        live = tuple((name, fenced, *target.basin.live_levels(target)) for name, (_, target, fenced) in places.items())
         master = study.basins.remembered(
             (live, self._columns.tobytes(), self._room),
             lambda: Master(study, places, np.flatnonzero(self._columns).tolist(), self._room),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.algebra import SX, Array, Kernel, flat, largest_in_rows
+from dae2sco.runtime.algebra import SX, Array, Kernel, flat, largest_in_rows, triplets
 
 _DENSE = 2000  # the largest singular system that is handed to dense least squares
 
@@ -20,7 +20,7 @@ class Newton:
     def __init__(self, residual: SX, unknown: SX, others: Sequence[SX]) -> None:
         jacobian = ca.jacobian(residual, unknown)
         self._pattern = jacobian.sparsity()
-        self._rows, self._columns = (np.array(part, dtype=int) for part in self._pattern.get_triplet())
+        self._rows, self._columns = triplets(jacobian)
         self._evaluate = Kernel(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
         self._solve = None
         if unknown.numel() and not self._pattern.is_singular():
@@ -61,7 +61,7 @@ class Newton:
     def _step(self, residual: Array, slopes: Array) -> Array | None:
         if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
             return None
-        weight = 1 / largest_in_rows(self._pattern, slopes)
+        weight = 1 / largest_in_rows(self._rows, len(residual), slopes)
         residual, slopes = residual * weight, slopes * weight[self._rows]
         if np.abs(residual).max() < 1e-15:
             return np.zeros(len(residual))

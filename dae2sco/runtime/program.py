@@ -8,12 +8,23 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.algebra import SX, Array, Kernel, depends, largest_in_rows, rows_of, stacked, steeper, take
+from dae2sco.runtime.algebra import (
+    SX,
+    Array,
+    Kernel,
+    depends,
+    largest_in_rows,
+    rows_of,
+    stacked,
+    steeper,
+    take,
+    triplets,
+)
 from dae2sco.runtime.builder import label_in
 from dae2sco.runtime.plant import Rows
 
 FEASIBLE = 1e-8  # the largest violation that counts as none, in rows and variables scaled to order one
-_FEW = 60
+_FEW = 30
 QUIET = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -24,13 +35,14 @@ QUIET = {
 IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
-    "tol": 1e-9,
+    "tol": 1e-8,
     "constr_viol_tol": 1e-10,
     "acceptable_constr_viol_tol": 1e-9,
     "bound_relax_factor": 0.0,
     "max_iter": 500,
     "nlp_scaling_method": "none",
     "mu_strategy": "adaptive",
+    "min_refinement_steps": 0,
 }
 
 
@@ -67,59 +79,82 @@ class Program:
 
     def __init__(self, variables: SX, params: SX, cost: SX, rows: Sequence[Rows], **options: Any) -> None:
         self.variables, self.params, self.cost, self.rows, self._options = variables, params, cost, rows, options
-        self.body, self.lower, self.upper = (
-            stacked([rows_of(getattr(group, part), group.body.numel()) for group in rows])
-            for part in ("body", "lower", "upper")
-        )
+        self.body = stacked([group.body for group in rows])
+        self.lower = stacked([rows_of(group.lower, group.body.numel()) for group in rows])
+        self.upper = stacked([rows_of(group.upper, group.body.numel()) for group in rows])
         # Rows without variables would only make the Jacobian singular; they are checked all the same.
         self.live = np.flatnonzero(depends(self.body, variables))
         self._insets = np.repeat([group.inset for group in rows], [group.body.numel() for group in rows])
+        self._solvers: dict[tuple[int, bool], Kernel] = {}
         self._values = Kernel.of([variables, params], [cost, self.body, self.lower, self.upper])
 
     @cached_property
-    def _slopes(self) -> tuple[Kernel, Any, Any]:
-        jacobian = ca.jacobian(stacked([self.cost, self.body]), self.variables)
-        kernel = Kernel(ca.Function("slopes", [self.variables, self.params], [jacobian]))
-        return kernel, jacobian.sparsity(), np.array(jacobian.sparsity().get_col(), dtype=int)
-
-    def _sizes(self, variables: Array, params: Array, scale: Array) -> Array:
-        """The most that one typical move of a variable changes the cost, and each row."""
-        kernel, pattern, columns = self._slopes
-        return largest_in_rows(pattern, steeper(kernel, variables, scale, params) * scale[columns])
-
-    def _scaled(self) -> dict[str, SX]:
-        count, live = self.variables.numel(), take(self.body, self.live.tolist())
-        scaled, scale, sizes = ca.SX.sym("x", count), ca.SX.sym("scale", count), ca.SX.sym("size", 1 + live.numel())
-        values = ca.substitute(stacked([self.cost, live]), self.variables, scale * scaled) / sizes
-        return {"x": scaled, "p": stacked([self.params, scale, sizes]), "f": values[0], "g": values[1:, 0]}
-
-    def _ipopt(self, problem: dict[str, SX]) -> Kernel:
-        return Kernel(ca.nlpsol("program", "ipopt", problem, QUIET | {"ipopt": IPOPT_OPTIONS | self._options}))
-
-    def _solver(self, spare: int) -> Kernel:
-        """IPOPT refuses more equations than variables, even consistent ones: `spare` idle variables make room."""
-        if spare not in self._solvers:
-            problem, idle = self._scaled(), ca.SX.sym("idle", spare)
-            self._solvers[spare] = self._ipopt(
-                problem | {"x": stacked([problem["x"], idle]), "f": problem["f"] + ca.sumsqr(idle)}
-            )
-        return self._solvers[spare]
+    def _outputs(self) -> SX:
+        return stacked([self.cost, take(self.body, self.live.tolist())])
 
     @cached_property
-    def _solvers(self) -> dict[int, Kernel]:
-        return {}
+    def _slopes(self) -> tuple[Kernel, Any, Any]:
+        """The Jacobian of the cost and the live rows. The cost and the last rows may be dense, and go apart."""
+        last = 1 + int(np.sum(self.live < self.body.numel() - self.rows[-1].body.numel())) if self.rows else 1
+        parts = ca.vertsplit(self._outputs, [0, 1, last, self._outputs.numel()])
+        jacobian = ca.vertcat(*(ca.jacobian(part, self.variables) for part in parts if part.numel()))
+        kernel = Kernel(ca.Function("slopes", [self.variables, self.params], [jacobian]))
+        return kernel, *triplets(jacobian)
+
+    def _sizes(self, variables: Array, params: Array, scale: Array) -> Array:
+        """The most that one typical move of a variable changes the cost, and each live row."""
+        kernel, rows, columns = self._slopes
+        return largest_in_rows(rows, 1 + len(self.live), steeper(kernel, variables, scale, params) * scale[columns])
+
+    @cached_property
+    def _functions(self) -> tuple[Any, Any]:
+        prices = ca.SX.sym("prices", self._outputs.numel())
+        hessian = ca.triu(ca.hessian(ca.dot(prices, self._outputs), self.variables)[0])
+        return (
+            ca.Function("values", [self.variables, self.params], [self._outputs]),
+            ca.Function("bends", [self.variables, self.params, prices], [hessian]),
+        )
+
+    def _solver(self, extra: int, elastic: bool = False) -> Kernel:
+        """IPOPT on the scaled problem, with `extra` variables at the end.
+
+        If `elastic`, they are the rows' violations upward and downward, and their sum is the cost. Otherwise they are
+        idle: IPOPT refuses more equations than variables, even consistent ones.
+        """
+        if (extra, elastic) not in self._solvers:
+            count, rows = self.variables.numel(), len(self.live)
+            x, p = ca.MX.sym("x", count + extra), ca.MX.sym("p", self.params.numel() + count + 1 + rows)
+            weight, prices = ca.MX.sym("weight"), ca.MX.sym("prices", rows)
+            params, scale, sizes = ca.vertsplit(p, [0, self.params.numel(), p.numel() - 1 - rows, p.numel()])
+            at, rest, stretch = scale * x[:count], x[count:], ca.diag(scale)
+            kept = ca.vertcat(0.0 if elastic else 1.0, ca.DM.ones(rows)) / sizes
+            links = ca.DM(1 + rows, extra)
+            if elastic:
+                links = ca.vertcat(ca.DM.ones(1, extra), ca.horzcat(ca.DM.eye(rows), -ca.DM.eye(rows)))
+            values = kept * self._functions[0](at, params) + (ca.mtimes(links, rest) if elastic else 0)
+            slopes = ca.horzcat(ca.mtimes([ca.diag(kept), self._slopes[0].function(at, params), stretch]), links)
+            bends = ca.mtimes([stretch, self._functions[1](at, params, kept * ca.vertcat(weight, prices)), stretch])
+            options = QUIET | {
+                "grad_f": ca.Function("grad_f", [x, p], [values[0], ca.densify(slopes[0, :].T)]),
+                "jac_g": ca.Function("jac_g", [x, p], [values[1:], slopes[1:, :]]),
+                "hess_lag": ca.Function("hess_lag", [x, p, weight, prices], [ca.diagcat(bends, ca.MX(extra, extra))]),
+                "ipopt": IPOPT_OPTIONS | ({"mumps_pivot_order": 0} if count < 1000 else {}) | self._options,
+            }
+            problem = {"x": x, "p": p, "f": values[0], "g": values[1:]}
+            self._solvers[extra, elastic] = Kernel(ca.nlpsol("program", "ipopt", problem, options))
+        return self._solvers[extra, elastic]
 
     def _arguments(self, box: Box, params: Array, extra: Array, least: Any) -> tuple[list[Array], Array]:
-        """IPOPT's arguments, with `extra` variables at the end that are no less than `least`."""
+        """IPOPT's arguments, with `extra` variables at the end that are within ±1, or from 0 up if `least` is 0."""
         start = np.clip(box.start, box.lower, box.upper)
         lower, upper = self._values(start, params)[2:]
-        sizes = self._sizes(start, params, box.scale)[np.concatenate([[0], 1 + self.live]).astype(int)]
+        sizes = self._sizes(start, params, box.scale)
         pad = np.zeros(len(extra))
         return [
             np.concatenate([start / box.scale, extra]),
             np.concatenate([params, box.scale, sizes]),
             np.concatenate([box.lower / box.scale, pad + least]),
-            np.concatenate([box.upper / box.scale, pad + np.inf]),
+            np.concatenate([box.upper / box.scale, pad + (1.0 if least < 0 else np.inf)]),
             lower[self.live] / sizes[1:] + self._insets[self.live],
             upper[self.live] / sizes[1:],
         ], sizes
@@ -135,10 +170,10 @@ class Program:
 
     def _dense(self, box: Box, params: Array) -> Array:
         """The Jacobian of the live rows at the start, in the scaled variables that are free to move."""
-        kernel, pattern, columns = self._slopes
-        slopes = np.zeros(pattern.shape)
-        slopes[pattern.row(), columns] = kernel(np.clip(box.start, box.lower, box.upper), params)[0]
-        return np.nan_to_num(slopes[1 + self.live]) * box.scale * (box.lower < box.upper)
+        kernel, rows, columns = self._slopes
+        slopes = np.zeros((1 + len(self.live), len(box.start)))
+        slopes[rows, columns] = kernel(np.clip(box.start, box.lower, box.upper), params)[0]
+        return np.nan_to_num(slopes[1:]) * box.scale * (box.lower < box.upper)
 
     def tangents(self, box: Box, params: Array) -> Array:
         """Orthonormal rows that span the scaled moves from the start which keep the equations, to first order."""
@@ -152,9 +187,9 @@ class Program:
         """Of a few equations, those that follow from simpler ones at the start. IPOPT founders on them."""
         if not 1 < len(equal) <= _FEW:
             return []
-        rows, counts = self._dense(box, params), np.bincount(self._slopes[1].row(), minlength=1 + self.body.numel())
+        rows, counts = self._dense(box, params), np.bincount(self._slopes[1], minlength=1 + len(self.live))
         basis, redundant = np.zeros((0, len(box.start))), []
-        for row in sorted(equal.tolist(), key=lambda row: counts[1 + self.live[row]]):
+        for row in sorted(equal.tolist(), key=lambda row: counts[1 + row]):
             left = rows[row] - basis.T @ (basis @ rows[row])
             if np.linalg.norm(left) > 1e-11 * np.linalg.norm(rows[row]):
                 basis = np.vstack([basis, left / np.linalg.norm(left)])
@@ -164,7 +199,7 @@ class Program:
 
     def _solve(self, box: Box, params: Array, equations: int, left_out: list[int]) -> Answer:
         spare = max(0, equations - int(np.sum(box.lower < box.upper)) + 1)
-        arguments, sizes = self._arguments(box, params, np.zeros(spare), -np.inf)
+        arguments, sizes = self._arguments(box, params, np.zeros(spare), -1.0)
         arguments[4][left_out], arguments[5][left_out] = -np.inf, np.inf
         solver = self._solver(spare)
         found, _, _, _, prices = solver(*arguments)[:5]
@@ -182,7 +217,8 @@ class Program:
         """By how much each row is missed, in typical moves of the variables; infinite where it is not a number."""
         _, body, lower, upper = self._values(variables, params)
         with np.errstate(invalid="ignore"):
-            missed = np.maximum(lower - body, body - upper) / self._sizes(variables, params, scale)[1:]
+            missed = np.maximum(lower - body, body - upper)
+            missed[self.live] /= self._sizes(variables, params, scale)[1:]
         return np.where(np.isfinite(body) & ~np.isnan(missed), np.maximum(missed, 0), np.inf)
 
     def label(self, row: int) -> str:
@@ -200,10 +236,8 @@ class Program:
         broken = np.flatnonzero((idle & (self.violations(start, params, box.scale) > FEASIBLE)) | (lower > upper))
         if len(broken) or (box.lower > box.upper).any():
             return [self.label(row) for row in broken.tolist()], np.flatnonzero(box.lower > box.upper).tolist(), start
-        problem, count = self._scaled(), len(self.live)
-        slack = ca.SX.sym("slack", 2 * count)
-        elastic = {"x": stacked([problem["x"], slack]), "f": ca.sum1(slack), "p": problem["p"]}
-        solver = self._ipopt(elastic | {"g": problem["g"] + slack[:count, 0] - slack[count:, 0]})
+        count = len(self.live)
+        solver = self._solver(2 * count, elastic=True)
         found, missed, _, bound_prices, prices = solver(*self._arguments(box, params, np.ones(2 * count), 0.0)[0])[:5]
         nearest = np.clip(found[: len(start)] * box.scale, box.lower, box.upper)
         if not solver.stats()["success"] or missed[0] < 1e-7:

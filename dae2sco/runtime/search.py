@@ -6,6 +6,7 @@ renewed there, since old ones may exclude too much. Where no cut can be made, a 
 a good point. Only a point that has passed every check is ever returned.
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -13,10 +14,11 @@ from itertools import islice
 import numpy as np
 
 from dae2sco.runtime.algebra import Array
-from dae2sco.runtime.basin import Target
 from dae2sco.runtime.cuts import DAMPING, ENTRY, Cut
-from dae2sco.runtime.inspection import Inspector, Report, Request
-from dae2sco.runtime.master import Proposal, Proposer
+from dae2sco.runtime.dispatch import Dispatcher
+from dae2sco.runtime.inspection import Report, Request
+from dae2sco.runtime.master import Place, Proposal, Proposer
+from dae2sco.runtime.oversight import TimeUpError
 from dae2sco.runtime.plant import UNDISTURBED, Event
 from dae2sco.runtime.steady import UnsolvedError, explain_conflict, listed
 from dae2sco.runtime.study import Finding, Study
@@ -24,6 +26,7 @@ from dae2sco.runtime.trial import Horizon
 
 _ROUNDS = 80
 _CUTS_A_SUBJECT = 12
+_MANY_CUTS = 96
 
 
 @dataclass(frozen=True)
@@ -53,13 +56,14 @@ class Progress:
 class Search:
     def __init__(self, study: Study, plain: Array) -> None:
         self.study, self.plain = study, plain
-        self.plain_cost = study.steady.cost(plain, study.params)
-        self.inspector, self._proposer = Inspector(study), Proposer(study, plain)
+        self.plain_cost, self._cost_size = study.steady.cost(plain, study.params), study.cost_size(plain)
+        self.confirmed: Finding | None = None
+        self._dispatcher, self._proposer = Dispatcher(study), Proposer(study, plain)
         self.incumbents: list[Incumbent] = []
         self.cuts: list[Cut] = []
         self.time_bound = False  # whether a longer horizon might lower the cost
         self.longest = 0  # trial, in legs
-        self._places: dict[str, tuple[Event, Target]] = {}
+        self._places: dict[str, Place] = {}
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._prices: dict[tuple[str, int], float] = {}
         self._pressure = 0.0  # the cost of moving all cuts by one typical move
@@ -71,7 +75,7 @@ class Search:
 
     def tolerance(self, cost: float, horizon: Horizon) -> float:
         """A gain in cost that is not worth another round: a small share of what stability costs."""
-        premium, size = abs(cost - self.plain_cost), self.study.cost_size(self.plain)
+        premium, size = abs(cost - self.plain_cost), self._cost_size
         share = 2e-3 if horizon.patient else 3e-4
         return max(share * min(premium, max(0.5 * abs(cost), 1e-3 * premium)), 1e-7 * size)
 
@@ -83,6 +87,7 @@ class Search:
         proposal: Proposal | None = None
         point = self.best.point if self.best else self.plain
         for _ in range(_ROUNDS):
+            self.study.oversight.tick()
             if queue:
                 point, proposal = queue.pop(0), None
             else:
@@ -109,7 +114,9 @@ class Search:
         return frozenset(cut.subject for cut in self.cuts if cut.event == name)
 
     def _inspected(self, names: Sequence[str], point: Array, horizon: Horizon, renew: bool = False) -> list[Report]:
-        reports = [self.inspector.inspect(Request(name, point, horizon, self._watched(name), renew)) for name in names]
+        reports = self._dispatcher.inspect(
+            [Request(name, point, horizon, self._watched(name), renew) for name in names]
+        )
         self.longest = max([self.longest, *(report.legs for report in reports)])
         return reports
 
@@ -136,7 +143,9 @@ class Search:
             if report.problem:
                 event, place = study.events[report.event], study.place(study.events[report.event])
                 self._suspects[report.event] = report.problem
-                informed &= bool(report.cuts) or (report.unplaced and place not in self._places)
+                informed &= bool(report.cuts) or (
+                    report.unplaced and not (place in self._places and self._places[place].fenced)
+                )
                 if report.unplaced or place in self._places or any(cut.subject < 0 for cut in report.cuts):
                     self._place(event, point)
                 self._add(report.cuts)
@@ -157,8 +166,9 @@ class Search:
     def _place(self, event: Event, point: Array) -> None:
         """Puts an equilibrium in the NLP, with the latest numbers that were fitted at it."""
         place, target = self.study.place(event), self.study.target(event, point)
-        if place not in self._places or not target.problem:
-            self._places[place] = event, target
+        known = self._places.get(place)
+        fenced = bool(target.problem or self.study.plant.size <= 40 or (known and known.fenced))
+        self._places[place] = Place(event, known.target if known and target.problem else target, fenced)
 
     def _uneventful(self) -> Iterator[Array]:
         """Feasible points, from the guess outward, at which the certificate holds."""
@@ -187,7 +197,7 @@ class Search:
             return None
         if proposal.strained:
             # Old cuts can contradict new ones where the boundary bends the wrong way.
-            latest = [cut for cut in self.cuts if cut.origin is self.cuts[-1].origin]
+            latest = [cut for cut in self.cuts if np.array_equal(cut.origin, self.cuts[-1].origin)]
             if len(latest) < len(self.cuts) and progress.strains:
                 self.cuts = latest
                 return self._proposed(start, horizon, progress)
@@ -198,13 +208,19 @@ class Search:
                 self._prices[cut.event, cut.subject] = self._prices.get((cut.event, cut.subject), 0.0) + price
         if not proposal.strained:
             self._pressure = float(proposal.prices @ [self._proposer.size(cut) for cut in self.cuts])
+        if len(self.cuts) > _MANY_CUTS:  # dense rows are dear, and one that is needed again will come back
+            idle = {id(cut) for cut, price in zip(self.cuts[:-_MANY_CUTS], proposal.prices, strict=False) if not price}
+            proposal = replace(proposal, prices=proposal.prices[[id(cut) not in idle for cut in self.cuts]])
+            self.cuts = [cut for cut in self.cuts if id(cut) not in idle]
         return proposal
 
     def _retreat(self, cut: Cut, spare: float) -> float:
         """How far to back off from a cut, as a distance, since the cuts on one subject differ widely in size."""
         pressure = self._pressure
-        distance = spare / max(pressure, 0.01 * self.study.cost_size(self.plain)) if pressure else 1e-5 * self._caution
-        return min(distance, 1e-2) * self._proposer.size(cut)
+        distance = spare / max(pressure, 0.01 * self._cost_size) if pressure else 1e-5 * self._caution
+        # Under a time limit it matters more to have some point early than to come near at the first try.
+        hurry = 0.2 * max(0.0, -cut.slack) if self.study.oversight.limited and not self.best else 0.0
+        return min(distance, 1e-2) * self._proposer.size(cut) + hurry
 
     def _accepted(
         self, point: Array, proposal: Proposal | None, reports: Sequence[Report], horizon: Horizon, progress: Progress
@@ -218,19 +234,21 @@ class Search:
         if enveloped:
             binding |= set(self._suspects)
         self.incumbents.append(Incumbent(point, cost, horizon, frozenset(binding), enveloped))
+        if study.oversight.limited:  # there may be no time for the final checks later
+            self._confirm(self.incumbents[-1])
         progress.failures, progress.doubts, progress.renewed = 0, 0, False
         if proposal is None:
-            return cost <= self.plain_cost + 1e-9 * study.cost_size(self.plain) and not study.settings.epsilon
-        for event, _ in list(self._places.values()):
-            self._place(event, point)
+            return cost <= self.plain_cost + 1e-9 * self._cost_size and not study.settings.epsilon
+        for place in list(self._places.values()):
+            self._place(place.event, point)
         subjects = {subject for _, subject in self._prices}
         slow = any(report.elapsed > 0.4 * horizon.length for report in reports)
         self.time_bound = DAMPING in subjects or (slow and (proposal.confined or ENTRY in subjects))
         if proposal.confined:
             progress.radius *= 1.5
-        if proposal.confined or proposal.strained or subjects & {ENTRY, DAMPING}:
-            return False
         lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
+        if proposal.confined or proposal.strained or not lows.keys() >= self._prices.keys():
+            return False
         return sum(price * lows[subject] for subject, price in self._prices.items()) < self.tolerance(cost, horizon)
 
     def _renew(self, horizon: Horizon, progress: Progress) -> None:
@@ -270,20 +288,41 @@ class Search:
         self.cuts = [cut for cut in self.cuts if not any(cut is other for other in suspect)]
         return True
 
+    def _confirm(self, incumbent: Incumbent) -> str:
+        """Makes a point the `confirmed` one if it passes the final checks; otherwise says why it does not."""
+        study, point = self.study, incumbent.point
+        if self.confirmed and self.confirmed.point is point:
+            return ""
+        study.report("checking the point with a finer integration")
+        if problem := study.steady.objection(point, study.params):
+            return problem
+        requests = [Request(name, point, incumbent.horizon) for name in study.events]
+        verdicts = dict(zip(study.events, self._dispatcher.confirm(requests), strict=True))
+        for name, verdict in verdicts.items():
+            if verdict.problem:
+                return f"{name}: {verdict.problem}"
+        self.confirmed = Finding(point, verdicts, incumbent.binding - {UNDISTURBED}, enveloped=incumbent.enveloped)
+        return ""
+
+    def salvaged(self) -> Finding:
+        """The best point that is confirmed when the time is up."""
+        oversight = self.study.oversight
+        oversight.finishing = True
+        with contextlib.suppress(TimeUpError):
+            any(not self._confirm(incumbent) for incumbent in self.incumbents[:-3:-1] if oversight.time_left() > 0)
+        if not self.confirmed:
+            raise TimeUpError
+        cause = "at the time limit" if oversight.time_left() <= 0 else "on request"
+        return replace(
+            self.confirmed, note=f"the search was stopped {cause}, so better points may exist", enveloped=False
+        )
+
     def finding(self) -> Finding:
         """The best point that passes the final checks. After one that does not, the search backs off and goes on."""
-        study, problem, retries = self.study, "", 3
+        problem, retries = "", 3
         while best := self.best:
-            study.report("checking the point with a finer integration")
-            problem = study.steady.objection(best.point, study.params)
-            verdicts = {}
-            for name in [] if problem else study.events:
-                verdicts[name] = self.inspector.confirm(Request(name, best.point, best.horizon))
-                if verdicts[name].problem:
-                    problem = f"{name}: {verdicts[name].problem}"
-                    break
-            if not problem:
-                return Finding(best.point, verdicts, best.binding - {UNDISTURBED}, enveloped=best.enveloped)
+            if not (problem := self._confirm(best)) and self.confirmed:
+                return self.confirmed
             self.incumbents.pop()
             if retries:
                 self._caution, retries = self._caution * 8, retries - 1

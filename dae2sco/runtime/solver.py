@@ -4,74 +4,33 @@ import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.algebra import Array, Kernel
-from dae2sco.runtime.arguments import param_vector, point_vector, unknown_name
+from dae2sco.runtime.arguments import param_vector, point_vector, seconds_given, unknown_name
 from dae2sco.runtime.builder import Builder
 from dae2sco.runtime.course import FULL
-from dae2sco.runtime.direct import RESERVE, single_level, solve_directly, suits_single_level
+from dae2sco.runtime.direct import RESERVE, single_level
+from dae2sco.runtime.dispatch import perform
 from dae2sco.runtime.flow import FlowError, Setting
-from dae2sco.runtime.horizon import solve_by_cuts
-from dae2sco.runtime.outcome import described, unchecked
+from dae2sco.runtime.inspection import Inspector
+from dae2sco.runtime.oversight import Oversight, TimeUpError
 from dae2sco.runtime.plant import UNDISTURBED, Plant
 from dae2sco.runtime.program import Program
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name
-from dae2sco.runtime.scales import observed_scale
 from dae2sco.runtime.steady import UnsolvedError
-from dae2sco.runtime.study import Basins, Finding, Machinery, Settings, Study
-
-
-def _silent(_: str) -> None:
-    """Shows no progress."""
-
-
-def _solve_certified(study: Study, plain: Array, start: Array | None) -> Finding:
-    """By s-SCO where that suits; by cuts where it does not, or has failed."""
-    if study.settings.horizon != 0 or not suits_single_level(study):
-        return solve_by_cuts(study, plain, start)
-    try:
-        return solve_directly(study, plain, start)
-    except UnsolvedError as error:
-        if study.settings.order or study.settings.steps:
-            raise
-        try:
-            return solve_by_cuts(study, plain, start)
-        except UnsolvedError:
-            raise error from None
-
-
-def _better_of_two(study: Study, plain: Array, start: Array | None) -> Solution:
-    """For `auto`: the second certificate is tried where the first fails, or where its envelope is what binds."""
-    first, failure = None, None
-    try:
-        finding = _solve_certified(study, plain, start)
-        first = described(study, plain, finding)
-        if not finding.enveloped:
-            return first
-    except UnsolvedError as error:
-        failure = error
-    cause = "certifies no point" if failure else "does not cover the best points"
-    other = study.with_fallback(f"{study.settings.method} {cause}")
-    try:
-        second = described(other, plain, _solve_certified(other, plain, start))
-    except UnsolvedError:
-        if first:
-            return first
-        raise failure from None  # type: ignore[misc]
-    return second if not first or (second.stability_cost or 0) < (first.stability_cost or 0) else first
+from dae2sco.runtime.strategy import solve_study
+from dae2sco.runtime.study import Basins, Machinery, Settings, Study
 
 
 class Solver:
     """A model with its certificate. Nothing is built until it is used, and calls from threads take turns."""
-
-    # The methods that bring their own way of solving, which only their modules hold.
-    strategies: ClassVar[dict[str, Callable[[Study, Array, Array | None], Finding]]] = {}
 
     def __init__(
         self,
@@ -82,8 +41,9 @@ class Solver:
         self._define, self._sets, self._record = define, sets, record
         options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
         self.settings = Settings(**{name: options[name] for name in Settings.__annotations__})
-        self.report: Callable[[str], None] = _silent
-        self._lock = threading.RLock()
+        self.oversight = Oversight()
+        self._lock, self._working = threading.RLock(), threading.Lock()
+        self._inspectors: dict[tuple[bytes, bytes, str], Inspector] = {}
 
     @cached_property
     def machinery(self) -> Machinery:
@@ -95,34 +55,50 @@ class Solver:
     def basins(self) -> Basins:
         return Basins(self.machinery, self._record["certificate"])
 
-    def solve(self, given: Mapping[str, Any], start: Solution | None = None, basins: Basins | None = None) -> Solution:
+    def solve(
+        self,
+        given: Mapping[str, Any],
+        start: Solution | None = None,
+        time_limit: float | None = None,
+        executor: Executor | None = None,
+        basins: Basins | None = None,
+    ) -> Solution:
         """`basins` stands in for the module's own certificate while the compiler searches for one."""
-        with self._lock:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise ValueError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
+        deadline = math.inf if time_limit is None else time.monotonic() + seconds_given("time_limit", time_limit)
+        with self._lock, np.errstate(all="ignore"):
             began, plant = time.perf_counter(), self.machinery.plant
             params = param_vector(plant, given)
             self.machinery.steady.scale = None
-            unsolved = isinstance(getattr(start, "values", None), dict) and not start.values  # type: ignore[union-attr]
-            first = None if start is None or unsolved else point_vector(plant, start)
+            first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
+            oversight = replace(self.oversight, deadline=deadline, executor=executor)
             try:
-                with np.errstate(all="ignore"):
-                    solution = self._solved(Study(self.machinery, basins or self.basins, params, self.report), first)
+                solution = solve_study(Study(self.machinery, basins or self.basins, params, oversight), first)
             except UnsolvedError as error:
                 solution = Solution(error.status, error.message, self.settings.method)
+            except TimeUpError:
+                cause = "the time limit was reached" if oversight.time_left() <= 0 else "the search was stopped"
+                solution = Solution("failed", f"{cause} before any point had passed the checks", self.settings.method)
             seconds = {"compile": 0.0, "solve": time.perf_counter() - began}
             return replace(solution, seconds=seconds, params=by_name(plant, ("param",), params.tolist()))
 
-    def _solved(self, study: Study, start: Array | None) -> Solution:
-        self.report("solving without the disturbances")
-        plain = self.machinery.plain(study.params, start)
-        if self.settings.method == "none":
-            return unchecked(study, plain)
-        if (scale := observed_scale(study, plain)) is not None:
-            study = study.rescaled(scale)
-            plain = study.steady.optimum(study.params, plain).variables
-        strategy = self.strategies.get(self.settings.method, _solve_certified)
-        if study.basins.fallback is None:
-            return described(study, plain, strategy(study, plain, start))
-        return _better_of_two(study, plain, start)
+    def work(self, context: tuple[Array, Array, str], action: str, requests: Sequence[dict[str, Any]]) -> list[Any]:
+        """Does a part of another solve: see `dispatch`. `context` is its params, its scale and its method."""
+        params, scale, method = context
+        with self._working, np.errstate(all="ignore"):
+            key = (params.tobytes(), scale.tobytes(), method)
+            if key not in self._inspectors:
+                twin = self._twin
+                twin.machinery.steady.scale = scale
+                study = Study(twin.machinery, twin.basins, params, Oversight())
+                self._inspectors = {key: Inspector(study if method == twin.basins.method else study.with_fallback(""))}
+            return perform(self._inspectors[key], action, requests)
+
+    @cached_property
+    def _twin(self) -> "Solver":
+        """Work has functions of its own, since it may run in a thread or a fork of the solve that waits for it."""
+        return Solver(self._define, self._sets, self._record)
 
     def simulate(self, solution: Solution, disturbance: str, duration: float | None = None) -> Trajectory:
         with self._lock, np.errstate(all="ignore"):
@@ -131,8 +107,7 @@ class Solver:
             events = {event.name: event for event in plant.events if event.name != UNDISTURBED}
             if not isinstance(disturbance, str) or disturbance not in events:
                 raise unknown_name("disturbance", disturbance, events)
-            if duration is not None and not (isinstance(duration, int | float) and 0 <= duration < math.inf):
-                raise ValueError(f"duration must be a number of seconds, 0 or more, not {duration!r}")
+            duration = None if duration is None else seconds_given("duration", duration)
             course, steady = machinery.courses[events[disturbance]], point[plant.decisions :]
             setting = Setting(point, params, steady, plant.limits(params)[3][plant.decisions :], 1e-9)
             cleared = float(course.times(point, FULL, params)[-1][0])
@@ -142,7 +117,7 @@ class Solver:
             times, states, problem = [np.zeros(1)], [steady[None, :]], ""
             try:
                 for passage in course.unfold(steady, setting, FULL, duration, duration / 4):
-                    if passage.legs:
+                    if passage.legs and (passage.legs[-1].span or not duration):
                         times.append(passage.legs[-1].times)
                         states.append(passage.legs[-1].states)
             except FlowError as error:
@@ -160,7 +135,7 @@ class Solver:
                 rows = program.body
             else:
                 start = self.solve(given) if start is None else start
-                study = Study(self.machinery, self.basins, params, _silent)
+                study = Study(self.machinery, self.basins, params, Oversight())
                 horizon = max((item["horizon"] for item in start.disturbances.values()), default=0.0)
                 problem, box = single_level(
                     study, point_vector(plant, start) if start.values else study.box.start, horizon

@@ -14,6 +14,7 @@ from dae2sco.runtime.course import FULL, Courses, Severity
 from dae2sco.runtime.damping import Damping
 from dae2sco.runtime.enclosure import Surroundings
 from dae2sco.runtime.equilibria import Equilibria
+from dae2sco.runtime.oversight import Oversight
 from dae2sco.runtime.plant import Event, Plant
 from dae2sco.runtime.region import Anywhere
 from dae2sco.runtime.single_level import TaylorMap
@@ -115,8 +116,9 @@ class Finding:
 class Study:
     """A model, a certificate and the values of the params."""
 
-    def __init__(self, machinery: Machinery, basins: Basins, params: Array, report: Callable[[str], None]) -> None:
-        self.machinery, self.basins, self.params, self.report = machinery, basins, params, report
+    def __init__(self, machinery: Machinery, basins: Basins, params: Array, oversight: Oversight) -> None:
+        self.machinery, self.basins, self.params = machinery, basins, params
+        self.oversight, self.report = oversight, oversight.report
         self.plant, self.steady, self.settings = machinery.plant, machinery.steady, machinery.settings
         self.box = self.steady.box(params)
         self._targets: dict[tuple[Any, ...], Target] = {}
@@ -125,11 +127,11 @@ class Study:
 
     def rescaled(self, scale: Array) -> "Study":
         self.steady.scale = scale
-        return Study(self.machinery, self.basins, self.params, self.report)
+        return Study(self.machinery, self.basins, self.params, self.oversight)
 
     def with_fallback(self, cause: str) -> "Study":
         assert self.basins.fallback
-        other = Study(self.machinery, self.basins.fallback, self.params, self.report)
+        other = Study(self.machinery, self.basins.fallback, self.params, self.oversight)
         other.settings = replace(
             self.settings, method=other.basins.method, reason=f"auto chose {other.basins.method}, since {cause}"
         )
@@ -160,8 +162,11 @@ class Study:
             self._targets[key] = basin.at(event, point, self.params, self.box.scale, exact)
         return self._targets[key]
 
-    def attempt(self, event: Event, point: Array, horizon: Horizon, severity: Severity = FULL) -> Trial:
-        return attempt(self.machinery.courses[event], self.target(event, point), horizon, severity)
+    def attempt(
+        self, event: Event, point: Array, horizon: Horizon, severity: Severity = FULL, probe: bool = False
+    ) -> Trial:
+        course = self.machinery.courses[event]
+        return attempt(course, self.target(event, point), horizon, severity, probe, self.oversight.tick)
 
     def check(self, point: Array, horizon: Horizon) -> Finding | str:
         """The point with its evidence, or what is wrong with it.

@@ -1,5 +1,6 @@
 """Tries a disturbance at an operating point: does the trajectory reach the certified set, and by what margin?"""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ from dae2sco.runtime.basin import Target
 from dae2sco.runtime.course import FULL, Course, Passage, Severity
 from dae2sco.runtime.flow import FlowError, Leg, Setting, troughs
 
+GRAZING = 0.2  # the share of its value at rest below which a margin is near enough to zero to linearise
 _PATIENCE = 16  # an automatic horizon is overrun at most this many times while V still falls
 
 
@@ -110,8 +112,18 @@ class Trial:
             self.lows = np.minimum(self.lows, lows) if len(self.lows) else lows
 
 
-def attempt(course: Course, target: Target, horizon: Horizon, severity: Severity = FULL) -> Trial:
-    """Integrates until the trajectory is in the set, breaks a constraint, or runs out of time."""
+def attempt(
+    course: Course,
+    target: Target,
+    horizon: Horizon,
+    severity: Severity = FULL,
+    probe: bool = False,
+    tick: Callable[[], None] = lambda: None,
+) -> Trial:
+    """Integrates until the trajectory is in the set, breaks a constraint, or runs out of time.
+
+    A `probe` only looks for the edge of failure: it also ends, unfinished, once a margin has come near zero.
+    """
     plant, invariant = course.plant, target.basin.region.invariant
     setting = Setting(target.point, target.params, target.rest, target.resolution, 1e-7 if plant.size < 40 else 1e-6)
     trial = Trial(course, target, severity, setting, problem=target.problem)
@@ -121,9 +133,12 @@ def attempt(course: Course, target: Target, horizon: Horizon, severity: Severity
     limit, reached = horizon.length * (_PATIENCE if patient else 1), False
     try:
         for passage in course.unfold(trial.start(), setting, severity, limit, horizon.length / 8):
+            tick()
             trial.note(passage)
             if passage.legs and _is_broken(trial):
                 break
+            if probe and passage.legs and _has_grazed(trial):
+                return trial
             if passage.stage is None:
                 values, inside, _ = target.measure(trial.last.states[-1:])
                 trial.value = float(values[0])
@@ -151,6 +166,11 @@ def _is_broken(trial: Trial) -> bool:
     row = int(np.argmin(trial.lows / trial.target.margins))
     margins = trial.last.margins[:, row]
     return bool(margins.argmin() < len(margins) - 1 or margins[-1] < -trial.target.margins[row])
+
+
+def _has_grazed(trial: Trial) -> bool:
+    shares = trial.lows / trial.target.margins if len(trial.lows) else np.ones(1)
+    return bool(0 <= shares.min() < GRAZING) and not trial.ends_at(trial.trough(int(shares.argmin())))
 
 
 def _is_hopeless(trial: Trial, enough: float) -> bool:

@@ -3,7 +3,7 @@
 import pytest
 
 from dae2sco import compiler
-from dae2sco.backends.module import run as imported
+from dae2sco.backends.loading import run as imported
 from dae2sco.options import METHODS
 
 PAIR = "state a\nstate b\nder(a) = sin(b - a)\nder(b) = sin(a - b)\n"

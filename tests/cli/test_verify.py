@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import dae2sco
+from dae2sco.backends.loading import run as imported
 from dae2sco.backends.module import DIGEST, digest
-from dae2sco.backends.module import run as imported
 
 
 @pytest.fixture(scope="module")

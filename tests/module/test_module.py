@@ -14,7 +14,8 @@ from support import EXAMPLES, compiled, example, flow
 
 import dae2sco
 from dae2sco.backends.bundle import parts
-from dae2sco.backends.module import REGIONS, run
+from dae2sco.backends.loading import run
+from dae2sco.backends.module import REGIONS
 
 ONLY_NUMPY_AND_CASADI = """
 import json, sys
@@ -78,7 +79,20 @@ def test_the_model_and_its_functions_read_as_in_the_reference(three_bus, tmp_pat
 
 def test_no_two_files_of_the_runtime_define_one_name():
     names = Counter(
-        ["define", "solve", "simulate", "nlp", "Indexed", "SETS", "DATA", "CERTIFICATE", "RECORD", "_solver", "_given"]
+        [
+            "define",
+            "solve",
+            "simulate",
+            "nlp",
+            "Indexed",
+            "SETS",
+            "DATA",
+            "CERTIFICATE",
+            "RECORD",
+            "_solver",
+            "_given",
+            "_work",
+        ]
     )
     for part in parts(["solver", "discretize", *REGIONS.values()]):
         for node in ast.parse(part.body).body:

@@ -1,0 +1,121 @@
+"""Executors for the command line, and functions of a generated module in a form that can be sent to them."""
+
+import hashlib
+import multiprocessing
+import os
+import signal
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+from dae2sco.backends.loading import run
+from dae2sco.errors import InputError
+
+_MODULES: dict[str, ModuleType] = {}
+_MOST_MODULES = 2
+_LOADING = threading.Lock()
+_CONNECT_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Remote:
+    """A function of a generated module, with the module's text. A worker loads that once, and keeps what it builds."""
+
+    text: str
+    function: str
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return zlib.compress(self.text.encode(), 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (self._packed, self.function)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        key = hashlib.sha256(self.text.encode()).hexdigest()
+        with _LOADING:
+            if key not in _MODULES:
+                if len(_MODULES) >= _MOST_MODULES:
+                    del _MODULES[next(iter(_MODULES))]
+                _MODULES[key] = run(self.text)
+            module = _MODULES[key]
+        return getattr(module, self.function)(*arguments, **named)
+
+
+def _unpacked(packed: bytes, function: str) -> Remote:
+    return Remote(zlib.decompress(packed).decode(), function)
+
+
+def _serve() -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        parent = multiprocessing.parent_process()
+        if parent:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalPool(Executor):
+    """Processes that start with the first task, and again after one of them has been lost."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._pool: ProcessPoolExecutor | None = None
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        if self._pool:
+            try:
+                return self._pool.submit(function, *arguments, **named)
+            except BrokenExecutor:
+                self.shutdown()
+        self._pool = ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _serve)
+        return self._pool.submit(function, *arguments, **named)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Ends the workers at once, whatever they are doing."""
+        if self._pool:
+            for process in list((self._pool._processes or {}).values()):  # public only from Python 3.14
+                process.terminate()
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+
+
+@contextmanager
+def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executor | None]:
+    """A Dask cluster's executor if an address is given; else local processes, or None for one worker."""
+    if scheduler is None:
+        count = workers or cores()
+        with LocalPool(count) as pool:
+            yield pool if count > 1 else None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask", hint="install dae2sco with its extra: pip install '.[dask]'"
+        ) from error
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        hint = "start one with `dask scheduler`, and give the address that it prints"
+        raise InputError(f"no Dask scheduler answers at {scheduler}", hint=hint) from error
+    with client:
+        if not client.scheduler_info()["workers"]:
+            raise InputError(
+                f"the Dask scheduler at {scheduler} has no workers", hint=f"start one: dask worker {scheduler}"
+            )
+        yield client.get_executor(pure=False)
