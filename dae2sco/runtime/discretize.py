@@ -43,7 +43,7 @@ def _parts(
             continue
         last = index == len(event.stages)
         length, passage = horizon if last else timetable[index][1], passages.get(None if last else index)
-        legs = passage.legs if passage and passage.length else []
+        legs = [leg for leg in passage.legs if leg.span] if passage else []
         if given:
             steps = math.ceil(given * length / horizon - 1e-9) if horizon else given
         else:  # a leg resolves some six swings
