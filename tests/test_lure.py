@@ -22,10 +22,10 @@ MICROGRID = (EXAMPLES / "dc_microgrid.dae").read_text()
 @pytest.fixture(scope="module")
 def compiled(tmp_path_factory):
     @cache
-    def build(text, **options):
+    def build(text, horizon=0, **options):
         path = tmp_path_factory.mktemp("lure") / "model.dae"
         path.write_text(text)
-        return dae2sco.compile(path, method="lure", horizon=0, **options)
+        return dae2sco.compile(path, method="lure", horizon=horizon, **options)
 
     return build
 
@@ -93,6 +93,45 @@ def test_a_param_is_covered_over_its_range(compiled):
         solution = solver.solve(m=mass)
         end = final(lambda _, x, m: [x[1], (-np.sin(x[0]) - 2 * x[1]) / m], [0, solution.objective], (60, mass))
         assert solution.status == "certified" and solution.objective > 2 and end == pytest.approx([0, 0], abs=1e-5)
+
+
+PLL = """
+    param V = 325 in [300, 340]
+    decision current in [0, 160]
+    state angle in [0, 1.5]
+    state integral
+    input sag = 1
+    let error = 2 * current - sag * V * sin(angle)
+    der(angle) = 0.2 * error + integral
+    der(integral) = 10 * error
+    maximize current
+    disturbance dip { during 0.02: sag = 0.3 }"""
+
+
+def pll_locks(current, volts):
+    def rate(_, x, sag):
+        error = 2 * current - sag * volts * np.sin(x[0])
+        return [0.2 * error + x[1], 10 * error]
+
+    rest = [np.arcsin(2 * current / volts), 0]
+    return final(rate, rest, (0.02, 0.3), (3, 1)) == pytest.approx(rest, abs=1e-5)
+
+
+@pytest.mark.parametrize(("horizon", "shortfall"), [(0, 0.1), ("auto", 0.005)])
+def test_a_module_answers_at_both_ends_of_a_range_that_moves_the_optimum(compiled, horizon, shortfall):
+    for volts in (300, 340):
+        solution = compiled(PLL, horizon).solve(V=volts)
+        assert solution.status == "certified" and pll_locks(solution.objective, volts)
+        assert not pll_locks(solution.objective * (1 + shortfall), volts)
+
+
+@pytest.mark.parametrize("horizon", ["auto", 20])
+def test_a_long_horizon_centres_a_roomy_envelope_on_the_true_optimum(compiled, horizon):
+    solver = compiled(PENDULUM, horizon)
+    solution = solver.solve()
+    assert solution.status == "certified" and 0.99 * 9.2989 < solution.objective < 9.2989
+    low, high = solver._problem.certificate.pieces[0]["envelope"][0]["range"]
+    assert low + 0.01 < solution.values["x1"] < high - 0.01
 
 
 def test_a_permanent_change_that_drifts_along_a_shift(compiled):

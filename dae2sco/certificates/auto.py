@@ -22,7 +22,7 @@ def applies(system: System, options: Options) -> str:
 
 def search(bench: Workbench) -> Certificate:
     system, options = bench.system, bench.options
-    order = ("energy", "lure", "sos", "local") if options.horizon == 0 else ("energy", "local")
+    order = ("energy", "popov", "lure", "sos", "local") if options.horizon == 0 else ("energy", "local")
     passed_over = []
     for name in ("given",) if system.model.lyapunov else [name for name in order if name in METHODS]:
         method = method_named(name)

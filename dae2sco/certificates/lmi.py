@@ -12,13 +12,14 @@ half-width is shared between b_k and c_k, and states and time are scaled by the 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from dae2sco.runtime.algebra import Array
 
-_ROUNDNESS = 1e-3  # the weight of all other directions, against the cleared deviations
+ROUNDNESS = 1e-3  # the weight of all other directions, against the cleared deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +62,22 @@ class Loop:
         lengths = np.linalg.norm(self.columns, axis=0)
         return lengths, lengths * np.linalg.norm(self.rows, axis=1) * (sectors[:, 1] - sectors[:, 0]) / 2
 
-    def inequality(self, sectors: Array, quadratic: Array, weights: Array) -> Array:
-        """The matrix that must be negative definite. Leading axes of `quadratic` and `weights` are kept."""
+    def units(self, sectors: Array) -> Array:
+        """What a weight of 1 is in the model's units."""
+        lengths, gains = self.gains(sectors)
+        return lengths**2 / gains * self.speed
+
+    def centred(self, sectors: Array) -> tuple[Array, Array, Array]:
+        """A, B and C of the same loop with every sector made [−1, 1]."""
         lengths, gains = self.gains(sectors)
         middle = self.matrix + (self.columns * sectors.mean(axis=1)) @ self.rows
         columns = self.columns * np.sqrt(gains) / lengths
         rows = self.rows * (np.sqrt(gains) / np.linalg.norm(self.rows, axis=1))[:, None]
+        return middle, columns, rows
+
+    def inequality(self, sectors: Array, quadratic: Array, weights: Array) -> Array:
+        """The matrix that must be negative definite. Leading axes of `quadratic` and `weights` are kept."""
+        middle, columns, rows = self.centred(sectors)
         flow, coupling = quadratic @ middle, quadratic @ columns
         corner = flow + flow.mT + (rows.T * weights[..., None, :]) @ rows
         return np.block([[corner, coupling], [coupling.mT, -weights[..., None] * np.eye(len(rows))]])
@@ -103,7 +114,7 @@ def best_shape(loop: Loop, sectors: Array, facets: Array, targets: Array, step: 
     size, channels, sides = len(loop.matrix), len(loop.rows), len(facets)
     moves = len(step.slopes) if step else 0
     level = 1 / float((facets**2).sum(axis=1).max())
-    units = _symmetric_units(size)
+    units = symmetric_units(size)
     count = len(units) + channels + moves
     quadratics = np.concatenate([units, np.zeros((channels + moves, size, size))])
     images = loop.inequality(sectors, quadratics, np.eye(count, channels, -len(units)))
@@ -124,25 +135,33 @@ def best_shape(loop: Loop, sectors: Array, facets: Array, targets: Array, step: 
     ]
     if step:
         constraints += [changes <= step.trust, changes >= -step.trust / (1 + step.trust)]
-    problem = cp.Problem(cp.Minimize(worst + _ROUNDNESS / size * cp.trace(quadratic)), constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver=cp.CLARABEL, max_iter=60, max_threads=1)
-        except cp.SolverError:
-            return None
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return None
-    if np.linalg.eigvalsh(inequality.value)[-1] > -loop.margin / 4 or np.linalg.eigvalsh(quadratic.value)[0] <= 0:
+    problem = cp.Problem(cp.Minimize(worst + ROUNDNESS / size * cp.trace(quadratic)), constraints)
+    if not is_solved(problem, loop, inequality, quadratic):
         return None
     weights, chosen = np.split(unknowns.value[len(units) :], [channels])
     return Shape(quadratic.value, weights, level, problem.value / level, constraints[0].dual_value / level, chosen)
 
 
+def is_solved(problem: Any, loop: Loop, inequality: Any, quadratic: Any) -> bool:
+    """Solves a program, and says whether its inequality and its quadratic came out definite."""
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(solver=cp.CLARABEL, max_iter=60, max_threads=1)
+        except cp.SolverError:
+            return False
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return False
+    return bool(
+        np.linalg.eigvalsh(inequality.value)[-1] <= -loop.margin / 4 < 0 < np.linalg.eigvalsh(quadratic.value)[0]
+    )
+
+
 def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:
-    """P and the diagonal of T in the model's units, for the level 1, with as few digits as keep the inequality."""
-    lengths, gains = loop.gains(sectors)
-    to_multipliers = lengths**2 / gains * loop.speed / shape.level
+    """P and the weights in the model's units, for the level 1, with as few digits as keep the inequality."""
+    to_multipliers = loop.units(sectors) / shape.level
     quadratic = loop.basis.T @ shape.quadratic @ loop.basis / shape.level
     inverse = np.linalg.inv(loop.basis)
     for digits in range(5, 18):
@@ -156,7 +175,8 @@ def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:
     return stored, multipliers
 
 
-def _symmetric_units(size: int) -> Array:
+def symmetric_units(size: int) -> Array:
+    """A basis of the symmetric matrices."""
     rows, columns = np.triu_indices(size)
     units = np.zeros((len(rows), size, size))
     units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1.0

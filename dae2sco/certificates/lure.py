@@ -9,7 +9,7 @@ Source: Li and Turitsyn, section "Lur'e-type Systems", with the corrections in d
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from dae2sco.runtime.algebra import Array
 
 _SHRINKING = (1.0, 0.995, 0.97, 0.85, *[0.6] * 6, *[0.2] * 8)  # factors on the radii, until the LMI is feasible
 _MOST_STEPS = 30
-_AMPLE = 0.01  # a ratio below which a larger set is of no use
+_HASTY_STEPS = 2  # under an automatic horizon, where the set's size hardly matters
 
 
 def applies(system: System, options: Options) -> str:
@@ -37,11 +37,11 @@ def applies(system: System, options: Options) -> str:
 
 def search(bench: Workbench) -> Certificate:
     """The quadratic certificate with the least cost."""
-    return tune(bench, "lure", _Quadratics(Plant(bench.system), bench.time_left))
+    return tune(bench, "lure", Quadratics(Plant(bench.system), bench, Program))
 
 
 @dataclass(frozen=True, eq=False)
-class _Program:
+class Program:
     """What stays the same while the radii are chosen."""
 
     plant: Plant
@@ -69,15 +69,15 @@ class _Program:
         rows = np.vstack([self.plant.bounded_rows[self.tuned], *(facet.row for facet in self.plant.facets)])
         return self.loop.covectors(rows / np.concatenate([radii[self.tuned], self.distances])[:, None])
 
-    def solved(self, radii: Array, step: Step | None = None) -> "_Fit | None":
+    def solved(self, radii: Array, step: Step | None = None) -> "Fit | None":
         layout, facets = self.layout(radii), self.facets(radii)
         if layout is None:
             return None
         facets = facets if len(facets) else np.eye(len(self.loop.basis))
         shape = best_shape(self.loop, layout.sectors, facets, self.deviations / np.sqrt(self.size), step)
-        return _Fit(self, radii, layout, shape, shape) if shape else None
+        return Fit(self, radii, layout, shape, shape) if shape else None
 
-    def stepped(self, proposal: "_Fit") -> "_Fit | None":
+    def stepped(self, proposal: "Fit") -> "Fit | None":
         """The fit at the radii that a step proposes, or a little inside where the sectors' curvature forbids those."""
         growth = np.ones(len(proposal.radii))
         growth[self.tuned] = np.sqrt(1 + proposal.shape.step)
@@ -88,10 +88,12 @@ class _Program:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class Fit:
     """A solution for some radii. `priced` is one in which they were free to move, and gives the sensitivities."""
 
-    program: _Program
+    AMPLE: ClassVar[float] = 0.01  # a ratio below which a larger set is of no use
+
+    program: Program
     radii: Array
     layout: Layout
     shape: Shape
@@ -103,37 +105,56 @@ class _Fit:
         highest = ((deviations @ self.shape.quadratic) * deviations).sum(axis=1).max()
         return float(highest / self.shape.level) if len(self.program.facets(self.radii)) else 0.0
 
+    @property
+    def is_ample(self) -> bool:
+        return self.shape.merit * self.program.size < self.AMPLE
+
+    @property
+    def loop(self) -> Loop:
+        return self.program.loop
+
+    def step(self, trust: float) -> Any:
+        """What lets the program move the radii from here."""
+        return Step(self.radius_slopes, trust)
+
     def piece(self) -> dict[str, Any]:
         plant = self.program.plant
-        return plant.piece(plant.stretched(self.layout, np.isinf(self.program.reaches)), *self._matrices)
+        return plant.piece(plant.stretched(self.layout, np.isinf(self.program.reaches)), *self.matrices)
 
-    def widened(self, room: Box, most: float) -> "_Fit | None":
+    def widened(self, room: Box, most: float) -> "Fit | None":
         program = replace(self.program, room=room)
-        proposal = program.solved(self.radii, Step(self.radius_slopes, 0.2))
+        proposal = program.solved(self.radii, self.step(0.2))
         fit = proposal and proposal.ratio <= most and program.stepped(proposal)
+        for factor in (0.8, 0.55, 0.3):
+            if not fit and program.tuned and self.ratio <= most * factor**2:
+                fit = program.solved(factor * self.radii)
         return fit if fit and fit.ratio <= most else None
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         program = self.program
         box = program.plant.quantities.box(program.site.values, np.full_like(program.room, trust), self.layout.scales)
         radii = {k: float(self.radii[k]) for k in program.tuned}
-        return program.plant.forecast(self.layout, self._matrices[0], box, radii, self._slopes, ratio)
+        return program.plant.forecast(self.layout, self.matrices[0], box, radii, self.slopes, ratio)
 
     def change(self, layout_at: Callable[[float], Layout | None], size: float) -> Array:
         """The derivative of the LMI along a family of layouts, by a difference on whichever side is defined."""
-        loop, shape = self.program.loop, self.shape
+        loop, shape = self.loop, self.shape
         here = loop.inequality(self.layout.sectors, shape.quadratic, shape.weights)
         for step in (size, -size):
             if other := layout_at(step):
                 return (loop.inequality(other.sectors, shape.quadratic, shape.weights) - here) / step
         return 0 * here
 
-    @cached_property
-    def _matrices(self) -> tuple[Array, Array]:
-        return unscaled(self.program.loop, self.layout.sectors, self.shape)
+    def sensitivity(self, layout_at: Callable[[float], Layout | None], size: float) -> float:
+        """The derivative of the best merit along a family of layouts."""
+        return float((self.priced.dual * self.change(layout_at, size)).sum())
 
     @cached_property
-    def _slopes(self) -> Array:
+    def matrices(self) -> tuple[Array, Array]:
+        return unscaled(self.loop, self.layout.sectors, self.shape)
+
+    @cached_property
+    def slopes(self) -> Array:
         """How the logarithm of the best ratio grows with each quantity, through the sectors."""
         site, slopes = self.program.site, np.zeros(len(self.layout.scales))
         for k, unit in enumerate(np.eye(len(slopes))):
@@ -143,7 +164,7 @@ class _Fit:
                     shifted = replace(site, values=site.values + step * unit, core=site.core + step * unit)
                     return self.program.layout(self.radii, shifted)
 
-                slopes[k] = (self.priced.dual * self.change(moved, 0.01 * self.layout.scales[k])).sum()
+                slopes[k] = self.sensitivity(moved, 0.01 * self.layout.scales[k])
         return slopes / self.priced.merit
 
     @cached_property
@@ -156,18 +177,19 @@ class _Fit:
         ]
 
 
-class _Quadratics:
+class Quadratics:
     """The family that `tune` searches."""
 
-    def __init__(self, plant: Plant, time_left: Callable[[], float]) -> None:
-        self.plant, self.quantities, self.time_left = plant, plant.quantities, time_left
+    def __init__(self, plant: Plant, bench: Workbench, program: type[Program]) -> None:
+        self.plant, self.quantities, self.time_left = plant, plant.quantities, bench.time_left
+        self._program, self._steps = program, _HASTY_STEPS if bench.options.horizon == "auto" else _MOST_STEPS
         self.obstacle = UncertifiedError(
             "no operating point was found at which every disturbance has an equilibrium to return to",
             hint="check the 'after' lines and the guesses",
         )
         self._progress = 0
 
-    def fit(self, site: Site, room: Box, previous: _Fit | None) -> _Fit | None:
+    def fit(self, site: Site, room: Box, previous: Fit | None) -> Fit | None:
         prepared = self._prepared(site, room, previous)
         if prepared is None:
             return None
@@ -192,7 +214,7 @@ class _Quadratics:
         if progress > self._progress:
             self._progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
 
-    def _prepared(self, site: Site, room: Box, previous: _Fit | None) -> tuple[_Program, Array] | None:
+    def _prepared(self, site: Site, room: Box, previous: Fit | None) -> tuple[Program, Array] | None:
         """The program at a site, and the radii to start from."""
         plant = self.plant
         distances = np.array(
@@ -212,17 +234,17 @@ class _Quadratics:
         else:
             radii = np.linalg.norm(loop.covectors(plant.bounded_rows), axis=1)
             radii *= 0.5 * np.min(np.maximum(abs(site.values[0, plant.rests]), 1.0) / radii, initial=np.inf)
-        program = _Program(plant, site, room, loop, distances, plant.reaches(distances), 1.0)
+        program = self._program(plant, site, room, loop, distances, plant.reaches(distances), 1.0)
         nearest = (program.facets(radii) ** 2).sum(axis=1).max(initial=0.0) or 1.0
         return replace(program, size=max((program.deviations**2).sum(axis=1).max(), 1e-4 / nearest)), radii
 
-    def _reshaped(self, fit: _Fit, trust: float) -> _Fit:
+    def _reshaped(self, fit: Fit, trust: float) -> Fit:
         """Improve the radii, in a trust region on the relative change of their squares."""
         program = fit.program
-        for _ in range(_MOST_STEPS if len(program.tuned) else 0):
-            if trust < 1e-3 or fit.shape.merit * program.size < _AMPLE or self.time_left() <= 0:
+        for _ in range(self._steps if len(program.tuned) else 0):
+            if trust < 1e-3 or fit.is_ample or self.time_left() <= 0:
                 break
-            proposal = program.solved(fit.radii, Step(fit.radius_slopes, trust))
+            proposal = program.solved(fit.radii, fit.step(trust))
             promised = fit.shape.merit - proposal.shape.merit if proposal else np.inf
             better = None
             if proposal:

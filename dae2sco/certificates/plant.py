@@ -175,15 +175,19 @@ class Plant:
             "P": quadratic.tolist(),
         }
 
-    def forecast(
-        self, layout: Layout, quadratic: Array, box: Box, radii: Mapping[int, float], slopes: Array, ratio: float
-    ) -> dict[str, Any]:
-        """A region whose facets follow the equilibrium, and whose level is `ratio` exp(−slopes · change) times V's."""
+    def trend(self, layout: Layout, slopes: Array, ratio: float) -> Expr:
+        """The root of `ratio` exp(−slopes · change), for a change of the quantities from the layout's centre."""
         change = sum(
             _number(slope) * (item.expr - _number(centre))
             for item, slope, centre in zip(self.quantities.items, slopes, layout.centre, strict=True)
         )
-        factor = _number(np.sqrt(ratio)) * sympy.exp(-sympy.S.Half * change)
+        return _number(np.sqrt(ratio)) * sympy.exp(-sympy.S.Half * change)
+
+    def forecast(
+        self, layout: Layout, quadratic: Array, box: Box, radii: Mapping[int, float], slopes: Array, ratio: float
+    ) -> dict[str, Any]:
+        """A region whose facets follow the equilibrium, and whose level is `ratio` exp(−slopes · change) times V's."""
+        factor = self.trend(layout, slopes, ratio)
         facets = [
             (facet.row, facet.distance, value) for facet, value in zip(self.facets, layout.distances, strict=True)
         ]

@@ -3,7 +3,10 @@
 A proof over a wide envelope is cautious, and one over a narrow envelope pins the point. So each move is made under a
 forecast, which says how a proof fitted afresh would fare anywhere in a trust region; and it is kept only if a real
 proof, narrow about the new point, lets the solver certify it at a lower cost. At the end the envelope is widened for
-as long as that is nearly free.
+as long as that is nearly free, and stretched to a certified point for each end of the params' ranges.
+
+With a long horizon the set's size hardly matters. The answer is then found first, under `local`, and a roomy proof is
+centred on it.
 """
 
 import math
@@ -14,9 +17,11 @@ from typing import Any, Protocol
 import numpy as np
 import sympy
 
+from dae2sco.certificates import local
 from dae2sco.certificates.envelope import OUTWARD, Box, Quantities, Site, declared_range
 from dae2sco.certificates.method import Certificate, Point, Workbench
 from dae2sco.errors import UncertifiedError
+from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars
 
 Piece = Mapping[str, Any]
@@ -27,6 +32,8 @@ _ROOMS = (0.4, 0.15, 0.05, 0.015, 0.004)
 _ROOM_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
 _MOST_MOVES = 30
 _MOST_PROBES = 10
+_SPARE_RATIO = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
+_COVER_SHARE = 0.1  # of the cost's size, or else all that stability adds to it, that may be spent on the params' ranges
 
 
 class Fit(Protocol):
@@ -76,6 +83,22 @@ def tune(bench: Workbench, method: str, family: Family) -> Certificate:
     return _Tuner(bench, method, family).run() if bench.regimes else Certificate(method)
 
 
+def _hull(first: Box, second: Box) -> Box:
+    return np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
+
+
+def _extreme_params(model: Model) -> Iterator[dict[str, Any]]:
+    """All params at the same end of their ranges, and then each alone at either end."""
+    ends = {
+        item.name: (bounds if item.domain.indexed else bounds[:, 0]).tolist()
+        for item in model.of_kind("param")
+        if (bounds := declared_range(model, item)) is not None
+    }
+    if len(ends) > 1:
+        yield from ({name: pair[side] for name, pair in ends.items()} for side in (0, 1))
+    yield from ({name: end} for name, pair in ends.items() for end in pair)
+
+
 class _Tuner:
     def __init__(self, bench: Workbench, method: str, family: Family) -> None:
         self.bench, self.method, self.family = bench, method, family
@@ -90,25 +113,99 @@ class _Tuner:
         boxes = [box for point in known for box in self._values(point) or ()]
         sizes = np.abs(np.vstack([0 * self.narrow, *boxes])).max(axis=0)
         self.typical = np.where(sizes > 1e-7, sizes, 1.0)
-        self.spreads = self._spreads(known[0])
+        self.extremes = list(_extreme_params(bench.system.model))[:_MOST_PROBES] if self.quantities.items else []
+        self.spreads = self._forced(known[0])
+        self.answer = None if self.by_ratio else self._locally()
 
     def run(self) -> Certificate:
+        best = self._centred() if self.bench.options.horizon == "auto" else None
+        return self._certificate([fit.piece() for fit in (best or self._tuned()).fits])
+
+    def _tuned(self) -> _Design:
         best, certified = self._start()
         if not certified and np.any(self.spreads):
             self.spreads = [0 * spread for spread in self.spreads]
             best, certified = self._start()
         if best is None:
             raise self.family.obstacle
-        if certified:
-            best = self._widened(self._descended(best))
-        return self._certificate([fit.piece() for fit in best.fits])
+        if not certified:
+            return best
+        best = self._descended(best)
+        is_long = self.answer and self.bench.options.horizon != "auto" and self._is_near(best.point, self.answer)
+        return (self._centred() if is_long else None) or self._covering(self._widened(best))
+
+    def _locally(self, start: Point | None = None, **params: Any) -> Point | None:
+        """The answer under `local`, which needs no envelope."""
+        self.bench.report("looking for the answer, to centre the certificate on it")
+        point = self.bench.solve(local.search(self.bench), start, **params)
+        return point if point.status == "certified" else None
+
+    def _is_near(self, point: Point, other: Point) -> bool:
+        return abs(point.cost - other.cost) <= 5 * self._gain_worth_having(other.cost)
+
+    def _centred(self) -> _Design | None:
+        """Roomy fits about the answer that also hold the answers at the ends of the params' ranges, or the most of the
+        way there that can be proved. Nothing, if they do not admit the answer.
+        """
+        if (answer := self.answer) is None:
+            return None
+        forced = self.spreads
+        wanted = self._spread_to(answer, [self._locally(answer, **params) for params in self.extremes])
+        self.bench.report("widening the envelope")
+        for share in (1.0, 0.4, 0.0) if np.any(wanted) else (0.0,):
+            self.spreads = [_hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
+            if design := self._design(answer):
+                fits = [self._spacious(fit) for fit in design.fits]
+                point = self._solved([fit.piece() for fit in fits], answer)
+                if point and (point.cost < answer.cost or self._is_near(point, answer)):
+                    found = _Design(point, design.sites, fits)
+                    return found if share == 1 else self._covering(found)
+        return None
+
+    def _spacious(self, fit: Fit) -> Fit:
+        wider = (fit.widened(np.full_like(self.narrow, size), _SPARE_RATIO * max(fit.ratio, 1)) for size in _ROOMS)
+        return next(filter(None, wider), fit)
+
+    def _covering(self, best: _Design) -> _Design:
+        """A design that also certifies a point at each end of the params' ranges, or at more of them than `best`
+        does, if that costs little.
+        """
+        missed, design = self._missed(best), best
+        allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._premium(best.point.cost))
+        allowed = max(allowed, best.point.cost + 5 * self._gain_worth_having(best.point.cost))
+        for ratio in (0.85, 0.6, 0.3):
+            if not missed or self.bench.time_left() <= 0:
+                break
+            self.bench.report("stretching the envelope over the params' ranges")
+            guide = [fit.forecast(1.0, ratio) for fit in design.fits]
+            wanted = self._spread_to(design.point, [self._solved(guide, design.point, **params) for params in missed])
+            self.spreads = [_hull(old, new) for old, new in zip(self.spreads, wanted, strict=True)]
+            fitted = self._design(design.point, design) if np.any(wanted) else None
+            if fitted is None:
+                break
+            design, certified = (found, True) if (found := self._certified(fitted)) else self._restored(fitted)
+            design = self._descended(design) if certified else design
+            if not certified or design.point.cost > allowed:
+                break
+            if len(still := self._missed(design)) < len(missed):
+                best, missed = design, still
+        return best
+
+    def _missed(self, design: _Design) -> list[dict[str, Any]]:
+        """The ends of the params' ranges at which a design certifies no point."""
+        pieces = [fit.piece() for fit in design.fits] if self.extremes else []
+        return [
+            params
+            for params in self.extremes
+            if self.bench.time_left() <= 0 or not self._solved(pieces, design.point, **params)
+        ]
 
     def _certificate(self, pieces: Sequence[Piece]) -> Certificate:
         piece_of = {name: number for number, names in enumerate(self.bench.regimes) for name in names}
         return Certificate(self.method, tuple(pieces), piece_of)
 
-    def _solved(self, pieces: Sequence[Piece], start: Point) -> Point | None:
-        point = self.bench.solve(self._certificate(pieces), start)
+    def _solved(self, pieces: Sequence[Piece], start: Point, **params: Any) -> Point | None:
+        point = self.bench.solve(self._certificate(pieces), start, **params)
         return point if point.status in ("certified", "relaxed") else None
 
     def _values(self, point: Point) -> list[Box] | None:
@@ -121,36 +218,28 @@ class _Tuner:
         boxes = [self.quantities.values([point.outcomes[name] for name in names]) for names in self.bench.regimes]
         return boxes if np.isfinite(boxes).all() else None
 
-    def _spreads(self, point: Point) -> list[Box]:
+    def _forced(self, point: Point) -> list[Box]:
         """How far the ends of the params' ranges force each regime's quantities away from their values at a point."""
-        spreads = [0 * self.narrow for _ in self.bench.regimes]
         here = self._values(point)
         if here is None:
-            return spreads
+            return self._spread_to(point, [])
         terms = [
             (item.expr - sympy.Rational(f"{here[0][0, k]:.12g}")) / sympy.Rational(f"{self.typical[k]:.2g}")
             for k, item in enumerate(self.quantities.items)
             if item.movable
         ]
         distance = sympy.Add(*(term**2 for term in terms))
-        for params in list(self._extreme_params())[:_MOST_PROBES] if self.quantities.items else ():
-            there = self._values(self.bench.least(distance, **params))
-            for spread, old, new in zip(spreads, here, there or here, strict=True):
+        return self._spread_to(point, [self.bench.least(distance, **params) for params in self.extremes])
+
+    def _spread_to(self, point: Point, others: Sequence[Point | None]) -> list[Box]:
+        """How far below and above their values at a point each regime's quantities lie at the others."""
+        spreads, here = [0 * self.narrow for _ in self.bench.regimes], self._values(point) or []
+        for other in filter(None, others) if here else ():
+            for spread, old, new in zip(spreads, here, self._values(other) or here, strict=True):
                 change = np.where(abs(new - old) > _NARROW * self.typical, new - old, 0.0)
                 change[:, [item.span is not None for item in self.quantities.items]] = 0.0
-                spread[:] = np.minimum(spread[0], change[0]), np.maximum(spread[1], change[1])
+                spread[:] = _hull(spread, change)
         return spreads
-
-    def _extreme_params(self) -> Iterator[dict[str, Any]]:
-        model = self.bench.system.model
-        ends = {
-            item.name: (bounds if item.domain.indexed else bounds[:, 0]).tolist()
-            for item in model.of_kind("param")
-            if (bounds := declared_range(model, item)) is not None
-        }
-        if len(ends) > 1:
-            yield from ({name: pair[side] for name, pair in ends.items()} for side in (0, 1))
-        yield from ({name: end} for name, pair in ends.items() for end in pair)
 
     def _design(self, point: Point, previous: _Design | None = None) -> _Design | None:
         """Narrow fits about a point."""
@@ -179,6 +268,9 @@ class _Tuner:
         return self._solved([fit.forecast(trust, ratio) for fit in design.fits], design.point)
 
     def _candidates(self) -> Iterator[Point]:
+        if self.answer:
+            yield self.answer
+            yield self.bench.between(self.answer, self.guess, 0.02)
         yield self.plain
         yield self.guess
         if math.isfinite(self.plain.cost + self.guess.cost):
@@ -237,13 +329,22 @@ class _Tuner:
             self.bench.report(f"tuning the certificate: {abs(best.point.cost):.7g}")
             point = self._moved(best, trust, 0.999)
             if point and point.cost > goal:
-                break
+                refitted = self._refitted(best)
+                if refitted is None or refitted.point.cost > goal:
+                    break
+                best = refitted
+                continue
             better = point and self._corrected(best, point, trust)
             if better and better.point.cost < best.point.cost:
                 best, trust = better, min(2 * trust, 1.0)
             else:
                 trust /= 4
         return best
+
+    def _refitted(self, best: _Design) -> _Design | None:
+        """A design fitted at its own point, if its fits were made for a far milder one and so may be needlessly small."""
+        design = self._design(best.point, best) if best.ratio < 0.05 else None
+        return design and self._certified(design)
 
     def _corrected(self, best: _Design, point: Point, trust: float) -> _Design | None:
         """A certified design at a point that a forecast proposed, or nearby where the forecast was too hopeful."""

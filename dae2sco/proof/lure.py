@@ -31,26 +31,31 @@ from dae2sco.proof.matrices import diagonal, is_positive_definite, stored_matrix
 from dae2sco.proof.sectors import proves_sector
 
 Data = Mapping[str, Any]
-_Y = sympy.Symbol("y")
+ARGUMENT = sympy.Symbol("y")
 
 
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     """Prove a piece and return what was shown, or raise `ProofError`."""
-    reading = _Reading(model, piece, shifts)
+    reading = Reading(model, piece, shifts)
+    shown = check_form(model, piece, reading)
+    check_inequality(piece, reading, [(fmpq(0), fmpq(0))] * len(piece["channels"]))
+    return [*shown, "P > 0 and the LMI holds strictly (exact rationals)"]
+
+
+def check_form(model: Model, piece: Data, reading: "Reading") -> list[str]:
+    """The equations are the piece's Lur'e form, and its channels stay in their sectors."""
     _check_rests(piece, reading)
     _check_identity(piece, reading, _derivatives(model, piece, reading))
     for number, channel in enumerate(piece["channels"], 1):
         if not _in_sector(channel, reading):
             raise ProofError(f"channel {number} is not shown to stay in its sector {channel['sector']}")
-    _check_inequality(piece, reading)
     return [
         f"the equations are in Lur'e form (states: {reading.size}, channels: {len(piece['channels'])})",
         "each channel stays in its sector on the polytope, for the whole envelope (ball arithmetic)",
-        "P > 0 and the LMI holds strictly (exact rationals)",
     ]
 
 
-class _Reading:
+class Reading:
     """A piece's coordinates, quantities and functions, as exact forms of the model."""
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
@@ -65,7 +70,7 @@ class _Reading:
         self.arguments = piece["arguments"]
         self.rows = stored_matrix([item["row"] for item in self.arguments], len(self.arguments), self.size).tolist()
         entries = {sympy.Symbol(entry["name"]): entry for entry in piece["envelope"]}
-        if len(entries) < len(piece["envelope"]) or _Y in entries:
+        if len(entries) < len(piece["envelope"]) or ARGUMENT in entries:
             raise ProofError("each quantity of the envelope needs a name of its own")
         self.envelope = {symbol: _range(entry["range"]) for symbol, entry in entries.items()}
         self.quantities = {symbol: algebra.rows(decode(entry["quantity"]), 1)[0] for symbol, entry in entries.items()}
@@ -84,7 +89,7 @@ class _Reading:
         function = decode(curve["function"])
         bindings = {symbol: [form] for symbol, form in self.quantities.items() if self.algebra.is_static(form)}
         if curve["argument"] is not None:
-            bindings[_Y] = [_dot(self.rows[curve["argument"]], self.coordinates)]
+            bindings[ARGUMENT] = [_dot(self.rows[curve["argument"]], self.coordinates)]
         if not function.free_symbols <= set(bindings):
             raise ProofError("a function depends on something that the envelope does not confine")
         return self.algebra.rows(function, 1, bindings)[0]
@@ -92,7 +97,7 @@ class _Reading:
     def box(self, curve: Data) -> dict[Expr, tuple[fmpq, fmpq]]:
         """The envelope, with the range of the function's argument if the polytope bounds that."""
         argument = {} if curve["argument"] is None else self.arguments[curve["argument"]]
-        return self.envelope | ({_Y: _range(argument["range"])} if "range" in argument else {})
+        return self.envelope | ({ARGUMENT: _range(argument["range"])} if "range" in argument else {})
 
 
 def _range(ends: Sequence[float]) -> tuple[fmpq, fmpq]:
@@ -106,8 +111,11 @@ def _dot(row: Sequence[fmpq], forms: Sequence[Form]) -> Form:
     return Form.sum(form * entry for entry, form in zip(row, forms, strict=True))
 
 
-def _check_inequality(piece: Data, reading: _Reading) -> None:
-    """V' + Σ T (φ − γy)(βy − φ) is negative definite in (e, φ). Its last block gives T > 0."""
+def check_inequality(piece: Data, reading: Reading, weights: Sequence[tuple[fmpq, fmpq]]) -> None:
+    """V' + Σ T (φ − γy)(βy − φ) is negative definite in (e, φ), with T ≥ 0.
+
+    V is e'Pe + Σ λ ∫(φ − γy) + μ ∫(βy − φ), for each channel's `weights` λ and μ.
+    """
     size, channels = reading.size, piece["channels"]
     p, a = (stored_matrix(piece[name], size, size) for name in ("P", "A"))
     if not is_positive_definite(p):
@@ -116,13 +124,17 @@ def _check_inequality(piece: Data, reading: _Reading) -> None:
     c = fmpq_mat(len(channels), size, [entry for channel in channels for entry in reading.rows[channel["argument"]]])
     low, high = (diagonal([_range(channel["sector"])[side] for channel in channels]) for side in (0, 1))
     t = diagonal([stored_number(channel["multiplier"]) for channel in channels])
+    above, below = (diagonal([pair[side] for pair in weights]) for side in (0, 1))
+    p -= c.transpose() * (above * low - below * high) * c / 2
+    popov = (above - below) * c / 2
     corner = a.transpose() * p + p * a - c.transpose() * low * high * t * c
-    coupling = p * b + c.transpose() * (low + high) * t / 2
-    if not is_positive_definite(-symmetric_blocks(corner, coupling, -t)):
+    coupling = p * b + c.transpose() * (low + high) * t / 2 + (popov * a).transpose()
+    last = popov * b + (popov * b).transpose() - t
+    if min(t.entries(), default=0) < 0 or not is_positive_definite(-symmetric_blocks(corner, coupling, last)):
         raise ProofError("the LMI does not hold")
 
 
-def _check_rests(piece: Data, reading: _Reading) -> None:
+def _check_rests(piece: Data, reading: Reading) -> None:
     """The envelope confines each bounded argument at rest, strictly inside its range."""
     states = [reading.algebra.atom(*atom) for atom in reading.moving[: reading.size + len(reading.anchors)]]
     coordinates = reading.unshifted(states)
@@ -136,7 +148,7 @@ def _check_rests(piece: Data, reading: _Reading) -> None:
                 raise ProofError(f"the envelope of argument {number} is not inside the polytope")
 
 
-def _derivatives(model: Model, piece: Data, reading: _Reading) -> list[Form]:
+def _derivatives(model: Model, piece: Data, reading: Reading) -> list[Form]:
     """The derivative of every state, by the piece's eliminations, whose pivots are shown not to vanish."""
     algebra, count = reading.algebra, model.size("state")
     rows = [row for equation in model.equations for row in algebra.rows(equation.residual, len(equation.domain))]
@@ -169,7 +181,7 @@ def _is_nonzero(function: Expr, box: Mapping[Expr, tuple[fmpq, fmpq]]) -> bool:
     return proves_at_least(sign * function, box, size / 2**60)
 
 
-def _check_identity(piece: Data, reading: _Reading, derivatives: Sequence[Form]) -> None:
+def _check_identity(piece: Data, reading: Reading, derivatives: Sequence[Form]) -> None:
     """x' − A x − Σ b h(c · x) is the same at any two points, and so drops out of the deviations."""
     algebra, channels = reading.algebra, piece["channels"]
     matrix = stored_matrix(piece["A"], reading.size, reading.size).tolist()
@@ -183,11 +195,14 @@ def _check_identity(piece: Data, reading: _Reading, derivatives: Sequence[Form])
             raise ProofError(f"the Lur'e form is not the model's equation for der({name})")
 
 
-def _in_sector(channel: Data, reading: _Reading) -> bool:
+def _in_sector(channel: Data, reading: Reading) -> bool:
     function, box, (low, high) = decode(channel["function"]), reading.box(channel), _range(channel["sector"])
-    if _Y in box:
+    if ARGUMENT in box:
         rests = reading.envelope[sympy.Symbol(reading.arguments[channel["argument"]]["rest"])]
-        return proves_sector(function, _Y, box, rests, (low, high))
-    slope = function.diff(_Y)
-    linear = not slope.has(_Y) and sympy.expand(function - slope * _Y - function.xreplace({_Y: sympy.S.Zero})) == 0
+        return proves_sector(function, ARGUMENT, box, rests, (low, high))
+    slope = function.diff(ARGUMENT)
+    linear = (
+        not slope.has(ARGUMENT)
+        and sympy.expand(function - slope * ARGUMENT - function.xreplace({ARGUMENT: sympy.S.Zero})) == 0
+    )
     return linear and proves_at_least(slope, box, low) and proves_at_least(-slope, box, -high)

@@ -29,7 +29,8 @@ class QuadraticRegion(Region, kind="lure"):
         self.deviation = take(frame.deviation, self.positions)
         self.value = ca.bilin(ca.DM(quadratic), self.deviation, self.deviation)
 
-        quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
+        self.sides: list[tuple[Array, SX]] = []  # each facet's row and distance
+        self.quantities = quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
         spans = {entry["name"]: entry["range"] for entry in data["envelope"]}
         for argument in data["arguments"]:
             if "range" in argument:
@@ -60,6 +61,7 @@ class QuadraticRegion(Region, kind="lure"):
             square = abs(touch) * (2 * distance - abs(touch))
         elif self.approximation == "hull" and ends:
             square = (ends[0] + ends[1]) * distance - ends[0] * ends[1]
+        self.sides.append((row, distance))
         self.facets = stacked([self.facets, distance - ca.dot(ca.DM(row), self.deviation)])
         self.levels = stacked([self.levels, square / float(row @ self.inverse @ row)])
 
