@@ -87,6 +87,10 @@ class Compiled:
         """A function of the module that can be sent to other processes, which have no file to import it from."""
         return Remote(self._text, function)
 
+    def stop_when(self, interrupted: Callable[[], bool]) -> None:
+        """Makes a solve return its best checked point as soon as `interrupted()` is true."""
+        self._module._solver.oversight.interrupted = interrupted
+
     def solve(self, /, **params: Any) -> Any:
         """The module's `solve`: params by name, `start`, `time_limit` and `executor`."""
         self._module._solver.oversight.eager = not isinstance(params.get("executor"), LocalPool)

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -21,13 +21,14 @@ _MODULES: dict[str, ModuleType] = {}
 _MOST_MODULES = 2
 _LOADING = threading.Lock()
 _CONNECT_SECONDS = 10
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 @dataclass(frozen=True)
 class Remote:
     """A function of a generated module, with the module's text. A worker loads that once, and keeps what it builds."""
 
-    text: str
+    text: str = field(repr=False)
     function: str
 
     @cached_property
@@ -37,15 +38,17 @@ class Remote:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpacked, (self._packed, self.function)
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+    def module(self) -> ModuleType:
         key = hashlib.sha256(self.text.encode()).hexdigest()
         with _LOADING:
             if key not in _MODULES:
                 if len(_MODULES) >= _MOST_MODULES:
                     del _MODULES[next(iter(_MODULES))]
                 _MODULES[key] = run(self.text)
-            module = _MODULES[key]
-        return getattr(module, self.function)(*arguments, **named)
+            return _MODULES[key]
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return getattr(self.module(), self.function)(*arguments, **named)
 
 
 def _unpacked(packed: bytes, function: str) -> Remote:
@@ -53,8 +56,9 @@ def _unpacked(packed: bytes, function: str) -> Remote:
 
 
 def _serve() -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+    """A worker leaves Ctrl-C and standard output to its parent, and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(2, 1)
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
@@ -65,6 +69,27 @@ def _serve() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
+@contextmanager
+def _spawning() -> Iterator[None]:
+    """What a process inherits, since `_serve` comes too late for it: one thread for BLAS, and no Ctrl-C.
+
+    The process that frees semaphores is told not to warn, since that is its job when the parent is killed.
+    """
+    filters = [os.environ.get("PYTHONWARNINGS"), "ignore:::multiprocessing.resource_tracker"]
+    settings = dict.fromkeys(_THREAD_COUNTS, "1") | {"PYTHONWARNINGS": ",".join(filter(None, filters))}
+    before = {name: os.environ[name] for name in settings if name in os.environ}
+    os.environ.update(settings)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT}) if os.name == "posix" else None
+    try:
+        yield
+    finally:
+        for name in settings.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+        if mask is not None:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -73,17 +98,20 @@ class LocalPool(Executor):
     """Processes that start with the first task, and again after one of them has been lost."""
 
     def __init__(self, workers: int) -> None:
-        self._workers = workers
+        self._workers = min(workers, 61) if os.name == "nt" else workers  # the most that Windows allows
         self._pool: ProcessPoolExecutor | None = None
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
         if self._pool:
             try:
-                return self._pool.submit(function, *arguments, **named)
+                with _spawning():
+                    return self._pool.submit(function, *arguments, **named)
             except BrokenExecutor:
                 self.shutdown()
-        self._pool = ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _serve)
-        return self._pool.submit(function, *arguments, **named)
+        with _spawning():
+            self._pool = ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _serve)
+        with _spawning():  # anew, since making the pool unblocks Ctrl-C
+            return self._pool.submit(function, *arguments, **named)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Ends the workers at once, whatever they are doing."""

@@ -25,7 +25,7 @@ from dae2sco.runtime.solver import Solver
 from dae2sco.runtime.steady import UnsolvedError
 from dae2sco.runtime.study import Basins
 
-_SEARCH_SECONDS = 45.0
+SEARCH_SECONDS = 45.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Bench:
         self, system: System, options: Options, make_solver: Callable[[], Solver], report: Callable[[str], None]
     ) -> None:
         self.system, self.options, self.report = system, options, report
-        self._make_solver, self._deadline = make_solver, time.monotonic() + (options.search_time or _SEARCH_SECONDS)
+        self._make_solver, self._deadline = make_solver, time.monotonic() + (options.search_time or SEARCH_SECONDS)
         self._kernels: dict[Expr, Kernel] = {}
 
     @cached_property

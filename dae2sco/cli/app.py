@@ -5,11 +5,12 @@ from typing import Annotated
 import typer
 
 from dae2sco import __version__
-from dae2sco.cli import check, compile, explain, solve, verify
+from dae2sco.cli import check, compile, explain, solve, sweep, verify
 from dae2sco.cli.failures import guarded
 
 COMMANDS = (
     solve.solve,
+    sweep.sweep,
     compile.compile,
     check.check,
     explain.explain,

@@ -1,11 +1,12 @@
 """What the user sees, and can do, while a command works."""
 
+import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 
 from dae2sco.cli.terminal import console_on, say, styled
 
@@ -33,6 +34,30 @@ def _interruptible() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def stoppable(notice: str) -> Iterator[Callable[[], bool]]:
+    """Gives the function that says whether Ctrl-C has been pressed. A second one ends the process at once.
+
+    The handler raises nothing, since IPOPT and IDAS would swallow it.
+    """
+    pressed, before = threading.Event(), signal.getsignal(signal.SIGINT)
+
+    def on_press(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        pressed.set()
+        with suppress(OSError):  # not through sys.stderr, which the interrupted code may be writing to
+            os.write(2, f"\n{notice} (Ctrl-C again to abort)\n".encode())
+
+    if threading.current_thread() is not threading.main_thread() or before != signal.SIG_DFL:
+        yield pressed.is_set
+        return
+    signal.signal(signal.SIGINT, on_press)
+    try:
+        yield pressed.is_set
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @contextmanager

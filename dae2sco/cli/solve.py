@@ -2,14 +2,16 @@
 
 import json
 import time
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dae2sco.cli.effort import Scheduler, Workers, check_effort
 from dae2sco.cli.failures import NO_ANSWER, diagnosis, is_bad_input
 from dae2sco.cli.inputs import Inputs, with_inputs
-from dae2sco.cli.progress import Report, working
+from dae2sco.cli.progress import Report, stoppable, working
 from dae2sco.cli.tables import solution_blocks
 from dae2sco.cli.terminal import say
 from dae2sco.options import Options
@@ -28,12 +30,22 @@ def solve(
         typer.Argument(metavar="MODEL", help="A .dae file. Default: the bundled three-bus example."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as one JSON object.")] = False,
+    time_limit: Annotated[
+        float | None,
+        typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best certified point is given."),
+    ] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
 ) -> None:
     """Find the best operating point that is proved to recover."""
+    check_effort(time_limit, scheduler, workers)
+    deadline = None if time_limit is None else time.monotonic() + time_limit
     with working() as report:
+        from dae2sco.parallel import executor_for
         from dae2sco.runtime.results import SOLVED
 
-        model, solution = _solved(path or resource("examples", "three_bus.dae"), inputs, report)
+        with executor_for(scheduler, workers) as executor:
+            model, solution = _solved(path or resource("examples", "three_bus.dae"), inputs, report, deadline, executor)
     if as_json:
         print(json.dumps(solution.to_dict(), allow_nan=False), flush=True)
     else:
@@ -42,17 +54,34 @@ def solve(
         raise typer.Exit(NO_ANSWER)
 
 
-def _solved(path: Path, inputs: Inputs, report: Report) -> tuple["Model | None", "Solution"]:
+def _solved(
+    path: Path, inputs: Inputs, report: Report, deadline: float | None, executor: Executor | None
+) -> tuple["Model | None", "Solution"]:
     """Only bad input raises; whatever else goes wrong is a solution's status."""
     from dae2sco.compiler import compile_model
     from dae2sco.runtime.results import Solution
 
+    def time_left() -> float | None:
+        return None if deadline is None else max(deadline - time.monotonic(), 0.0)
+
     began, model, options = time.perf_counter(), None, Options.of(inputs.options)
     try:
         model, options = inputs.read(path, report)
-        return model, compile_model(model, inputs.options, report, began).solve()
+        compiled = compile_model(model, {**inputs.options, **_search_share(options, time_left())}, report, began)
+        with stoppable("stopping at the best point so far") as stopped:
+            compiled.stop_when(stopped)
+            return model, compiled.solve(time_limit=time_left(), executor=executor)
     except Exception as error:
         if is_bad_input(error):
             raise
         seconds = {"compile": time.perf_counter() - began, "solve": 0.0}
         return model, Solution(*diagnosis(error), options.method, seconds=seconds)
+
+
+def _search_share(options: Options, seconds: float | None) -> dict[str, float]:
+    """The option that holds the search for a certificate to half of the time, where it could take more."""
+    from dae2sco.certificates.workbench import SEARCH_SECONDS
+
+    if seconds is None or (options.search_time or SEARCH_SECONDS) <= seconds / 2:
+        return {}
+    return {"search_time": max(seconds / 2, 1e-3)}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from textwrap import wrap
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -17,18 +18,21 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 20
 _MOST_COLUMNS = 5
+_NOTE_WIDTH = 100
 _ROUNDING = 1e-15  # a smaller value is shown as 0
 _COLOURS = {"certified": "green", "relaxed": "yellow", "simulated": "yellow", "unchecked": "yellow"}
 
 
 def solution_blocks(solution: "Solution", model: "Model | None") -> Iterator[RenderableType]:
-    yield _verdict(solution, model)
+    message, chosen, reason = solution.message.partition("; auto chose ")
+    yield _verdict(solution, message, model)
     if model and solution.values:
         yield from _values(solution.values, model)
     if solution.disturbances:
         yield _disturbances(solution.disturbances)
     times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items())
-    yield styled(f"{f'model {model.name}, ' if model else ''}method {solution.method}; {times}", "dim")
+    footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}; {times}"
+    yield styled("\n".join([*wrap(f"auto chose {reason}" * bool(chosen), _NOTE_WIDTH), footer]), "dim")
 
 
 def table_of(*headers: str | Text, numeric: Sequence[int] = ()) -> Table:
@@ -44,13 +48,32 @@ def number(value: float | None, digits: int = 6) -> Text:
     return Text("-" if value is None else "0" if abs(value) < _ROUNDING else f"{value:.{digits}g}")
 
 
-def _verdict(solution: "Solution", model: "Model | None") -> Text:
-    colour = _COLOURS.get(solution.status, "red")
-    verdict = styled(f"{solution.status}: ", f"bold {colour}") + styled(solution.message)
+def _verdict(solution: "Solution", message: str, model: "Model | None") -> Text:
+    """The status, and under it the objective, what stability costs and what limits it."""
+    from dae2sco.runtime.steady import listed
+
+    binding = listed([name for name, entry in solution.disturbances.items() if entry.get("binding")], 5)
+    if binding:
+        message = message.replace(f"; limited by {binding}", "", 1)
+    facts = {}
     if solution.objective is not None and model and model.objective:
-        sense = "maximized" if model.objective.maximize else "minimized"
-        verdict += styled("\nobjective: ", "bold") + number(solution.objective, 7) + f" ({sense})"
-    return verdict
+        facts["objective"] = f"{solution.objective:.7g} ({'maximized' if model.objective.maximize else 'minimized'})"
+        if solution.plain_objective is not None and solution.stability_cost is not None:
+            facts["without disturbances"] = f"{solution.plain_objective:.7g}"
+            facts["cost of stability"] = _premium(solution.stability_cost, solution.plain_objective)
+    if binding:
+        facts["limited by"] = binding
+    width = max(map(len, facts), default=0) + 2
+    lines = [styled(f"{name}:".ljust(width), "bold") + styled(fact) for name, fact in facts.items()]
+    status = styled(f"{solution.status}: ", f"bold {_COLOURS.get(solution.status, 'red')}")
+    return Text("\n").join([status + styled(message), *lines])
+
+
+def _premium(cost: float, plain: float) -> str:
+    """A cost that the objective's seven digits do not show is none."""
+    if abs(cost) <= 1e-7 * abs(plain) + _ROUNDING:
+        return "none"
+    return f"{cost:.5g}" + (f" ({100 * cost / abs(plain):.3g}%)" if abs(cost) < 10 * abs(plain) else "")
 
 
 def _values(values: Mapping[str, Any], model: "Model") -> Iterator[RenderableType]:

@@ -77,9 +77,10 @@ class Dispatcher:
                     break
             while pending:
                 oversight.tick()
-                for future in wait(pending, 0.2, FIRST_COMPLETED).done:
+                wait(pending, 0.2, FIRST_COMPLETED)
+                for future in [future for future in pending if future.done()]:  # `wait` can miss a cancelled one
                     batch = pending.pop(future)
-                    if future.cancelled() or future.exception():
+                    if future.cancelled() or future.exception() or len(future.result() or ()) != len(batch):
                         oversight.report("a worker's result was lost, so its work is done here")
                     else:
                         yield from zip(batch, future.result(), strict=True)
