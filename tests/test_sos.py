@@ -173,3 +173,13 @@ def test_random_systems_return(seed):
 def test_refuses_with_the_cause(body, error, words):
     with pytest.raises(error, match=words):
         compiled(kicked(body), method="sos", degree=4, horizon=0)
+
+
+def test_a_limit_on_an_algebraic_variable_is_a_wall():
+    body = "state x in [-0.5, 0.5]\nalgebraic z\nder(x) = -z\nz^3 + z = x\nalways top: 2 * z <= 1"
+    assert 0.6 < best(kicked(body)).objective <= 0.5**3 + 0.5
+
+
+def test_the_nearer_of_two_parallel_limits_binds():
+    body = "state x\nder(x) = -x\nalways far: x <= 2\nalways near: 2 * x <= 1"
+    assert 0.49 < best(kicked(body), "level").objective <= 0.5

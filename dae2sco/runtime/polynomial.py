@@ -39,7 +39,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         for coordinate in data["coordinates"]:
             if "reach" in coordinate:
                 self._add_coordinate(coordinate)
-        for facet in data["facets"]:
+        for facet in sorted(data["facets"], key=lambda facet: facet["reach"] / np.abs(facet["row"]).max()):
             self._add_facet(facet)
 
     def _require(self, margin: SX, label: str) -> None:
@@ -56,35 +56,52 @@ class PolynomialRegion(Region, kind="polynomial"):
         return quantity
 
     def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
-        """The facets between which the enclosures hold. Those of algebraic variables tell the branches apart."""
-        row, size = np.array([float(Fraction(entry)) for entry in coordinate["row"]]), len(self.positions)
-        moved = ca.dot(ca.DM(row), take(self.frame.deviation, [*self.positions, *self.data["algebraic"]]))
-        for side, end in enumerate(coordinate["reach"]):
-            if row[size:].any():
-                self.facets = stacked([self.facets, 1 - 1e-9 - moved / end])
-            elif self.data["convex"] and "rest" in coordinate:
-                name, sign = coordinate["rest"], np.sign(end)
-                self._add_minimiser(sign * row[:size], sign * (self._spans[name][side] - self._quantities[name] + end))
+        """Its two walls, between which the enclosures hold."""
+        row = np.array([float(Fraction(entry)) for entry in coordinate["row"]])
+        for side, sign in enumerate((-1, 1)):
+            self._add_wall(coordinate, sign * row, side)
+            for distance in self._kept_by(sign * row) if row[len(self.positions) :].any() else ():
+                label = f"the room of {coordinate['label']} under its `always` limit"
+                self._keep_away(label, distance, abs(coordinate["reach"][side]))
+
+    def _along(self, row: Array) -> SX:
+        positions = [*self.positions, *self.data["algebraic"]][: len(row)]
+        return ca.dot(ca.DM(row), take(self.frame.deviation, positions))
+
+    def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
+        """A wall of algebraic variables tells the branches apart."""
+        size, reach = len(self.positions), abs(coordinate["reach"][side])
+        if row[size:].any():
+            self.facets = stacked([self.facets, 1 - 1e-9 - self._along(row) / reach])
+        elif self.data["convex"] and "rest" in coordinate:
+            name = coordinate["rest"]
+            self._add_minimiser(row[:size], reach + (2 * side - 1) * (self._spans[name][side] - self._quantities[name]))
+
+    def _kept_by(self, row: Array) -> list[SX]:
+        """Takes over the rows of `always` that read row · e ≤ distance, and gives their distances."""
+        frame, distances = self.frame, []
+        normal = ca.evalf(ca.jacobian(self._along(row), frame.state)).full()
+        for k in range(frame.margins.numel()):
+            slopes = ca.jacobian(frame.margins[k], frame.state)
+            if slopes.is_constant() and k not in self.kept:
+                outward = -ca.evalf(slopes).full()
+                factor = np.abs(outward).max() / np.abs(normal).max()
+                if factor and np.allclose(outward, factor * normal, rtol=1e-13, atol=0):
+                    self.kept.add(k)
+                    distances.append(ca.substitute(frame.margins[k], frame.state, frame.rest) / factor)
+        return distances
 
     def _add_facet(self, facet: Mapping[str, Any]) -> None:
-        """A facet of the model's region, or a row of `always`. Any such row that is parallel to it is kept too."""
+        """A facet of the model's region, or one that keeps rows of `always`."""
         frame, row = self.frame, np.array(facet["row"], dtype=float)
-        distances = [frame.evaluate(facet["distance"], frame.rest)] if facet["given"] else []
-        for k in range(frame.margins.numel()):
-            margin = frame.margins[k]
-            slopes = ca.jacobian(margin, frame.state)
-            normal = ca.jacobian(ca.dot(ca.DM(row), self.deviation), frame.state)
-            if slopes.is_constant() and np.allclose(ca.evalf(slopes).full(), -ca.evalf(normal).full(), 1e-13, 0):
-                self.kept.add(k)
-                distances.append(ca.substitute(margin, frame.state, frame.rest))
-        for distance in distances:
-            self._add_limit(facet, row, distance)
+        for distance in [frame.evaluate(facet["distance"], frame.rest)] if facet["given"] else self._kept_by(row):
+            if self.data["convex"]:
+                self._add_minimiser(row, distance)
+            else:
+                self._keep_away(facet["label"], distance, facet["reach"])
 
-    def _add_limit(self, facet: Mapping[str, Any], row: Array, distance: SX) -> None:
-        if self.data["convex"]:
-            self._add_minimiser(row, distance)
-        else:
-            self._require(distance / facet["reach"] - 1 - 1e-9, f"{facet['label']} >= {facet['reach']:.7g}")
+    def _keep_away(self, label: str, distance: SX, reach: float) -> None:
+        self._require(distance / reach - 1 - 1e-9, f"{label} >= {reach:.7g}")
 
     def _add_minimiser(self, row: Array, distance: SX) -> None:
         """The least V on row · e = distance is where its gradient has no part along the hyperplane.

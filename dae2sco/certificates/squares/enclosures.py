@@ -26,7 +26,7 @@ from dae2sco.proof.polynomial.inclusion import Inclusion, ranges, stored_range
 from dae2sco.runtime.algebra import Array
 
 RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball
-_QUICK_GRAM = 20
+_TINY_GRAM, _QUICK_GRAM = 6, 20
 _FEWEST_PROGRAMS = 30  # that a search needs to be of use
 _SECONDS, _WORK_SHARE = 45.0, 0.35  # the usual time for a search, and the part of it to plan on
 _NOTABLE = 5e-4  # the relative size above which an uncertainty is worth its corners
@@ -70,7 +70,8 @@ class Plan:
         affordable = [
             half
             for half, count in rows.items()
-            if (half <= least + 1 and count <= _QUICK_GRAM) or (half <= needed and count <= 2 * _QUICK_GRAM)
+            if (count <= (_QUICK_GRAM if half <= least + 1 else _TINY_GRAM * bool(lifting.curves)))
+            or (half <= needed and count <= 2 * _QUICK_GRAM)
         ]
         return Plan(lifting, degree, convex, max([least, *affordable]), _WORK_SHARE * max(seconds, _SECONDS))
 

@@ -1,6 +1,7 @@
 """Polynomial proofs as a family that `tuning.tune` can search."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -53,11 +54,11 @@ class _Forecast(PolynomialRegion, kind="polynomial forecast"):
         stretch = ca.exp(sum(moves)) * data["stretch"]
         self.value = ca.substitute(self.value, frame.state, frame.rest + stretch * (frame.state - frame.rest))
 
-    def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
+    def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
         """The polytope will follow the set."""
 
-    def _add_limit(self, facet: Mapping[str, Any], row: Array, distance: SX) -> None:
-        self.levels = stacked([self.levels, distance * ca.fabs(distance) / facet["reach"] ** 2])
+    def _keep_away(self, label: str, distance: SX, reach: float) -> None:
+        self.levels = stacked([self.levels, distance * ca.fabs(distance) / reach**2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +156,10 @@ class _Polynomials:
             scales = self._scales(site, basis)
             return self.quantities.box(site.core, room, scales), scales
 
-        distances = self._distances(site) * (1 - 2e-4)
-        return Alternation(
-            self.plan, self.budget, envelope, np.append([np.inf] * 2 * len(self.lifting.bounded), distances)
-        )
+        limits = np.append([np.inf] * 2 * len(self.lifting.bounded), self._distances(site))
+        for wall, distance in self.lifting.caps:
+            limits[wall] = min(limits[wall], *(each.value(distance) for each in site.outcomes))
+        return Alternation(self.plan, self.budget, envelope, limits * (1 - 2e-4))
 
     def fit(self, site: Site, room: Box, previous: _Fit | None) -> _Fit | None:
         if not self.budget.allows(1.5) and (self._latest or self._progress >= 3):
@@ -172,8 +173,11 @@ class _Polynomials:
         if nearby:
             shape = nearby.candidate.shape
             start = search.moved(nearby.candidate, Aim(groups, shape.outline @ shape.basis.T))
-        start = start or search.first(*linear, groups, cleared)
-        for candidate in reversed(search.improved(start, cleared)) if start else ():
+        history = []
+        with suppress(np.linalg.LinAlgError):  # a set too thin for floating point
+            start = start or search.first(*linear, groups, cleared)
+            history = search.improved(start, cleared) if start else []
+        for candidate in reversed(history):
             if fit := self.proved(site, candidate):
                 self._latest = fit
                 return fit
@@ -189,7 +193,8 @@ class _Polynomials:
     def _linearised(self, site: Site) -> tuple[Array, Array] | None:
         """The linearisation, at a site where a proof may exist."""
         distances = self._distances(site)
-        if not (distances > 0).all():
+        caps = [each.value(distance) for _, distance in self.lifting.caps for each in site.outcomes]
+        if not (np.append(distances, caps) > 0).all():
             cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
             self._fail(1, cause, "move the guesses inside")
             return None

@@ -8,6 +8,7 @@ needed, because V is a function of the states alone.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from dae2sco.dynamics.explicit import explicit
 from dae2sco.dynamics.system import System
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.expressions import Expr, atoms
-from dae2sco.language.scalars import moving_symbols, spelled
+from dae2sco.language.scalars import moving_symbols, scalars, spelled
 from dae2sco.language.trees import encode
 from dae2sco.proof.intervals import proves_at_least
 from dae2sco.runtime.algebra import Array
@@ -179,6 +180,19 @@ class Lifting:
             if k in inside or any(part.has(a) for part in products)
         }
         return sorted({*inside, *range(self.states, len(self.variables))}), rests
+
+    @cached_property
+    def caps(self) -> list[tuple[int, Expr]]:
+        """The `always` rows that bound one algebraic variable: the number of its wall, and the distance at rest."""
+        found = []
+        for item in self.model.always:
+            for lower, upper in pairwise(item.sides):
+                for margin in scalars(self.model, upper - lower, len(item.domain)):
+                    slopes = {k: slope for k, slope in enumerate(self._row(self.form.reduced(margin))) if slope != 0}
+                    k, slope = next(iter(slopes.items()), (0, sympy.S.Zero))
+                    if len(slopes) == 1 and k >= self.states and slope.is_number:
+                        found.append((2 * self.bounded.index(k) + bool(slope < 0), margin / abs(slope)))
+        return found
 
     @property
     def _algebraic_symbols(self) -> list[Expr]:
