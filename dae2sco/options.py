@@ -8,7 +8,20 @@ from typing import Any, Literal
 
 from dae2sco.errors import InputError, Location
 
-METHODS = ("auto", "energy", "lure", "popov", "sos", "level", "ball", "given", "local", "simulate", "discretize", "none")
+METHODS = (
+    "auto",
+    "energy",
+    "lure",
+    "popov",
+    "sos",
+    "level",
+    "ball",
+    "given",
+    "local",
+    "simulate",
+    "discretize",
+    "none",
+)
 FACETS = ("exact", "inner", "hull")
 _WHOLE = {"degree": (2, 12), "order": (1, 60), "steps": (1, 100_000)}
 

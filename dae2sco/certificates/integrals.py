@@ -106,7 +106,7 @@ class Move:
 
 
 def best_weights(
-    loop: PopovLoop, sectors: Array, normals: Array, owners: Array, targets: Array, heights: Heights, move: Move | None
+    loop: PopovLoop, sectors: Array, normals: Array, owners: Any, targets: Array, heights: Heights, move: Move | None
 ) -> PopovShape | None:
     """The V that is least at the worst of `targets`, and at least 1 on each wall; if there is one.
 

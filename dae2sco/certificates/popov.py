@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.certificates.envelope import OUTWARD
-from dae2sco.certificates.integrals import Heights, Move, PopovLoop, PopovShape, best_weights, integrals_of
+from dae2sco.certificates.integrals import Heights, Integral, Move, PopovLoop, PopovShape, best_weights, integrals_of
 from dae2sco.certificates.lure import Fit, Program, Quadratics
 from dae2sco.certificates.lure import applies as applies
 from dae2sco.certificates.method import Certificate, Workbench
@@ -33,21 +33,20 @@ def search(bench: Workbench) -> Certificate:
 
 class _Plant(Plant):
     @cached_property
-    def integrals(self) -> list[Any]:
+    def integrals(self) -> list[Integral]:
         return integrals_of(self)
 
     @cached_property
     def walls(self) -> tuple[Array, list[tuple[int, int, float]]]:
         """Directions, with the bounded arguments first; and the walls that the model's facets put across them, each
-        as a direction, a facet, and the step for a unit of its distance. The solver bounds `always` from both sides.
+        as a direction, a facet, and the step for a unit of its distance.
         """
         rows, walls = list(self.bounded_rows), []
         for number, facet in enumerate(self.facets):
             leading = facet.row[facet.row != 0][0]
             known = [k for k, row in enumerate(rows) if (leading * row == facet.row).all()]
             rows += [] if known else [facet.row / leading]
-            sides = (1,) if facet.given else (1, -1)
-            walls += [(known[0] if known else len(rows) - 1, number, side / leading) for side in sides]
+            walls.append((known[0] if known else len(rows) - 1, number, 1 / leading))
         return np.array(rows), walls
 
 

@@ -342,7 +342,7 @@ class _Tuner:
         return best
 
     def _refitted(self, best: _Design) -> _Design | None:
-        """A design fitted at its own point, if its fits were made for a far milder one and so may be needlessly small."""
+        """A design fitted at its own point, if its fits were made for a far milder one and may be too small."""
         design = self._design(best.point, best) if best.ratio < 0.05 else None
         return design and self._certified(design)
 

@@ -9,7 +9,15 @@ from dae2sco.language.model import Model
 
 FORMATS = (1,)
 # A piece's kind, and the module here whose `check(model, piece, shifts)` proves it.
-_CHECKERS = {"energy": "energy", "lure": "lure", "popov": "popov", "polynomial": "polynomial", "local": "local", "ball": "ball", "given": "given"}
+_CHECKERS = {
+    "energy": "energy",
+    "lure": "lure",
+    "popov": "popov",
+    "polynomial": "polynomial",
+    "local": "local",
+    "ball": "ball",
+    "given": "given",
+}
 
 
 def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:

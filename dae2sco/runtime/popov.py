@@ -33,10 +33,25 @@ class PopovRegion(QuadraticRegion, kind="popov"):
         self.rows = {k: np.array([float(Fraction(x)) for x in self.arguments[k]["row"]]) for k in self.channels}
         for k, row in self.rows.items():
             self.value += self._terms(k, ca.dot(ca.DM(row), self.deviation), self.quantities, 1)
+        self._keep_margins()
         for place, (row, distance) in enumerate(self.sides):
             for k, multiple in self._parallel(row):
                 self.levels[place] += self._terms(k, ca.fmax(distance, 0) / multiple, self.quantities, -1)
         self._held = stacked(list(self.quantities.values()))
+
+    def _keep_margins(self) -> None:
+        """Makes a facet of each row of `always` that is a bound on an argument with terms."""
+        frame = self.frame
+        for number in range(frame.margins.numel()):
+            gradient = ca.gradient(-frame.margins[number], frame.state)
+            if not gradient.is_constant():
+                continue
+            slopes = ca.evalf(gradient).full().ravel()
+            row = slopes[self.positions]
+            along = ca.evalf(ca.gradient(ca.dot(ca.DM(row), self.deviation), frame.state)).full().ravel()
+            if self._parallel(row) and (along == slopes).all():  # it reads no algebraic variable, and no shift moves it
+                self._add_facet(row, ca.substitute(frame.margins[number], frame.state, frame.rest), 0.0, [])
+                self.kept.add(number)
 
     def _parallel(self, row: Array) -> list[tuple[int, float]]:
         """The argument with terms of which `row` is a multiple, if there is one, with that multiple."""
