@@ -50,4 +50,4 @@ def test_the_installed_command_solves_the_bundled_example(dist, tmp_path):
     assert Path(found.strip()) == site / "dae2sco" / "examples"
     answer = json.loads(python(next((site / "bin").iterdir()), "solve", "--json", **elsewhere))
     assert answer["status"] == "certified"
-    assert 2500.847 <= answer["objective"] <= 2508
+    assert 2500.847 <= answer["objective"] <= 2501

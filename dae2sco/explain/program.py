@@ -58,7 +58,7 @@ def _resolutions(system: System, options: Options, problem: Problem | None) -> I
     machinery, plant = solver.machinery, solver.machinery.plant
     params, solution = param_vector(plant, {}), None
     if problem and problem.certificate.proves:
-        solution = solver.solve({}, None, Basins(machinery, problem.record["certificate"]))
+        solution = solver.solve({}, basins=Basins(machinery, problem.record["certificate"]))
     try:
         found = solution and solution.values
         point = point_vector(plant, solution) if found else machinery.steady.optimum(params).variables

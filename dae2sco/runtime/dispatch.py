@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from dae2sco.runtime.cuts import Cut
@@ -17,7 +17,7 @@ _MOST_TASKS = 256
 
 def perform(inspector: Inspector, action: str, requests: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """A worker's side. Only plain data crosses, since the worker has its own copy of these classes."""
-    restored = (Request(**fields | {"horizon": Horizon(**fields["horizon"])}) for fields in requests)
+    restored = (replace(Request(**fields), horizon=Horizon(**fields["horizon"])) for fields in requests)
     return [asdict(getattr(inspector, action)(request)) for request in restored]
 
 

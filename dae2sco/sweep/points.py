@@ -114,7 +114,7 @@ def _spaced(numbers: Sequence[float], place: Location) -> list[float]:
     if count.denominator != 1 or not (1 if start == stop else 2) <= count <= MOST_POINTS:
         hint = f"the third part is the number of values, from 2 to {MOST_POINTS:,}, and not the step"
         raise InputError(f"the count cannot be {numbers[2]:g}", place, hint)
-    return [float(start + (stop - start) * step / max(count - 1, 1)) for step in range(int(count))]
+    return [float(start + (stop - start) * step / (count - 1 or 1)) for step in range(int(count))]
 
 
 def _tabled(model: Model, path: Path) -> Plan:

@@ -48,6 +48,10 @@ def test_an_error_has_place_caret_and_hint(run, model, tmp_path, command):
         (["solve", "--set", "lod=1"], "'load'"),
         (["solve", "--set", "load[9]=1"], "load[9]"),
         (["solve", "--set", "reclose=-1"], "negative"),
+        (["solve", "--time-limit", "0"], "--time-limit"),
+        (["solve", "--time-limit", "nan"], "--time-limit"),
+        (["solve", "--workers", "0"], "--workers"),
+        (["solve", "--scheduler", " "], "--scheduler"),
         (["solve", "--frobnicate"], "--frobnicate"),
         (["compile", "model.dae"], "-o"),
         (["check"], "MODEL"),
@@ -60,7 +64,7 @@ def test_bad_arguments(run, arguments, named):
     assert named in result.err
 
 
-@pytest.mark.parametrize("command", ["solve", "compile", "check"])
+@pytest.mark.parametrize("command", ["solve", "sweep", "compile", "check"])
 def test_every_option_and_method_is_in_the_help(run, command):
     result = run(command, "--help")
     assert result.code == 0

@@ -3,6 +3,7 @@
 import pytest
 
 FIELDS = ["status", "message", "method", "claim", "objective", "values", "disturbances", "seconds"]
+FIELDS += ["plain_objective", "stability_cost"]
 RUNAWAY = {"der(x) = push - x": "der(x) = x - push"}
 
 
@@ -11,7 +12,9 @@ def test_without_a_model_the_bundled_example_is_certified(run):
     answer = result.json
     assert (result.code, list(answer)) == (0, FIELDS)
     assert (answer["status"], answer["claim"]) == ("certified", "converges")
-    assert 2500.847 <= answer["objective"] <= 2508  # from the cheapest point that survives a simulation
+    assert 2500.847 <= answer["objective"] <= 2501  # from the cheapest point that survives a simulation
+    assert answer["plain_objective"] == pytest.approx(2500.446, abs=1e-3)
+    assert answer["stability_cost"] == pytest.approx(answer["objective"] - answer["plain_objective"])
     assert set(answer["values"]) == {"p", "v", "delta", "omega"}
     assert sum(answer["values"]["p"].values()) == pytest.approx(1.2378)
     outage = answer["disturbances"]["outage"]
@@ -35,6 +38,10 @@ def test_the_tables_show_verdict_values_and_disturbances(run, examples):
     rows = {line.split()[0]: line.split()[1:] for line in result.out.splitlines() if line}
     assert 0.0864 <= float(rows["clearing"][0]) <= 0.08684
     assert rows["fault"][-1] == "yes"
+    assert (rows["without"], rows["limited"]) == (["disturbances:", "0.3"], ["by:", "fault"])
+    assert float(rows["cost"][2]) == pytest.approx(0.3 - float(rows["clearing"][0]), abs=1e-4)
+    assert result.out.splitlines()[0].endswith("after every disturbance")
+    assert rows["auto"][:2] == ["chose", "energy"]
     assert "\x1b" not in result.out + result.err
 
 
