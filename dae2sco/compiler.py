@@ -3,8 +3,10 @@
 text ─ language ─▶ Model ─ dynamics ─▶ System ─ certificates ─▶ Certificate ─ problem ─▶ Problem ─ backends ─▶ solver.py
 """
 
+import gc
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -34,6 +36,18 @@ PathName = str | PathLike[str]
 
 def _quiet(_: str) -> None:
     """Shows no progress."""
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A large model's exact forms are millions of objects without cycles, which the collector would keep scanning."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def analyse(model: Model) -> System:
@@ -116,7 +130,8 @@ def compile_model(
     began = time.perf_counter() if began is None else began
     chosen = Options.of(model.settings, options)
     report("analysing the equations")
-    return Compiled(certify(analyse(model), chosen, report), report, began)
+    with _uncollected() if model.size("state", "algebraic") > 1000 else nullcontext():
+        return Compiled(certify(analyse(model), chosen, report), report, began)
 
 
 def compile(

@@ -1,0 +1,107 @@
+"""One compile and solve, in a process of its own so that nothing is warm and the peak memory is its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+
+
+@dataclass(frozen=True)
+class Run:
+    """`compile` and `solve` leave out Python's start and imports, and `total` has them. `again` is a second solve."""
+
+    status: str
+    method: str = ""
+    objective: float | None = None
+    compile: float = 0.0
+    solve: float = 0.0
+    again: float = 0.0
+    total: float = 0.0
+    megabytes: float = 0.0
+    module_kilobytes: float = 0.0
+    binding: int = 0
+    objectives: list[float | None] = field(default_factory=list)
+
+
+def measure(model: Path | str, *, repeat: int = 1, limit: float = 900, **job: Any) -> Run:
+    """The quickest of `repeat` runs. `job` has `dae2sco.compile`'s options, and those that `_run` takes."""
+    runs = []
+    for _ in range(repeat):
+        began = time.perf_counter()
+        try:
+            output = subprocess.run(
+                [sys.executable, "-m", __name__, json.dumps({"model": str(model)} | job, default=str)],
+                cwd=ROOT,
+                env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+                stdout=subprocess.PIPE,
+                timeout=limit,
+                check=True,
+            ).stdout
+        except subprocess.TimeoutExpired:
+            return Run("timeout", total=limit)
+        fields = json.loads(output)
+        runs.append(Run(**fields, total=time.perf_counter() - began - fields.get("again", 0)))
+    return min(runs, key=lambda run: run.solve or run.compile)
+
+
+def _run(
+    model: str, solve: bool = True, again: bool = False, workers: int = 1, sweep: Any = (), **options: Any
+) -> dict[str, Any]:
+    import casadi
+    import psutil
+
+    import dae2sco
+    from dae2sco.parallel import executor_for
+
+    # CasADi loads its plugins on first use, which is part of starting up.
+    casadi.has_nlpsol("ipopt"), casadi.has_integrator("idas"), casadi.has_integrator("cvodes"), casadi.has_linsol("qr")
+    compiler, began = dae2sco.compile, time.perf_counter()
+    try:
+        compiled = compiler(model, **options)
+    except dae2sco.Dae2scoError:
+        return {"status": "refused"}
+    fields: dict[str, Any] = {"status": "compiled", "compile": time.perf_counter() - began}
+    with tempfile.TemporaryDirectory() as folder:
+        compiled.write(Path(folder, "solver.py"))
+        fields["module_kilobytes"] = Path(folder, "solver.py").stat().st_size / 1e3
+    with executor_for(None, workers) as executor:
+        if solve:
+            began = time.perf_counter()
+            solution = compiled.solve(executor=executor)
+            fields |= {"solve": time.perf_counter() - began, "status": solution.status, "method": solution.method}
+            fields["objective"] = solution.objective
+            fields["binding"] = sum(item["binding"] for item in solution.disturbances.values())
+            fields["again"] = compiled.solve(executor=executor).seconds["solve"] if again else 0.0
+        fields["objectives"] = [compiled.solve(**params).objective for params in sweep]
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        fields["megabytes"] = sum(_peak(process) for process in family)
+    return fields
+
+
+def _peak(process: Any) -> float:
+    """The most memory that a process has held, where Linux tells; elsewhere what it holds now."""
+    status = Path(f"/proc/{process.pid}/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next(
+        (int(line.split()[1]) / 1e3 for line in lines if line.startswith("VmHWM")), process.memory_info().rss / 1e6
+    )
+
+
+def table(head: list[str], rows: list[list[Any]]) -> str:
+    lines = [head, ["---"] * len(head), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def seconds(value: float) -> str:
+    return f"{value:.0f} s" if value >= 10 else f"{value:.2g} s"
+
+
+if __name__ == "__main__":
+    print(json.dumps(_run(**json.loads(sys.argv[1]))))
