@@ -36,11 +36,12 @@ def final(rate, state, *stages):
     return state
 
 
-@pytest.mark.parametrize("text", [THREE_BUS, THREE_BUS.replace("subject to reference", "#")], ids=["pinned", "free"])
-def test_three_bus_is_certified_though_its_matrix_is_not_hurwitz(compiled, text):
-    solution = compiled(text).solve()
+@pytest.mark.parametrize("pinned", [True, False])
+def test_three_bus_is_certified_though_its_matrix_is_not_hurwitz(compiled, pinned):
+    solver = compiled(THREE_BUS) if pinned else compiled(THREE_BUS.replace("subject to reference", "#"), "auto")
+    solution = solver.solve()
     assert (solution.status, solution.claim) == ("certified", "converges")
-    assert 2500.847 < solution.objective < 2505
+    assert 2500.847 < solution.objective < (2505 if pinned else 2500.86)
     p, v, delta = (np.array(list(solution.to_dict()["values"][name].values())) for name in ("p", "v", "delta"))
 
     def rate(_, x, closed):
@@ -48,7 +49,7 @@ def test_three_bus_is_certified_though_its_matrix_is_not_hurwitz(compiled, text)
         sent = (np.outer(v, v) * strength * np.sin(x[:3, None] - x[:3])).sum(axis=1)
         return [*x[3:], *(p - [0, 1.2, 0.0378] - sent - 0.1 * x[3:]) / 0.02]
 
-    end = final(rate, [*delta, 0, 0, 0], (0.8, 0), (20, 1))
+    end = final(rate, [*delta, 0, 0, 0], (0.8, 0), (40, 1))
     assert [*np.diff(end[:3]), *end[3:]] == pytest.approx([*np.diff(delta), 0, 0, 0], abs=1e-5)
 
 

@@ -62,9 +62,9 @@ def test_the_pendulum_holds_far_more_than_under_any_ellipse():
     assert 7.5 < torque < 9.2989 and support.pendulum_error(torque) < 1e-6
 
 
-def test_three_bus_is_cheaper_than_under_the_quadratic():
+def test_three_bus_costs_less_than_under_lure():
     solution = solved(THREE_BUS)
-    assert 2500.847 < solution.objective < 2502.5  # no quadratic gets below 2503
+    assert 2500.847 < solution.objective < 2502.5  # lure: 2503.2
     assert support.three_bus_angle_error(solution.to_dict()["values"]) < 1e-6
 
 
