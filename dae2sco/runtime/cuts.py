@@ -173,6 +173,10 @@ class Cutter:
         if boundary:
             missing = _missing(boundary[1])
             slack = -gradient[-2:][boundary[0]] / (2 * size) * missing
+            # Near the boundary every change is a delay, so the gradient is a normal whatever the seed. After many
+            # lightly damped swings, though, the adjoint's error in phase can turn it round.
+            if slack * missing > 0:
+                slack, slope, rest_slope, share = -slack, gradient[:-2] / (2 * size), 0 * rest_slope, 0.0
             if not slack * missing < 0:
                 return []
         if not np.isfinite(root):

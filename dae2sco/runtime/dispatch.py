@@ -40,7 +40,7 @@ class Dispatcher:
         shown = time.monotonic()
         for index, result in self._results(action, requests):
             results[index] = result
-            if time.monotonic() > shown + 1:
+            if time.monotonic() > shown + 1 and len(results) < len(requests):
                 oversight.report(f"{len(results)} of {len(requests)} disturbances {verb}")
                 shown = time.monotonic()
         return [results[index] for index in range(len(requests))]

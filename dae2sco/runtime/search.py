@@ -154,13 +154,22 @@ class Search:
             study.distance(point, earlier) < (1e-9 if self.best or not progress.strains else 1e-6)
             for earlier in progress.failed
         )
+        # Cuts from a much milder disturbance can be too timid to make headway.
+        creeping = (
+            self.best is not None
+            and any(cut.extrapolated for report in reports for cut in report.cuts)
+            and any(
+                study.distance(point, past) < 0.03 * study.distance(point, self.best.point)
+                for past in progress.failed[-1:]
+            )
+        )
         progress.failed.append(point)
         if not self.best:
             progress.lost = repeated or not informed
             self.time_bound |= any(
                 report.settling or any(cut.subject == DAMPING for cut in report.cuts) for report in reports
             )
-        elif repeated or not informed or progress.failures % 10 == 0:
+        elif repeated or creeping or not informed or progress.failures % 10 == 0:
             progress.radius = min(progress.radius, study.distance(point, self.best.point)) / 2
 
     def _place(self, event: Event, point: Array) -> None:
