@@ -14,6 +14,8 @@ from dae2sco.compiler import analyse, certify
 from dae2sco.errors import InputError, ProofError, UncertifiedError
 from dae2sco.options import Options
 
+pytestmark = pytest.mark.usefixtures("unhurried")
+
 BALL = {"method": "ball", "horizon": 0}
 KICKED = "decision kick in [0, 3] guess 0.01\nstate x\nmaximize kick\ndisturbance throw {\n jump: x = x + kick\n}\n"
 
