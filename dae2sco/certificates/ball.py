@@ -27,6 +27,7 @@ from dae2sco.runtime.algebra import Array
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
+_LEAST_PIVOT = 0.01  # on the ball, as a share of its value at rest
 
 
 def applies(system: System, options: Options) -> str:
@@ -70,6 +71,10 @@ class _Regime:
     @cached_property
     def rates(self) -> Sampled:
         return self.view.sampled(self.view.motion.rates)
+
+    @cached_property
+    def pivots(self) -> Sampled:
+        return self.view.sampled(self.view.motion.pivots)
 
     @cached_property
     def distances(self) -> Sampled:
@@ -156,7 +161,9 @@ class _Ball:
             rates = regime.rates(ends[1:, None], points) @ self.basis.T
             averaged = means.reshape(len(ends), -1, size, size)[1:] @ (radius * regime.rays)[:, None, :, None]
             resolved = not radius or abs(averaged[..., 0] - rates).max() <= 0.01 * radius * abs(means).max()
-        if not (resolved and abs(means).max() < 1e100):
+            pivots = regime.pivots(ends[:, None], points)
+            regular = (pivots / pivots[0] > _LEAST_PIVOT).all()
+        if not (resolved and regular and abs(means).max() < 1e100):
             return _HOPELESS, np.zeros((size, size)), 0.0
         splits = []
         for centre in (means[0], (means.min(axis=0) + means.max(axis=0)) / 2):

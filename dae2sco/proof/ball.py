@@ -27,6 +27,8 @@ PARTS = 8  # of the segment, over which a Jacobian that is no polynomial is aver
 
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     """Prove a piece and return what was shown, or raise `ProofError`."""
+    if piece.get("centre"):
+        raise ProofError("a ball lies about whichever equilibrium the solver finds, so it cannot name a centre")
     motion = Motion(model, piece, shifts)
     size, algebra = motion.size, motion.algebra
     basis, linear = (stored_matrix(piece[name], size, size) for name in ("T", "A"))

@@ -26,7 +26,7 @@ Data = Mapping[str, Any]
 
 
 class Motion:
-    """At every equilibrium, e' = `rates` wherever no form of `pivots` is zero.
+    """At every equilibrium, e' = `rates` and each algebraic variable is defined, as far as no form of `pivots` is zero.
 
     Where an equilibrium's equation can be solved for a state or a decision, that is replaced everywhere. The other
     equations are kept as `relations`.
@@ -47,7 +47,12 @@ class Motion:
             rest: algebra.atom(*rest) + algebra.atom(*deviation)
             for rest, deviation in zip(self._rests, self.deviations, strict=True)
         }
-        rates, self._solved, pivots = self._eliminated(piece["eliminations"])
+        values, pivots = self._eliminated(piece["eliminations"])
+        count = model.size("state")
+        rates, self._solved = (
+            self._unshifted(values[:count]),
+            dict(zip(self._moving[count:], values[count:], strict=True)),
+        )
         self._known = [{self._input(entry["input"]): self._static(entry["value"]) for entry in piece["inputs"]}]
         if piece.get("centre"):
             self._centre(piece["centre"], rates)
@@ -55,6 +60,7 @@ class Motion:
         moved = self._replaced(algebra.substitute(rates, self._displaced))
         self.rates = [rate - self.at_rest(rate) for rate in moved]
         pivots = self._replaced([*algebra.substitute(pivots, self._displaced), *settling])
+        pivots += self._edges(self._replaced(algebra.substitute(values, self._displaced)))
         self.pivots = list(dict.fromkeys(pivot for pivot in pivots if not pivot.number))
 
     def at_rest(self, form: Form) -> Form:
@@ -102,6 +108,16 @@ class Motion:
             found[leaf] = entries[meaning]
         return found
 
+    def _edges(self, values: Sequence[Form]) -> list[Form]:
+        """What is zero where a moving term of the values stops being defined, unless the rates hold that term too.
+
+        The values are defined at rest, and so on any connected set about it on which none of these is zero.
+        """
+        algebra = self.algebra
+        covered = _domain_edges(algebra, self.rates)
+        edges = (edge for edge in _domain_edges(algebra, values) if edge not in covered)
+        return [edge for edge in edges if algebra.leaves(edge).intersection(self.deviations)]
+
     def _coordinates(self) -> list[Form]:
         return self._unshifted([self.algebra.atom(*atom) for atom in self._moving[: self.model.size("state")]])
 
@@ -113,8 +129,8 @@ class Motion:
                     result[position] -= values[shift["anchor"]] * stored_number(amount)
         return [result[position] for position in self.positions]
 
-    def _eliminated(self, steps: Sequence[Data]) -> tuple[list[Form], dict[Atom, Form], list[Form]]:
-        """The coordinates' derivatives, the algebraic variables, and the pivots."""
+    def _eliminated(self, steps: Sequence[Data]) -> tuple[list[Form], list[Form]]:
+        """Every derivative and then every algebraic variable, and the pivots."""
         algebra, count = self.algebra, self.model.size("state")
         rows = [row for item in self.model.equations for row in algebra.rows(item.residual, len(item.domain))]
         rows = algebra.substitute(rows, self._pinned)
@@ -127,9 +143,10 @@ class Motion:
             unknown = unknowns[step["unknown"]]
             if (solved := self._solution(rows[step["equation"]], unknown)) is None:
                 raise ProofError(f"an equation cannot be solved for {unknown[1]}")
+            require_one_branch(algebra, unknown, rows[step["equation"]], solved[0], unknowns)
             pivots.append(solved[0])
             rows, values, pivots = (algebra.substitute(part, {unknown: solved[1]}) for part in (rows, values, pivots))
-        return self._unshifted(values[:count]), dict(zip(unknowns[count:], values[count:], strict=True)), pivots
+        return values, pivots
 
     def _solution(self, row: Form, unknown: Atom) -> tuple[Form, Form] | None:
         """The pivot, and the unknown's value, if the row is linear in it."""
@@ -194,6 +211,35 @@ class Motion:
         if any(self._kind(factor) != "param" for factor in factors):
             return ()
         return len(factors), value.number is None, len(monomial), self._kind(leaf) != "decision"
+
+
+def require_one_branch(algebra: Algebra, unknown: Atom, row: Form, pivot: Form, eliminated: Sequence[Atom]) -> None:
+    """An algebraic variable must come from a row with no derivative, by a pivot that awaits no later elimination.
+
+    Otherwise a pivot could be shown not to be zero by assuming so: a·b = 0 would give a = 0, and lose the branch b = 0.
+    """
+    if unknown[0] != "der" and (
+        algebra.leaves(pivot).intersection(eliminated) or any(leaf[0] == "der" for leaf in algebra.leaves(row))
+    ):
+        raise ProofError(f"the elimination of {unknown[1]} may lose a branch of the algebraic equations")
+
+
+def _domain_edges(algebra: Algebra, forms: Sequence[Form]) -> dict[Form, None]:
+    """In order, the forms that are zero at the edge of the domain of a quotient, power or function, at any depth."""
+    edges: dict[Form, None] = {}
+    for number, power in dict.fromkeys(item for form in forms for monomial in form.terms for item in monomial):
+        atom = algebra.atoms[number]
+        edges |= _domain_edges(algebra, [part for part in atom if isinstance(part, Form)])
+        match atom:
+            case ("power", base, _) | ("call", "log", base):
+                edges[base] = None
+            case ("call", "tan", angle):
+                edges[algebra.call("cos", angle)] = None
+            case ("call", "asin" | "acos", ratio):
+                edges[1 - ratio * ratio] = None
+        if power < 0:
+            edges[algebra.atom(*atom)] = None
+    return edges
 
 
 def _multiples(form: Form, relation: Form) -> list[Form]:

@@ -12,6 +12,7 @@ from dae2sco.language.scalars import scalars
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.matrices import stored_number
+from dae2sco.proof.motion import require_one_branch
 from dae2sco.proof.polynomial.curves import ARGUMENT
 from dae2sco.proof.polynomial.inclusion import Data, restored
 
@@ -125,6 +126,7 @@ def _eliminated(model: Model, piece: Data, reading: _Reading) -> tuple[list[Form
         pivots.append(algebra.derivative(row, unknown))
         if unknown in algebra.leaves(pivots[-1]):
             raise ProofError(f"an equation is not linear in {unknown[1]}")
+        require_one_branch(algebra, unknown, row, pivots[-1], [unknowns[other["unknown"]] for other in steps])
         (remainder,) = algebra.substitute([row], {unknown: Form.of(0)})
         solution = {unknown: -remainder * algebra.power(pivots[-1], -1)}
         rows, values, pivots = (algebra.substitute(forms, solution) for forms in (rows, values, pivots))
