@@ -1,0 +1,70 @@
+"""`dae2sco margin`: how long each disturbance may last."""
+
+import json
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.console import RenderableType
+from rich.text import Text
+
+from dae2sco.cli.inputs import Inputs, ModelFile, with_inputs
+from dae2sco.cli.progress import working
+from dae2sco.cli.tables import table_of
+from dae2sco.cli.terminal import say, styled
+
+if TYPE_CHECKING:
+    from dae2sco.margin import Margins
+
+_PLACES = {"optimum": "the optimum", "guess": "the guesses", "file": "the guesses"}
+
+
+@with_inputs
+def margin(
+    inputs: Inputs,
+    path: ModelFile,
+    at: Annotated[
+        str,
+        typer.Option(
+            "--at",
+            metavar="optimum|guess|RESULT.json",
+            help="The operating point. guess, or file, is an imported grid's own dispatch; "
+            "RESULT.json is the output of solve --json.",
+        ),
+    ] = "optimum",
+    as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as one JSON object.")] = False,
+) -> None:
+    """Find each disturbance's critical duration, certified and simulated."""
+    with working() as report:
+        from dae2sco.margin import margins
+
+        found = margins(*inputs.read(path, report), at, report)
+    if as_json:
+        print(json.dumps(found.to_dict(), allow_nan=False), flush=True)
+    else:
+        say(*_blocks(found))
+
+
+def _blocks(found: "Margins") -> Iterator[RenderableType]:
+    from dae2sco.margin.wording import limit_text, present_text
+    from dae2sco.runtime.steady import listed
+
+    objective = "" if found.objective is None else f", where the objective is {found.objective:.7g}"
+    lines = [styled("critical durations ", "bold") + styled(f"at {_PLACES.get(found.at, found.at)}{objective}")]
+    if found.moved:
+        lines.append(styled(f"moved from their guesses, to meet the equations: {listed(found.moved)}", "yellow"))
+    if found.broken:
+        lines.append(styled(f"this point breaks: {listed(found.broken)}", "yellow"))
+    yield Text("\n").join(lines)
+    table = table_of("disturbance", "present", "certified", "simulated", "beyond that", numeric=range(1, 4))
+    for each in found.disturbances:
+        beyond = each.simulated.fails is not None and each.present >= each.simulated.fails
+        limits = (styled(limit_text(each, limit)) for limit in (each.certified, each.simulated))
+        table.add_row(
+            styled(each.name), styled(present_text(each), "red" * beyond), *limits, styled(each.simulated.cause, "dim")
+        )
+    yield table
+    notes = dict.fromkeys(f"not certified: {each.uncertified}" for each in found.disturbances if each.uncertified)
+    if any(each.certified for each in found.disturbances):
+        notes = {f"certified: proved to recover, by the method {found.method}": None} | notes
+    yield styled("\n".join([*notes, f"simulated: {found.criterion}"]), "dim")

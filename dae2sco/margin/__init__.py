@@ -1,0 +1,86 @@
+"""How long each disturbance may last at an operating point: its critical duration, certified and simulated."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, Location, UncertifiedError
+from dae2sco.language.model import Model
+from dae2sco.margin.case import Case
+from dae2sco.margin.examiner import Examiner, Margin
+from dae2sco.margin.points import Point, at_guess, at_result, read_result
+from dae2sco.margin.wording import criterion
+from dae2sco.options import Options
+from dae2sco.runtime.arguments import point_vector
+from dae2sco.runtime.plant import UNKNOWNS
+from dae2sco.runtime.results import Solution, by_name
+
+_ERRORS = {"infeasible": InfeasibleError, "uncertified": UncertifiedError}
+
+
+@dataclass(frozen=True)
+class Margins:
+    """`criterion` says what passes a simulation, which goes on for `horizon` seconds after clearing."""
+
+    at: str
+    method: str
+    objective: float | None
+    values: dict[str, Any]
+    broken: tuple[str, ...]
+    moved: tuple[str, ...]
+    criterion: str
+    horizon: float
+    disturbances: tuple[Margin, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = [asdict(margin) for margin in self.disturbances]
+        for entry in entries:
+            entry["measure"] = entry["measure"] or None
+        return vars(self) | {"disturbances": {entry.pop("name"): entry for entry in entries}}
+
+
+def margins(
+    model: Model, options: Options, at: str = "optimum", report: Callable[[str], None] = lambda _: None
+) -> Margins:
+    """`at` is "optimum", "guess" or "file", or the path of a result. Raises where there is no such point."""
+    if not model.size("state") or not any(len(family.domain) for family in model.disturbances):
+        lacking = "disturbances" if model.size("state") else "states"
+        raise InputError(f"the model has no {lacking}, so it has no margin", Location(model.sources.filename))
+    solution = None if at in ("optimum", "guess", "file") else read_result(Path(at))
+    case = Case(model, options, report)
+    with np.errstate(all="ignore"):
+        if solution:
+            point = at_result(case, solution, Path(at))
+        elif at == "optimum":
+            solution = _optimum(case)
+            point = Point(point_vector(case.plant, solution))
+        else:
+            point = at_guess(case)
+        examiner = Examiner(case, point.vector, solution)
+        for event in examiner.events:
+            if problem := case.machinery.courses[event].undefined(point.vector, case.params):
+                raise Dae2scoError(problem)
+        found = tuple(examiner.margin(event) for event in examiner.events)
+    objective = case.plant.model.sense * case.machinery.steady.cost(point.vector, case.params)
+    return Margins(
+        at,
+        solution.method if solution and at == "optimum" else case.machinery.settings.method,
+        objective if model.objective and np.isfinite(objective) else None,
+        by_name(case.plant, UNKNOWNS, point.vector.tolist()),
+        point.broken,
+        point.moved,
+        criterion(examiner),
+        examiner.watched,
+        found,
+    )
+
+
+def _optimum(case: Case) -> Solution:
+    solution = case.optimum()
+    if not solution.values:
+        hint = "there is no optimum to measure at; try --at guess, or --method none for the plain optimum"
+        raise _ERRORS.get(solution.status, Dae2scoError)(solution.message, hint=hint)
+    return solution

@@ -1,0 +1,134 @@
+"""Tries disturbances of any size at one operating point, by simulation and against the certificate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dae2sco.margin.bisection import Limit, first_failure
+from dae2sco.margin.case import Case
+from dae2sco.margin.resized import Resized, measure_of
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import Target
+from dae2sco.runtime.course import FULL, Course
+from dae2sco.runtime.plant import UNDISTURBED, Event
+from dae2sco.runtime.results import Solution
+from dae2sco.runtime.study import Basins, Study
+from dae2sco.runtime.trial import Horizon, attempt, confirm
+
+_RESOLUTION = 1e-4  # seconds
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One disturbance's limits: in seconds where `measure` is "duration", and as a factor where it is "jump".
+
+    One with neither has the size 1 alone, which passes or fails. `certified` is None where `uncertified` says why.
+    """
+
+    name: str
+    measure: str
+    present: float
+    simulated: Limit
+    certified: Limit | None
+    uncertified: str = ""
+
+
+class Examiner:
+    """`solution` is the solve that chose the point, if one did: its method and its horizons are kept to."""
+
+    def __init__(self, case: Case, point: Array, solution: Solution | None = None) -> None:
+        self.case, self.point, self._solution = case, point, solution
+        self.events = [event for event in case.plant.events if event.name != UNDISTURBED]
+        stated = case.options.horizon if case.options.method in ("simulate", "discretize", "none") else "auto"
+        nearby = {"method": "simulate", "pieces": [{"kind": "nearby", "horizon": stated}], "piece_of": {}}
+        self._simulation, self._stated = case.study(Basins(case.machinery, nearby), point), stated
+
+    @cached_property
+    def _proofs(self) -> list[Study]:
+        """A study for each certificate, the one that the solve used first."""
+        basins, simulation = self.case.basins, self._simulation
+        if self.case.unproved or not basins:
+            return []
+        both = [basins, basins.fallback] if basins.fallback else [basins]
+        if self._solution and self._solution.method != basins.method:
+            both.reverse()
+        studies = [Study(simulation.machinery, each, simulation.params, simulation.oversight) for each in both]
+        for study in studies:
+            study.box = simulation.box
+        return studies
+
+    def rest(self, event: Event) -> Target:
+        """The equilibrium after a disturbance, with no certificate."""
+        return self.case.machinery.bare.at(event, self.point, self.case.params, self._simulation.box.scale)
+
+    @cached_property
+    def settling(self) -> tuple[float, bool]:
+        """A time in which the system settles, and whether anything damps it."""
+        return self.case.machinery.damping.settling([self.rest(min(self.case.plant.events, key=lambda e: e.permanent))])
+
+    @cached_property
+    def _longest_entry(self) -> float:
+        entries = self._solution.disturbances.values() if self._solution else ()
+        return max((entry["horizon"] for entry in entries), default=0.0)
+
+    @cached_property
+    def watched(self) -> float:
+        """How long a simulation goes on after clearing. A certificate's horizon is no measure of that."""
+        return max(self.settling[0], self._longest_entry) if self._stated == "auto" else float(self._stated)
+
+    @cached_property
+    def _horizon(self) -> Horizon:
+        if self.case.options.horizon != "auto":
+            return Horizon(float(self.case.options.horizon))
+        length, damped = self.settling
+        return Horizon(max(length * damped, 1.5 * self._longest_entry), patient=True)
+
+    def certified_set(self, event: Event) -> Target | str:
+        """The set about the refined equilibrium after a disturbance, or why there is none."""
+        problems = []
+        for study in self._proofs:
+            if not (target := study.target(event, self.point, exact=True)).problem:
+                return target
+            problems.append(target.problem)
+        return problems[0] if problems else self.case.unproved
+
+    def _course(self, event: Event, size: float | None) -> Course:
+        course = self.case.machinery.courses[event]
+        return course if size is None else Resized(course, size)
+
+    def simulated(self, event: Event, size: float | None = None) -> str:
+        """What goes wrong in a simulation; nothing if the system rides through."""
+        target = self._simulation.target(event, self.point)
+        return attempt(self._course(event, size), target, Horizon(self.watched)).problem
+
+    def certified(self, event: Event, target: Target, size: float | None = None) -> str:
+        """What the checks of a solve object to; nothing if recovery is proved."""
+        return confirm(attempt(self._course(event, size), target, self._horizon), target).problem
+
+    def duration(self, event: Event) -> float:
+        return float(self._course(event, None).times(self.point, FULL, self.case.params)[-1][0])
+
+    def margin(self, event: Event, certify: bool = True) -> Margin:
+        """The certified limit is sought under the simulated one, so that it is above no size that was seen to fail."""
+        self.case.report(f"finding the limit of {event.name}")
+        measure = measure_of(event)
+        present = self.duration(event) if measure == "duration" else 1.0
+        unit = present if present > 1e-4 * self.settling[0] else max(present, self.settling[0] / 50)
+        resolution = _RESOLUTION if measure == "duration" else np.inf
+        target = self.certified_set(event) if certify else "it was not asked for"
+        if measure:
+            simulated = first_failure(lambda size: self.simulated(event, size), unit, resolution)
+        else:
+            simulated = _outcome(self.simulated(event))
+        if isinstance(target, str):
+            return Margin(event.name, measure, present, simulated, None, target)
+        if measure:
+            certified = first_failure(lambda size: self.certified(event, target, size), unit, resolution, simulated)
+        else:
+            certified = _outcome(simulated.cause or self.certified(event, target))
+        return Margin(event.name, measure, present, simulated, certified)
+
+
+def _outcome(problem: str) -> Limit:
+    return Limit(None, 1.0, problem) if problem else Limit(1.0, None)

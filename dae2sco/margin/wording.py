@@ -1,0 +1,28 @@
+"""Margins in words. A limit is rounded down, so that the figure shown is one that passes."""
+
+from decimal import ROUND_FLOOR, Context, Decimal
+
+from dae2sco.margin.bisection import Limit
+from dae2sco.margin.examiner import Examiner, Margin
+
+
+def present_text(margin: Margin) -> str:
+    return {"duration": f"{margin.present:.5g} s", "jump": "1 × jump", "": "permanent"}[margin.measure]
+
+
+def limit_text(margin: Margin, limit: Limit | None) -> str:
+    if limit is None:
+        return "none"
+    if not margin.measure:
+        return "fails" if limit.passes is None else "passes"
+    if limit.passes is None:
+        return "fails even at 0"
+    figure = float(Context(5, ROUND_FLOOR).plus(Decimal(f"{limit.passes:.12g}")))
+    return f"{'more than ' * (limit.fails is None)}{figure:g} {'s' if margin.measure == 'duration' else '× jump'}"
+
+
+def criterion(examiner: Examiner) -> str:
+    """What it takes to pass a simulation."""
+    if examiner.case.plant.margins.numel():
+        return f"the `always` constraints hold for {examiner.watched:.3g} s after clearing"
+    return f"the states are near their equilibrium {examiner.watched:.3g} s after clearing"

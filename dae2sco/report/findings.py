@@ -1,0 +1,131 @@
+"""The numbers of a report: both optima, and what each disturbance does to them."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dae2sco.margin.case import Case
+from dae2sco.margin.examiner import Examiner
+from dae2sco.margin.wording import limit_text, present_text
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.arguments import point_vector
+from dae2sco.runtime.plant import UNKNOWNS, Event
+from dae2sco.runtime.steady import UnsolvedError
+
+MOST_DISTURBANCES = 12
+_MOST_TRIED = 50  # at the plain optimum
+_MOST_VARIABLES = 16
+_MOST_MEASURED = 60  # variables, past which critical durations would take longer than the solve
+
+
+@dataclass(frozen=True)
+class Value:
+    label: str
+    description: str
+    decision: bool
+    plain: str
+    stable: str
+    change: str
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`failure` is what goes wrong at the plain optimum. `entry` is the time from clearing to the certified set."""
+
+    name: str
+    duration: float
+    binding: bool
+    failure: str
+    entry: float | None
+
+
+class Findings:
+    """`examiners` has the "plain" optimum and the "stable" one, as far as they exist."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.solution = case, case.optimum()
+        self.examiners: dict[str, Examiner] = {}
+        case.machinery.steady.scale = None
+        with suppress(UnsolvedError):  # the solution's message has the cause
+            self.examiners["plain"] = Examiner(case, case.machinery.plain(case.params))
+        if self.solution.values and self.solution.status != "unchecked":
+            self.examiners["stable"] = Examiner(case, point_vector(case.plant, self.solution), self.solution)
+        self.total = sum(len(family.domain) for family in case.model.disturbances)
+
+    def objective(self, side: str) -> float | None:
+        case = self.case
+        if side not in self.examiners or not case.model.objective:
+            return None
+        return case.plant.model.sense * case.machinery.steady.cost(self.examiners[side].point, case.params)
+
+    def _urgency(self, event: Event) -> tuple[bool, float, float]:
+        entry = self.solution.disturbances.get(event.name)
+        if not entry:
+            return True, 0.0, 0.0
+        return not entry["binding"], -entry["horizon"], -entry["value"] / (entry["level"] or 1.0)
+
+    @cached_property
+    def failures(self) -> dict[str, str]:
+        """For the disturbances that were tried at the plain optimum, what goes wrong."""
+        plain = self.examiners.get("plain")
+        if not plain or not self.case.plant.states:
+            return {}
+        self.case.report("simulating the plain optimum")
+        events = sorted(plain.events, key=self._urgency)
+        most = _MOST_TRIED if self.case.plant.size <= _MOST_MEASURED else MOST_DISTURBANCES
+        return {event.name: plain.simulated(event) for event in events[:most]}
+
+    @cached_property
+    def worst(self) -> list[Event]:
+        """Those that bind, then those that the plain optimum fails, then the slowest to recover."""
+        events = [event for event in self.case.plant.events if event.name in self.failures]
+        events.sort(key=lambda event: (self._urgency(event)[0], not self.failures[event.name], self._urgency(event)))
+        return events[:MOST_DISTURBANCES]
+
+    def outcome(self, event: Event) -> Outcome:
+        *_, examiner = self.examiners.values()
+        entry = self.solution.disturbances.get(event.name, {})
+        seconds = entry.get("horizon") if self.solution.status == "certified" else None
+        return Outcome(
+            event.name, examiner.duration(event), bool(entry.get("binding")), self.failures[event.name], seconds
+        )
+
+    def limits(self, event: Event) -> list[tuple[str, str]]:
+        """The critical size of a disturbance at each optimum, beside its present one."""
+        if self.case.plant.size > _MOST_MEASURED or not event.stages:
+            return []
+        found = []
+        for side, examiner in self.examiners.items():
+            margin = examiner.margin(event, certify=side == "stable")
+            found.append((f"{side} optimum survives up to", limit_text(margin, margin.simulated)))
+            if margin.certified:
+                found.append((f"{side} optimum certified up to", limit_text(margin, margin.certified)))
+        return [("as given", present_text(margin)), *found]
+
+    def values(self) -> list[Value]:
+        """Of a large model, those that differ most between the optima, decisions first."""
+        if not self.examiners:
+            return []
+        plant, points = self.case.plant, {side: examiner.point for side, examiner in self.examiners.items()}
+        scale, first, last = plant.limits(self.case.params)[3], *(list(points.values())[k] for k in (0, -1))
+        change = np.where(np.abs(last - first) > 1e-6 * scale, last - first, 0.0)
+        moved = np.abs(change) / scale
+        order = np.lexsort((-moved, np.arange(len(scale)) >= plant.decisions, moved == 0))
+        texts = [item.description for item in plant.model.of_kind(*UNKNOWNS) for _ in range(len(item.statement))]
+        return [
+            Value(
+                plant.label(entry),
+                texts[entry],
+                entry < plant.decisions,
+                _figure(points.get("plain"), entry, scale),
+                _figure(points.get("stable"), entry, scale),
+                f"{change[entry]:+.3g}" if change[entry] else "",
+            )
+            for entry in sorted(order[:_MOST_VARIABLES].tolist())
+        ]
+
+
+def _figure(point: Array | None, entry: int, scale: Array) -> str:
+    return "" if point is None else "0" if abs(point[entry]) < 1e-10 * scale[entry] else f"{point[entry]:.6g}"

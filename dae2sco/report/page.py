@@ -1,0 +1,104 @@
+"""Puts a report's words, tables and charts on its page."""
+
+import re
+from itertools import count
+
+import jinja2
+import numpy as np
+from markupsafe import Markup, escape
+
+from dae2sco import __version__
+from dae2sco.margin.case import Case
+from dae2sco.margin.wording import criterion
+from dae2sco.report import MARK, words
+from dae2sco.report.drawing import svg
+from dae2sco.report.findings import Findings
+from dae2sco.report.scenes import Scene
+from dae2sco.resources import resource
+from dae2sco.runtime.results import Solution
+
+_MOST_SCENES = 2
+_MOST_PARAMS = 12
+
+
+def _with_code(text: str) -> Markup:
+    """Escapes a text, and sets what is in backquotes as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(resource("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    numbers = count()
+    environment.filters |= {"code": _with_code, "svg": lambda chart: Markup(svg(chart, f"chart {next(numbers)}"))}
+    return environment.get_template("report.html.jinja")
+
+
+def _scenes(findings: Findings) -> list[dict[str, object]]:
+    """The worst disturbance, and the next if that matters too."""
+    scenes: list[dict[str, object]] = []
+    for event in findings.worst[:_MOST_SCENES]:
+        outcome = findings.outcome(event)
+        if not scenes or outcome.binding or outcome.failure:
+            limits = findings.limits(event)
+            findings.case.report(f"drawing {event.name}")
+            rows = list(Scene(findings.examiners, event, outcome.entry or 0.0).rows())
+            scenes.append({"outcome": outcome, "limits": limits, "rows": rows})
+    return scenes
+
+
+def _params(case: Case) -> list[str]:
+    labels = [
+        item.domain.label(item.name, row) for item in case.model.of_kind("param") for row in range(len(item.domain))
+    ]
+    scalars_first = sorted(zip(labels, case.params, strict=True), key=lambda pair: "[" in pair[0])
+    shown = [f"{label} = {value:.6g}" for label, value in scalars_first[:_MOST_PARAMS]]
+    return shown + [f"and {len(labels) - len(shown):,} more"] * (len(labels) > len(shown))
+
+
+def _criterion(findings: Findings) -> str:
+    """What passes a simulation. Each optimum has its own time to settle in."""
+    if not findings.failures:
+        return ""
+    plain, stable = findings.examiners["plain"], findings.examiners.get("stable")
+    differs = stable and abs(stable.watched - plain.watched) > 0.01 * plain.watched
+    return criterion(plain) + (f" ({stable.watched:.3g} s at the stable optimum)" if stable and differs else "")
+
+
+def render(case: Case) -> tuple[str, Solution]:
+    """The page, and the solution that it is about."""
+    with np.errstate(all="ignore"):
+        findings = Findings(case)
+        solution, failures = findings.solution, findings.failures
+        failing = [name for name, cause in failures.items() if cause]
+        text = _template().render(
+            mark=Markup(MARK),
+            version=__version__,
+            model=case.model,
+            solution=solution,
+            headline=words.HEADLINES["bounded" if solution.claim == "bounded" else solution.status],
+            verdict=words.verdict(case, solution, failing, len(failures), findings.total),
+            names={
+                "plain": "Plain optimum",
+                "stable": "Relaxed optimum" if solution.status == "relaxed" else "Stable optimum",
+            },
+            objectives={side: findings.objective(side) for side in findings.examiners},
+            premium=words.premium(solution),
+            values=findings.values(),
+            variables=case.plant.point.numel(),
+            outcomes=[findings.outcome(event) for event in findings.worst],
+            total=findings.total,
+            scenes=_scenes(findings),
+            method=words.method(case, solution),
+            proved=words.proved(case, solution),
+            unproved=words.unproved(case, solution, _criterion(findings)),
+            params=_params(case),
+            comments=words.leading_comments(case.model.sources.text),
+        )
+    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text), solution

@@ -1,0 +1,225 @@
+"""One disturbance in pictures: the trajectories of both optima, V against its level, and a phase portrait."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dae2sco.margin.examiner import Examiner
+from dae2sco.report.drawing import INK, MEMBERS, PLAIN, PROVED, STABLE, Chart, Curve, Range, padded
+from dae2sco.report.slices import Slice
+from dae2sco.report.traces import MOST_CURVES, Trace, families, plane, traced
+from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import Target
+from dae2sco.runtime.plant import Event
+
+_COLOURS = {"plain": PLAIN, "stable": STABLE}
+_MOST_FAMILIES = 3
+_TIME = "time, s"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`side` is "plain" or "stable" where the chart shows that optimum alone."""
+
+    chart: Chart
+    title: str = ""
+    side: str = ""
+
+
+@dataclass(frozen=True)
+class Row:
+    """Charts that stand side by side. `legend` has a label, a colour and a shape for each entry."""
+
+    title: str
+    panels: Sequence[Panel]
+    note: str = ""
+    legend: Sequence[tuple[str, str, str]] = ()
+
+
+class Scene:
+    """`examiners` has the "plain" optimum and perhaps the "stable" one, which is in its set `entry` after clearing."""
+
+    def __init__(self, examiners: Mapping[str, Examiner], event: Event, entry: float) -> None:
+        *_, self._examiner = examiners.values()
+        self._plant, self._event, self._entry = self._examiner.case.plant, event, entry
+        self._scale = self._examiner.rest(event).scale
+        found = self._examiner.certified_set(event) if "stable" in examiners else ""
+        self._set = None if isinstance(found, str) else found
+        seconds = max(self._examiner.watched, 1.3 * entry * bool(self._set))
+        self._traces = {side: traced(examiner, event, seconds) for side, examiner in examiners.items()}
+        *_, self._main = self._traces.values()
+        self._end = self._window(seconds)
+
+    def _window(self, seconds: float) -> float:
+        """The time by which a trajectory that recovers has all but settled, and one that does not has gone astray."""
+        ends = []
+        for trace in self._traces.values():
+            size = np.abs((trace.relative - trace.relative[-1]) / self._scale).max(axis=1)
+            last = trace.times[np.flatnonzero(size >= 0.03 * size.max())[-1]]
+            ends.append(1.15 * last if not trace.problem or trace is self._main else min(last, _gone_astray(trace)))
+        cleared = max(trace.cleared for trace in self._traces.values())
+        return float(min(max(*ends, 2 * cleared), cleared + seconds)) or seconds or 1.0
+
+    def rows(self) -> Iterator[Row]:
+        for name, members in families(self._plant, self._main, self._scale, _MOST_FAMILIES).items():
+            yield self._family(name, members)
+        if self._plant.margins.numel() and len(self._main.times) > 1:
+            yield self._room()
+        if rows := plane(self._plant, self._main, self._scale):
+            yield self._portrait(rows)
+        if self._set and self._main.recovery < len(self._main.times):
+            yield self._descent(self._set)
+
+    def _label(self, row: int) -> str:
+        return self._plant.label(self._plant.decisions + row)
+
+    def _shifted(self, rows: Sequence[int]) -> str:
+        """Says from where states are measured that are free to move together."""
+        columns = np.flatnonzero(self._plant.shifts[list(rows)].any(axis=0))
+        anchors = ", ".join(self._label(self._plant.anchors[column]) for column in columns[:3])
+        return f"The common shift is taken out, so that {anchors} stands still. " if anchors else ""
+
+    def _range(self, values: Mapping[str, Array]) -> Range:
+        """All of a trajectory that recovers; of one that runs far away, enough to see it leave."""
+        kept = [each.ravel() for side, each in values.items() if not self._traces[side].problem]
+        low, high = padded(np.concatenate([each.ravel() for each in values.values()]))
+        if not kept:
+            return low, high
+        least, most = padded(np.concatenate(kept), 0.8)
+        return (low, high) if high - low < 1.5 * (most - least) else (max(low, least), min(high, most))
+
+    def _against_time(self, values: Mapping[str, Array], label: str, limit: float | None = None) -> list[Panel]:
+        """A chart for each optimum on the same axes, with a curve for each column of its values."""
+        shown = {side: each[self._traces[side].until(self._end)] for side, each in values.items()}
+        low, high = self._range(shown)
+        span = (low, high) if limit is None else (min(low, limit - 0.05 * (high - limit)), high)
+        panels = []
+        for side, each in shown.items():
+            trace, colours = self._traces[side], MEMBERS if each.shape[1] > 1 else [_COLOURS[side]]
+            curves = [Curve(trace.times[: len(each)], y, colour) for y, colour in zip(each.T, colours, strict=False)]
+            panels.append(Panel(Chart(curves, _TIME, label, (0, self._end), span, trace.cleared, limit), side=side))
+        return panels
+
+    def _family(self, name: str, members: list[int]) -> Row:
+        quantity = self._plant.model.quantities[name]
+        count, values = len(quantity.statement), {side: t.relative[:, members] for side, t in self._traces.items()}
+        legend = [(self._label(row), colour, "line") for row, colour in zip(members, MEMBERS, strict=False)]
+        return Row(
+            f"{name} ({quantity.description})" if quantity.description else name,
+            self._against_time(values, name),
+            self._shifted(members) + f"The {MOST_CURVES} of {count:,} that move most." * (count > MOST_CURVES),
+            legend * (len(members) > 1),
+        )
+
+    def _room(self) -> Row:
+        rest = self._examiner.rest(self._event).margins
+        shares = self._main.margins[1:] / np.maximum(np.abs(rest), 1e-12)
+        row = int(shares.min(axis=0).argmin())
+        values = {side: trace.margins[:, [row]] for side, trace in self._traces.items()}
+        note = "Of the `always` constraints, this one comes nearest to its limit. Below the dashed line it is broken."
+        return Row(f"Room left in {self._plant.path_label(row)}", self._against_time(values, "room", 0.0), note)
+
+    def _inside(self, target: Target) -> tuple[Array, int | None]:
+        """V over the recovery, and the first sample of the trace that is in the set."""
+        values, inside, _ = target.measure(self._main.states[self._main.recovery :])
+        return values, self._main.recovery + int(inside.argmax()) if inside.any() else None
+
+    def _descent(self, target: Target) -> Row:
+        trace, (values, first) = self._main, self._inside(target)
+        times, bounded = trace.times[trace.recovery :], target.level < 1e12
+        end = max(self._end, trace.cleared + 1.3 * self._entry)
+        shown = values[times <= end]
+        high = max(shown.max(), target.level * bounded)
+        low = min(shown.min(), target.level)
+        logarithmic = bounded and high > 5 * target.level
+        span = (max(low, 1e-3 * target.level) / 2, 2 * high) if logarithmic else (0.0, 1.15 * high or 1.0)
+        curves = [Curve(times[: len(shown)], shown, STABLE)]
+        legend = [("V at the stable optimum", STABLE, "line")]
+        if first is not None:
+            curves.append(Curve(trace.times[[first]], values[[first - trace.recovery]], PROVED, "o"))
+            legend.append(("enters the certified set", PROVED, "dot"))
+        chart = Chart(curves, _TIME, "V", (0, end), span, trace.cleared, logarithmic=logarithmic, height=3.4)
+        if not bounded:
+            return Row("The Lyapunov function", [Panel(chart)], "The proved level is infinite.", legend)
+        note = (
+            "Once the state is in the certified set, V is proved never to rise again. Until then it is simulated. "
+            "The set is where V is below its level and the state within the certificate's facets."
+        )
+        chart = replace(chart, limit=target.level, proved=(span[0], target.level))
+        legend.append((f"below the proved level, {target.level:.4g}", PROVED, "area"))
+        return Row("V against its level", [Panel(chart)], note, legend)
+
+    def _portrait(self, rows: Sequence[int]) -> Row:
+        """With one state, time is the other axis."""
+        flat, main = len(rows) == 1, self._main
+        first = self._inside(self._set)[1] if self._set and main.recovery < len(main.times) else None
+        end = self._end if first is None else max(self._end, main.times[first])
+        paths = {
+            side: np.column_stack([trace.times, trace.relative[:, rows]])[trace.until(end), -2:]
+            for side, trace in self._traces.items()
+        }
+        *_, path = paths.values()
+        curves = [_through(each, _COLOURS[side], "--" if side == "plain" else "-") for side, each in paths.items()]
+        legend = [(f"{side} optimum", _COLOURS[side], "dash" if side == "plain" else "line") for side in paths]
+        marks = [("cleared", main.recovery, INK, "s"), ("enters the set", first, PROVED, "o")]
+        for label, sample, colour, style in marks:
+            if sample is not None and sample < len(path):
+                curves.append(_through(path[[sample]], colour, style))
+                legend.append((label, colour, "dot" if style == "o" else "square"))
+        if not flat:
+            curves.append(_through(main.rest[None, list(rows)], INK, "+"))
+            legend.append(("equilibrium", INK, "cross"))
+        x_range, y_range = (self._range({side: each[:, axis] for side, each in paths.items()}) for axis in (0, 1))
+        labels = [_TIME, *map(self._label, rows)][-2:]
+        chart = Chart(curves, labels[0], labels[1], (0, end) if flat else x_range, y_range, height=3.4)
+        if not self._set:
+            return Row("Phase portrait", [Panel(chart)], self._shifted(rows) + self._view(rows, False), legend)
+        outline = Slice(self._set, self._examiner.case.machinery.courses.flow, rows).outline()
+        legend.append(("certified set" + ", a slice" * self._is_cut(rows), PROVED, "area"))
+        return Row("Phase portrait", _with_set(chart, outline), self._shifted(rows) + self._view(rows, True), legend)
+
+    def _is_cut(self, rows: Sequence[int]) -> bool:
+        return self._plant.states - len(self._plant.anchors) > len(rows)
+
+    def _view(self, rows: Sequence[int], with_set: bool) -> str:
+        if not self._is_cut(rows):
+            return f"{'These are all the states' if len(rows) > 1 else 'This is the only state'}, so nothing is hidden."
+        return "The curves are projections on two of the states. " + with_set * (
+            "The set is a slice, with every other state at its equilibrium, so a curve may cross it before it enters."
+        )
+
+
+def _through(points: Array, colour: str, style: str) -> Curve:
+    return Curve(points[:, 0], points[:, 1], colour, style)
+
+
+def _gone_astray(trace: Trace) -> float:
+    """Half as long again as it takes a failing trajectory to come half of its way."""
+    size = np.abs(trace.relative - trace.relative[0]) / (np.ptp(trace.relative, axis=0) + 1e-300)
+    return float(1.5 * trace.times[np.argmax(size.mean(axis=1) >= 0.5 * size.mean(axis=1).max())])
+
+
+def _widened(view: Range, values: Array) -> Range:
+    """A view that takes in the values too, unless they are far beyond it."""
+    width, (low, high) = view[1] - view[0], padded(values)
+    return max(min(view[0], low), view[0] - width), min(max(view[1], high), view[1] + width)
+
+
+def _with_set(chart: Chart, outline: Array) -> list[Panel]:
+    """The chart with the set in it, and a close view where the set is too small to see."""
+    if outline.shape[1] == 1:
+        band = (float(outline.min()), float(outline.max()))
+        whole = replace(chart, proved=band, y_range=_widened(chart.y_range, outline))
+        close, shares = replace(whole, y_range=padded(outline, 1.0)), np.ptp(outline) / np.ptp(whole.y_range)
+    else:
+        x, y = outline.T
+        whole = replace(chart, region=outline, x_range=_widened(chart.x_range, x), y_range=_widened(chart.y_range, y))
+        close = replace(whole, x_range=padded(x, 0.6), y_range=padded(y, 0.6))
+        shares = max(np.ptp(x) / np.ptp(whole.x_range), np.ptp(y) / np.ptp(whole.y_range))
+    if shares > 0.2 or not shares:
+        return [Panel(whole)]
+    return [
+        Panel(whole, "The whole motion"),
+        Panel(close, "Near the equilibrium, enlarged"),
+    ]

@@ -1,0 +1,119 @@
+"""What a report says: its verdict, and what that rests on."""
+
+from itertools import dropwhile, takewhile
+
+from dae2sco.margin.case import Case
+from dae2sco.runtime.results import Solution
+from dae2sco.runtime.steady import listed
+
+HEADLINES = {
+    "certified": "Proved to recover from every disturbance",
+    "bounded": "Proved to stay near its equilibrium",
+    "simulated": "Rides through in simulation; nothing is proved",
+    "relaxed": "A bound on the cost, not a proof",
+    "unchecked": "The disturbances were left out",
+    "infeasible": "No operating point was found",
+    "uncertified": "Stability could not be proved",
+    "failed": "The solver gave no answer",
+}
+_METHODS = {
+    "energy": "the system's own energy, read off its equations",
+    "lure": "a quadratic function from a linear matrix inequality",
+    "popov": "a quadratic function plus integrals of the nonlinearities",
+    "sos": "a convex polynomial, proved by sums of squares",
+    "level": "a polynomial, proved by sums of squares",
+    "ball": "a ball about the equilibrium",
+    "given": "the model's own Lyapunov function",
+    "local": "a quadratic function of the linearisation, with a proved bound on the remainder",
+    "simulate": "simulation up to a finite horizon",
+    "discretize": "a time grid up to a finite horizon",
+    "none": "the steady state alone",
+    "auto": "the first certificate that applies",
+}
+
+
+def sentence(text: str) -> str:
+    """Ends a message with a full stop. It may begin with a user's name, so its letters stay as they are."""
+    return text if text.endswith((".", "?")) else f"{text}."
+
+
+def _names(names: list[str]) -> str:
+    return listed([f"`{name}`" for name in names], 5)
+
+
+def premium(solution: Solution) -> tuple[str, str]:
+    """The cost of stability, and its share of the plain objective where that says something."""
+    cost, plain = solution.stability_cost or 0.0, abs(solution.plain_objective or 0.0)
+    if abs(cost) <= 1e-7 * plain + 1e-15:
+        return "none", ""
+    return f"{cost:.5g}", f"{100 * cost / plain:.3g}%" if abs(cost) < 10 * plain else ""
+
+
+def verdict(case: Case, solution: Solution, failing: list[str], tried: int, total: int) -> list[str]:
+    """Paragraphs. `failing` are the disturbances that the plain optimum does not survive, of those `tried`."""
+    paragraphs = []
+    if solution.status in ("certified", "simulated"):
+        each = "its one disturbance" if total == 1 else f"each of its {total:,} disturbances"
+        does = {
+            "converges": "returns to its equilibrium after",
+            "bounded": "stays near its equilibrium, but is not proved to settle, after",
+            None: "rides through, up to the horizon,",
+        }[solution.claim]
+        binding = _names([name for name, entry in solution.disturbances.items() if entry["binding"]])
+        paragraphs.append(
+            (f"At the stable optimum the system {does} {each}." if total else "The model has no disturbances.")
+            + f" What keeps it from a better objective is {binding}." * bool(binding)
+        )
+    else:
+        paragraphs += [sentence(line) for line in solution.message.partition("; auto chose ")[0].splitlines()[:12]]
+    if failing:
+        paragraphs.append(f"The plain optimum, which ignores the disturbances, does not survive {_names(failing)}.")
+    elif tried:
+        which = "every disturbance" if tried == total else f"the {tried} disturbances that were tried"
+        paragraphs.append(f"The plain optimum, which ignores the disturbances, survives {which} in simulation.")
+    return paragraphs
+
+
+def method(case: Case, solution: Solution) -> list[str]:
+    certificate = case.problem.certificate if case.problem else None
+    lines = [f"`{solution.method}`: {_METHODS.get(solution.method, 'see the manual')}."]
+    if certificate and certificate.method != solution.method:
+        return [*lines, f"`auto` tried `{certificate.method}` first, and `{solution.method}` gave the better point."]
+    if certificate and certificate.reason:
+        return [*lines, sentence(f"Why: {certificate.reason}")]
+    return lines if solution.method == "auto" else [*lines, "The model or the command line asked for it."]
+
+
+def proved(case: Case, solution: Solution) -> list[str]:
+    if solution.status != "certified" or not case.problem:
+        return []
+    ending = "tends to the equilibrium" if solution.claim == "converges" else "stays bounded"
+    kept = ", keeps the `always` constraints" * bool(case.model.always)
+    shown = [sentence(line[:1].upper() + line[1:]) for line in case.problem.proof]
+    return [f"A state in the certified set never leaves it{kept}, and {ending}.", *shown]
+
+
+def unproved(case: Case, solution: Solution, criterion: str) -> list[str]:
+    lines = []
+    if solution.status == "certified":
+        lines.append(
+            "The way from the operating point into the set is integrated numerically, at two tolerances. "
+            "It is inside by more than their difference."
+        )
+    elif solution.values:
+        lines.append(f"Nothing about stability: {case.unproved}.")
+    else:
+        lines.append("That no stable operating point exists. The search is local, and a certificate is cautious.")
+    if criterion:
+        lines.append(f"“Survives” and “simulated” mean only that {criterion}.")
+    if solution.values:
+        lines.append("That no better point exists: the optimiser is local.")
+    return [*lines, "Anything about other disturbances, other values of the params, or what the model leaves out."]
+
+
+def leading_comments(text: str) -> str:
+    """The comments before the first statement other than `model`."""
+    lines = (line.strip() for line in text.splitlines())
+    head = takewhile(lambda line: not line or line.startswith(("#", "model ")), dropwhile(lambda line: not line, lines))
+    comments = [line.lstrip("#").removeprefix(" ") for line in head if not line.startswith("model ")]
+    return "\n".join(comments[:200]).strip("\n")
