@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from dae2sco import __version__
-from dae2sco.cli import check, compile, explain, margin, report, solve, sweep, verify
+from dae2sco.cli import check, compile, explain, import_, margin, report, solve, sweep, verify
 from dae2sco.cli.failures import guarded
 
 COMMANDS = (
@@ -17,6 +17,7 @@ COMMANDS = (
     margin.margin,
     report.report,
     verify.verify,
+    import_.import_,
 )
 
 app = typer.Typer(
@@ -45,4 +46,4 @@ def _root(
 
 
 for _command in COMMANDS:
-    app.command()(guarded(_command))
+    app.command(_command.__name__.rstrip("_"))(guarded(_command))

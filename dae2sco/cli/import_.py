@@ -1,0 +1,103 @@
+"""`dae2sco import`: writes a model and its data from grid files."""
+
+import shlex
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dae2sco.cli.terminal import bullets, say, styled
+
+if TYPE_CHECKING:
+    from dae2sco.grids.study import Study
+
+
+class LoadVoltage(StrEnum):
+    solved = "solved"
+    nominal = "nominal"
+
+
+class Network(StrEnum):
+    ac = "ac"
+    lossless = "lossless"
+
+
+def import_(
+    case: Annotated[Path, typer.Argument(metavar="CASE", help="A MATPOWER .m file, or PSS/E RAW 30 to 35.")],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="The model to write; its data goes beside it. Keeps edited files."
+        ),
+    ],
+    dynamics: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A .dyr file, or a CSV of bus, H, xd and D. With none, a plain OPF."),
+    ] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS[:FROM-TO]",
+            help="A three-phase fault, and the branch opened to clear it; add :CIRCUIT to choose one. Repeatable.",
+        ),
+    ] = None,
+    all_faults: Annotated[
+        bool, typer.Option("--all-faults", help="A fault at each end of every branch that can be opened.")
+    ] = False,
+    clearing: Annotated[float | None, typer.Option(metavar="S", help="How long a fault lasts. Default 0.1.")] = None,
+    frequency: Annotated[float | None, typer.Option(metavar="HZ", help="Default: the RAW file's, or 60.")] = None,
+    max_angle: Annotated[
+        float | None, typer.Option(metavar="DEG", help="How far a rotor may swing from the centre of inertia.")
+    ] = None,
+    damping: Annotated[
+        float | None, typer.Option(metavar="D_OVER_M", help="Every machine's damping in 1/s, in place of the file's.")
+    ] = None,
+    load_voltage: Annotated[
+        LoadVoltage, typer.Option(help="The voltage at which loads become admittances.")
+    ] = LoadVoltage.solved,
+    costs: Annotated[Path | None, typer.Option(metavar="CSV", help="Costs of P in MW: bus, c2, c1 and c0.")] = None,
+    network: Annotated[Network, typer.Option(help="AC with losses, or lossless with fixed voltages.")] = Network.ac,
+) -> None:
+    """Write a model from a power grid's case file and machine data."""
+    from dae2sco.grids.study import Choices, prepare
+    from dae2sco.grids.writing import data_path, write
+
+    choices = Choices(
+        dynamics=dynamics,
+        costs=costs,
+        faults=tuple(fault or ()),
+        all_faults=all_faults,
+        clearing=clearing,
+        frequency=frequency,
+        max_angle=max_angle,
+        damping=damping,
+        nominal_loads=load_voltage is LoadVoltage.nominal,
+        lossless=network is Network.lossless,
+    )
+    study = prepare(case, choices)
+    write(study, output)
+    notes = {"Assumed:": study.notes.assumed, "Left out:": study.notes.left_out, "Take note:": study.notes.warnings}
+    say(
+        styled("wrote ", "bold green") + styled(f"{output} and {data_path(output)}: {_summary(study)}"),
+        *(bullets(heading, lines) for heading, lines in notes.items() if lines),
+        styled(f"Next: dae2sco solve {shlex.quote(str(output))}"),
+    )
+
+
+def _summary(study: "Study") -> str:
+    from dae2sco.language.text import counted
+
+    case = study.case
+    load = sum(
+        (bus.load + bus.current * abs(bus.voltage) + bus.shunt * abs(bus.voltage) ** 2).real for bus in case.buses
+    )
+    parts = [
+        counted(len(case.buses), "bus", "buses"),
+        counted(len(case.branches), "branch", "branches"),
+        counted(len(case.units), "unit"),
+        counted(study.machines, "machine"),
+        counted(len(study.faults), "fault"),
+        f"{load:,.6g} MW of load",
+    ]
+    return ", ".join(parts)

@@ -1,0 +1,1 @@
+"""Grid files to a model and its data. Nothing else in the package knows of power systems."""

@@ -1,0 +1,181 @@
+"""A grid as any reader hands it on. Powers are in MW and Mvar, impedances per unit on the case's base."""
+
+import cmath
+from dataclasses import dataclass, field
+from math import inf
+
+from dae2sco.errors import InputError, Location
+
+LOAD_BUS, REGULATED_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
+
+
+@dataclass(frozen=True)
+class Bus:
+    """At a voltage v it draws `load + current * v + conj(shunt) * v^2`. `star` marks one inside a transformer."""
+
+    number: int
+    kind: int
+    voltage: complex
+    limits: tuple[float, float] | None
+    place: Location = field(compare=False)
+    load: complex = 0j
+    current: complex = 0j
+    shunt: complex = 0j
+    star: bool = False
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A π section behind an ideal transformer of ratio `tap`∠`shift` at `start`. Angles are in radians.
+
+    `shunts` sit at the two buses, outside the ratio, and open with the branch. A rating of 0 is none.
+    """
+
+    start: int
+    end: int
+    circuit: str
+    impedance: complex
+    in_service: bool
+    place: Location = field(compare=False)
+    charging: float = 0.0
+    tap: float = 1.0
+    shift: float = 0.0
+    rating: float = 0.0
+    shunts: tuple[complex, complex] = (0j, 0j)
+    angles: tuple[float, float] = (-inf, inf)
+
+    def ends(self) -> tuple["End", "End"]:
+        series, ratio = 1 / self.impedance, cmath.rect(self.tap, self.shift)
+        own = series + 0.5j * self.charging
+        near, far = own / self.tap**2 + self.shunts[0], own + self.shunts[1]
+        return (
+            End(self.start, self.end, self, near, -series / ratio.conjugate(), self.shift, self.angles[1]),
+            End(self.end, self.start, self, far, -series / ratio, -self.shift, -self.angles[0]),
+        )
+
+
+@dataclass(frozen=True)
+class End:
+    """The current from `bus` into the branch is `own` V[bus] + `mutual` V[other]. `bus` may lead by `lead` at most."""
+
+    bus: int
+    other: int
+    branch: Branch
+    own: complex
+    mutual: complex
+    shift: float
+    lead: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A polynomial's coefficients from the constant up, or the corners of a piecewise linear curve."""
+
+    coefficients: tuple[float, ...] = ()
+    corners: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Machine:
+    """A classical machine on the case's base: H in seconds, x'd, and D in power per unit of speed."""
+
+    inertia: float
+    reactance: float
+    damping: float
+    infinite: bool = False
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A generating unit. `source_reactance` and `step_up` are on its own `base`; `ratio` is a fixed Q/P."""
+
+    bus: int
+    name: str
+    power: complex
+    active: tuple[float, float]
+    reactive: tuple[float, float]
+    setpoint: float
+    base: float
+    in_service: bool
+    place: Location = field(compare=False)
+    source_reactance: float | None = None
+    step_up: float = 0.0
+    ratio: float | None = None
+    cost: Cost | None = None
+    reactive_cost: Cost | None = None
+    machine: Machine | None = None
+
+    def __str__(self) -> str:
+        return f"{self.bus}" if self.name == "1" else f"{self.bus}_{self.name}"
+
+
+@dataclass(frozen=True)
+class Device:
+    """Equipment in service that has no model here, such as a DC line, and the buses at which it exchanges power."""
+
+    kind: str
+    buses: tuple[int, ...]
+    place: Location
+
+
+@dataclass(frozen=True)
+class Case:
+    """`named_units` is false where the format has no identifiers, so that units are numbered at each bus."""
+
+    path: str
+    base: float
+    buses: tuple[Bus, ...]
+    branches: tuple[Branch, ...]
+    units: tuple[Unit, ...]
+    frequency: float | None = None
+    devices: tuple[Device, ...] = ()
+    named_units: bool = True
+
+
+@dataclass
+class Notes:
+    """What the user is told about an import."""
+
+    assumed: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def identifier(text: str) -> str:
+    """A circuit's or unit's identifier, in letters that mean nothing in a model."""
+    plain = "".join(
+        letter if letter.isascii() and letter.isalnum() else f"x{ord(letter):X}" for letter in text.strip().upper()
+    )
+    return (plain.lstrip("0") or "0") if plain.isdigit() else plain or "1"
+
+
+def check_references(case: Case) -> None:
+    """Refuses a case whose records contradict each other."""
+    known: dict[int, Bus] = {}
+    for bus in case.buses:
+        if (first := known.setdefault(bus.number, bus)) is not bus:
+            raise InputError(f"bus {bus.number} is already on line {first.place.line}", bus.place, "remove one of them")
+        if not 0 < bus.number < 10**15:
+            raise InputError(f"{bus.number} is not a bus number", bus.place, "number the buses from 1")
+        if bus.kind not in (LOAD_BUS, REGULATED_BUS, SLACK_BUS, ISOLATED_BUS):
+            raise InputError(f"bus {bus.number} has the unknown type {bus.kind}", bus.place, "the types are 1 to 4")
+    uses = [(unit.bus, unit.place) for unit in case.units]
+    uses += [(number, branch.place) for branch in case.branches for number in (branch.start, branch.end)]
+    uses += [(number, device.place) for device in case.devices for number in device.buses]
+    for number, place in uses:
+        if number not in known:
+            raise unknown_bus(number, place)
+    for branch in case.branches:
+        if branch.in_service and branch.start == branch.end:
+            raise InputError(f"this branch joins bus {branch.start} to itself", branch.place, "check its two buses")
+        if branch.in_service and not 1e-6 < branch.tap < 1e6:
+            raise InputError(f"this branch has a ratio of {branch.tap:g}", branch.place, "a ratio is near 1 p.u.")
+    units: dict[tuple[int, str], Unit] = {}
+    for unit in case.units:
+        if (earlier := units.setdefault((unit.bus, unit.name), unit)) is not unit:
+            cause = f"unit {unit.name} at bus {unit.bus} is already on line {earlier.place.line}"
+            raise InputError(cause, unit.place, "give each unit at a bus its own identifier")
+
+
+def unknown_bus(number: int, place: Location) -> InputError:
+    return InputError(f"there is no bus {number} in the bus data", place, "check the number, or add the bus")

@@ -1,0 +1,77 @@
+"""The faults that the user names, checked against the grid."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dae2sco.errors import InputError
+from dae2sco.grids.case import Branch, Case, Notes, identifier
+from dae2sco.grids.topology import Graph
+from dae2sco.language.text import MINUS_SIGNS, counted, listed
+
+_FORM = re.compile(r"([0-9]{1,15})(?:\s*:\s*([0-9]{1,15})\s*-\s*([0-9]{1,15})(?:\s*:(.+))?)?")
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A bolted three-phase fault at a bus, and the branch that is opened to clear it."""
+
+    bus: int
+    opened: Branch | None = None
+
+
+def chosen_faults(case: Case, named: Iterable[str], every: bool, notes: Notes) -> list[Fault]:
+    graph = Graph(case.branches)
+    faults = [_named(text, case, graph, notes) for text in named]
+    return list(dict.fromkeys(faults + (_every(case, graph, notes) if every else [])))
+
+
+def _named(text: str, case: Case, graph: Graph, notes: Notes) -> Fault:
+    option = f"--fault {text[:60]}"
+    if not (parts := _FORM.fullmatch(text.strip().translate(MINUS_SIGNS))):
+        raise InputError(f"cannot read {option}", hint="write BUS, BUS:FROM-TO or BUS:FROM-TO:CIRCUIT, such as 7:5-7")
+    bus, *ends = (int(part) for part in parts.groups()[:3] if part)
+    numbers = {bus.number for bus in case.buses}
+    for number in (bus, *ends):
+        if number not in numbers:
+            hint = f"the buses in service are {listed(map(str, sorted(numbers)), 12)}"
+            raise InputError(f"{option}: there is no bus {number} in service", hint=hint)
+    if not ends:
+        return Fault(bus)
+    parallel = {branch.circuit: branch for other, branch in graph.links[ends[0]] if other == ends[1]}
+    if not parallel:
+        neighbours = listed(map(str, sorted({other for other, _ in graph.links[ends[0]]})), 12)
+        cause = f"{option}: no branch in service joins buses {ends[0]} and {ends[1]}"
+        raise InputError(cause, hint=f"bus {ends[0]} is joined to {neighbours or 'none'}")
+    circuit = "_".join(map(identifier, parts[4].split("_"))) if parts[4] else next(iter(parallel))
+    if circuit not in parallel:
+        raise InputError(f"{option}: there is no circuit {circuit} in service", hint=f"choose from {listed(parallel)}")
+    if not parts[4] and len(parallel) > 1:
+        notes.assumed.append(f"{option} opens circuit {circuit} of {listed(parallel)}; add :CIRCUIT for another.")
+    if cut := _cut_off(graph, parallel[circuit]):
+        cause = f"{option} splits the grid: opening {ends[0]}-{ends[1]} cuts off bus {listed(map(str, sorted(cut)))}"
+        raise InputError(cause, hint=f"open another branch, or clear the fault with none: --fault {bus}")
+    if bus not in ends:
+        notes.warnings.append(f"{option} opens a branch that does not touch bus {bus}.")
+    return Fault(bus, parallel[circuit])
+
+
+def _cut_off(graph: Graph, branch: Branch) -> set[int]:
+    """The smaller of the two parts that opening a branch leaves; empty if the grid holds together."""
+    side = graph.reached([branch.start], branch)
+    return set() if branch.end in side else min(side, graph.reached([branch.end], branch), key=len)
+
+
+def _every(case: Case, graph: Graph, notes: Notes) -> list[Fault]:
+    """A fault at each end of each branch, cleared by opening it."""
+    stars, bridges = {bus.number for bus in case.buses if bus.star}, graph.bridges()
+    branches = [branch for branch in case.branches if branch.end not in stars]
+    if stars:
+        notes.left_out.append("Faults that open a three-winding transformer.")
+    if splitting := [f"{branch.start}-{branch.end}" for branch in branches if branch in bridges]:
+        count = counted(len(splitting), "branch", "branches")
+        notes.left_out.append(f"Faults on {count} whose opening splits the grid: {listed(splitting, 30)}.")
+    faults = [Fault(bus, branch) for branch in branches if branch not in bridges for bus in (branch.start, branch.end)]
+    if not faults:
+        raise InputError("--all-faults finds none: opening any branch splits this grid", hint="use --fault BUS")
+    return faults

@@ -1,0 +1,72 @@
+"""Gives every bus and unit finite limits, and tells where the case's own dispatch breaks them."""
+
+from dataclasses import replace
+from math import ceil, floor, isinf, pi
+
+from dae2sco.errors import InputError
+from dae2sco.grids.case import Bus, Case, Notes
+from dae2sco.language.text import counted, listed
+
+_USUAL_VOLTAGES = (0.9, 1.1)
+_SLACK = 1e-3
+
+
+def with_limits(case: Case, notes: Notes) -> Case:
+    for item, name, (low, high) in [
+        *((bus, "voltage", bus.limits) for bus in case.buses if bus.limits),
+        *((unit, "active power", unit.active) for unit in case.units),
+        *((unit, "reactive power", unit.reactive) for unit in case.units),
+    ]:
+        if low > high or (low == high and isinf(low)) or (name == "voltage" and high <= 0):
+            raise InputError(f"no {name} lies within the limits {low:g} to {high:g}", item.place, "check their order")
+    if missing := sum(bus.limits is None for bus in case.buses):
+        notes.assumed.append(
+            f"{counted(missing, 'bus', 'buses')} with no voltage limits: {_USUAL_VOLTAGES[0]} to {_USUAL_VOLTAGES[1]}"
+            " p.u., widened where the file's own voltage is outside."
+        )
+    most = 2.0 * ceil(max(sum(abs(unit.power) for unit in case.units), sum(abs(bus.load) for bus in case.buses), 1))
+    if unlimited := [str(unit) for unit in case.units if any(map(isinf, unit.active + unit.reactive))]:
+        notes.assumed.append(
+            f"Limits of 9999 or Inf are none, written as ±{most:g}, twice the grid's power: unit {listed(unlimited)}."
+        )
+    if wide := sum(pi / 2 < end.lead < pi for branch in case.branches for end in branch.ends()):
+        notes.left_out.append(f"{counted(wide, 'limit')} of more than 90° on the angle across a branch.")
+
+    def finite(limits: tuple[float, float]) -> tuple[float, float]:
+        low, high = limits
+        return min(-most, high) if isinf(low) else low, max(most, low) if isinf(high) else high
+
+    return replace(
+        case,
+        buses=tuple(replace(bus, limits=voltage_limits(bus)) for bus in case.buses),
+        units=tuple(replace(unit, active=finite(unit.active), reactive=finite(unit.reactive)) for unit in case.units),
+    )
+
+
+def voltage_limits(bus: Bus) -> tuple[float, float]:
+    percent = 100 * abs(bus.voltage)
+    return bus.limits or (min(_USUAL_VOLTAGES[0], floor(percent) / 100), max(_USUAL_VOLTAGES[1], ceil(percent) / 100))
+
+
+def note_violations(case: Case, notes: Notes) -> None:
+    def outside(value: float, limits: tuple[float, float], scale: float) -> bool:
+        return not limits[0] - _SLACK * scale <= value <= limits[1] + _SLACK * scale
+
+    voltage = {bus.number: bus.voltage for bus in case.buses}
+    broken = {
+        "voltage at bus": [bus.number for bus in case.buses if outside(abs(bus.voltage), voltage_limits(bus), 1)],
+        "P of unit": [unit for unit in case.units if outside(unit.power.real, unit.active, case.base)],
+        "Q of unit": [unit for unit in case.units if outside(unit.power.imag, unit.reactive, case.base)],
+        "rating of branch": [
+            f"{branch.start}-{branch.end}"
+            for branch in case.branches
+            if branch.rating
+            and any(
+                abs(voltage[end.bus] * (end.own * voltage[end.bus] + end.mutual * voltage[end.other]))
+                > branch.rating / case.base + _SLACK
+                for end in branch.ends()
+            )
+        ],
+    }
+    if found := [f"{what} {listed(map(str, items))}" for what, items in broken.items() if items]:
+        notes.warnings.append(f"The file's own dispatch breaks limits that the optimum must keep: {'; '.join(found)}.")

@@ -1,0 +1,140 @@
+"""The case's own operating point, by Newton's method in polar form."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dae2sco.grids.case import LOAD_BUS, SLACK_BUS, Case, Notes, Unit
+from dae2sco.grids.topology import islands
+from dae2sco.language.text import counted, listed
+
+Phasors = NDArray[np.complex128]
+
+_ITERATIONS = 30
+_STORED_MISMATCH = 0.05  # p.u.; files round their voltages
+
+
+class Network:
+    """The case as arrays over its buses, per unit."""
+
+    def __init__(self, case: Case) -> None:
+        self.index = {bus.number: position for position, bus in enumerate(case.buses)}
+        entries = [(bus.number, bus.number, bus.shunt / case.base) for bus in case.buses]
+        for end in (end for branch in case.branches for end in branch.ends()):
+            entries += [(end.bus, end.bus, end.own), (end.bus, end.other, end.mutual)]
+        rows, columns = ([self.index[entry[side]] for entry in entries] for side in (0, 1))
+        self.admittance = sparse.csr_array(([entry[2] for entry in entries], (rows, columns)), dtype=complex)
+        self.stored = np.array([bus.voltage or 1 for bus in case.buses], complex)
+        self.current = np.array([bus.current for bus in case.buses], complex) / case.base
+        self.injected = -np.array([bus.load for bus in case.buses], complex) / case.base
+        np.add.at(
+            self.injected, [self.index[unit.bus] for unit in case.units], [u.power / case.base for u in case.units]
+        )
+
+    def shortfall(self, voltage: Phasors) -> Phasors:
+        """The power that each bus lacks at these voltages."""
+        return np.asarray(voltage * np.conj(self.admittance @ voltage) + self.current * abs(voltage) - self.injected)
+
+    def newton(self, voltage: Phasors, angles: list[int], sizes: list[int]) -> Phasors | None:
+        """Voltages that balance P at `angles` and Q at `sizes`, to rounding, by moving those."""
+        floor = 1e-13 * max(abs(self.admittance).max(), 100.0)
+        for _ in range(_ITERATIONS):
+            lack = self.shortfall(voltage)
+            residual = np.concatenate([lack.real[angles], lack.imag[sizes]])
+            if not residual.size:
+                return voltage
+            try:
+                step = splu(self._jacobian(voltage, angles, sizes)).solve(-residual)
+            except RuntimeError:
+                return None
+            angle, size = np.angle(voltage), abs(voltage)
+            angle[angles] += step[: len(angles)]
+            size[sizes] += step[len(angles) :]
+            if not np.all((size > 0.05) & (size < 20)):
+                return None
+            voltage = size * np.exp(1j * angle)
+            if abs(residual).max() < floor:
+                return voltage
+        return None
+
+    def _jacobian(self, voltage: Phasors, angles: list[int], sizes: list[int]) -> sparse.csc_array:
+        diagonal, flow, direction = sparse.diags_array, self.admittance @ voltage, voltage / abs(voltage)
+        by_angle = 1j * diagonal(voltage) @ (diagonal(flow) - self.admittance @ diagonal(voltage)).conj()
+        by_size = diagonal(voltage) @ (self.admittance @ diagonal(direction)).conj()
+        by_size += diagonal(flow.conj() * direction + self.current)
+        whole = sparse.block_array([[by_angle.real, by_size.real], [by_angle.imag, by_size.imag]], format="csr")
+        chosen = angles + [len(voltage) + position for position in sizes]
+        return whole[chosen][:, chosen].tocsc()
+
+
+def with_devices_as_loads(case: Case, notes: Notes) -> Case:
+    """DC lines and the like become the loads that balance their buses at the stored voltages, if those are solved."""
+    if not case.devices:
+        return case
+    network = Network(case)
+    lack, terminals = network.shortfall(network.stored), {bus for device in case.devices for bus in device.buses}
+    named = listed((f"{device.kind} on line {device.place.line}" for device in case.devices), 12)
+    elsewhere = [abs(lack[position]) for bus, position in network.index.items() if bus not in terminals]
+    if not network.stored.imag.any() or (elsewhere and np.quantile(elsewhere, 0.95) > _STORED_MISMATCH):
+        notes.warnings.append(f"Left out with their power, which the file's unsolved voltages do not show: {named}.")
+        return case
+    notes.assumed.append(f"Fixed loads, at the power that the file's solved voltages imply, stand for: {named}.")
+    buses = (
+        replace(bus, load=bus.load - complex(short) * case.base) if bus.number in terminals else bus
+        for bus, short in zip(case.buses, lack, strict=True)
+    )
+    return replace(case, buses=tuple(buses))
+
+
+def slack_buses(case: Case) -> list[int]:
+    """In each island, the first slack bus that has a unit, or else the bus of the largest unit."""
+    island, kinds = islands(case), {bus.number: bus.kind for bus in case.buses}
+    best: dict[int, int] = {}
+    for unit in sorted(case.units, key=lambda unit: (kinds[unit.bus] != SLACK_BUS, -unit.power.real)):
+        best.setdefault(island[unit.bus], unit.bus)
+    return list(best.values())
+
+
+def solved(case: Case, notes: Notes) -> Case:
+    """The case with the voltages and outputs of its power flow. Reactive limits are not enforced."""
+    network, slack, kinds = Network(case), slack_buses(case), {bus.number: bus.kind for bus in case.buses}
+    if chosen := [str(bus) for bus in slack if kinds[bus] != SLACK_BUS]:
+        notes.assumed.append(f"With no unit at a slack bus, bus {listed(chosen)} balances the file's dispatch.")
+    held = {unit.bus: unit.setpoint for unit in case.units if kinds[unit.bus] != LOAD_BUS or unit.bus in slack}
+    angles = [position for bus, position in network.index.items() if bus not in slack]
+    sizes = [position for bus, position in network.index.items() if bus not in held]
+    for start in (network.stored.copy(), np.ones_like(network.stored)):
+        for bus, setpoint in held.items():
+            if setpoint > 0:
+                start[network.index[bus]] *= setpoint / abs(start[network.index[bus]])
+        if (voltage := network.newton(start, angles, sizes)) is not None:
+            break
+    else:
+        notes.warnings.append(
+            "The power flow of the file's dispatch does not converge. The guesses are the file's stored values,"
+            " and are no operating point."
+        )
+        return replace(case, buses=tuple(replace(bus, voltage=bus.voltage or 1) for bus in case.buses))
+    lack = network.shortfall(voltage) * case.base
+    taken = {
+        bus: complex(lack[network.index[bus]].real * (bus in slack), lack[network.index[bus]].imag) for bus in held
+    }
+    if abs(moved := sum(power.real for power in taken.values())) > 0.005 * case.base:
+        where = counted(len(slack), "slack bus", "slack buses") if len(slack) > 1 else f"bus {slack[0]}"
+        notes.assumed.append(f"The file's dispatch is balanced by {moved:+.1f} MW at {where}.")
+    buses = tuple(replace(bus, voltage=complex(value)) for bus, value in zip(case.buses, voltage, strict=True))
+    return replace(case, buses=buses, units=_shared(case.units, taken))
+
+
+def _shared(units: tuple[Unit, ...], taken: dict[int, complex]) -> tuple[Unit, ...]:
+    """The units at a bus share what it takes up in proportion to their size."""
+    total: dict[int, float] = defaultdict(float)
+    for unit in units:
+        total[unit.bus] += unit.base
+    return tuple(
+        replace(unit, power=unit.power + taken.get(unit.bus, 0) * unit.base / total[unit.bus]) for unit in units
+    )

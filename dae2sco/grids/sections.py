@@ -1,0 +1,122 @@
+"""Cuts a PSS/E RAW file into its header and the entries of each section."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dae2sco.errors import InputError, Location
+from dae2sco.grids.case import Notes
+from dae2sco.grids.records import Record, record
+
+# The sections in order, with the first and last versions that have them there.
+_SECTIONS = (
+    ("bus", 30, 35),
+    ("load", 30, 35),
+    ("fixed shunt", 31, 35),
+    ("generator", 30, 35),
+    ("branch", 30, 35),
+    ("system switching device", 34, 35),
+    ("transformer", 30, 35),
+    ("area", 30, 35),
+    ("two-terminal DC", 30, 35),
+    ("VSC DC", 30, 35),
+    ("switched shunt", 30, 30),
+    ("impedance correction", 30, 35),
+    ("multi-terminal DC", 30, 35),
+    ("multi-section line", 30, 35),
+    ("zone", 30, 35),
+    ("inter-area transfer", 30, 35),
+    ("owner", 30, 35),
+    ("FACTS", 30, 35),
+    ("switched shunt", 31, 35),
+    ("GNE", 32, 35),
+    ("induction machine", 33, 35),
+    ("substation", 34, 35),
+)
+_ENDED = re.compile(r"end of (bus|load|fixed shunt|generator|branch|transformer|switched shunt|zone) data", re.I)
+
+Entry = list[Record]
+
+
+@dataclass(frozen=True)
+class RawFile:
+    header: Record
+    version: int
+    sections: dict[str, list[Entry]]
+
+    def records(self, section: str) -> list[Record]:
+        return [entry[0] for entry in self.sections[section]]
+
+
+def split(path: str, text: str, notes: Notes) -> RawFile:
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if not line.lstrip().startswith("@!")]
+    first = next((index for index, (_, line) in enumerate(lines) if line.strip()), 0)
+    body = [(number, line) for number, line in lines[first + 3 :] if line.strip()]
+    if not body:
+        raise InputError("the file has no bus data", Location(path), "a RAW file has three header lines, then buses")
+    header = record(path, *lines[first])
+    version = _version(header, record(path, *body[0]), notes)
+    records = (found for line in body if (found := record(path, *line)).fields)
+    if version >= 34 and re.match(r"\s*([A-Za-z]|0\b)", body[0][1]):
+        next((found for found in records if found.fields[0] == "0"), None)  # past the solver's settings
+    last = Location(path, body[-1][0], 1, body[-1][1])
+    return RawFile(header, version, _sections(records, version, last, notes))
+
+
+def _version(header: Record, first_bus: Record, notes: Notes) -> int:
+    if header.whole(0, "IC, the first field of a RAW file,", 0, range(2)):
+        raise header.error(0, "this file holds changes to another case (IC = 1)", "save the whole case as RAW")
+    version = header.whole(2, "the version", 0)
+    if not version:
+        named = re.search(r"PSS\S{0,4}E[- ]*([0-9]{2})\b", header.comment or "", re.IGNORECASE)
+        version = int(named[1]) if named else {9: 32, 13: 33}.get(len(first_bus.fields), 30)
+        notes.assumed.append(f"The header has no version field; the file was read as RAW {version}.")
+    if not 30 <= version <= 35:
+        raise header.error(2, f"RAW version {version} is not supported", "save the case as RAW 30 to 35")
+    return version
+
+
+def _sections(records: Iterator[Record], version: int, last: Location, notes: Notes) -> dict[str, list[Entry]]:
+    sections: dict[str, list[Entry]] = defaultdict(list)
+    names = [name for name, since, until in _SECTIONS if since <= version <= until]
+    for position, name in enumerate(names):
+        for first in records:
+            if first.fields[0].upper() == "Q":
+                return sections
+            if first.fields[0] == "0" and (name != "impedance correction" or len(first.fields) == 1):
+                _check_end(first, name, version)
+                break
+            if name in ("GNE", "substation"):
+                notes.left_out.append(f"The {name} data and all after it, from line {first.line}.")
+                return sections
+            sections[name].append(_entry(name, first, records))
+        else:
+            if sections[name] or position <= names.index("transformer"):
+                hint = "it may be cut short; each section ends with a line that holds 0"
+                raise InputError(f"the file ends inside the {name} data", last, hint)
+            if position <= names.index("switched shunt"):
+                notes.warnings.append(f"The file ends before its {name} data, with no Q: it may be cut short.")
+            break
+    return sections
+
+
+def _check_end(end: Record, name: str, version: int) -> None:
+    """The comment on a section's last line shows whether the sections are those of the stated version."""
+    if (said := _ENDED.search(end.comment or "")) and said[1].lower() != name:
+        cause = f"this line ends the {said[1].lower()} data, but RAW {version} has its {name} data here"
+        raise InputError(cause, end.place, "check the version in the first line, and that no section is missing")
+
+
+def _entry(name: str, first: Record, records: Iterator[Record]) -> Entry:
+    more = 0
+    if name == "transformer":
+        more = 4 if first.whole(2, "K", 0) else 3
+    elif name in ("two-terminal DC", "VSC DC"):
+        more = 2
+    elif name == "multi-terminal DC":
+        more = sum(first.whole(n, count, 0, range(1000)) for n, count in enumerate(("NCONV", "NDCBS", "NDCLN"), 1))
+    rest = [following for _, following in zip(range(more), records, strict=False)]
+    if len(rest) < more or any(line.fields == ("0",) and line.comment for line in rest):
+        raise InputError(f"this {name} record needs {more + 1} lines", first.place, "add those that it lacks")
+    return [first, *rest]

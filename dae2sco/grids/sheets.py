@@ -1,0 +1,98 @@
+"""CSV files with a row for each unit: its bus, perhaps its identifier, and some numbers."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from dae2sco.errors import InputError, Location
+from dae2sco.grids.case import Case, Cost, Notes, identifier
+from dae2sco.language.tables import CsvTable, read_table
+from dae2sco.language.text import counted, listed
+
+_SPELLINGS = {"xd1": "xd", "xdp": "xd", "xpd": "xd", "busnumber": "bus", "busi": "bus", "unit": "id", "mva": "mbase"}
+
+
+@dataclass(frozen=True)
+class UnitRow:
+    name: str | None
+    numbers: Mapping[str, float]
+    place: Location
+
+
+def unit_rows(
+    path: str | Path, case: Case, needed: Sequence[str], optional: Sequence[str], notes: Notes
+) -> dict[int, UnitRow]:
+    """The row of each unit that has one, by the unit's position in the case."""
+    table = read_table(path, lambda cells: "bus" in map(_key, cells))
+    columns = _columns(table, ["bus", *needed], ["id", *optional], notes)
+    units: dict[float, list[int]] = defaultdict(list)
+    for position, unit in enumerate(case.units):
+        units[unit.bus].append(position)
+    rows: dict[float, list[UnitRow]] = defaultdict(list)
+    for row in table.rows:
+        numbers = {name: table.number(row, column) for name, column in columns.items() if name != "id"}
+        place = table.location(row, columns["bus"])
+        if numbers["bus"] not in units:
+            hint = f"its units are at buses {listed(map(str, units), 12)}"
+            raise InputError(f"the case has no unit at bus {numbers['bus']:.15g}", place, hint)
+        name = identifier(row.cells[columns["id"]]) if "id" in columns else None
+        rows[numbers["bus"]].append(UnitRow(name, numbers, place))
+    if shared := [f"{bus:.0f}" for bus in rows if "id" not in columns and len(rows[bus]) == 1 < len(units[bus])]:
+        notes.assumed.append(f"The one row of {Path(path).name} holds for each unit at bus {listed(shared)}.")
+    return {position: row for bus in rows for position, row in _matched(case, units[bus], rows[bus]).items()}
+
+
+def _key(heading: str) -> str:
+    plain = re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", heading).lower())
+    return _SPELLINGS.get(plain, plain)
+
+
+def _columns(table: CsvTable, needed: list[str], optional: list[str], notes: Notes) -> dict[str, int]:
+    keys = [_key(cell) for cell in table.header.cells]
+    hint = f"name the columns {', '.join(needed)}, and if you like {', '.join(optional)}"
+    for name in needed + optional:
+        count = keys.count(name.lower())
+        if count > 1 or (not count and name in needed):
+            cause = f"the table has {'more than one' if count else 'no'} column '{name}'"
+            raise InputError(cause, table.location(table.header, 0), hint)
+    if not table.rows:
+        raise InputError("the table has no rows", table.location(table.header, 0), "add a row for each unit")
+    columns = {name: keys.index(name.lower()) for name in needed + optional if name.lower() in keys}
+    if unused := [cell for column, cell in enumerate(table.header.cells) if cell and column not in columns.values()]:
+        notes.left_out.append(f"Columns of {Path(table.path).name}: {listed(unused, 20)}.")
+    return columns
+
+
+def _matched(case: Case, positions: list[int], rows: list[UnitRow]) -> dict[int, UnitRow]:
+    """Rows at one bus go to its units by identifier, or one to all, or in order."""
+    bus = case.units[positions[0]].bus
+    if rows[0].name is None:
+        running = [position for position in positions if case.units[position].in_service]
+        for chosen in (positions, running):
+            if len(rows) in (1, len(chosen)):
+                return dict(zip(chosen, rows * len(chosen), strict=False))
+        cause = f"bus {bus} has {counted(len(positions), 'unit')}, but {len(rows)} rows"
+        raise InputError(cause, rows[-1].place, "give one row for each, or add a column 'id'")
+    names = {case.units[position].name: position for position in positions}
+    matched: dict[int, UnitRow] = {}
+    for row in rows:
+        if row.name not in names:
+            raise InputError(f"bus {bus} has no unit {row.name}", row.place, f"its units are {listed(names)}")
+        if matched.setdefault(names[row.name], row) is not row:
+            raise InputError(f"unit {row.name} at bus {bus} has a row already", row.place, "remove one of them")
+    return matched
+
+
+def with_costs(case: Case, path: str | Path, notes: Notes) -> Case:
+    """The case with the costs c2 P² + c1 P + c0 of a table, for P in MW."""
+    rows = unit_rows(path, case, ["c1"], ["c2", "c0"], notes)
+    units = list(case.units)
+    for position, row in rows.items():
+        units[position] = replace(units[position], cost=Cost(tuple(row.numbers.get(f"c{n}", 0.0) for n in range(3))))
+    if missing := [str(unit) for unit in units if unit.in_service and unit.cost is None]:
+        raise InputError(f"no cost is given for unit {listed(missing)}", Location(str(path)), "add a row for each")
+    if kept := [str(unit) for position, unit in enumerate(units) if unit.in_service and position not in rows]:
+        notes.assumed.append(f"Units with no row in {Path(path).name} keep the case's costs: {listed(kept)}.")
+    return replace(case, units=tuple(units))

@@ -1,0 +1,196 @@
+"""From the user's files and choices to everything that a model is written from."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import isfinite
+from pathlib import Path
+
+from dae2sco.errors import InputError, Location
+from dae2sco.grids.case import Case, Notes, check_references
+from dae2sco.grids.faults import Fault, chosen_faults
+from dae2sco.grids.limits import note_violations, with_limits
+from dae2sco.grids.machines import with_machines
+from dae2sco.grids.matpower import read_matpower
+from dae2sco.grids.powerflow import solved, with_devices_as_loads
+from dae2sco.grids.raw import read_raw
+from dae2sco.grids.sheets import with_costs
+from dae2sco.grids.topology import in_service, islands
+from dae2sco.language.text import counted, listed, read_text
+
+_USUAL_FREQUENCY, _USUAL_CLEARING = 60.0, 0.1
+_MOST_FOR_PAIRS = 12
+HORIZON = 3
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `dae2sco import`."""
+
+    dynamics: Path | None = None
+    costs: Path | None = None
+    faults: tuple[str, ...] = ()
+    all_faults: bool = False
+    clearing: float | None = None
+    frequency: float | None = None
+    max_angle: float | None = None
+    damping: float | None = None
+    nominal_loads: bool = False
+    lossless: bool = False
+
+
+@dataclass(frozen=True)
+class Study:
+    """A case in service, at its own operating point, with what it must ride through."""
+
+    case: Case
+    choices: Choices
+    faults: list[Fault]
+    notes: Notes
+
+    @property
+    def frequency(self) -> float:
+        return self.choices.frequency or self.case.frequency or _USUAL_FREQUENCY
+
+    @property
+    def clearing(self) -> float:
+        return self.choices.clearing or _USUAL_CLEARING
+
+    @property
+    def machines(self) -> int:
+        return sum(unit.machine is not None for unit in self.case.units)
+
+    @property
+    def by_pairs(self) -> bool:
+        """Whether out of step is judged between two rotors, not from the centre of inertia."""
+        return self.choices.max_angle is None and self.machines <= _MOST_FOR_PAIRS
+
+    @property
+    def undamped(self) -> bool:
+        if self.choices.damping is not None:
+            return self.choices.damping == 0
+        return not any(unit.machine.damping for unit in self.case.units if unit.machine and not unit.machine.infinite)
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.machines) and self.undamped and not self.choices.lossless
+
+
+def read_case(path: str | Path, notes: Notes) -> Case:
+    text, suffix = read_text(path), Path(path).suffix.lower()
+    if suffix == ".m" or (suffix != ".raw" and re.search(r"\bbaseMVA\s*=", text)):
+        case = read_matpower(str(path), text, notes)
+    elif suffix == ".raw" or re.match(r"\s*(@!|[01]\s*[, ]\s*[0-9])", text):
+        case = read_raw(str(path), text, notes)
+    else:
+        hint = "give a MATPOWER .m file or a PSS/E .raw file; machine data goes after --dynamics"
+        raise InputError("this is not a case file of a known format", Location(str(path)), hint)
+    check_references(case)
+    return case
+
+
+def prepare(path: str | Path, choices: Choices) -> Study:
+    _check(choices)
+    notes = Notes()
+    case = read_case(path, notes)
+    if choices.dynamics:
+        case = with_machines(case, choices.dynamics, notes)
+    if choices.costs:
+        case = with_costs(case, choices.costs, notes)
+    case = with_devices_as_loads(in_service(case, notes), notes)
+    if choices.dynamics and not any(unit.machine for unit in case.units):
+        raise InputError("every machine is at an isolated bus", Location(str(path)), "check the buses' types")
+    faults = chosen_faults(case, choices.faults, choices.all_faults, notes)
+    case = with_limits(solved(_without_losses(case) if choices.lossless else case, notes), notes)
+    note_violations(case, notes)
+    study = Study(case, choices, faults, notes)
+    _note_steady_state(case, notes)
+    if study.machines:
+        _note_dynamics(study, notes)
+    else:
+        notes.left_out.append("All dynamics: with no --dynamics, the model is the plain optimal power flow.")
+    return study
+
+
+def _check(choices: Choices) -> None:
+    numbers = {
+        "--clearing": (choices.clearing, "seconds, such as 0.1"),
+        "--frequency": (choices.frequency, "hertz, such as 50"),
+        "--max-angle": (choices.max_angle, "degrees, such as 100"),
+        "--damping": (choices.damping, "D/M in 1/s, such as 1"),
+    }
+    for option, (value, unit) in numbers.items():
+        if value is not None and not (isfinite(value) and (value > 0 or (value == 0 and option == "--damping"))):
+            raise InputError(f"{option} cannot be {value:g}", hint=f"give a positive number: {unit}")
+    given = {option: value is not None for option, (value, _) in numbers.items()} | {
+        "--fault": bool(choices.faults),
+        "--all-faults": choices.all_faults,
+        "--load-voltage": choices.nominal_loads,
+        "--network lossless": choices.lossless,
+    }
+    if not choices.dynamics and any(given.values()):
+        hint = "add --dynamics with a .dyr file, or a CSV of bus, H, xd and D"
+        raise InputError(f"{max(given, key=given.__getitem__)} needs machine data", hint=hint)
+    if choices.lossless and choices.nominal_loads:
+        raise InputError("--load-voltage is for the AC network", hint="lossless loads draw constant power; drop it")
+
+
+def _without_losses(case: Case) -> Case:
+    for branch in case.branches:
+        if not branch.impedance.imag:
+            raise InputError("this branch has no reactance", branch.place, "use --network ac")
+    branches = (
+        replace(branch, impedance=1j * branch.impedance.imag, shunts=(1j * near.imag, 1j * far.imag))
+        for branch in case.branches
+        for near, far in [branch.shunts]
+    )
+    return replace(case, branches=tuple(branches))
+
+
+def _note_steady_state(case: Case, notes: Notes) -> None:
+    if (count := max(islands(case).values())) > 1:
+        notes.assumed.append(f"The grid has {count} islands. Each balances, and keeps in step, on its own.")
+    if not any(unit.cost for unit in case.units):
+        notes.assumed.append("There are no costs, so the objective is the squared redispatch from the file's own.")
+    if not any(branch.rating for branch in case.branches):
+        notes.assumed.append("No branch has a rating, so flows are not limited.")
+    bent = []
+    for unit in case.units:
+        for cost in filter(None, (unit.cost, unit.reactive_cost)):
+            slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(cost.corners)]
+            bent += [str(unit)] * any(later < slope - 1e-4 * abs(slope) for slope, later in pairwise(slopes))
+    if bent:
+        notes.warnings.append(f"A piecewise cost that is not convex counts as its highest line: unit {listed(bent)}.")
+
+
+def _note_dynamics(study: Study, notes: Notes) -> None:
+    choices, case = study.choices, study.case
+    if bare := [unit for unit in case.units if not unit.machine]:
+        notes.warnings.append(
+            f"No machine data for {counted(len(bare), 'unit')} with {sum(unit.power.real for unit in bare):.1f} MW:"
+            f" {listed(map(str, bare), 20)}. Each is a negative load with no inertia, and is still dispatched."
+        )
+    if choices.frequency and case.frequency and choices.frequency != case.frequency:
+        notes.warnings.append(f"--frequency {choices.frequency:g} replaces the file's {case.frequency:g} Hz.")
+    elif not choices.frequency:
+        origin = "as the file says" if case.frequency else "since the file gives none; see --frequency"
+        notes.assumed.append(f"The frequency is {study.frequency:g} Hz, {origin}.")
+    if choices.damping is not None:
+        notes.assumed.append(f"Every machine has D/M = {choices.damping:g}/s, in place of the file's D.")
+    if choices.lossless:
+        notes.left_out.append("Losses, and the motion of voltages: they keep their size, and loads their power.")
+    else:
+        voltage = "1 p.u" if choices.nominal_loads else "the solved voltage"
+        notes.assumed.append(f"From a fault on, loads are the admittances that draw their power at {voltage}.")
+    if not study.faults:
+        notes.warnings.append("There is no fault to ride through. Add --fault or --all-faults.")
+    else:
+        default = "" if choices.clearing else "; see --clearing"
+        notes.assumed.append(f"Faults are bolted, three-phase, and cleared after {study.clearing:g} s{default}.")
+    far = f"a rotor {choices.max_angle or 180:g}° from the centre of inertia"
+    notes.assumed.append(f"Out of step is {'two rotors 180° apart' if study.by_pairs else far}.")
+    if study.simulated:
+        notes.warnings.append(
+            f"No machine is damped, and an undamped lossy grid has no certificate. The model says method = simulate,"
+            f" which checks {HORIZON} s after each fault. To certify it, give --damping, such as --damping 1."
+        )

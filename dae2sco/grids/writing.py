@@ -1,0 +1,88 @@
+"""Writes a study as a model and its data, over nothing but an earlier import that nobody has edited."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+
+import jinja2
+
+from dae2sco.errors import InputError, Location
+from dae2sco.files import check_replaceable, write_atomically
+from dae2sco.grids.data import as_json, member, references, study_data
+from dae2sco.grids.study import HORIZON, Study
+from dae2sco.language.text import read_text
+from dae2sco.resources import resource
+
+_MARK = "# Written by dae2sco import"
+_STAMP = re.compile(re.escape(_MARK) + r" \(model (\w+), data (\w+)\).*\n")
+_MOST_LISTED = 12
+
+
+def data_path(model: Path) -> Path:
+    if not model.name or model.suffix.lower() == ".json":
+        raise InputError("this cannot be the model's name", Location(str(model)), "give a name such as grid.dae")
+    return model.with_name(re.sub(r"""["'\\]|[^\S ]""", "_", model.stem) + ".json")
+
+
+def write(study: Study, model: Path) -> None:
+    body, data = _texts(study, model)
+    _check_replaceable(model, data)
+    stamp = f"{_MARK} (model {_digest(body)}, data {_digest(data)}). It overwrites neither once edited.\n"
+    write_atomically(data_path(model), data)
+    write_atomically(model, stamp + body)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _check_replaceable(model: Path, new_data: str) -> None:
+    """JSON has no comments, so the model's first line holds the digests of both files."""
+    hint = "choose another name with -o, or delete the file first"
+    check_replaceable(model, _MARK)
+    text = read_text(model) if model.exists() else ""
+    stamp = _STAMP.match(text)
+    if text and not (stamp and stamp[1] == _digest(text[stamp.end() :])):
+        raise InputError(
+            "this model has been edited since its import, so it is left as it is", Location(str(model)), hint
+        )
+    data = data_path(model)
+    if data.exists() and (old := read_text(data)) not in ("", new_data) and not (stamp and stamp[2] == _digest(old)):
+        cause = "has been edited since its import" if stamp else f"does not belong to an imported {model.name}"
+        raise InputError(f"this data file {cause}, so it is left as it is", Location(str(data)), hint)
+
+
+def _texts(study: Study, model: Path) -> tuple[str, str]:
+    data = study_data(study)
+    # A few faults stand in the model, where they are easy to change.
+    listed = {name: data.pop(name) for name in ("Fault", "Trip") if name in data and len(data[name]) <= _MOST_LISTED}
+    sources = (study.case.path, study.choices.dynamics, study.choices.costs)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(resource("templates")),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"members": _members, "number": lambda value: repr(float(value)).removesuffix(".0")}
+    body = environment.get_template("grid.dae.jinja").render(
+        study=study,
+        choices=study.choices,
+        data=data,
+        listed=listed,
+        horizon=HORIZON,
+        data_file=data_path(model).name,
+        name=re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W", "_", Path(study.case.path).stem, flags=re.ASCII)),
+        sources=[_printable(Path(source).name) for source in sources if source],
+        references=[member(str(unit)) for unit in references(study.case)],
+    )
+    return body, as_json(data)
+
+
+def _members(members: list[object]) -> str:
+    return json.dumps(members)[1:-1].replace("[", "(").replace("]", ")")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
