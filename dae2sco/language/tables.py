@@ -14,6 +14,7 @@ from dae2sco.language.text import MINUS_SIGNS, counted, read_text
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234: a decimal, or thousands?
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")  # 1,234.5
+_COMMENT = re.compile(r"\s*#(?!(N/A|[A-Z/0]+[!?])\s*([\t;,|]|$))")  # but not a spreadsheet's #N/A or #DIV/0!
 _DELIMITERS = "\t;,|"
 
 
@@ -108,7 +109,7 @@ def _cell(row: Row, column: int) -> str:
 
 def _delimiter(lines: list[str]) -> str:
     """The mark on most lines. Commas come late in a tie, as they may be decimal."""
-    sample = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:200] if not line.lstrip().startswith("#")]
+    sample = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in lines[:200] if not _COMMENT.match(line)]
     split = {mark: sum(mark in line.strip() for line in sample) for mark in _DELIMITERS}
     best = max(_DELIMITERS, key=split.__getitem__)
     filled = [line for line in sample if line.strip()]
@@ -118,7 +119,7 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _records(path: str, lines: list[str], delimiter: str) -> list[Row]:
-    kept = ("\n" if line.lstrip().startswith("#") else line + "\n" for line in lines)
+    kept = ("\n" if _COMMENT.match(line) else line + "\n" for line in lines)
     rows, line = [], 1
     try:
         reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)

@@ -80,8 +80,9 @@ def test_points_from_a_spreadsheet(sweep, out, solved, tmp_path):
     table.write_text("Our cases\r\n\r\nmost;extra[1]\r\n1,5;0\r\n2;0,25\r\n1,5;0\r\n", encoding="utf-16")
     assert sweep("--points", table, "--over", "extra[2]=1").code == 0
     assert column(out, "objective") == pytest.approx([3.5, 4.25], abs=1e-5)
-    table.write_text("most\n1\nmany\n")
-    assert sweep("--points", table).err.startswith(f"{table}:3:1: 'many'")
+    for cell in ("many", "#N/A", "#DIV/0!"):
+        table.write_text(f"most\n1\n{cell}\n# a comment\n")
+        assert sweep("--points", table).err.startswith(f"{table}:3:1: '{cell}'")
 
 
 def test_an_unsolved_point_has_a_row_and_exit_code_1(sweep, out, solved):
