@@ -69,11 +69,11 @@ class Target:
         value, facet = (column[:, 0] for column in self.basin.measure.along(states, *self.held))
         return value, (value < self.level) & (facet > 0), facet > 0
 
-    def slopes(self, event: Event, state: Array) -> tuple[float, Array, Array, Array]:
-        """The Lyapunov function, and its gradients in the state, in `rest` and in the point."""
-        value, in_state, in_rest, in_inputs, in_point = self.basin.slopes(state, *self.held)
+    def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
+        """The gradients of V less `weight` times the level: in the state, in `rest` and in the point."""
+        in_state, in_rest, in_inputs, in_point = self.basin.slopes(state, weight, *self.held)
         in_point += self.basin.equilibria.pulled(event, in_inputs, self.point, self.params)
-        return float(value[0]), in_state, in_rest, in_point
+        return in_state, in_rest, in_point
 
     def deviation(self, state: Array) -> Array:
         plant, difference = self.basin.plant, state - self.rest
@@ -134,10 +134,11 @@ class Basin:
 
     @cached_property
     def slopes(self) -> Kernel:
-        plant, value = self.plant, self.region.value
+        plant, weight = self.plant, ca.SX.sym("weight")
+        value = self.region.value - weight * ca.mmin(stacked([NO_FACET, self._levels]))
         parts = [plant.state, self.held[0], plant.inputs, plant.point]
         offsets = np.cumsum([0] + [part.numel() for part in parts]).tolist()
-        return Kernel.of([plant.state, *self.held], [value, *ca.vertsplit(ca.gradient(value, stacked(parts)), offsets)])
+        return Kernel.of([plant.state, weight, *self.held], ca.vertsplit(ca.gradient(value, stacked(parts)), offsets))
 
     def numbers(self, target: Target) -> Numbers:
         def evaluate(expression: SX) -> Array:

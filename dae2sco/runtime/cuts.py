@@ -63,7 +63,7 @@ class Cutter:
         missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
         cuts, severity = self._at_boundary(trial, watched, first)
         if missed and severity < 0.3 and trial.is_settling():
-            return self._at_entry(trial, len(trial.last.states) - 1, None, logarithmic=True)
+            return self._at_end(trial, 2)
         return cuts or self._at_boundary(trial, watched, 1 - first)[0]
 
     def around(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
@@ -71,7 +71,7 @@ class Cutter:
         rows, first = sorted(row for row in watched if row >= 0), _first_factor(trial)
         cuts = self._at_margins(trial, [(row, trial.trough(row)) for row in rows]) if rows else []
         if ENTRY in watched and brief:
-            return cuts + self._at_entry(trial, len(trial.last.states) - 1, None)
+            return cuts + self._at_end(trial)
         if ENTRY in watched or (rows and not trial.target.basin.region.invariant and trial.lows[rows].min() > 0.05):
             return cuts + (self._at_boundary(trial, (), first)[0] or self._at_boundary(trial, (), 1 - first)[0])
         return cuts
@@ -81,7 +81,7 @@ class Cutter:
         for size in (1.0, *_MILDER[factor][:3]) if np.isfinite(trial.target.level) else ():
             tried = trial if size == 1 else self._attempt(_severity(factor, size), False)
             if tried.recovering and not tried.broke_down and tried.within_facets():
-                cuts = self._at_entry(tried, 0, None)
+                cuts = self._at_end(tried)
                 scaled = [
                     replace(cut, slack=cut.slack - (1 - size) * cut.root, share=size, extrapolated=size < 1)
                     for cut in cuts
@@ -109,8 +109,8 @@ class Cutter:
             row = int(failed.lows.argmin())
             return self._at_margins(failed, [(row, failed.crossing(row))], factor, critical), critical
         if not passed.target.basin.region.invariant and failed.history and not failed.broke_down:
-            return self._at_entry(failed, len(failed.last.states) - 1, (factor, critical)), critical
-        return self._at_entry(passed, passed.entry(), (factor, critical)), critical
+            return self._at_entry(failed, len(failed.last.states) - 1, factor, critical), critical
+        return self._at_entry(passed, passed.entry(), factor, critical), critical
 
     def _at_troughs(self, trial: Trial, watched: Collection[int], factor: int = 0) -> list[Cut]:
         """Cuts at the least margins, if one is negative or nearly so, but not as in a trajectory that is lost."""
@@ -152,47 +152,46 @@ class Cutter:
             )
         return [cut for cut in cuts if cut.usable()]
 
-    def _at_entry(
-        self, trial: Trial, sample: int, boundary: tuple[int, float] | None, logarithmic: bool = False
-    ) -> list[Cut]:
-        """A cut on √V <= √level at a sample of the last leg; √V is the nearer to linear in the point."""
-        target, plant = trial.target, trial.course.plant
-        value, in_state, in_rest, in_point = target.slopes(trial.course.event, trial.last.states[sample])
+    def _gap(self, trial: Trial, sample: int, power: int | None) -> tuple[Cut, Array] | None:
+        """The tangent of √level - √V at a sample of the last leg, and its slopes in the severity.
+
+        √V is nearer than V to linear in the point. With no `power` the level is left to the NLP, which has it exactly.
+        With 1 it is linearised too, and with 2 it is the logarithm of their ratio that is.
+        """
+        target, plant, state = trial.target, trial.course.plant, trial.last.states[sample]
+        size, root = np.sqrt(max(target.measure(state[None, :])[0][0], 1e-300)), np.sqrt(target.level)
+        in_state, in_rest, in_point = target.slopes(trial.course.event, state, (size / root) ** power if power else 0.0)
         spot = Spot(len(trial.passages) - 1, len(trial.passages[-1].legs) - 1, sample)
+        seed = Seed(spot, in_state, np.zeros(1 + plant.inputs.numel() + len(in_point)))
         try:
-            gradient = self._adjoint.gradients(
-                trial, [Seed(spot, in_state, np.zeros(1 + plant.inputs.numel() + len(in_point)))]
-            )[0]
+            through = self._adjoint.gradients(trial, [seed])[0]
         except ArithmeticError:
-            return []
-        size, root = np.sqrt(max(value, 1e-300)), np.sqrt(target.level)
-        slope, rest_slope = -(gradient[:-2] + in_point) / (2 * size), -in_rest / (2 * size)
-        slack, share, missing = root - size, 1.0, 0.0
-        if logarithmic:
-            slack, share = size * np.log(root / size), size / root
-        if boundary:
-            missing = _missing(boundary[1])
-            slack = -gradient[-2:][boundary[0]] / (2 * size) * missing
-            # Near the boundary every change is a delay, so the gradient is a normal whatever the seed. After many
-            # lightly damped swings, though, the adjoint's error in phase can turn it round.
-            if slack * missing > 0:
-                slack, slope, rest_slope, share = -slack, gradient[:-2] / (2 * size), 0 * rest_slope, 0.0
-            if not slack * missing < 0:
-                return []
-        if not np.isfinite(root):
-            share = root = 0.0
+            return None
         cut = Cut(
             trial.course.event.name,
             ENTRY,
             target.point,
-            slack,
-            slope,
-            bool(boundary and abs(1 - boundary[1]) > 0.05),
-            target.rest,
-            rest_slope,
-            share,
-            root,
+            slack=size * np.log(root / size) if power == 2 else root - size,
+            slope=-(through[:-2] + in_point) / (2 * size),
+            rest_origin=target.rest,
+            rest_slope=-in_rest / (2 * size),
         )
+        return cut if power else replace(cut, share=1.0, root=root), -through[-2:] / (2 * size)
+
+    def _at_end(self, trial: Trial, power: int | None = None) -> list[Cut]:
+        found = self._gap(trial, len(trial.last.states) - 1, power)
+        return [found[0]] if found and found[0].usable() else []
+
+    def _at_entry(self, trial: Trial, sample: int, factor: int, critical: float) -> list[Cut]:
+        """The boundary's tangent plane, from a trial that lies next to it at the severity `critical`."""
+        if not (found := self._gap(trial, sample, 1)):
+            return []
+        cut, rate = found[0], found[1][factor]
+        # Near the boundary every change is a delay, so the gradient is a normal whatever the seed. After many
+        # lightly damped swings, though, the adjoint's error in phase can turn it round.
+        sign = -np.sign(rate)
+        cut = replace(cut, slope=sign * cut.slope, rest_slope=sign * cut.rest_slope)
+        cut = replace(cut, slack=-abs(rate) * _missing(critical), extrapolated=abs(1 - critical) > 0.05)
         return [cut] if cut.usable() else []
 
 

@@ -125,8 +125,10 @@ def _moved_back(study: Study, point: Array, known: Sequence[Array], passes: Call
     """The first point that passes on the way from `point` to one that does, by bisection."""
     others = (study.steady.nearest(start, study.params) for start in study.steady.starts(study.params))
     safe = next((other for other in chain(known, others) if other is not None and passes(other)), None)
+    if safe is None:
+        return None
     low, high, best = 0.0, 1.0, safe
-    for _ in range(0 if safe is None else 14):
+    for _ in range(14):
         middle = (low + high) / 2
         moved = study.steady.nearest(point + middle * (safe - point), study.params)
         low, high, best = (low, middle, moved) if moved is not None and passes(moved) else (middle, high, best)

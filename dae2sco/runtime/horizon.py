@@ -37,7 +37,7 @@ def solve_by_cuts(study: Study, plain: Array, start: Array | None) -> Finding:
 
 def _searched(search: Search, start: Array | None) -> Finding:
     study, plain = search.study, search.plain
-    first = [plain]
+    first = [*(calm_points(study) if study.oversight.limited else ()), plain]  # under a time limit, a safe point first
     if start is not None and (near := study.steady.nearest(start, study.params)) is not None:
         first.append(near)
     if study.settings.horizon != "auto":

@@ -178,10 +178,10 @@ def _is_hopeless(trial: Trial, enough: float) -> bool:
     elapsed, value = trial.history[-1]
     target, states = trial.target, trial.passages[-1].legs[0].states
     first, now = (np.abs(target.deviation(state) / target.scale).max() for state in (states[0], trial.last.states[-1]))
-    if now > 10 * max(first, 1) and value > 10 * target.measure(states[:1])[0][0]:
+    if now > 10 * max(first, 1) and (value > 10 * target.measure(states[:1])[0][0] or not trial.within_facets()):
         return True
     earlier = [past for time, past in trial.history if time <= 0.6 * elapsed]
-    return elapsed >= 0.999 * enough and bool(earlier) and not value < 0.7 * min(earlier)
+    return elapsed >= 0.999 * enough and bool(earlier) and not 0 <= value < 0.7 * min(earlier)
 
 
 @dataclass(frozen=True)
