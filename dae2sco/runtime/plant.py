@@ -197,9 +197,14 @@ class Plant:
         # Bounds far wider than a guess say nothing of the size.
         telling = (width > 0) & (width < 100 * np.where(size > 0, size, 1.0))
         guessed = ~np.isnan(given) & (size > 0)
-        if not self._has_small_units(width, size, guessed):
+        if not self._has_small_units(width, self.largest_alike(size), guessed):
             size = np.maximum(size, 1.0)
         return lower, upper, guess, np.where(telling, width, np.where(size > 0, size, 1.0))
+
+    def largest_alike(self, sizes: Array) -> Array:
+        """For each entry of `point`, the largest size in its declaration: one member near zero tells no unit."""
+        places = self.model.slices(*UNKNOWNS).values()
+        return np.concatenate([sizes[:0], *(np.full_like(sizes[at], sizes[at].max(initial=0)) for at in places)])
 
     @staticmethod
     def _has_small_units(width: Array, size: Array, guessed: Any) -> bool:

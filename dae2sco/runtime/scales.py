@@ -43,5 +43,6 @@ def observed_scale(study: Study, point: Array) -> Array | None:
             moved = np.maximum(moved, np.where(amplitude > 1e3 * noise, amplitude / _MILD, 0))
     size, scale = np.maximum(moved, np.maximum(np.abs(point), np.abs(box.start))[own]), box.scale[own]
     free = ~np.isfinite(box.upper - box.lower)[own]
-    wrong = free & ((size > 5 * scale) | ((moved > 0) & (size < 1e-4 * scale)))
+    alike = plant.largest_alike(np.concatenate([box.scale[: plant.decisions], size]))[own]
+    wrong = free & ((size > 5 * scale) | ((moved > 0) & (alike < 1e-4 * scale)))
     return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)]) if wrong.any() else None
