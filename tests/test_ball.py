@@ -122,6 +122,13 @@ def test_the_ball_stops_short_of_a_trap(rate, limit):
     assert limit / 20 < solved(f"{KICKED}der(x) = {rate}\n", **BALL).objective < limit
 
 
+def test_the_ball_is_not_drawn_into_a_needle():
+    """The nonlinear term is constant along x = -y, so samples alone would stretch the ball without end."""
+    kick = solved(KICKED + "state y\nder(x) = y - 3 * tanh(x + y)\nder(y) = x\n", **BALL).objective
+    assert kick > 0.4
+    assert abs(flow(lambda t, x: [x[1] - 3 * np.tanh(x.sum()), x[0]], np.array([kick, 0]), 40).y[:, -1]).max() < 1e-6
+
+
 def test_a_param_needs_its_range_and_is_covered_in_it():
     text = KICKED + "der(x) = -x + a * x^3\nparam a = 1"
     with pytest.raises(InputError, match="'a', which has no range"):

@@ -27,6 +27,7 @@ from dae2sco.runtime.algebra import Array
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
+_THINNEST = 4.0  # length over width of a slanted set, past which shaping pays: cells lie along the axes
 _LEAST_PIVOT = 0.01  # on the ball, as a share of its value at rest
 
 
@@ -200,7 +201,8 @@ class _Ball:
         """What shaping lowers: the logarithm of the ratio, or a large number that falls toward there being a ball."""
         if level := self.level(points):
             volume = abs(np.linalg.det(self.basis)) ** (2 / len(self.basis))
-            return float(np.log((self.highest() or volume) / level))
+            thinness = np.linalg.cond(self.basis / np.linalg.norm(self.basis, axis=0))
+            return float(np.log((self.highest() or volume) / level) + 0.3 * np.log(max(thinness / _THINNEST, 1)))
         return _HOPELESS + self._split(0.0, points)[0]
 
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
