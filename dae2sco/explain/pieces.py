@@ -1,12 +1,13 @@
 """A certificate: each piece's V, its polytope, its level and its envelope."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, starmap
 
 import numpy as np
 import sympy
 
 from dae2sco.dynamics.forces import S
+from dae2sco.dynamics.lure import ARGUMENT
 from dae2sco.explain.document import AT_MOST, BELOW, Fixed, Formula, Line, between, equal, fixed
 from dae2sco.explain.forms import Piece, channel_count, column_entry, potentials
 from dae2sco.explain.notation import MOST_ROWS, Notation, Omitted, at_most, combination, number
@@ -58,9 +59,39 @@ def _quadratic_form(matrix: Sequence[Sequence[float]], e: Sequence[Expr]) -> Exp
 
 
 def _lure(notation: Notation, piece: Piece) -> Iterator[Line]:
+    yield equal(V, _quadratic_form(piece["P"], notation.deviations(piece["states"])))
+    yield from _sectors(notation, piece)
+
+
+def _popov(notation: Notation, piece: Piece) -> Iterator[Line]:
+    """The terms λ ∫(φ − γy) + μ ∫(βy − φ), gathered into a multiple of ∫φ and one of y²."""
+    e = notation.deviations(piece["states"])
+    names = {sympy.Symbol(entry["name"]): notation.stored(entry["quantity"]) for entry in piece["envelope"]}
+    weighted = [(k, channel) for k, channel in enumerate(piece["channels"], 1) if "weights" in channel]
+
+    def terms(k: int, channel: Piece) -> Formula:
+        row = piece["arguments"][channel["argument"]]["row"]
+        now, rest = (combination(row, [notation.variable(p, role) for p in piece["states"]]) for role in ("", "rest"))
+        end, start, force = (
+            decode(channel[name]).xreplace(names | {ARGUMENT: at})
+            for name, at in (("potential", now), ("potential", rest), ("function", rest))
+        )
+        (lower, upper), (least, most) = (map(number, channel[name]) for name in ("weights", "sector"))
+        step = combination(row, e)
+        integral = sympy.Mul(lower - upper, end - start - force * step, evaluate=False)
+        return Formula([integral + (upper * most - lower * least) * step**2 / 2], f"phi_{k}")
+
+    yield "V is the sum of a quadratic and of integrals of the channels, none of which is negative in the polytope:"
+    yield Formula([_quadratic_form(piece["P"], e)], "quadratic")
+    yield from at_most(starmap(terms, weighted), len(weighted))
+    yield from _sectors(notation, piece)
+    yield "Each bound on the level is raised by the terms of the argument that its facet fixes."
+
+
+def _sectors(notation: Notation, piece: Piece) -> Iterator[Line]:
+    """The polytope, the quadratic's least value on each facet, and the sectors."""
     e, inverse = notation.deviations(piece["states"]), np.linalg.inv(piece["P"])
     x = [notation.variable(position) for position in piece["states"]]
-    yield equal(V, _quadratic_form(piece["P"], e))
     distances = []
     for argument in (argument for argument in piece["arguments"] if "range" in argument):
         (low, high), row = map(number, argument["range"]), argument["row"]
@@ -155,6 +186,7 @@ def _other(notation: Notation, piece: Piece) -> Iterator[Line]:
 
 _WRITERS: dict[str, Callable[[Notation, Piece], Iterator[Line]]] = {
     "lure": _lure,
+    "popov": _popov,
     "ball": _ball,
     "given": _given,
     "polynomial": _polynomial,

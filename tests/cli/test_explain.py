@@ -61,6 +61,7 @@ def test_the_pendulum(run, examples):
         ("ball", "= lambda_min(Q)"),
         ("given", "V = dev(x)^2"),
         ("lure", "sector:"),
+        ("popov", "integrals of the channels"),
         ("sos", "SOS-convex"),
         ("local", "proved at solve time"),
         ("none", "nothing is proved"),
