@@ -42,6 +42,11 @@ def described(study: Study, plain: Array, finding: Finding) -> Solution:
         if name != UNDISTURBED
     }
     binding = [name for name in disturbances if name in finding.binding]
-    notes = [message, f"limited by {listed(binding, 5)}" if binding else "", finding.note, settings.reason]
-    solution = _at(study, finding.point, plain, status, "; ".join(filter(None, notes)))
-    return replace(solution, claim=claim, disturbances=disturbances)
+    solution = _at(study, finding.point, plain, status, "")
+    limit = f"limited by {listed(binding, 5)}" if binding else ""
+    if not (binding or finding.note or settings.epsilon) and (solution.stability_cost or 0) > 1e-5 * study.cost_size(
+        plain
+    ):
+        limit = "limited by where the operating point itself can be shown to be stable"
+    message = "; ".join(filter(None, [message, limit, finding.note, settings.reason]))
+    return replace(solution, message=message, claim=claim, disturbances=disturbances)
