@@ -11,12 +11,14 @@ from dae2sco.margin.resized import Resized, measure_of
 from dae2sco.runtime.algebra import Array
 from dae2sco.runtime.basin import Target
 from dae2sco.runtime.course import FULL, Course
+from dae2sco.runtime.horizon import calm_points
 from dae2sco.runtime.plant import UNDISTURBED, Event
 from dae2sco.runtime.results import Solution
 from dae2sco.runtime.study import Basins, Study
 from dae2sco.runtime.trial import Horizon, attempt, confirm
 
 _RESOLUTION = 1e-4  # seconds
+_SLOWEST = 100  # times as long as near the guesses: at a fold, the linearisation would never settle
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,11 @@ class Examiner:
     @cached_property
     def settling(self) -> tuple[float, bool]:
         """A time in which the system settles, and whether anything damps it."""
-        return self.case.machinery.damping.settling([self.rest(min(self.case.plant.events, key=lambda e: e.permanent))])
+        study, event = self._simulation, min(self.case.plant.events, key=lambda event: event.permanent)
+        machinery, points = study.machinery, [self.point, *calm_points(study)]
+        targets = [machinery.bare.at(event, point, study.params, study.box.scale) for point in points]
+        (own, damped), (calm, _) = (machinery.damping.settling([targets[k]]) for k in (0, -1))
+        return min(own, _SLOWEST * calm), damped
 
     @cached_property
     def _longest_entry(self) -> float:

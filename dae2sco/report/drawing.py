@@ -79,9 +79,9 @@ def padded(values: Array, share: float = 0.07) -> Range:
 
 
 def _thinned(curve: Curve) -> tuple[Array, Array]:
-    """Of many samples, the least and the greatest y of each run, so that no peak is lost."""
+    """Of many samples in time, the least and the greatest y of each run, so that no peak is lost."""
     run = len(curve.x) // _MOST_POINTS + 1
-    if run < 3:
+    if run < 3 or (np.diff(curve.x) < -1e-9 * np.ptp(curve.x)).any():
         return curve.x, curve.y
     starts = np.arange(0, len(curve.x) - run + 1, run)
     runs = curve.y[: len(starts) * run].reshape(-1, run)

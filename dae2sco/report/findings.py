@@ -8,6 +8,7 @@ import numpy as np
 
 from dae2sco.margin.case import Case
 from dae2sco.margin.examiner import Examiner
+from dae2sco.margin.resized import measure_of
 from dae2sco.margin.wording import limit_text, present_text
 from dae2sco.runtime.algebra import Array
 from dae2sco.runtime.arguments import point_vector
@@ -36,6 +37,7 @@ class Outcome:
 
     name: str
     duration: float
+    measure: str
     binding: bool
     failure: str
     entry: float | None
@@ -89,7 +91,12 @@ class Findings:
         entry = self.solution.disturbances.get(event.name, {})
         seconds = entry.get("horizon") if self.solution.status == "certified" else None
         return Outcome(
-            event.name, examiner.duration(event), bool(entry.get("binding")), self.failures[event.name], seconds
+            event.name,
+            examiner.duration(event),
+            measure_of(event),
+            bool(entry.get("binding")),
+            self.failures[event.name],
+            seconds,
         )
 
     def limits(self, event: Event) -> list[tuple[str, str]]:
@@ -99,9 +106,9 @@ class Findings:
         found = []
         for side, examiner in self.examiners.items():
             margin = examiner.margin(event, certify=side == "stable")
-            found.append((f"{side} optimum survives up to", limit_text(margin, margin.simulated)))
+            found.append((f"simulated limit, {side}", limit_text(margin, margin.simulated)))
             if margin.certified:
-                found.append((f"{side} optimum certified up to", limit_text(margin, margin.certified)))
+                found.append((f"certified limit, {side}", limit_text(margin, margin.certified)))
         return [("as given", present_text(margin)), *found]
 
     def values(self) -> list[Value]:
@@ -121,7 +128,7 @@ class Findings:
                 entry < plant.decisions,
                 _figure(points.get("plain"), entry, scale),
                 _figure(points.get("stable"), entry, scale),
-                f"{change[entry]:+.3g}" if change[entry] else "",
+                f"{change[entry]:+.4g}" if change[entry] else "",
             )
             for entry in sorted(order[:_MOST_VARIABLES].tolist())
         ]

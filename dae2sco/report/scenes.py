@@ -8,13 +8,14 @@ import numpy as np
 from dae2sco.margin.examiner import Examiner
 from dae2sco.report.drawing import INK, MEMBERS, PLAIN, PROVED, STABLE, Chart, Curve, Range, padded
 from dae2sco.report.slices import Slice
-from dae2sco.report.traces import MOST_CURVES, Trace, families, plane, traced
+from dae2sco.report.traces import MOST_CURVES, Trace, families, plane, traced, turning_points
 from dae2sco.runtime.algebra import Array
 from dae2sco.runtime.basin import Target
 from dae2sco.runtime.plant import Event
 
 _COLOURS = {"plain": PLAIN, "stable": STABLE}
 _MOST_FAMILIES = 3
+_MOST_TURNS, _CLOSE_TURNS = 50, 6  # half swings: in a chart, and on each side of the entry in a close view
 _TIME = "time, s"
 
 
@@ -49,6 +50,7 @@ class Scene:
         seconds = max(self._examiner.watched, 1.3 * entry * bool(self._set))
         self._traces = {side: traced(examiner, event, seconds) for side, examiner in examiners.items()}
         *_, self._main = self._traces.values()
+        self._turns = turning_points(self._main, self._scale)
         self._end = self._window(seconds)
 
     def _window(self, seconds: float) -> float:
@@ -59,7 +61,8 @@ class Scene:
             last = trace.times[np.flatnonzero(size >= 0.03 * size.max())[-1]]
             ends.append(1.15 * last if not trace.problem or trace is self._main else min(last, _gone_astray(trace)))
         cleared = max(trace.cleared for trace in self._traces.values())
-        return float(min(max(*ends, 2 * cleared), cleared + seconds)) or seconds or 1.0
+        end = min([max(ends), *self._main.times[self._turns[_MOST_TURNS:][:1]]])
+        return float(min(max(end, 2 * cleared), cleared + seconds)) or seconds or 1.0
 
     def rows(self) -> Iterator[Row]:
         for name, members in families(self._plant, self._main, self._scale, _MOST_FAMILIES).items():
@@ -82,12 +85,11 @@ class Scene:
 
     def _range(self, values: Mapping[str, Array]) -> Range:
         """All of a trajectory that recovers; of one that runs far away, enough to see it leave."""
+        everything = np.concatenate([each.ravel() for each in values.values()])
         kept = [each.ravel() for side, each in values.items() if not self._traces[side].problem]
-        low, high = padded(np.concatenate([each.ravel() for each in values.values()]))
-        if not kept:
-            return low, high
-        least, most = padded(np.concatenate(kept), 0.8)
-        return (low, high) if high - low < 1.5 * (most - least) else (max(low, least), min(high, most))
+        least, most = padded(np.concatenate(kept) if kept else everything, 0.6)
+        low, high = padded(everything)
+        return (low, high) if high - low < 1.5 * (most - least) else padded(np.clip(everything, least, most), 0.04)
 
     def _against_time(self, values: Mapping[str, Array], label: str, limit: float | None = None) -> list[Panel]:
         """A chart for each optimum on the same axes, with a curve for each column of its values."""
@@ -152,32 +154,30 @@ class Scene:
 
     def _portrait(self, rows: Sequence[int]) -> Row:
         """With one state, time is the other axis."""
-        flat, main = len(rows) == 1, self._main
+        main, turns = self._main, self._turns
         first = self._inside(self._set)[1] if self._set and main.recovery < len(main.times) else None
-        end = self._end if first is None else max(self._end, main.times[first])
-        paths = {
-            side: np.column_stack([trace.times, trace.relative[:, rows]])[trace.until(end), -2:]
-            for side, trace in self._traces.items()
-        }
-        *_, path = paths.values()
-        curves = [_through(each, _COLOURS[side], "--" if side == "plain" else "-") for side, each in paths.items()]
+        entered = 0 if first is None else int(np.searchsorted(turns, first))
+        end = max(self._end, main.times[first]) if first is not None and entered <= _MOST_TURNS else self._end
+        whole = {side: np.column_stack([t.times, t.relative[:, rows]])[:, -2:] for side, t in self._traces.items()}
+        paths = {side: whole[side][trace.until(end)] for side, trace in self._traces.items()}
+        curves = [_through(path, _COLOURS[side], "--" if side == "plain" else "-") for side, path in paths.items()]
         legend = [(f"{side} optimum", _COLOURS[side], "dash" if side == "plain" else "line") for side in paths]
-        marks = [("cleared", main.recovery, INK, "s"), ("enters the set", first, PROVED, "o")]
-        for label, sample, colour, style in marks:
-            if sample is not None and sample < len(path):
-                curves.append(_through(path[[sample]], colour, style))
-                legend.append((label, colour, "dot" if style == "o" else "square"))
-        if not flat:
-            curves.append(_through(main.rest[None, list(rows)], INK, "+"))
-            legend.append(("equilibrium", INK, "cross"))
-        x_range, y_range = (self._range({side: each[:, axis] for side, each in paths.items()}) for axis in (0, 1))
+        *_, path = whole.values()
+        marks, names = _marks(path, main.recovery, first, main.rest[list(rows)])
+        x_range = self._range({side: each[:, 0] for side, each in paths.items()})
+        seen = {side: each[(x_range[0] <= each[:, 0]) & (each[:, 0] <= x_range[1])] for side, each in paths.items()}
+        y_range = self._range({side: each[:, 1] for side, each in seen.items()})
         labels = [_TIME, *map(self._label, rows)][-2:]
-        chart = Chart(curves, labels[0], labels[1], (0, end) if flat else x_range, y_range, height=3.4)
+        chart = Chart(curves + marks, labels[0], labels[1], x_range, y_range, height=3.4)
+        note = self._shifted(rows) + self._view(rows, bool(self._set))
         if not self._set:
-            return Row("Phase portrait", [Panel(chart)], self._shifted(rows) + self._view(rows, False), legend)
+            return Row("Phase portrait", [Panel(chart)], note, legend + names)
         outline = Slice(self._set, self._examiner.case.machinery.courses.flow, rows).outline()
-        legend.append(("certified set" + ", a slice" * self._is_cut(rows), PROVED, "area"))
-        return Row("Phase portrait", _with_set(chart, outline), self._shifted(rows) + self._view(rows, True), legend)
+        edges = [0, *turns.tolist(), len(path)]
+        approach = path[edges[max(0, entered - _CLOSE_TURNS)] : edges[min(entered + _CLOSE_TURNS, len(edges) - 1)]]
+        names.append(("certified set" + ", a slice" * self._is_cut(rows), PROVED, "area"))
+        panels = _with_set(chart, outline, [_through(approach, STABLE, "-"), *marks])
+        return Row("Phase portrait", panels, note, legend + names)
 
     def _is_cut(self, rows: Sequence[int]) -> bool:
         return self._plant.states - len(self._plant.anchors) > len(rows)
@@ -194,6 +194,22 @@ def _through(points: Array, colour: str, style: str) -> Curve:
     return Curve(points[:, 0], points[:, 1], colour, style)
 
 
+def _marks(path: Array, cleared: int, entry: int | None, rest: Array) -> tuple[list[Curve], list[tuple[str, str, str]]]:
+    """The points of note in a phase portrait, and their legend."""
+    curves, legend = [], []
+    for label, sample, colour, style, shape in [
+        ("cleared", cleared, INK, "s", "square"),
+        ("enters the set", entry, PROVED, "o", "dot"),
+    ]:
+        if sample is not None and sample < len(path):
+            curves.append(_through(path[[sample]], colour, style))
+            legend.append((label, colour, shape))
+    if len(rest) == 2:
+        curves.append(_through(rest[None, :], INK, "+"))
+        legend.append(("equilibrium", INK, "cross"))
+    return curves, legend
+
+
 def _gone_astray(trace: Trace) -> float:
     """Half as long again as it takes a failing trajectory to come half of its way."""
     size = np.abs(trace.relative - trace.relative[0]) / (np.ptp(trace.relative, axis=0) + 1e-300)
@@ -206,8 +222,8 @@ def _widened(view: Range, values: Array) -> Range:
     return max(min(view[0], low), view[0] - width), min(max(view[1], high), view[1] + width)
 
 
-def _with_set(chart: Chart, outline: Array) -> list[Panel]:
-    """The chart with the set in it, and a close view where the set is too small to see."""
+def _with_set(chart: Chart, outline: Array, approach: Sequence[Curve]) -> list[Panel]:
+    """The chart with the set in it, and a close view of the `approach` where the set is too small to see."""
     if outline.shape[1] == 1:
         band = (float(outline.min()), float(outline.max()))
         whole = replace(chart, proved=band, y_range=_widened(chart.y_range, outline))
@@ -221,5 +237,5 @@ def _with_set(chart: Chart, outline: Array) -> list[Panel]:
         return [Panel(whole)]
     return [
         Panel(whole, "The whole motion"),
-        Panel(close, "Near the equilibrium, enlarged"),
+        Panel(replace(close, curves=approach), "Near the equilibrium, enlarged"),
     ]

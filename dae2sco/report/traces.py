@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dae2sco.margin.examiner import Examiner
 from dae2sco.runtime.algebra import Array
@@ -62,6 +63,13 @@ def traced(examiner: Examiner, event: Event, seconds: float) -> Trace:
 def motion(trace: Trace) -> Array:
     """How far each variable moves."""
     return np.asarray(np.ptp(trace.relative, axis=0))
+
+
+def turning_points(trace: Trace, scale: Array) -> NDArray[np.intp]:
+    """The samples at which the variable that moves most turns back."""
+    steps = np.diff(trace.relative[:, np.argmax(motion(trace) / scale)])
+    moves = np.flatnonzero(steps)
+    return moves[1:][np.diff(np.sign(steps[moves])) != 0]
 
 
 def families(plant: Plant, trace: Trace, scale: Array, most: int) -> dict[str, list[int]]:

@@ -2,6 +2,7 @@
 
 from itertools import dropwhile, takewhile
 
+from dae2sco import proof
 from dae2sco.margin.case import Case
 from dae2sco.runtime.results import Solution
 from dae2sco.runtime.steady import listed
@@ -33,7 +34,9 @@ _METHODS = {
 
 
 def sentence(text: str) -> str:
-    """Ends a message with a full stop. It may begin with a user's name, so its letters stay as they are."""
+    """A message as a sentence. It gets no capital where it may begin with a user's name."""
+    if text.startswith(("a ", "no ", "the ", "hint: ", "each ", "every ", "so ", "nothing ", "there ")):
+        text = text[0].upper() + text[1:]
     return text if text.endswith((".", "?")) else f"{text}."
 
 
@@ -89,8 +92,11 @@ def proved(case: Case, solution: Solution) -> list[str]:
         return []
     ending = "tends to the equilibrium" if solution.claim == "converges" else "stays bounded"
     kept = ", keeps the `always` constraints" * bool(case.model.always)
-    shown = [sentence(line[:1].upper() + line[1:]) for line in case.problem.proof]
-    return [f"A state in the certified set never leaves it{kept}, and {ending}.", *shown]
+    shown, record = list(case.problem.proof), case.problem.record
+    if second := record["certificate"].get("fallback"):  # only one of the two certificates was used
+        lines = proof.check(case.model, second, record["shifts"])
+        shown = list(lines) if solution.method == second["method"] else [line for line in shown if line not in lines]
+    return [f"A state in the certified set never leaves it{kept}, and {ending}.", *map(sentence, shown)]
 
 
 def unproved(case: Case, solution: Solution, criterion: str) -> list[str]:
@@ -112,8 +118,10 @@ def unproved(case: Case, solution: Solution, criterion: str) -> list[str]:
 
 
 def leading_comments(text: str) -> str:
-    """The comments before the first statement other than `model`."""
+    """The comments before the first statement other than `model` and `data`."""
     lines = (line.strip() for line in text.splitlines())
-    head = takewhile(lambda line: not line or line.startswith(("#", "model ")), dropwhile(lambda line: not line, lines))
-    comments = [line.lstrip("#").removeprefix(" ") for line in head if not line.startswith("model ")]
+    head = takewhile(
+        lambda line: not line or line.startswith(("#", "model ", "data ")), dropwhile(lambda line: not line, lines)
+    )
+    comments = [line.lstrip("#").removeprefix(" ") for line in head if not line or line.startswith("#")]
     return "\n".join(comments[:200]).strip("\n")
