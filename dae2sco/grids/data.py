@@ -98,7 +98,7 @@ def _buses(case: Case, polar: bool) -> Data:
         angle = _angles(case)
         columns |= {"v0": lambda bus: abs(bus.voltage), "theta0": lambda bus: angle[bus.number]}
     else:
-        columns |= {"vr0": lambda bus: bus.voltage.real, "vi0": lambda bus: bus.voltage.imag}
+        columns |= {"vr0": lambda bus: bus.voltage.real, "vi0": lambda bus: round(bus.voltage.imag, 15)}
     return data | _columns(case.buses, lambda bus: bus.number, **columns)
 
 
@@ -153,7 +153,7 @@ def _machines(case: Case, own_damping: bool) -> Data:
         "H": lambda unit: machines[unit].inertia,
         "xd": lambda unit: machines[unit].reactance,
         "E0": lambda unit: abs(internal[unit]),
-        "delta0": lambda unit: angle[unit.bus] + cmath.phase(internal[unit] / voltage[unit.bus]),
+        "delta0": lambda unit: round(angle[unit.bus] + cmath.phase(internal[unit] / voltage[unit.bus]), 14),
     }
     if own_damping:
         columns["D"] = lambda unit: machines[unit].damping
