@@ -112,14 +112,17 @@ class Findings:
         return [("as given", present_text(margin)), *found]
 
     def values(self) -> list[Value]:
-        """Of a large model, those that differ most between the optima, decisions first."""
+        """Of a large model, the members of each declaration that differ most between the optima, decisions first."""
         if not self.examiners:
             return []
         plant, points = self.case.plant, {side: examiner.point for side, examiner in self.examiners.items()}
         scale, first, last = plant.limits(self.case.params)[3], *(list(points.values())[k] for k in (0, -1))
         change = np.where(np.abs(last - first) > 1e-6 * scale, last - first, 0.0)
         moved = np.abs(change) / scale
-        order = np.lexsort((-moved, np.arange(len(scale)) >= plant.decisions, moved == 0))
+        rank = np.zeros(len(scale))
+        for place in plant.model.slices(*UNKNOWNS).values():
+            rank[place] = np.argsort(np.argsort(-np.abs(change[place]), kind="stable"))
+        order = np.lexsort((-moved, rank, np.arange(len(scale)) >= plant.decisions, moved == 0))
         texts = [item.description for item in plant.model.of_kind(*UNKNOWNS) for _ in range(len(item.statement))]
         return [
             Value(
