@@ -149,7 +149,7 @@ class Flow:
         state = self.consistent(state, start, inputs, setting)
         if length <= 0:
             yield self.leg(state, start, 0.0, inputs, setting)
-        done, failures, retries = 0.0, 0, 0
+        done, failures, retries = 0.0, 0.0, 0
         held = np.concatenate([setting.point, setting.params])
         swing = self._law.swing(start, length, held) if self._law else held
         for _ in range(_MOST_TRIES):
@@ -175,6 +175,7 @@ class Flow:
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
             yield replace(leg, onward=onward)
             done, retries = length if span == length - done else done + span, 0
+            failures = max(0.0, failures - 0.25)  # only failures in close succession mean an end
             if done < length:
                 state = self.consistent(leg.states[-1], start + done, inputs, setting)
             span = min(3 * span, onward)
