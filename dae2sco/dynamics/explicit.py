@@ -17,6 +17,7 @@ from dae2sco.language.scalars import moving_symbols, scalars, spelled
 
 MOST_STATES = 30
 MOST_ALGEBRAIC = 100
+MOST_OPERATIONS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,7 @@ def _eliminate(
     options = {number: _pivots(residual, remaining) for number, residual in left.items()}
     steps: list[Elimination] = []
     solved: dict[Ref, Expr] = {}
+    sizes: dict[Expr, int] = {}
     while choices := [(rank, number, *option) for number in left for rank, option in options[number]]:
         _, number, unknown, pivot = min(choices, key=lambda choice: choice[:2])
         value = {unknown: -left.pop(number).xreplace({unknown: sympy.S.Zero}) / pivot}
@@ -134,8 +136,25 @@ def _eliminate(
         for other, residual in left.items():
             if residual.has(unknown):
                 left[other] = residual.xreplace(value)
+                _require_short(left[other], sizes, rows[other][1])
                 options[other] = _pivots(left[other], remaining)
     return steps, solved, list(left.values())
+
+
+def _require_short(expr: Expr, sizes: dict[Expr, int], location: Location) -> None:
+    """Substitution can double an expression at every step, as in a meshed network."""
+
+    def size(part: Expr) -> int:
+        if part not in sizes:
+            sizes[part] = 1 + sum(map(size, part.args))
+        return sizes[part]
+
+    if size(expr) > MOST_OPERATIONS:
+        raise UncertifiedError(
+            f"eliminating the algebraic variables makes this equation longer than {MOST_OPERATIONS} operations",
+            location,
+            "try --method local, which keeps them as they are",
+        )
 
 
 def _pivots(residual: Expr, remaining: Mapping[Ref, int]) -> list[tuple[tuple[int, ...], tuple[Ref, Expr]]]:

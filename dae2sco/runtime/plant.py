@@ -199,6 +199,7 @@ class Plant:
         guessed = ~np.isnan(given) & (size > 0)
         if not self._has_small_units(width, self.largest_alike(size), guessed):
             size = np.maximum(size, 1.0)
+        size = np.maximum(size, 0.01 * self.largest_alike(size))
         return lower, upper, guess, np.where(telling, width, np.where(size > 0, size, 1.0))
 
     def largest_alike(self, sizes: Array) -> Array:

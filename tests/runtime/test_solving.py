@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support import compiled, example, machinery, pendulum_error, solved, three_bus_angle_error
 
+from dae2sco import UncertifiedError
 from dae2sco.runtime.flow import troughs
 
 SWING = """
@@ -129,3 +130,16 @@ def test_a_full_mass_matrix_is_solved_for_the_rates():
 def test_a_trough_between_samples_is_never_overestimated(phase):
     samples = np.cos(0.3 * (np.arange(20) + phase))[:, None]
     assert -1.002 < troughs(samples)[0][0] <= -1
+
+
+def test_an_elimination_that_grows_without_end_is_refused_at_once():
+    text = """
+    set N = 1..14
+    state x
+    algebraic z[N]
+    param g[N, N] = 1 in [0.5, 2]
+    der(x) = -x - sin(z[1])
+    20 * z[i] = x + sum(g[i, j] * z[j] for j in N) for i in N
+    """
+    with pytest.raises(UncertifiedError, match="longer than 3000 operations"):
+        compiled(text, method="lure")
