@@ -15,6 +15,7 @@ TABLES = {
     "growth": "scale",
     "disturbances": "scale",
     "integrators": "integrators",
+    "grids": "grids",
 }
 PAGE = ROOT / "docs" / "benchmarks.md"
 

@@ -12,13 +12,13 @@ _SLACK = 1e-3
 
 
 def with_limits(case: Case, notes: Notes) -> Case:
-    for item, name, (low, high) in [
-        *((bus, "voltage", bus.limits) for bus in case.buses if bus.limits),
-        *((unit, "active power", unit.active) for unit in case.units),
-        *((unit, "reactive power", unit.reactive) for unit in case.units),
+    for place, name, (low, high) in [
+        *((bus.place, "voltage", bus.limits) for bus in case.buses if bus.limits),
+        *((unit.place, "active power", unit.active) for unit in case.units),
+        *((unit.place, "reactive power", unit.reactive) for unit in case.units),
     ]:
         if low > high or (low == high and isinf(low)) or (name == "voltage" and high <= 0):
-            raise InputError(f"no {name} lies within the limits {low:g} to {high:g}", item.place, "check their order")
+            raise InputError(f"no {name} lies within the limits {low:g} to {high:g}", place, "check their order")
     if missing := sum(bus.limits is None for bus in case.buses):
         notes.assumed.append(
             f"{counted(missing, 'bus', 'buses')} with no voltage limits: {_USUAL_VOLTAGES[0]} to {_USUAL_VOLTAGES[1]}"
@@ -53,7 +53,7 @@ def note_violations(case: Case, notes: Notes) -> None:
         return not limits[0] - _SLACK * scale <= value <= limits[1] + _SLACK * scale
 
     voltage = {bus.number: bus.voltage for bus in case.buses}
-    broken = {
+    broken: dict[str, list[object]] = {
         "voltage at bus": [bus.number for bus in case.buses if outside(abs(bus.voltage), voltage_limits(bus), 1)],
         "P of unit": [unit for unit in case.units if outside(unit.power.real, unit.active, case.base)],
         "Q of unit": [unit for unit in case.units if outside(unit.power.imag, unit.reactive, case.base)],

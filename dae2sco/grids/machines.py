@@ -9,7 +9,7 @@ from pathlib import Path
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Case, Machine, Notes, Unit, identifier
 from dae2sco.grids.records import Record, record
-from dae2sco.grids.sheets import unit_rows
+from dae2sco.grids.sheets import UnitRow, unit_rows
 from dae2sco.language.text import counted, listed, read_text
 
 # How many constants each model has, and where H and X'd are among them. D follows H.
@@ -36,13 +36,8 @@ def with_machines(case: Case, path: str | Path, notes: Notes) -> Case:
     if suffix == ".dyr" or (suffix != ".csv" and re.search("|".join(_MODELS), text, re.IGNORECASE)):
         given = _matched(case, _read_dyr(str(path), text, notes), notes)
     else:
-        given = {
-            position: _Given(
-                "", *(row.numbers[name] for name in ("H", "xd")), row.numbers.get("D", 0.0), row.place, base
-            )
-            for position, row in unit_rows(path, case, ["H", "xd"], ["D", "mbase"], notes).items()
-            for base in [row.numbers.get("mbase")]
-        }
+        rows = unit_rows(path, case, ["H", "xd"], ["D", "mbase"], notes)
+        given = {position: _from_row(row) for position, row in rows.items()}
     given = {position: item for position, item in sorted(given.items()) if case.units[position].in_service}
     if not given:
         hint = f"give {', '.join(_MODELS)} records, or a CSV of bus, H, xd and D, for this case's units"
@@ -52,6 +47,11 @@ def with_machines(case: Case, path: str | Path, notes: Notes) -> Case:
         units[position] = replace(units[position], machine=_machine(item, units[position], case.base))
     _describe([(units[position], item) for position, item in given.items()], notes)
     return replace(case, units=tuple(units))
+
+
+def _from_row(row: UnitRow) -> _Given:
+    numbers = row.numbers
+    return _Given("", numbers["H"], numbers["xd"], numbers.get("D", 0.0), row.place, numbers.get("mbase"))
 
 
 def _machine(given: _Given, unit: Unit, base: float) -> Machine:

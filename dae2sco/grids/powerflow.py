@@ -26,7 +26,7 @@ class Network:
         entries = [(bus.number, bus.number, bus.shunt / case.base) for bus in case.buses]
         for end in (end for branch in case.branches for end in branch.ends()):
             entries += [(end.bus, end.bus, end.own), (end.bus, end.other, end.mutual)]
-        rows, columns = ([self.index[entry[side]] for entry in entries] for side in (0, 1))
+        rows, columns = [self.index[i] for i, _, _ in entries], [self.index[j] for _, j, _ in entries]
         self.admittance = sparse.csr_array(([entry[2] for entry in entries], (rows, columns)), dtype=complex)
         self.stored = np.array([bus.voltage or 1 for bus in case.buses], complex)
         self.current = np.array([bus.current for bus in case.buses], complex) / case.base

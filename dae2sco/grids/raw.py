@@ -67,7 +67,7 @@ def _with_demand(buses: list[Bus], file: RawFile, notes: Notes) -> list[Bus]:
         embedded = record.pair(14, "DGENP", "DGENQ") if file.version >= 34 and record.number(16, "DGENM", 0) else 0j
         add(record, record.pair(5, "PL", "QL") - embedded, record.pair(7, "IP", "IQ"), record.pair(9, "YP", "YQ"))
     if varying := sum(bool(record.pair(7, "IP", "IQ") or record.pair(9, "YP", "YQ")) for record in loads):
-        notes.assumed.append(f"{counted(varying, 'load')} of constant current or admittance stay so in steady state.")
+        notes.assumed.append(f"{counted(varying, 'load')} of constant current or admittance: kept so in steady state.")
     for record in file.records("fixed shunt"):
         if record.is_on(2):
             add(record, shunt=record.pair(3, "GL", "BL"))

@@ -55,7 +55,7 @@ class Graph:
 
 def islands(case: Case) -> dict[int, int]:
     """The island of each bus, counted from 1."""
-    graph, island, count = Graph(case.branches), {}, 0
+    graph, island, count = Graph(case.branches), dict[int, int](), 0
     for bus in case.buses:
         if bus.number not in island:
             count += 1
@@ -79,7 +79,7 @@ def in_service(case: Case, notes: Notes) -> Case:
         raise InputError("the case has no unit in service", Location(case.path), "check the units' status")
     machines = [unit for unit in units if unit.machine]
     fed = Graph(branches).reached(unit.bus for unit in machines or units)
-    if dead := [bus for bus in case.buses if bus.number in live - fed]:
+    if dead := [bus for bus in case.buses if bus.number in live and bus.number not in fed]:
         load = sum((bus.load + bus.current + bus.shunt).real for bus in dead)
         notes.warnings.append(
             f"No {'machine' if machines else 'unit'} is joined to bus {listed(str(bus.number) for bus in dead)}."
