@@ -1,8 +1,8 @@
 """`auto`: the cheapest certificate that does the job.
 
-With a horizon, a small set serves as well as a large one, so no SDP is worth its time: `energy` is read off the
-equations where it applies, and `local` covers the rest. Without one, the set's size decides the cost, and `local`,
-whose set is the smallest, comes last.
+Given time enough, a small set serves as well as a large one, so no SDP is worth its time: `energy` is read off the
+equations where it applies, and `local` covers the rest. With a fixed horizon the set's size decides the cost, and
+`local`, whose set is the smallest, comes last.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ from dae2sco.certificates import method_named
 from dae2sco.certificates.method import Certificate, Workbench
 from dae2sco.dynamics.system import System
 from dae2sco.errors import InputError, UncertifiedError
-from dae2sco.options import METHODS, Options
+from dae2sco.options import Options
 
 _LOCAL_SIZE = 2000  # past this many variables, the dense matrices of `local` are too dear for a second try
 
@@ -22,9 +22,9 @@ def applies(system: System, options: Options) -> str:
 
 def search(bench: Workbench) -> Certificate:
     system, options = bench.system, bench.options
-    order = ("energy", "popov", "lure", "sos", "local") if options.horizon == 0 else ("energy", "local")
+    order = ("energy", "popov", "lure", "sos", "local") if options.horizon != "auto" else ("energy", "local")
     passed_over = []
-    for name in ("given",) if system.model.lyapunov else [name for name in order if name in METHODS]:
+    for name in ("given",) if system.model.lyapunov else order:
         method = method_named(name)
         try:
             structure = method.applies(system, options)
@@ -35,6 +35,10 @@ def search(bench: Workbench) -> Certificate:
                 raise
             passed_over.append(f"{name}: {error.cause.splitlines()[0]}")
     reason = f"auto chose {name} ({structure})" + (f", and not {'; '.join(passed_over)}" if passed_over else "")
-    if name == "energy" and options.horizon != 0 and system.model.size("state", "algebraic") <= _LOCAL_SIZE:
+    if (
+        name not in ("given", "local")
+        and options.horizon != 0
+        and system.model.size("state", "algebraic") <= _LOCAL_SIZE
+    ):
         certificate = replace(certificate, fallback=method_named("local").search(bench))
     return replace(certificate, reason=reason)

@@ -18,6 +18,7 @@ from dae2sco.runtime.region import NO_FACET, Frame, Numbers, Region
 
 SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
 _CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
+NO_ROOM = "has no room at rest, so no set around the equilibrium keeps it"
 _ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
 _HIGHEST = 1e12  # the level that stands in for an infinite one where a number is needed
 
@@ -66,8 +67,8 @@ class Target:
 
     def measure(self, states: Array) -> tuple[Array, Any, Any]:
         """For each row of `states`: the Lyapunov function, whether it is in the set, and whether within the facets."""
-        value, facet = (column[:, 0] for column in self.basin.measure.along(states, *self.held))
-        return value, (value < self.level) & (facet > 0), facet > 0
+        value, crossed = (column[:, 0] for column in self.basin.measure.along(states, *self.held))
+        return value, (value < self.level) & (crossed == 0), crossed == 0
 
     def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
         """The gradients of V less `weight` times the level: in the state, in `rest` and in the point."""
@@ -123,7 +124,9 @@ class Basin:
         self.fitted = stacked([region.fitted, factors])
         self._levels = stacked([region.levels, factors * take(self._margins, self._unkept) ** 2])
         self.held = [rest, region.unknowns, self.fitted, *plant.arguments[1:]]
-        self.measure = Kernel.of([plant.state, *self.held], [region.value, ca.mmin(stacked([1, region.facets]))])
+        self.measure = Kernel.of(
+            [plant.state, *self.held], [region.value, ca.sum1(stacked([0, 1 - (region.facets > 0)]))]
+        )
         self._limits = Kernel.of(self.held, [self._levels, region.envelope, self._margins])
         self._kernels: dict[int, tuple[SX, Kernel]] = {}
 
@@ -219,7 +222,9 @@ class Basin:
             broken = region.envelope_labels[int(np.argmin(envelope >= 0))]
             return replace(target, problem=f"the proof needs that {broken}")
         if not (margins > 0).all():
-            return replace(target, problem=f"{self.plant.path_label(int(np.argmin(margins > 0)))} has no room at rest")
+            row = int(np.argmin(margins))
+            cause = NO_ROOM if margins[row] > -1e-9 else "is broken at rest"
+            return replace(target, problem=f"{self.plant.path_label(row)} {cause}")
         if not level > 0:
             return replace(target, problem="the certified set is empty")
         if problem := region.objection(self.numbers(target)):

@@ -92,6 +92,9 @@ def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding
     def trials_at(where: Array) -> list[Trial]:
         return [study.attempt(event, where, horizon) for event in events]
 
+    def passes(where: Array) -> bool:
+        return not any(trial.problem for trial in trials_at(where))
+
     for _ in range(3):
         study.report(f"solving for {len(program.start):,} variables")
         point, reason, solved = program.solve(spare)
@@ -104,6 +107,10 @@ def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding
         trials, note = trials_at(point), "" if solved else "IPOPT stopped short of the optimum"
         failed = [trial for trial in trials if trial.problem]
         missed = max((-trial.lows.min(initial=0) for trial in failed), default=0.0)
+        if not (failed or solved) and (moved := _moved_back(study, plain, [point], passes)) is not None:
+            return _finding(
+                moved, trials_at(moved), length, f"{note}; this point is on the way from there to the plain one"
+            )
         if not failed:
             return _finding(point, trials, length, note)
         if not (missed and all((trial.lows / trial.target.margins).min(initial=0) > -0.02 for trial in failed)):
@@ -111,7 +118,7 @@ def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding
         if settings.steps:
             return _finding(point, trials, length, f"off the grid's samples, a margin is missed by {missed:.2g}")
         spare += 1.2 * missed
-    moved = _moved_back(study, point, points, lambda where: not any(trial.problem for trial in trials_at(where)))
+    moved = _moved_back(study, point, points, passes)
     if moved is not None:
         finding = _finding(moved, trials_at(moved), length, "the grid's answer fails a simulation, and was moved back")
         return replace(finding, binding=frozenset(trial.course.event.name for trial in failed))

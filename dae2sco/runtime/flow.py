@@ -33,6 +33,7 @@ class Setting:
     centre: Array
     scale: Array
     tolerance: float
+    restless: bool = False  # states that have come nearer to `centre` than the tolerance are moved off by it
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,10 @@ class Flow:
     def consistent(self, state: Array, time: float, inputs: Array, setting: Setting) -> Array:
         """`state` with its algebraic variables moved along their branch to meet their equations."""
         states = self.plant.states
+        if setting.restless and time > 0:  # what has been rounded away might have grown again later
+            least = (setting.tolerance * setting.scale * np.cos(np.arange(len(state))))[:states]
+            lost = np.abs(state - setting.centre)[:states] < 1e-4 * np.abs(least)
+            state = np.concatenate([state[:states] + lost * least, state[states:]])
         if states == len(state):
             return state
         others = (state[:states], np.array([time]), inputs, setting.point, setting.params)

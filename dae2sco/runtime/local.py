@@ -85,6 +85,16 @@ def remainder_ratio(linear: Linearisation, quadratic: Array, weights: Array, rat
     return ratio
 
 
+def _branch(linear: Linearisation, quadratic: Array, level: float, scale: Array) -> Array | None:
+    """Half-widths within which the algebraic equations have one solution only, for each state of the set."""
+    size = len(quadratic)
+    reach = np.sqrt(level) * ellipsoid_extents(quadratic, np.vstack([np.eye(size), linear.gain]))
+    for room in (1e-3, 1e-5, 1e-7, 0.0):  # beyond what the set needs, for the error of the integration
+        if found := linear.enclose(reach[:size], reach[size:] + room * scale[linear.states :]):
+            return found[0][linear.states :]
+    return None
+
+
 class LocalRegion(Region, kind="local"):
     """The matrix and the level are found, and proved, at each equilibrium."""
 
@@ -95,7 +105,10 @@ class LocalRegion(Region, kind="local"):
         self._free = [position for position in range(frame.states) if position not in frame.anchors]
         size = len(self._free)
         self._entries, self.levels = ca.SX.sym("P", size * size), ca.SX.sym("level")
-        self.fitted = stacked([self._entries, self.levels])
+        widths, algebraic = ca.SX.sym("width", frame.state.numel() - frame.states), frame.deviation[frame.states :, 0]
+        self.fitted = stacked([self._entries, self.levels, widths])
+        # V reads only the states. These keep out a trajectory that has come back on another algebraic branch.
+        self.facets = stacked([widths - algebraic, widths + algebraic])
         deviation = take(frame.deviation, self._free)
         self.value = ca.bilin(ca.reshape(self._entries, size, size), deviation, deviation)
 
@@ -119,8 +132,8 @@ class LocalRegion(Region, kind="local"):
             quadratic = quadratic / np.max(diagonal * sizes**2)
             if (weights := remainder_weights(matrix, quadratic, rate)) is not None:
                 level = largest_level(remainder_ratio(linear, quadratic, weights, rate), 1e-4, 1e6)
-                if level > 0:
-                    return np.append(quadratic.reshape(-1), level)
+                if level > 0 and (widths := _branch(linear, quadratic, level, scale)) is not None:
+                    return np.concatenate([quadratic.reshape(-1), [level], widths])
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:

@@ -85,7 +85,11 @@ class Master:
         plant, box = study.plant, Box(start, study.box.lower, study.box.upper, study.box.scale)
         for name, (_, target, _) in places.items():
             root = np.sqrt(target.level) if 0 < target.level < np.inf else 1.0
-            box = box.extended(0.9 * root, root, 0.0, 1e3 * root).extended(*self._embeddings[name].start(target))
+            values, sizes_there = self._embeddings[name].start(target)
+            reach = 30 * np.maximum(sizes_there, np.abs(values))  # or IPOPT may chase an equilibrium off to infinity
+            box = box.extended(0.9 * root, root, 0.0, 1e3 * root).extended(
+                values, sizes_there, values - reach, values + reach
+            )
         slopes, slacks = np.zeros((self._room, len(box.start))), np.ones(self._room)
         for row, cut in enumerate(cuts):
             slopes[row, : len(start)] = cut.slope

@@ -31,6 +31,11 @@ def described(study: Study, plain: Array, finding: Finding) -> Solution:
         status, claim, message = "certified", "converges", "proved to return to its equilibrium after every disturbance"
     else:
         status, claim, message = "certified", "bounded", "proved to stay near its equilibrium after every disturbance"
+    drift = max((verdict.drift for verdict in finding.verdicts.values()), key=abs, default=0.0)
+    if claim and abs(drift) > 1e-7:
+        message += (
+            f", in the differences of the states only: together they then drift for ever, at up to {drift:.3g} a second"
+        )
     disturbances = {
         name: {
             "value": verdict.value,

@@ -14,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from dae2sco.runtime.algebra import Array
+from dae2sco.runtime.basin import NO_ROOM
 from dae2sco.runtime.cuts import DAMPING, ENTRY, Cut
 from dae2sco.runtime.dispatch import Dispatcher
 from dae2sco.runtime.inspection import Report, Request
@@ -47,6 +48,7 @@ class Progress:
     failures: int = 0  # in a row
     strains: int = 0
     doubts: int = 0
+    refusals: int = 0  # of the NLP, in a row
     lost: bool = False  # with no point that passes, and no cut to lead to one
     radius: float = np.inf
     renewed: bool = False  # the cuts, at the best point
@@ -68,6 +70,7 @@ class Search:
         self._prices: dict[tuple[str, int], float] = {}
         self._pressure = 0.0  # the cost of moving all cuts by one typical move
         self._caution = 1.0
+        self._farthest = plain  # of the points that have failed
 
     @property
     def best(self) -> Incumbent | None:
@@ -92,8 +95,15 @@ class Search:
                 point, proposal = queue.pop(0), None
             else:
                 proposal = self._proposed(point, horizon, progress)
+                if proposal is None and self.best:  # IPOPT may do better within a shorter reach
+                    progress.refusals += 1
+                    progress.radius = min(progress.radius, self.study.distance(self.plain, self.best.point)) / 2
+                    if progress.refusals > 5 or progress.radius < 1e-7:
+                        return
+                    point, progress.strains = self.best.point, 0
+                    continue
                 if proposal is None:
-                    if self.best or (calm := next(calm_points, None)) is None:
+                    if (calm := next(calm_points, None)) is None:
                         return
                     progress, queue = Progress(), [calm]
                     continue
@@ -136,6 +146,12 @@ class Search:
                 kept = [other for other in kept if other is not cut]
         self.cuts = kept
 
+    def _credible(self, cuts: Sequence[Cut]) -> Sequence[Cut]:
+        """Beside a cut on entry, one on a margin is dropped if it leads away from the best point, as past a ridge."""
+        if not (self.best and any(cut.subject == ENTRY for cut in cuts)):
+            return cuts
+        return [cut for cut in cuts if cut.subject < 0 or cut.slope @ (self.best.point - cut.origin) >= 0]
+
     def _learn(self, point: Array, reports: Sequence[Report], progress: Progress) -> None:
         """Takes in a failure: its cuts, the equilibria that the NLP must hold from now on, or a smaller radius."""
         study, informed = self.study, True
@@ -148,8 +164,9 @@ class Search:
                 )
                 if report.unplaced or place in self._places or any(cut.subject < 0 for cut in report.cuts):
                     self._place(event, point)
-                self._add(report.cuts)
+                self._add(self._credible(report.cuts))
         progress.failures += 1
+        self._farthest = max(self._farthest, point, key=lambda other: study.distance(other, self.plain))
         repeated = any(
             study.distance(point, earlier) < (1e-9 if self.best or not progress.strains else 1e-6)
             for earlier in progress.failed
@@ -179,11 +196,21 @@ class Search:
         fenced = bool(target.problem or self.study.plant.size <= 40 or (known and known.fenced))
         self._places[place] = Place(event, known.target if known and target.problem else target, fenced)
 
+    def _aims(self) -> Iterator[Array]:
+        steady, params = self.study.steady, self.study.params
+        guess, *others = steady.starts(params)
+        yield guess
+        if (worst := steady.worst(params)) is not None:
+            yield from (0.7 * worst + 0.3 * self.plain, worst)
+        yield guess + 10 * (guess - self.plain)
+        # The search may have ended just short of where an equilibrium begins to exist.
+        yield from (self._farthest + share * (self._farthest - self.plain) for share in (3, 0.3, 0.03))
+        yield from others
+
     def _uneventful(self) -> Iterator[Array]:
         """Feasible points, from the guess outward, at which the certificate holds."""
         study, seen = self.study, [self.plain]
-        guess, *others = study.steady.starts(study.params)
-        for start in (guess, guess + 10 * (guess - self.plain), *others):
+        for start in self._aims():
             point = study.steady.nearest(start, study.params)
             if point is not None and all(study.distance(point, other) > 1e-3 for other in seen):
                 seen.append(point)
@@ -245,7 +272,7 @@ class Search:
         self.incumbents.append(Incumbent(point, cost, horizon, frozenset(binding), enveloped))
         if study.oversight.limited:  # there may be no time for the final checks later
             self._confirm(self.incumbents[-1])
-        progress.failures, progress.doubts, progress.renewed = 0, 0, False
+        progress.failures, progress.doubts, progress.refusals, progress.renewed = 0, 0, 0, False
         if proposal is None:
             return cost <= self.plain_cost + 1e-9 * self._cost_size and not study.settings.epsilon
         for place in list(self._places.values()):
@@ -340,13 +367,12 @@ class Search:
 
     def _failure(self, unconfirmed: str) -> UnsolvedError:
         study, causes = self.study, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
+        status = "uncertified" if study.basins[study.plant.events[0]].region.invariant else "failed"
         if unconfirmed:
             return UnsolvedError("failed", f"no point passed the final checks ({unconfirmed})")
-        if self._proposer.last and not any(cut.subject != DAMPING for cut in self.cuts):
-            explain_conflict(study.plant, *self._proposer.last)
-            return UnsolvedError("uncertified", f"no operating point was found that can be certified ({causes})")
-        if self._proposer.last:
+        if self._proposer.last and NO_ROOM not in causes:
             program, box, params = self._proposer.last
-            upper = np.append(box.upper[:-1], 0.0)
+            # Cuts on the damping say only that this certificate does not reach.
+            upper = np.append(box.upper[:-1], 0.0 if any(cut.subject != DAMPING for cut in self.cuts) else np.inf)
             explain_conflict(study.plant, program, replace(box, upper=upper), params, f" ({causes})")
-        return UnsolvedError("infeasible", f"no operating point was found that rides through ({causes})")
+        return UnsolvedError(status, f"no operating point was found that can be shown to ride through ({causes})")

@@ -91,6 +91,13 @@ class SteadyState:
         answer = self.program.solve(box, np.concatenate([params, [0.0], pull, target]))
         return answer.variables if answer.feasible else None
 
+    def worst(self, params: Array) -> Array | None:
+        """The feasible point of the highest cost, if there is one. It tends to be the farthest from any limit."""
+        answer = self.program.solve(
+            self.box(params), np.concatenate([params, [-1.0], np.zeros(2 * self.plant.point.numel())])
+        )
+        return answer.variables if answer.feasible and answer.optimal else None
+
     def tangents(self, point: Array, params: Array) -> Array | None:
         """See `Program.tangents`; None for a large model."""
         return self.program.tangents(self.box(params, point), self._optimising(params)) if len(point) <= 60 else None

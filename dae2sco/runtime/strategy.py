@@ -46,16 +46,17 @@ def _solve_certified(study: Study, plain: Array, start: Array | None) -> Finding
 
 
 def _better_of_two(study: Study, plain: Array, start: Array | None) -> Solution:
-    """For `auto`: the second certificate is tried where the first fails, or where its envelope is what binds."""
+    """For `auto`: the second certificate is tried where the first fails, or where it may be what binds."""
     first, failure = None, None
     try:
         finding = _solve_certified(study, plain, start)
         first = described(study, plain, finding)
-        if not finding.enveloped:
+        timed_out = finding.binding and study.settings.horizon != "auto" and study.settings.method != "energy"
+        if not (finding.enveloped or timed_out):
             return first
     except UnsolvedError as error:
         failure = error
-    cause = "certifies no point" if failure else "does not cover the best points"
+    cause = "certifies no point" if failure else "is the more cautious here"
     other = study.with_fallback(f"{study.settings.method} {cause}")
     try:
         second = described(other, plain, _solve_certified(other, plain, start))

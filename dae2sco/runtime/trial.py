@@ -1,7 +1,7 @@
 """Tries a disturbance at an operating point: does the trajectory reach the certified set, and by what margin?"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -89,7 +89,8 @@ class Trial:
         return min(last, int(outside[-1]) + 1 if len(outside) else 0) if self.target.basin.region.invariant else last
 
     def within_facets(self) -> bool:
-        return bool(self.target.measure(self.last.states[-1:])[2][0])
+        """Whether V means something at the end. The facets of a fitted region only tell algebraic branches apart."""
+        return bool(self.target.basin.region.fitted.numel() or self.target.measure(self.last.states[-1:])[2][0])
 
     def is_settling(self) -> bool:
         """Whether V ends well below its first values, and is still falling."""
@@ -125,7 +126,8 @@ def attempt(
     A `probe` only looks for the edge of failure: it also ends, unfinished, once a margin has come near zero.
     """
     plant, invariant = course.plant, target.basin.region.invariant
-    setting = Setting(target.point, target.params, target.rest, target.resolution, 1e-7 if plant.size < 40 else 1e-6)
+    tolerance = 1e-7 if plant.size < 40 else 1e-6
+    setting = Setting(target.point, target.params, target.rest, target.resolution, tolerance, restless=invariant)
     trial = Trial(course, target, severity, setting, problem=target.problem)
     if trial.problem:
         return trial
@@ -193,6 +195,7 @@ class Verdict:
     level: float = np.nan
     elapsed: float = np.nan
     claim: str = ""
+    drift: float = 0.0  # how fast the equilibrium moves along its shifts
 
 
 def confirm(trial: Trial, target: Target) -> Verdict:
@@ -206,7 +209,7 @@ def confirm(trial: Trial, target: Target) -> Verdict:
         return verdict
     coarse = trial
     for _ in range(3):
-        setting = Setting(target.point, target.params, target.rest, trial.setting.scale, coarse.setting.tolerance / 30)
+        setting = replace(trial.setting, centre=target.rest, tolerance=coarse.setting.tolerance / 30)
         fine = Trial(trial.course, target, FULL, setting)
         try:
             for passage in trial.course.unfold(fine.start(), setting, FULL, np.inf, np.inf, trial.passages):
@@ -236,5 +239,7 @@ def _compared(coarse: Trial, fine: Trial) -> Verdict:
         if target.measure(states[sample] + np.outer([2, -2], error[sample]))[1].all():
             elapsed = float(fine.last.times[sample] - fine.passages[-1].start)
             claim = target.basin.region.claim(target.basin.numbers(target))
-            return Verdict("", float(values[sample]), target.level, elapsed, claim)
+            return Verdict(
+                "", float(values[sample]), target.level, elapsed, claim, float(max(target.drift, key=abs, default=0.0))
+            )
     return Verdict("it is not inside the certified set by more than the integration error")

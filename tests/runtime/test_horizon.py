@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 from support import compiled, example, flow, machinery, solved
 
+from dae2sco import language
+from dae2sco.compiler import compile_model
 from dae2sco.runtime.course import Severity
 from dae2sco.runtime.trial import Horizon, Spot, attempt
 
@@ -163,3 +165,26 @@ def test_discretization_converges_at_its_order(order, steps):
 
 def test_an_undamped_system_is_simulated_up_to_its_critical_time():
     assert solved(example("smib"), method="simulate", horizon=3).objective == pytest.approx(0.08683, abs=1e-4)
+
+
+def test_a_permanent_change_is_followed_up_to_the_fold_that_it_makes():
+    text = (
+        "decision q in [0, 3]\nstate h in [0, 9] guess 1\ninput u = 0\nder(h) = q + u - h * exp(-h / 2)\nmaximize q\n"
+    )
+    true = 2 / np.e - 0.2
+    assert 0.98 * true < solved(text + "disturbance more { after: u = 0.2 }").objective < true
+
+
+def test_a_common_drift_is_reported_with_its_rate():
+    text = (
+        "state a\nstate b\ninput leak = 0\nder(a) = b - a - leak\nder(b) = a - b\ndisturbance hole { after: leak = 1 }"
+    )
+    assert "drift for ever, at up to -0.5 a second" in solved(text).message
+
+
+def test_a_slipping_trajectory_ends_early_and_the_edge_is_found_in_few_rounds():
+    text = example("pendulum").replace("x2 - u", "x2").replace("u = -3", "u = 3")
+    lines = []
+    solution = compile_model(language.parse(text), {}, lines.append).solve()
+    assert solution.objective == pytest.approx(9.233, abs=3e-3)
+    assert sum(line.startswith("trying") for line in lines) <= 8

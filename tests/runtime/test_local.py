@@ -91,3 +91,35 @@ def test_sixty_states_are_certified_up_to_their_known_boundary():
 def test_a_force_that_has_gone_flat_gives_no_equilibrium():
     solution = solved("decision u in [0, 2]\nstate x\nder(x) = u - tanh(x)\nmaximize u\ndisturbance k { jump: x = 0 }")
     assert solution.status != "certified" or solution.objective < 1 - 1e-9
+
+
+def test_a_trajectory_that_comes_back_on_another_algebraic_branch_is_not_in_the_set():
+    """The inputs circle a cusp, so z goes from 1 to -1 with a regular Jacobian throughout; x then escapes slowly."""
+    text = """
+    state x
+    algebraic z in [0.5, 2] guess 1
+    input a = 1
+    input b = 0
+    der(x) = -x + 0.05 * (1 - z) * (1 + 30 * x^2)
+    z^3 - a * z - b = 0
+    disturbance loop { during 0.1: a = cos(20 * pi * t), b = sin(20 * pi * t) }
+    """
+    assert solved(text, horizon=0).status != "certified"
+    assert solved(text.replace("sin(20 * pi * t)", "0").replace("cos(20 * pi * t)", "1.1")).status == "certified"
+
+
+def test_a_deviation_that_is_rounded_away_may_still_grow_again():
+    """It shrinks by e^-40 and then grows by e^(5 (g - 1)), which passes the basin's edge at g = 9.448."""
+    text = """
+    decision g in [0, 12]
+    state x guess 1
+    input k = 0
+    der(x) = (k - 1) * (x - 1) + (x - 1)^3
+    maximize g
+    disturbance swing {
+      jump: x = x + 0.1
+      during 4: k = -9
+      during 5: k = g
+    }
+    """
+    assert 1 < solved(text).objective < 9.448
