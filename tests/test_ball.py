@@ -10,6 +10,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from support import compiled, example, flow, pendulum_error, solved
 
 from dae2sco import language, proof
+from dae2sco.certificates import ball, workbench
 from dae2sco.compiler import analyse, certify
 from dae2sco.errors import InputError, ProofError, UncertifiedError
 from dae2sco.options import Options
@@ -101,6 +102,18 @@ def test_corrupted_certificates_are_rejected(name, change):
     (piece,) = certificate["pieces"]
     with pytest.raises(ProofError):
         proof.check(found.system.model, certificate | {"pieces": [piece | change(piece)]}, [])
+
+
+def test_work_alone_ends_a_search(monkeypatch):
+    monkeypatch.setattr(ball, "_MOST_WORK", 1e-4)
+    with pytest.raises(UncertifiedError, match="limit of work or time"):
+        compiled(example("pendulum"), **BALL)
+
+
+def test_a_check_is_dropped_once_the_time_is_up(monkeypatch):
+    monkeypatch.setattr(workbench.Bench, "time_left", lambda self: -60.0)
+    with pytest.raises(UncertifiedError, match="limit of work or time"):
+        compiled(example("pendulum"), **BALL)
 
 
 def test_a_certificate_does_not_prove_another_model():

@@ -18,8 +18,9 @@ from dae2sco.certificates.envelope import Box, Quantities, Site
 from dae2sco.certificates.ladder import Ladder, Piece
 from dae2sco.certificates.method import Certificate, Workbench
 from dae2sco.certificates.tuning import tune
+from dae2sco.certificates.workbench import SEARCH_SECONDS
 from dae2sco.dynamics.system import System
-from dae2sco.errors import UncertifiedError
+from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.options import Options
 from dae2sco.proof.ball import check
 from dae2sco.runtime.algebra import Array
@@ -29,6 +30,13 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
 _THINNEST = 4.0  # length over width of a slanted set, past which shaping pays: cells lie along the axes
 _LEAST_PIVOT = 0.01  # on the ball, as a share of its value at rest
+_MOST_WORK = 10.5  # seconds as estimated from counts, so that a result does not depend on the machine
+_PER_CELL, _PER_TERM = 3e-5, 1.5e-6  # of the checker
+_PER_SAMPLING, _PER_SAMPLE = 2.8e-4, 4e-9
+_CHECK_SHARE = 0.17  # of the most work, that one check may take
+_MANY_TERMS = 600  # in a cell
+_SPENT = "the search reached its limit of work or time"
+_GRACE = 3.0  # seconds past the time limit, for a first proof
 
 
 def applies(system: System, options: Options) -> str:
@@ -44,23 +52,43 @@ def search(bench: Workbench) -> Certificate:
     form, quantities = ordinary(system, "ball", MOST_STATES), Quantities(system.model)
     known = final_inputs(system.model)
     inputs = {name: known[name] for names in bench.regimes for name in names}
+    shares = max(1.0, len(set(inputs.values())) / 2, (bench.options.search_time or 0) / SEARCH_SECONDS)
+    budget = _Budget(bench.time_left, shares * _MOST_WORK)
     regimes = {
-        values: _Regime(Deviations(system, form, values, quantities), bench.time_left)
+        values: _Regime(Deviations(system, form, values, quantities), budget)
         for values in dict.fromkeys(inputs.values())
     }
 
     def unproved(cause: str) -> UncertifiedError:
         ranged = [item.label for item in quantities.items if item.span]
         hint = f"narrow the range of {', '.join(ranged)}" if ranged else "try --method auto"
+        hint = "give it more --search-time, or try --method auto" if cause == _SPENT else hint
         return UncertifiedError(f"no ball was proved: {cause}", hint=hint)
 
     drafters = {name: regimes[values].draft for name, values in inputs.items()}
-    return tune(bench, "ball", Ladder(bench, quantities, drafters, unproved))
+    return tune(bench, "ball", Ladder(bench, quantities, drafters, unproved), budget.spent)
+
+
+@dataclass
+class _Budget:
+    """The work of sampling and checking. Past the most, the tuner starts nothing new."""
+
+    time_left: Callable[[], float]
+    most: float
+    work: float = 0.0
+
+    def spent(self) -> float:
+        return self.work / self.most
+
+    def is_over(self, patient: bool) -> bool:
+        """Whether to drop a step that is under way. It pays to be `patient` until there is a proof."""
+        return self.spent() > (2.0 if patient else 1.15) or self.time_left() < -_GRACE * patient
 
 
 class _Regime:
-    def __init__(self, view: Deviations, time_left: Callable[[], float]) -> None:
-        self.view, self.time_left = view, time_left
+    def __init__(self, view: Deviations, budget: _Budget) -> None:
+        self.view, self.budget = view, budget
+        self._proved, self._dear = 0.0, np.inf  # shares of the sampled level: the most proved, the least given up
         self.rays = rays(view.size, 32 if view.size < 3 else 96)
         view.confine()
 
@@ -81,8 +109,30 @@ class _Regime:
     def distances(self) -> Sampled:
         return self.view.sampled(self.view.distances)
 
+    def prove(self, piece: Piece, share: float) -> None:
+        """Runs the checker, and ends it with a `ProofError` if it takes more work than there is to spare.
+
+        A new `share` of the sampled level that is near 1 gains little over the next, and so is given up sooner.
+        """
+        budget, is_new = self.budget, share > 1.01 * self._proved
+        most = budget.work + _CHECK_SHARE * budget.most * (min(1.0, 0.4 + 2 * (1 - share)) if is_new else 1.0)
+        if is_new and share > 0.99 * self._dear:
+            raise ProofError(_SPENT)
+
+        def charge(terms: int) -> None:
+            if budget.work > most or budget.is_over(patient=not self._proved):
+                # Where cells are dear, a share that is only a little lower would fare no better.
+                self._dear = min(self._dear, max(5 * share - 4, 0.7 * share) if terms > _MANY_TERMS else share)
+                raise ProofError(_SPENT)
+            budget.work += _PER_CELL + _PER_TERM * terms
+
+        charge(0)
+        check(self.view.model, piece, self.view.shifts, charge)
+        self._proved = max(self._proved, share)
+
     def jacobians(self, deviations: Array, points: Array) -> Array:
         values = self._slopes(deviations, points)
+        self.budget.work += _PER_SAMPLING + _PER_SAMPLE * values.size
         return values.reshape(*values.shape[:-1], self.view.size, self.view.size)
 
     def draft(self, site: Site, points: Array, previous: "_Ball | None") -> "_Ball":
@@ -101,6 +151,7 @@ class _Regime:
 
     def _shaped(self, ball: "_Ball", points: Array, trials: int) -> "_Ball":
         rows, columns = (part[1:] for part in np.triu_indices(self.view.size))
+        most = self.budget.work + (self.budget.most - self.budget.work) / 5
 
         def moved(step: Array) -> _Ball:
             change = np.eye(self.view.size)
@@ -108,7 +159,7 @@ class _Regime:
             return replace(ball, basis=change @ ball.basis)
 
         def depth(step: Array) -> float:
-            return moved(step).depth(points) if self.time_left() > 0 else 1e6
+            return moved(step).depth(points) if self.budget.work < most and self.budget.time_left() > 0 else 1e6
 
         if len(rows):
             simplex = np.vstack([np.zeros(len(rows)), 0.1 * np.eye(len(rows))])
@@ -215,8 +266,10 @@ class _Ball:
             "A": short(linear, 12),
             "gamma": short(0.9999 * rate),
             "level": level,
+            "share": level / sampled,
         }
 
     def proved(self, piece: Piece) -> Piece:
-        check(self.regime.view.model, piece, self.regime.view.shifts)
+        piece = dict(piece)
+        self.regime.prove(piece, piece.pop("share"))
         return piece

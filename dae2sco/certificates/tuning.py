@@ -10,118 +10,51 @@ centred on it.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
-import sympy
 
 from dae2sco.certificates import local
-from dae2sco.certificates.envelope import OUTWARD, Box, Quantities, Site, declared_range
+from dae2sco.certificates.designs import NARROW, Design, Designer, Family, Fit, hull
+from dae2sco.certificates.envelope import OUTWARD
 from dae2sco.certificates.method import Certificate, Point, Workbench
 from dae2sco.errors import UncertifiedError
-from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars
 
-Piece = Mapping[str, Any]
-
-_NARROW = 2e-4  # room about a point, in units of each quantity's scale
 _FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
 _ROOMS = (0.4, 0.15, 0.05, 0.015, 0.004)
 _ROOM_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
 _MOST_MOVES = 30
-_MOST_PROBES = 10
+_DESCENT_SHARE = 0.85  # of the work; the rest is kept for widening the envelope
 _SPARE_RATIO = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
 _COVER_SHARE = 0.1  # of the cost's size, or else all that stability adds to it, that may be spent on the params' ranges
 
 
-class Fit(Protocol):
-    """A proof fitted to a site. `ratio` is the largest V over its level among the cleared states."""
-
-    @property
-    def ratio(self) -> float: ...
-
-    def piece(self) -> Piece:
-        """The proof, for the checker."""
-
-    def widened(self, room: Box, most: float) -> "Fit | None":
-        """A proof for the same site with more room, if one with a ratio of `most` or less is found quickly."""
-
-    def forecast(self, trust: float, ratio: float) -> Piece:
-        """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
-
-
-class Family(Protocol):
-    """The proofs of one method for one model. `obstacle` says why the last fit failed."""
-
-    quantities: Quantities
-    obstacle: UncertifiedError
-
-    def fit(self, site: Site, room: Box, previous: Any) -> Fit | None:
-        """A proof whose envelope is the site's core with `room` scales on each side. `previous` may be `None`."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Design:
-    """A point with a fit for each regime."""
-
-    point: Point
-    sites: Sequence[Site]
-    fits: Sequence[Fit]
-
-    @property
-    def ratio(self) -> float:
-        return max(fit.ratio for fit in self.fits)
-
-
-def tune(bench: Workbench, method: str, family: Family) -> Certificate:
+def tune(bench: Workbench, method: str, family: Family, spent: Callable[[], float] = lambda: 0.0) -> Certificate:
     """The certificate of a family under which the model's cost is least.
 
     If no point can be certified, it is the one that comes nearest, and solving then says what is at fault.
+    `spent` is the share that is used up of a budget of work, if the family keeps one.
     """
-    return _Tuner(bench, method, family).run() if bench.regimes else Certificate(method)
+    return _Tuner(bench, method, family, spent).run() if bench.regimes else Certificate(method)
 
 
-def _hull(first: Box, second: Box) -> Box:
-    return np.array([np.minimum(first[0], second[0]), np.maximum(first[1], second[1])])
-
-
-def _extreme_params(model: Model) -> Iterator[dict[str, Any]]:
-    """All params at the same end of their ranges, and then each alone at either end."""
-    ends = {
-        item.name: (bounds if item.domain.indexed else bounds[:, 0]).tolist()
-        for item in model.of_kind("param")
-        if (bounds := declared_range(model, item)) is not None
-    }
-    if len(ends) > 1:
-        yield from ({name: pair[side] for name, pair in ends.items()} for side in (0, 1))
-    yield from ({name: end} for name, pair in ends.items() for end in pair)
-
-
-class _Tuner:
-    def __init__(self, bench: Workbench, method: str, family: Family) -> None:
-        self.bench, self.method, self.family = bench, method, family
-        self.quantities = family.quantities
-        self.narrow = np.full((2, len(self.quantities.items)), _NARROW)
-        self.by_ratio = bench.options.horizon == 0  # with a horizon, a cleared state may lie outside the set
-        self.plain = bench.plain()
-        self.guess = bench.nearest_to_guess()
-        known = [point for point in (self.guess, self.plain) if math.isfinite(point.cost)]
-        if not known:
-            raise UncertifiedError(f"there is no operating point to certify: {self.plain.message}")
-        boxes = [box for point in known for box in self._values(point) or ()]
-        sizes = np.abs(np.vstack([0 * self.narrow, *boxes])).max(axis=0)
-        self.typical = np.where(sizes > 1e-7, sizes, 1.0)
-        self.extremes = list(_extreme_params(bench.system.model))[:_MOST_PROBES] if self.quantities.items else []
-        self.spreads = self._forced(known[0])
+class _Tuner(Designer):
+    def __init__(self, bench: Workbench, method: str, family: Family, spent: Callable[[], float]) -> None:
+        super().__init__(bench, method, family)
+        self.spent = spent
         self.answer = None if self.by_ratio else self._locally()
 
     def run(self) -> Certificate:
         best = self._centred() if self.bench.options.horizon == "auto" else None
-        return self._certificate([fit.piece() for fit in (best or self._tuned()).fits])
+        return self.certificate([fit.piece() for fit in (best or self._tuned()).fits])
 
-    def _tuned(self) -> _Design:
+    def _is_late(self, share: float = 1.0) -> bool:
+        return self.spent() >= share or self.bench.time_left() <= 0
+
+    def _tuned(self) -> Design:
         best, certified = self._start()
         if not certified and np.any(self.spreads):
             self.spreads = [0 * spread for spread in self.spreads]
@@ -143,22 +76,22 @@ class _Tuner:
     def _is_near(self, point: Point, other: Point) -> bool:
         return abs(point.cost - other.cost) <= 5 * self._gain_worth_having(other.cost)
 
-    def _centred(self) -> _Design | None:
+    def _centred(self) -> Design | None:
         """Roomy fits about the answer that also hold the answers at the ends of the params' ranges, or the most of the
         way there that can be proved. Nothing, if they do not admit the answer.
         """
         if (answer := self.answer) is None:
             return None
         forced = self.spreads
-        wanted = self._spread_to(answer, [self._locally(answer, **params) for params in self.extremes])
+        wanted = self.spread_to(answer, [self._locally(answer, **params) for params in self.extremes])
         self.bench.report("widening the envelope")
         for share in (1.0, 0.4, 0.0) if np.any(wanted) else (0.0,):
-            self.spreads = [_hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
-            if design := self._design(answer):
+            self.spreads = [hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
+            if design := self.design(answer):
                 fits = [self._spacious(fit) for fit in design.fits]
-                point = self._solved([fit.piece() for fit in fits], answer)
+                point = self.solved([fit.piece() for fit in fits], answer)
                 if point and (point.cost < answer.cost or self._is_near(point, answer)):
-                    found = _Design(point, design.sites, fits)
+                    found = Design(point, design.sites, fits)
                     return found if share == 1 else self._covering(found)
         return None
 
@@ -166,106 +99,30 @@ class _Tuner:
         wider = (fit.widened(np.full_like(self.narrow, size), _SPARE_RATIO * max(fit.ratio, 1)) for size in _ROOMS)
         return next(filter(None, wider), fit)
 
-    def _covering(self, best: _Design) -> _Design:
+    def _covering(self, best: Design) -> Design:
         """A design that also certifies a point at each end of the params' ranges, or at more of them than `best`
         does, if that costs little.
         """
-        missed, design = self._missed(best), best
+        missed, design = self.missed(best), best
         allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._premium(best.point.cost))
         allowed = max(allowed, best.point.cost + 5 * self._gain_worth_having(best.point.cost))
         for ratio in (0.85, 0.6, 0.3):
-            if not missed or self.bench.time_left() <= 0:
+            if not missed or self._is_late():
                 break
             self.bench.report("stretching the envelope over the params' ranges")
             guide = [fit.forecast(1.0, ratio) for fit in design.fits]
-            wanted = self._spread_to(design.point, [self._solved(guide, design.point, **params) for params in missed])
-            self.spreads = [_hull(old, new) for old, new in zip(self.spreads, wanted, strict=True)]
-            fitted = self._design(design.point, design) if np.any(wanted) else None
+            wanted = self.spread_to(design.point, [self.solved(guide, design.point, **params) for params in missed])
+            self.spreads = [hull(old, new) for old, new in zip(self.spreads, wanted, strict=True)]
+            fitted = self.design(design.point, design) if np.any(wanted) else None
             if fitted is None:
                 break
-            design, certified = (found, True) if (found := self._certified(fitted)) else self._restored(fitted)
+            design, certified = (found, True) if (found := self.certified(fitted)) else self._restored(fitted)
             design = self._descended(design) if certified else design
             if not certified or design.point.cost > allowed:
                 break
-            if len(still := self._missed(design)) < len(missed):
+            if len(still := self.missed(design)) < len(missed):
                 best, missed = design, still
         return best
-
-    def _missed(self, design: _Design) -> list[dict[str, Any]]:
-        """The ends of the params' ranges at which a design certifies no point."""
-        pieces = [fit.piece() for fit in design.fits] if self.extremes else []
-        return [
-            params
-            for params in self.extremes
-            if self.bench.time_left() <= 0 or not self._solved(pieces, design.point, **params)
-        ]
-
-    def _certificate(self, pieces: Sequence[Piece]) -> Certificate:
-        piece_of = {name: number for number, names in enumerate(self.bench.regimes) for name in names}
-        return Certificate(self.method, tuple(pieces), piece_of)
-
-    def _solved(self, pieces: Sequence[Piece], start: Point, **params: Any) -> Point | None:
-        point = self.bench.solve(self._certificate(pieces), start, **params)
-        return point if point.status in ("certified", "relaxed") else None
-
-    def _values(self, point: Point) -> list[Box] | None:
-        """Each regime's quantities, if every disturbance has an equilibrium to return to."""
-        if not math.isfinite(point.cost):
-            return None
-        for outcome in point.outcomes.values():
-            if outcome.rest is None or outcome.deviation is None or not np.isfinite(outcome.deviation).all():
-                return None
-        boxes = [self.quantities.values([point.outcomes[name] for name in names]) for names in self.bench.regimes]
-        return boxes if np.isfinite(boxes).all() else None
-
-    def _forced(self, point: Point) -> list[Box]:
-        """How far the ends of the params' ranges force each regime's quantities away from their values at a point."""
-        here = self._values(point)
-        if here is None:
-            return self._spread_to(point, [])
-        terms = [
-            (item.expr - sympy.Rational(f"{here[0][0, k]:.12g}")) / sympy.Rational(f"{self.typical[k]:.2g}")
-            for k, item in enumerate(self.quantities.items)
-            if item.movable
-        ]
-        distance = sympy.Add(*(term**2 for term in terms))
-        return self._spread_to(point, [self.bench.least(distance, **params) for params in self.extremes])
-
-    def _spread_to(self, point: Point, others: Sequence[Point | None]) -> list[Box]:
-        """How far below and above their values at a point each regime's quantities lie at the others."""
-        spreads, here = [0 * self.narrow for _ in self.bench.regimes], self._values(point) or []
-        for other in filter(None, others) if here else ():
-            for spread, old, new in zip(spreads, here, self._values(other) or here, strict=True):
-                change = np.where(abs(new - old) > _NARROW * self.typical, new - old, 0.0)
-                change[:, [item.span is not None for item in self.quantities.items]] = 0.0
-                spread[:] = _hull(spread, change)
-        return spreads
-
-    def _design(self, point: Point, previous: _Design | None = None) -> _Design | None:
-        """Narrow fits about a point."""
-        boxes = self._values(point)
-        if boxes is None:
-            return None
-        sites, fits = [], []
-        for number, (names, values) in enumerate(zip(self.bench.regimes, boxes, strict=True)):
-            outcomes = [point.outcomes[name] for name in names]
-            deviations = np.array([outcome.deviation for outcome in outcomes])
-            sites.append(Site(point, outcomes, deviations, values, values + self.spreads[number], self.typical))
-            fit = self.family.fit(sites[-1], self.narrow, previous.fits[number] if previous else None)
-            if fit is None:
-                return None
-            fits.append(fit)
-        return _Design(point, sites, fits)
-
-    def _certified(self, design: _Design) -> _Design | None:
-        """The design at the best point that its own proof admits."""
-        if self.by_ratio and design.ratio > 1:
-            return None
-        point = self._solved([fit.piece() for fit in design.fits], design.point)
-        return _Design(point, design.sites, design.fits) if point else None
-
-    def _moved(self, design: _Design, trust: float, ratio: float) -> Point | None:
-        return self._solved([fit.forecast(trust, ratio) for fit in design.fits], design.point)
 
     def _candidates(self) -> Iterator[Point]:
         if self.answer:
@@ -282,29 +139,29 @@ class _Tuner:
             if math.isfinite(worst.cost):
                 yield from (self.bench.between(self.guess, worst, share) for share in (0.5, 0.1, 0.9))
 
-    def _start(self) -> tuple[_Design | None, bool]:
+    def _start(self) -> tuple[Design | None, bool]:
         """A first certified design, or else the nearest to being one."""
         self.bench.report("looking for a point that can be certified")
         nearest = None
         for point in self._candidates():
-            design = self._design(point)
-            if design and (certified := self._certified(design)):
+            design = self.design(point)
+            if design and (certified := self.certified(design)):
                 return certified, True
             if design and (nearest is None or design.ratio < nearest.ratio):
                 nearest = design
-            if nearest and self.bench.time_left() <= 0:
+            if nearest and self._is_late():
                 break
         return self._restored(nearest) if nearest else (None, False)
 
-    def _restored(self, design: _Design) -> tuple[_Design, bool]:
+    def _restored(self, design: Design) -> tuple[Design, bool]:
         """Lower the ratio step by step until a point is certified."""
         trust, share = 2 * _FIRST_TRUST, 1.0
         for _ in range(_MOST_MOVES):
-            if share < 0.03 or trust < _LEAST_TRUST or self.bench.time_left() <= 0:
+            if share < 0.03 or trust < _LEAST_TRUST or self._is_late():
                 break
-            point = self._moved(design, trust, design.ratio ** (1 - share) * 0.9**share)
-            moved = point and self._design(point, design)
-            if moved and (certified := self._certified(moved)):
+            point = self.moved(design, trust, design.ratio ** (1 - share) * 0.9**share)
+            moved = point and self.design(point, design)
+            if moved and (certified := self.certified(moved)):
                 return certified, True
             if moved and moved.ratio < design.ratio:
                 design = moved
@@ -320,14 +177,14 @@ class _Tuner:
         premium = self._premium(cost)
         return max(min(2e-3 * premium, 3e-4 * max(abs(cost), 0.01 * premium)), 1e-7 * abs(cost), 1e-12)
 
-    def _descended(self, best: _Design) -> _Design:
+    def _descended(self, best: Design) -> Design:
         trust = _FIRST_TRUST
         for _ in range(_MOST_MOVES):
             goal = best.point.cost - self._gain_worth_having(best.point.cost)
-            if trust < _LEAST_TRUST or goal < self.plain.cost < math.inf or self.bench.time_left() <= 0:
+            if trust < _LEAST_TRUST or goal < self.plain.cost < math.inf or self._is_late(_DESCENT_SHARE):
                 break
             self.bench.report(f"tuning the certificate: {abs(best.point.cost):.7g}")
-            point = self._moved(best, trust, 0.999)
+            point = self.moved(best, trust, 0.999)
             if point and point.cost > goal:
                 refitted = self._refitted(best)
                 if refitted is None or refitted.point.cost > goal:
@@ -341,51 +198,54 @@ class _Tuner:
                 trust /= 4
         return best
 
-    def _refitted(self, best: _Design) -> _Design | None:
+    def _refitted(self, best: Design) -> Design | None:
         """A design fitted at its own point, if its fits were made for a far milder one and may be too small."""
-        design = self._design(best.point, best) if best.ratio < 0.05 else None
-        return design and self._certified(design)
+        design = self.design(best.point, best) if best.ratio < 0.05 else None
+        return design and self.certified(design)
 
-    def _corrected(self, best: _Design, point: Point, trust: float) -> _Design | None:
+    def _corrected(self, best: Design, point: Point, trust: float) -> Design | None:
         """A certified design at a point that a forecast proposed, or nearby where the forecast was too hopeful."""
         design = best
         for ratio in (0.998, 0.99, None):
-            fitted = self._design(point, design)
+            fitted = self.design(point, design)
             if fitted is None:
                 return None
             design = fitted
-            if certified := self._certified(design):
+            if certified := self.certified(design):
                 return certified
-            moved = ratio and self._moved(design, trust, ratio)
+            moved = ratio and self.moved(design, trust, ratio)
             if not moved or moved.cost >= best.point.cost:
                 return None
             point = moved
         return None
 
-    def _widened(self, best: _Design) -> _Design:
+    def _widened(self, best: Design) -> Design:
         """The design with the roomiest envelope that costs next to nothing."""
         self.bench.report("widening the envelope")
         cost = best.point.cost
         allowed = cost + max(min(_ROOM_SHARE * self._premium(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost))
-        for design, most in self._slack_designs(best, allowed):
+        for design, most in () if self._is_late() else self._slack_designs(best, allowed):
             fits = [
-                self._roomy(fit, most, OUTWARD * (site.values - old.values) > _NARROW * self.typical)
+                self._roomy(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
                 for fit, site, old in zip(design.fits, design.sites, best.sites, strict=True)
             ]
-            point = self._solved([fit.piece() for fit in fits], design.point)
-            if point and point.cost <= allowed:
-                return _Design(point, design.sites, fits)
+            with suppress(UncertifiedError):  # a fit that left its proof for now may have none
+                point = self.solved([fit.piece() for fit in fits], design.point)
+                if point and point.cost <= allowed:
+                    return Design(point, design.sites, fits)
+            if self._is_late():
+                break
         return best
 
-    def _slack_designs(self, best: _Design, allowed: float) -> Iterator[tuple[_Design, float]]:
+    def _slack_designs(self, best: Design, allowed: float) -> Iterator[tuple[Design, float]]:
         """Designs to widen, each with the ratio that it may reach. Cost is spent only where params can change."""
-        design = self._design(best.point, best) or best
+        design = self.design(best.point, best) or best
         if self.bench.system.model.of_kind("param"):
             if not self.by_ratio:
                 yield from ((design, factor * design.ratio) for factor in (2.0, 1.05))
             for ratio in (0.85, 0.93, 0.98) if self.by_ratio else ():
-                point = self._moved(design, _FIRST_TRUST, ratio) if design.ratio > ratio else None
-                if point and point.cost < allowed and (retreat := self._design(point, design)):
+                point = self.moved(design, _FIRST_TRUST, ratio) if design.ratio > ratio else None
+                if point and point.cost < allowed and (retreat := self.design(point, design)):
                     yield retreat, 0.9999
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
@@ -398,7 +258,7 @@ class _Tuner:
         room = self.narrow
         for sides, share, sizes in turns:
             for size in sizes:
-                if size <= room[sides].min(initial=1.0) or self.bench.time_left() <= 0:
+                if size <= room[sides].min(initial=1.0) or self._is_late():
                     break
                 larger = np.where(sides, np.maximum(size, room), room)
                 if wider := fit.widened(larger, fit.ratio + share * (most - fit.ratio)):

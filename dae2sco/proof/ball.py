@@ -10,7 +10,7 @@ Besides what `motion` reads, a piece holds:
 A + G is the Jacobian averaged over the segment from rest to z. So V' ≤ −(λmin(Q) − 2γ‖P‖) z'z on the ball.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
@@ -25,8 +25,13 @@ MOST_CELLS = 2500
 PARTS = 8  # of the segment, over which a Jacobian that is no polynomial is averaged
 
 
-def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
-    """Prove a piece and return what was shown, or raise `ProofError`."""
+def check(
+    model: Model, piece: Data, shifts: Sequence[Data], charge: Callable[[int], None] = lambda terms: None
+) -> list[str]:
+    """Prove a piece and return what was shown, or raise `ProofError`.
+
+    `charge` hears about how many terms each cell takes, so that a search can count its work, or give up by raising.
+    """
     if piece.get("centre"):
         raise ProofError("a ball lies about whichever equilibrium the solver finds, so it cannot name a centre")
     motion = Motion(model, piece, shifts)
@@ -48,7 +53,10 @@ def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     outside = Smooth(algebra, _shadow(motion, shape, [k for k in range(size) if weights[k]]), variables)
 
     def holds(cell: Cell) -> bool:
-        return outside.exceeds(cell, arb(level)) or (regular(cell) and remainder.is_below(cell, arb(gamma)))
+        if outside.exceeds(cell, arb(level)):
+            return True
+        charge(remainder.terms)
+        return regular(cell) and remainder.is_below(cell, arb(gamma))
 
     if not covers(box, weights, holds, MOST_CELLS):
         raise ProofError("‖G‖ ≤ γ is not shown on the ball, or an equation may be singular there")
@@ -94,6 +102,11 @@ class _Remainder:
         self._bends, self._size = Balls(algebra, bends, [*variables, t]), size
         self._parts = [spanning((fmpq(k, PARTS), fmpq(k + 1, PARTS))) for k in range(PARTS if any(rest) else 0)]
         self._linear = arb_mat(linear)
+        once, each, bent = (
+            size**2 + len({term for form in forms for term in form.terms}) for forms in (exact, rest, bends)
+        )
+        passes = min(1 + len(variables) - size, 4)  # of `Centred`, whose slopes are mostly shorter than the forms
+        self.terms = passes * once + len(self._parts) * (passes * each + bent)
 
     def is_below(self, cell: Cell, gamma: arb) -> bool:
         size = self._size
