@@ -26,6 +26,7 @@ pytestmark = pytest.mark.usefixtures("unhurried")
 THROW = "decision kick in [0, 9] guess 0.1\nmaximize kick\ndisturbance throw {\njump: x = x + kick\n}\n"
 SWING = THROW + "state x in [0, 1]\nstate w\nder(x) = w\nder(w) = 0.3 - sin(x) - w\nalways fast: w <= 3\n"
 FOLD = THROW + "state x in [-0.1, 0.1]\nalgebraic z in [-0.3, 0.3]\nder(x) = -z\nz - z^3 = x\n"
+DISC = THROW + "state x\nstate w\nder(x) = w\nder(w) = -x - w\nalways disc: -3 <= x^2 + w^2 + x <= 1\n"
 
 
 @cache
@@ -102,6 +103,29 @@ def test_rejects_the_certificate_of_another_model():
 def test_rejects_a_corrupted_branch(path, change, words):
     with pytest.raises(ProofError, match=words):
         checked(FOLD, path, change)
+
+
+@pytest.mark.parametrize(
+    ("path", "change", "words"),
+    [
+        (["limits", 1, "reach"], times(0.95), "not shown to keep the limit"),
+        (["limits", 1, "reach"], times(-1), "must be positive"),
+        (["limits", 1, "row"], lambda row: 0, "not the margin"),
+        (["limits", 1, "row"], lambda row: -1, "no such"),
+        (["limits", 1, "margin"], lambda tree: ["mul", ["num", "1/2"], tree], "not the margin"),
+        (["proofs", "limits"], lambda proofs: proofs[:1], "malformed"),
+        (["proofs", "limits", 1, "equalities"], lambda terms: [[]], "not shown to keep the limit"),
+    ],
+)
+def test_rejects_a_corrupted_limit(path, change, words):
+    assert any("curved" in line for line in checked(DISC))
+    with pytest.raises(ProofError, match=words):
+        checked(DISC, path, change)
+
+
+def test_rejects_the_proof_of_another_limit():
+    with pytest.raises(ProofError, match="not the margin"):
+        checked(DISC, model=DISC.replace("+ w^2", "+ 1.01 * w^2"))
 
 
 def test_a_slope_bound_is_sharp_and_sees_a_pole():

@@ -136,9 +136,45 @@ def test_a_linear_limit_is_a_facet(method, limit):
     assert 0.9 * true < best(kicked(body, "jump: y = y + kick"), method, degree=4).objective < true
 
 
-def test_a_curved_limit_holds_on_the_set():
-    body = "state x\nstate y\nder(x) = y\nder(y) = -x - y\nalways disc: x^2 + y^2 <= 1"
-    assert 0.4 < best(kicked(body, "jump: y = y + kick")).objective <= 1
+@pytest.mark.parametrize(("limit", "share"), [("x^2 + y^2 <= 1", 0.98), ("x <= 0.3 + y^2", 0.9)])
+def test_the_set_is_shaped_to_a_curved_limit(limit, share):
+    def margin(kick):
+        x, y = flow(lambda t, x: [x[1], -x[0] - x[1]], np.array([0, kick]), 9).sol(np.linspace(0, 9, 9999))
+        return (1 - x**2 - y**2 if limit.endswith("1") else 0.3 + y**2 - x).min()
+
+    body, true = f"state x\nstate y\nder(x) = y\nder(y) = -x - y\nalways near: {limit}", brentq(margin, 0.1, 2)
+    assert share * true < best(kicked(body, "jump: y = y + kick")).objective <= true
+
+
+@pytest.mark.parametrize(
+    ("body", "true"),
+    [
+        pytest.param("der(x) = -z\nz = 2 * x\nalways top: z <= 1", 0.5, id="linear"),
+        pytest.param("der(x) = 1 - z\nz = exp(x)\nalways top: z <= 2", np.log(2), id="eliminated"),
+        pytest.param("der(x) = -z\nz^3 + z = x\nalways top: x * z <= 2", 2, id="implicit"),
+        pytest.param("der(x) = -x\nz = x * exp(-x)\nalways top: z <= 0.5 * exp(-0.5)", 0.5, id="ridge"),
+    ],
+)
+def test_a_limit_through_an_algebraic_variable(body, true):
+    assert 0.95 * true < best(kicked(f"state x in [-0.1, 0.1]\nalgebraic z\n{body}")).objective <= true
+
+
+def test_each_row_of_an_indexed_limit_is_kept():
+    body = "set S = 1..2\nconst c[S] = [4, 0.25]\nstate x\nder(x) = -x\nalways top: -9 <= x^3 + x^2 <= c[i] for i in S"
+    true = brentq(lambda x: x**3 + x**2 - 0.25, 0, 1)
+    assert 0.98 * true < best(kicked(body)).objective <= true
+
+
+def test_a_limit_with_a_param_that_has_no_range_lowers_the_level():
+    module = compiled(kicked("param c = 1\nstate x\nder(x) = -x\nalways top: c * x^2 <= 1"), method="sos", horizon=0)
+    assert 0.1 < module.solve(c=4).objective <= 0.5
+
+
+def test_a_curved_limit_that_comes_closer_is_not_broken():
+    module = compiled(kicked("param c = 1\nstate x\nder(x) = -x\nalways top: x^2 <= c"), method="sos", horizon=0)
+    assert 0.99 < module.solve().objective <= 1
+    closer = module.solve(c=0.25)
+    assert closer.status != "certified" or closer.objective <= 0.5
 
 
 @pytest.mark.parametrize("seed", range(3))

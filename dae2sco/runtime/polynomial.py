@@ -15,7 +15,8 @@ class PolynomialRegion(Region, kind="polynomial"):
     """V is a polynomial of u, where the states' deviation is `basis` · u.
 
     For a convex V each facet gives a level: the least V on its hyperplane, whose minimiser is an unknown. Otherwise
-    the set has a proved reach toward each facet, and the envelope keeps the facet at least that far away.
+    the set has a proved reach toward each facet, and the envelope keeps the facet at least that far away. So it is
+    with each curved limit of `always`, whose margin falls by less than a proved reach.
     """
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
@@ -41,6 +42,10 @@ class PolynomialRegion(Region, kind="polynomial"):
                 self._add_coordinate(coordinate)
         for facet in sorted(data["facets"], key=lambda facet: facet["reach"] / np.abs(facet["row"]).max()):
             self._add_facet(facet)
+        for limit in data.get("limits", ()):
+            self.kept.add(limit["row"])
+            margin = ca.substitute(frame.margins[limit["row"]], frame.state, frame.rest)
+            self._keep_away(limit["label"], margin, limit["reach"])
 
     def _require(self, margin: SX, label: str) -> None:
         self.envelope = stacked([self.envelope, margin])

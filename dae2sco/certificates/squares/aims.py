@@ -93,6 +93,13 @@ class Shape:
             points = np.vstack([best, self.boundary(nearby.reshape(-1, states))])
         return (self.completed(points) @ walls.T).max(axis=0)  # type: ignore[no-any-return]
 
+    @cached_property
+    def falls(self) -> Array:
+        """About how far each limit's margin falls on the set."""
+        scene = self.scene
+        rooms = scene.plan.space.at(scene.limits.middle, self.completed(np.vstack([self.outline, self.outline / 2])))
+        return (1 - rooms.min(axis=0)) * scene.ends[len(scene.walls) :]  # type: ignore[no-any-return]
+
 
 @dataclass(frozen=True, eq=False)
 class Aim:

@@ -82,8 +82,8 @@ class Candidate:
     @cached_property
     def wall_slopes(self) -> Array:
         """How the merit changes with the logarithm of each wall's distance: more room, but looser enclosures."""
-        scene, slopes = self.shape.scene, np.full(len(self.shape.scene.ends), -1.0)
-        for k, unit in enumerate(np.eye(len(slopes))[: 2 * len(scene.plan.lifting.bounded)]):
+        scene, slopes = self.shape.scene, np.full(len(self.shape.scene.walls), -1.0)
+        for k, unit in enumerate(np.eye(len(scene.ends))[: 2 * len(scene.plan.lifting.bounded)]):
             if scene.doubt > _HARMLESS:
                 slopes[k] = self.loss(scene.box, scene.ends * (1 - 1e-3 * unit)) / -1e-3
         return np.nan_to_num(slopes, nan=-1.0)
@@ -93,7 +93,8 @@ class Candidate:
 class Alternation:
     """The search at one site. `envelope` gives the box and the quantities' scales for a basis.
 
-    `limits` are the farthest that each wall may be. `obstacle` is the last reason why a polytope was refused.
+    `limits` are the farthest that each wall may be, and then the margins of the curved limits at rest. `obstacle` is
+    the last reason why a polytope was refused.
     """
 
     plan: Plan
@@ -141,9 +142,9 @@ class Alternation:
     def _about(self, basis: Array, response: Array, pace: float) -> Scene | None:
         """A scene with room about the ellipsoid of a basis."""
         reach = np.linalg.norm(self.plan.walls @ np.vstack([basis, response @ basis]), axis=1)
-        if (1.1 * reach > self.limits).any():
+        if (1.1 * reach > self.limits[: len(reach)]).any():
             return None
-        ends = np.where(reach > 0, 1.5 * reach, 0.1 * np.abs(basis).max())
+        ends = np.append(np.where(reach > 0, 1.5 * reach, 0.1 * np.abs(basis).max()), self.limits[len(reach) :])
         return self.scene(block_diag(basis, self._algebraic_scales(ends)), ends, pace)
 
     def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
@@ -209,7 +210,9 @@ class Alternation:
         plan, shape = self.plan, best.shape
         basis, value, multiplier = shape.scene.basis, shape.value, best.multiplier
         steps = np.where(best.wall_slopes < 0, 1 / 2, np.maximum(-1 / 3, 1 / 2 - 20 * best.wall_slopes))
-        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends) * (1.002 + trust * steps)
+        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends[: len(steps)]) * (1.002 + trust * steps)
+        if plan.lifting.limits:  # a limit that is far away leaves its spare margin to the envelope
+            ends = np.append(ends, np.maximum(2 * shape.falls, 0.1 * self.limits[len(ends) :]))
         change = np.linalg.cholesky(shape.outline.T @ shape.outline)
         change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
         change = block_diag(change, self._algebraic_scales(ends) / np.diag(basis)[len(change) :])
@@ -240,7 +243,7 @@ def _points_inward(shape: Shape, decay: float) -> bool:
         points = shape.completed(radius * rays)
         doubt = (space.at(scene.rates.radius, np.abs(points)) * np.abs(rays)).sum(axis=1)
         rises = [(space.at(corner, points) * rays).sum(axis=1) + doubt for corner in scene.rates.corners]
-        inside = all((space.at(wall, points) > 0).all() for wall in scene.walls)
+        inside = all((space.at(wall, points) > 0).all() for wall in (*scene.walls, *scene.limits.middle.T))
         if not (inside and np.max(rises) < -(0.2 if len(rises) == 1 else 0.02) * decay * radius):
             return False
     return True

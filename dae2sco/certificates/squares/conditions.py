@@ -2,6 +2,7 @@
 
     V − μ|u|²                            is a sum of squares, and so is y'∇²V y where V must be convex
     V − 1 − σ·(beyond a wall)            likewise, for each wall and for the ball that bounds the set
+    V − 1 − λ·(room under a limit)       likewise, for each curved limit and with any polynomial λ
     −∇V·f − remainders − s·(1 − V)       likewise, at each corner of the noises
 
 All are linear in V but for the product s·V. So either s is fixed, or the product is linearised.
@@ -104,6 +105,7 @@ class Conditions(_Positivity):
             self._touching(wall) if on_branch else self._beyond(wall)
             for wall, on_branch in zip(scene.walls, self._on_branch, strict=True)
         ]
+        self._limits = [self._limited(k) for k in range(len(plan.lifting.limits))]
         if plan.convex:
             self._writers["convex"] = self._convex()
 
@@ -114,7 +116,8 @@ class Conditions(_Positivity):
         proofs = {name: write(answer.unknowns) for name, write in self._writers.items()}
         powers = self.space.powers[multiplier_basis(self.plan)]
         proofs["decrease"]["inequalities"].insert(0, _stored(powers, self.scene.pace * self._fixed))
-        return proofs | {"walls": [write(answer.unknowns) for write in self._walls]}
+        lists = {"walls": self._walls, "limits": self._limits}
+        return proofs | {name: [write(answer.unknowns) for write in writers] for name, writers in lists.items()}
 
     def _beyond(self, wall: Array) -> Writer:
         space, half = self.space, self.plan.degree // 2
@@ -132,6 +135,26 @@ class Conditions(_Positivity):
         inside = [(inequality, space.between(0, half - 1)) for inequality in (self._ball, *self._branch)]
         corners = [excess - term for term in (terms if _varies(self.scene.constraints) else terms[:1])]
         return self._positive(corners, space.between(0, half), inside, writers)
+
+    def _limited(self, k: int) -> Writer:
+        """V exceeds 1 where a limit's margin has fallen by its reach."""
+        space, field = self.space, self.scene.limits
+        rooms, radius = [corner[:, k] for corner in field.corners], field.radius[:, k]
+        degree = int(space.degrees[np.abs(rooms).sum(axis=0) + radius > 0].max())
+        half = max(
+            self.plan.degree // 2, min((degree + 3) // 2, self.plan.half), int(self._degrees.max(initial=0) + 1) // 2
+        )
+        terms, writers = self._on_constraints(0, 2 * half, 1.0)
+        basis = space.between(0, 2 * half - degree)
+        multiplier = self.program.polynomial(basis, len(space))
+        writers.append(lambda x: space.terms(multiplier.at(x)))
+        excess = self.value - space.one
+        if radius.any():
+            excess -= self.program.magnitude(multiplier, basis).map(space.times, radius).map(space.bound)
+        corners = [excess - multiplier.map(space.times, room) - term for room, term in zip(rooms, terms, strict=True)]
+        varies = _varies(self.scene.constraints) or any((room != rooms[0]).any() for room in rooms)
+        inside = [(inequality, space.between(0, half - 1)) for inequality in (self._ball, *self._branch)]
+        return self._positive(corners if varies else corners[:1], space.between(0, half), inside, writers)
 
     def _on_constraints(self, lowest: int, highest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
         """Σ λ·g with its remainders at each corner, for new multipliers λ of the algebraic equations g."""

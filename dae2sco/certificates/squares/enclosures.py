@@ -123,7 +123,8 @@ class Field:
 class Scene:
     """Deviations are `basis` · (u, w), and wall k lies at `ends[k]`. `data` is the piece, but for V and its proofs.
 
-    `rates` and `constraints` are divided by `pace` and `weights`, which bring them to order one.
+    `rates` and `constraints` are divided by `pace` and `weights`, which bring them to order one. The last `ends` are
+    how far each limit's margin may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
     """
 
     plan: Plan
@@ -134,6 +135,7 @@ class Scene:
     data: dict[str, Any]
     rates: Field
     constraints: Field
+    limits: Field
     pace: float
     weights: Array
     doubt: float  # the largest relative error of an enclosure
@@ -145,8 +147,8 @@ class Scene:
     @cached_property
     def walls(self) -> list[Array]:
         """Linear polynomials that are 1 at the equilibrium and 0 on a wall."""
-        space = self.plan.space
-        return [space.one - space.linear(row) for row in self.plan.walls @ self.basis / self.ends[:, None]]
+        space, rows = self.plan.space, self.plan.walls @ self.basis
+        return [space.one - space.linear(row) for row in rows / self.ends[: len(rows), None]]
 
 
 def scene_of(
@@ -156,6 +158,7 @@ def scene_of(
     lifting = plan.lifting
     basis, ends = np.vectorize(short)(basis, 5), np.array([rounded_down(end, 1e-7 * end) for end in ends])
     reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))
+    falls = ends[len(plan.walls) :]
     data = lifting.data | {
         "basis": basis.tolist(),
         "radius": RADIUS,
@@ -173,14 +176,25 @@ def scene_of(
                 "given": facet.given,
                 "reach": float(end),
             }
-            for facet, end in zip(lifting.facets, ends[2 * len(reaches) :], strict=True)
+            for facet, end in zip(lifting.facets, ends[2 * len(reaches) : len(plan.walls)], strict=True)
+        ],
+        "limits": [
+            {
+                "row": limit.row,
+                "margin": encode(limit.polynomial),
+                "label": lifting.spelled(limit.margin),
+                "reach": float(fall),
+            }
+            for limit, fall in zip(lifting.limits, falls, strict=True)
         ],
     }
     try:
         data["auxiliaries"], doubts = _auxiliaries(plan, data)
         data["noises"] = list(_noises(plan, box, scales, doubts) if noises is None else noises)
         inclusion = Inclusion(data)
-        rates, constraints = (_field(plan, data, rows) for rows in (inclusion.rates, inclusion.constraints))
+        rates, constraints, limits = (
+            _field(plan, data, rows) for rows in (inclusion.rates, inclusion.constraints, inclusion.limits)
+        )
     except OverflowError as error:
         raise ProofError("the equations overflow in the polytope") from error
     weights = np.abs(constraints.middle).max(axis=0)
@@ -188,7 +202,8 @@ def scene_of(
         Field([corner / size for corner in field.corners], field.radius / size)
         for field, size in ((rates, pace), (constraints, weights))
     ]
-    return Scene(plan, box, scales, basis, ends, data, scaled[0], scaled[1], pace, weights, max([0, *doubts.values()]))
+    doubt = max([0, *doubts.values()])
+    return Scene(plan, box, scales, basis, ends, data, scaled[0], scaled[1], limits, pace, weights, doubt)
 
 
 def _field(plan: Plan, data: dict[str, Any], rows: Sequence[Enclosed]) -> Field:
@@ -245,7 +260,7 @@ def _fitted(curve: Curve, ends: Sequence[float], order: int) -> tuple[list[float
 def _noises(plan: Plan, box: Box, scales: Array, doubts: dict[str, float]) -> list[str]:
     """The largest uncertainties, which the proof follows to their corners. It bounds the others more crudely."""
     lifting = plan.lifting
-    direct = [*lifting.rates, *lifting.constraints, *(c.argument for c in lifting.curves if lifting.moves(c.argument))]
+    direct = [*lifting.polynomials, *(c.argument for c in lifting.curves if lifting.moves(c.argument))]
     for k, item in enumerate(lifting.quantities.items):
         if k in lifting.rests.values() or any(expr.has(item.symbol) for expr in direct):
             doubts = doubts | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}

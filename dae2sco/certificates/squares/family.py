@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from dae2sco.certificates.squares.aims import Aim
 from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Budget, Candidate
 from dae2sco.certificates.squares.conditions import Floor
 from dae2sco.certificates.squares.enclosures import Plan
+from dae2sco.certificates.squares.lifting import Lifting
 from dae2sco.certificates.squares.monomials import short
 from dae2sco.certificates.tuning import tune
 from dae2sco.errors import ProofError, UncertifiedError
@@ -40,8 +41,15 @@ def described(plan: Plan) -> str:
 
 
 def best_certificate(bench: Workbench, method: str, plan: Plan) -> Certificate:
-    """The polynomial certificate with the least cost that was found."""
+    """The polynomial certificate with the least cost that was found.
+
+    If none is found with the curved limits, as when one is not smooth at rest, they are left to the solver.
+    """
     with np.errstate(all="ignore"):
+        if plan.lifting.limits:
+            with suppress(UncertifiedError):
+                return tune(bench, method, _Polynomials(bench, plan))
+            plan = replace(plan, lifting=Lifting(bench.system, most_limits=0))
         return tune(bench, method, _Polynomials(bench, plan))
 
 
@@ -151,12 +159,15 @@ class _Polynomials:
     def _distances(self, site: Site) -> Array:
         return np.array([min(each.value(facet.distance) for each in site.outcomes) for facet in self.lifting.facets])
 
+    def _margins(self, site: Site) -> list[float]:
+        return [min(each.value(limit.margin) for each in site.outcomes) for limit in self.lifting.limits]
+
     def alternation(self, site: Site, room: Box) -> Alternation:
         def envelope(basis: Array) -> tuple[Box, Array]:
             scales = self._scales(site, basis)
             return self.quantities.box(site.core, room, scales), scales
 
-        limits = np.append([np.inf] * 2 * len(self.lifting.bounded), self._distances(site))
+        limits = np.append([np.inf] * 2 * len(self.lifting.bounded), [*self._distances(site), *self._margins(site)])
         for wall, distance in self.lifting.caps:
             limits[wall] = min(limits[wall], *(each.value(distance) for each in site.outcomes))
         return Alternation(self.plan, self.budget, envelope, limits * (1 - 2e-4))
@@ -194,7 +205,7 @@ class _Polynomials:
         """The linearisation, at a site where a proof may exist."""
         distances = self._distances(site)
         caps = [each.value(distance) for _, distance in self.lifting.caps for each in site.outcomes]
-        if not (np.append(distances, caps) > 0).all():
+        if not (np.array([*distances, *caps, *self._margins(site)]) > 0).all():
             cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
             self._fail(1, cause, "move the guesses inside")
             return None

@@ -8,7 +8,6 @@ needed, because V is a function of the states alone.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,16 @@ from dae2sco.certificates.envelope import Box, Quantities
 from dae2sco.certificates.polytope import facets_of
 from dae2sco.dynamics.explicit import explicit
 from dae2sco.dynamics.system import System
-from dae2sco.errors import UncertifiedError
+from dae2sco.errors import InputError, UncertifiedError
 from dae2sco.language.expressions import Expr, atoms
-from dae2sco.language.scalars import moving_symbols, scalars, spelled
+from dae2sco.language.scalars import moving_symbols, spelled
 from dae2sco.language.trees import encode
 from dae2sco.proof.intervals import proves_at_least
+from dae2sco.proof.polynomial.equations import margins_of
 from dae2sco.runtime.algebra import Array
 
 ARGUMENT = sympy.Symbol("s")
+_MOST_LIMITS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +44,29 @@ class Curve:
         return sympy.lambdify(ARGUMENT, [self.function, self.function.diff(ARGUMENT)], "numpy")  # type: ignore[no-any-return]
 
 
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Row number `row` of the `always` constraints: its `margin`, and that as a `polynomial` less a constant."""
+
+    row: int
+    margin: Expr
+    polynomial: Expr
+
+
 class Lifting:
     """`coordinates` name linear forms of the `variables`, which come first themselves.
 
     `rests` gives the quantity that holds a coordinate's value at rest, where the proof depends on that, and
-    `bounded` lists the coordinates that the polytope must confine.
+    `bounded` lists the coordinates that the polytope must confine. `limits` are the first few rows of `always`
+    that are neither facets nor `caps`; the solver lowers the level for any others.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, most_limits: int = _MOST_LIMITS) -> None:
         self.system, self.model = system, system.model
         self.form = form = explicit(system)
         self.states, self.variables = len(form.states), [*form.states, *form.algebraic]
-        self.quantities, self.facets = Quantities(self.model), facets_of(form)
+        self.quantities = Quantities(self.model)
+        self.facets = [facet for facet in facets_of(form) if facet.given or not facet.distance.has(*form.solved)]
         self.coordinates = {sympy.Symbol(f"a{k}"): variable for k, variable in enumerate(self.variables)}
         self.curves: list[Curve] = []
         self.rates = [self._lifted(rate) for rate in form.rates]
@@ -62,11 +74,33 @@ class Lifting:
         solved = form.solved.values()
         self.outputs = [self._lifted(value) for value in solved if not value.is_polynomial(*self.variables)]
         self.pivots = [self._named(step.pivot.xreplace(form.solved)) for step in form.eliminations]
+        curved = [(row, margin) for row, margin in enumerate(margins_of(self.model)) if self._is_limit(margin)]
+        self.limits = [Limit(row, margin, self._lifted(form.reduced(margin))) for row, margin in curved[:most_limits]]
+        self.polynomials = [*self.rates, *self.constraints, *(limit.polynomial for limit in self.limits)]
         self.rows = np.array([self._row(linear) for linear in self.coordinates.values()], dtype=float)
         self.bounded, self.rests = self._needs()
 
     def _row(self, linear: Expr) -> list[Expr]:
         return [linear.diff(variable) for variable in self.variables]
+
+    def _is_limit(self, margin: Expr) -> bool:
+        form, reduced = self.form, self.form.reduced(margin)
+        if self._capped(margin) or any(facet.distance == margin for facet in self.facets):
+            return False
+        try:
+            Quantities(self.model).abstracted(self._moving_part(reduced), self.variables)
+        except InputError:  # a param without a range
+            return False
+        unmoved = (
+            not form.anchors or sympy.expand(form.lifted(margin.xreplace(dict.fromkeys(form.anchors, 0))) - margin) == 0
+        )
+        return bool(unmoved and reduced.has(*self.variables))
+
+    def _capped(self, margin: Expr) -> tuple[int, Expr] | None:
+        """The algebraic variable that a margin bounds alone, if it is one that is left, and the margin's slope."""
+        slopes = [(k, slope) for k, slope in enumerate(self._row(margin)) if slope != 0]
+        alone = len(slopes) == 1 and not margin.has(*self.form.solved, *self.form.anchors)
+        return slopes[0] if alone and slopes[0][0] >= self.states and slopes[0][1].is_number else None
 
     def _lifted(self, expr: Expr) -> Expr:
         return self._polynomial(self._named(self._moving_part(expr)))
@@ -170,7 +204,7 @@ class Lifting:
         moving = [*symbols, *(curve.symbol for curve in self.curves if self.moves(curve.symbol))]
         products = [
             part
-            for row in (*self.rates, *self.constraints)
+            for row in self.polynomials
             for part in sympy.preorder_traversal(row)
             if part.is_Pow or (part.is_Mul and sum(factor.has(*moving) for factor in part.args) > 1)
         ]
@@ -184,15 +218,8 @@ class Lifting:
     @cached_property
     def caps(self) -> list[tuple[int, Expr]]:
         """The `always` rows that bound one algebraic variable: the number of its wall, and the distance at rest."""
-        found = []
-        for item in self.model.always:
-            for lower, upper in pairwise(item.sides):
-                for margin in scalars(self.model, upper - lower, len(item.domain)):
-                    slopes = {k: slope for k, slope in enumerate(self._row(self.form.reduced(margin))) if slope != 0}
-                    k, slope = next(iter(slopes.items()), (0, sympy.S.Zero))
-                    if len(slopes) == 1 and k >= self.states and slope.is_number:
-                        found.append((2 * self.bounded.index(k) + bool(slope < 0), margin / abs(slope)))
-        return found
+        found = [(margin, *cap) for margin in margins_of(self.model) if (cap := self._capped(margin))]
+        return [(2 * self.bounded.index(k) + bool(slope < 0), margin / abs(slope)) for margin, k, slope in found]
 
     @property
     def _algebraic_symbols(self) -> list[Expr]:
@@ -216,7 +243,7 @@ class Lifting:
         degrees = dict.fromkeys(self.coordinates, 1)
         for curve in self.curves:
             degrees[curve.symbol] = order * _degree(curve.argument, degrees)
-        return max(1, *(_degree(row, degrees) for row in (*self.rates, *self.constraints)))
+        return max(1, *(_degree(row, degrees) for row in self.polynomials))
 
     @cached_property
     def data(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ A piece holds:
     rates           x', and the `constraints` on the `algebraic` variables that are left: polynomials of the names above
     V, level        a polynomial of u; the set is V ≤ level
     facets          further rows, with a reach each
+    limits          rows of `always`, if any: each margin as such a polynomial, and a reach that bounds its fall
     proofs          sums of squares, one for each claim below
 
 The claims are that V is at least its positive `floor`; that the set lies within the `radius` and every reach, so that
@@ -42,6 +43,9 @@ def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
         "the enclosures hold on the polytope, for the whole envelope (ball arithmetic)",
         "V is positive, its set is bounded inside the polytope, and V decreases there strictly (exact rationals)",
     ]
+    if inclusion.limits:
+        claims.check_limits()
+        shown.append("each curved `always` limit falls by less than its reach on the set (exact rationals)")
     if piece["algebraic"]:
         shown.append("the algebraic equations have a regular Jacobian and one branch in the polytope")
     if piece["convex"]:
@@ -110,6 +114,17 @@ class _Claims:
                 proved = is_positive(self.excess, proof, [-wall], [], self.one)
             if not proved:
                 raise ProofError("the set is not shown to lie inside the polytope")
+
+    def check_limits(self) -> None:
+        """V exceeds the level wherever a margin has fallen by exactly its reach.
+
+        Each point of the set flows to rest without leaving it, so by continuity no margin has fallen further.
+        """
+        inclusion = self.inclusion
+        domain = [stored_number(self.piece["radius"]) ** 2 - self.square, *self.branch]
+        for limit, room, proof in zip(self.piece["limits"], inclusion.limits, self.proofs["limits"], strict=True):
+            if not is_positive(self.excess, proof, domain, [*inclusion.constraints, room], self.one):
+                raise ProofError(f"the set is not shown to keep the limit {limit['label']} >= 0")
 
     def check_decrease(self) -> None:
         fall = self.ring.exact(self.ring.zero)

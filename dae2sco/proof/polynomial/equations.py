@@ -1,6 +1,7 @@
 """Proof that a piece's polynomial equations are the model's, by exact algebra."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import sympy
@@ -15,6 +16,17 @@ from dae2sco.proof.matrices import stored_number
 from dae2sco.proof.motion import require_one_branch
 from dae2sco.proof.polynomial.curves import ARGUMENT
 from dae2sco.proof.polynomial.inclusion import Data, restored
+
+
+def margins_of(model: Model) -> list[Expr]:
+    """The `always` constraints, each as an expression that must not be negative, in the order of the solver's rows."""
+    return [
+        margin
+        for item in model.always
+        if len(item.domain)
+        for lower, upper in pairwise(item.sides)
+        for margin in scalars(model, upper - lower, len(item.domain))
+    ]
 
 
 def check_equations(model: Model, piece: Data, shifts: Sequence[Data]) -> None:
@@ -34,6 +46,24 @@ def check_equations(model: Model, piece: Data, shifts: Sequence[Data]) -> None:
     for atom, value in zip(reading.moving[count:], values[count:], strict=True):
         if not (_is_polynomial(algebra, value) or any(reading.is_constant(value - output) for output in outputs)):
             raise ProofError(f"{atom[1]} is not shown to be defined in the polytope")
+    _check_limits(model, piece.get("limits", ()), reading, values)
+
+
+def _check_limits(model: Model, limits: Sequence[Data], reading: "_Reading", values: Sequence[Form]) -> None:
+    """No shift moves the margin of a limit, and it differs from the stored one by a constant."""
+    algebra, count, margins = reading.algebra, model.size("state"), margins_of(model) if limits else []
+    variables = [algebra.atom(*atom) for atom in reading.moving]
+    unshifted = dict(zip(reading.moving, reading.anchored(variables), strict=True))
+    solved = dict(zip(reading.moving[count:], values[count:], strict=True))
+    solved |= {reading.moving[anchor]: Form.of(0) for anchor in reading.anchors}
+    for limit in limits:
+        if type(limit["row"]) is not int or limit["row"] not in range(len(margins)):
+            raise ProofError("the model has no such `always` constraint")
+        margin = reading.form(margins[limit["row"]])
+        if not algebra.vanishes(margin - algebra.substitute([margin], unshifted)[0]):
+            raise ProofError(f"{limit['label']} changes when the states shift together")
+        if not reading.is_constant(algebra.substitute([margin], solved)[0] - reading.stored(limit["margin"])):
+            raise ProofError(f"{limit['label']} is not the margin of the model's `always` constraint")
 
 
 def _is_polynomial(algebra: Algebra, form: Form) -> bool:
@@ -78,7 +108,8 @@ class _Reading:
             }:
                 raise ProofError(f"{item['label']} depends on something that the envelope does not confine")
             known.add(sympy.Symbol(item["name"]))
-        for tree in (*piece["rates"], *piece["constraints"], *piece["outputs"]):
+        margins = [limit["margin"] for limit in piece.get("limits", ())]
+        for tree in (*piece["rates"], *piece["constraints"], *piece["outputs"], *margins):
             if not (decode(tree).free_symbols <= known and decode(tree).is_polynomial(*known)):
                 raise ProofError("an equation is not a polynomial of what the envelope and the polytope confine")
         self.elsewhere = {atom: algebra.atom("var", f"other {k}") for k, atom in enumerate(self.moving)}
@@ -95,12 +126,17 @@ class _Reading:
     def is_constant(self, form: Form) -> bool:
         return self.algebra.vanishes(form - self.algebra.substitute([form], self.elsewhere)[0])
 
-    def unshifted(self, values: Sequence[Form]) -> list[Form]:
-        """The piece's coordinates of a vector: each entry less the shifts that bring the anchors to zero."""
+    def anchored(self, values: Sequence[Form]) -> list[Form]:
+        """Each entry of a vector, less the shifts that bring the anchors to zero."""
         result = list(values)
         for shift in self.shifts:
             for position, amount in zip(shift["positions"], shift["amounts"], strict=True):
                 result[position] -= values[shift["anchor"]] * stored_number(amount)
+        return result
+
+    def unshifted(self, values: Sequence[Form]) -> list[Form]:
+        """The piece's coordinates of a vector."""
+        result = self.anchored(values)
         return [result[position] for position in self.positions]
 
 

@@ -51,7 +51,8 @@ def restored(piece: Data, tree: Any) -> Expr:
 
 
 class Inclusion:
-    """`rates` encloses u', and `constraints` the algebraic equations, as functions of (u, w).
+    """`rates` encloses u', and `constraints` the algebraic equations, as functions of (u, w). Each of `limits` is
+    1 plus the change of a margin over its reach.
 
     Raises `ProofError` unless all is defined, every pivot is not zero and the algebraic equations are regular.
     """
@@ -86,6 +87,13 @@ class Inclusion:
             for row in self.basis.inv().tolist()[: self.states]
         ]
         self.constraints = [self._motion(decode(tree)).change for tree in piece["constraints"]]
+        self.limits = [self._room(limit) for limit in piece.get("limits", ())]
+
+    def _room(self, limit: Data) -> Enclosed:
+        reach = stored_number(limit["reach"])
+        if not reach > 0:
+            raise ProofError("the reach of a limit must be positive")
+        return self._motion(decode(limit["margin"])).change.times(1 / reach) + self.ring.exact(1)
 
     def _bounds(self, piece: Data) -> list[fmpq]:
         """Of |u| by the radius, and of each |w| by its reach."""
