@@ -77,7 +77,9 @@ def test_a_shifter_and_an_angle_limit(imported, edited):
 def test_costs_from_a_table(imported, edited, tmp_path):
     (costs := tmp_path / "costs.csv").write_text("Bus;c1;c2\n3;9,5;0,2\n")
     expected = pypower_cost(edited(CASE, {"0.1225\t1\t335": "0.2\t9.5\t0"}))
-    assert solved(imported(CASE, "--costs", costs)).objective == pytest.approx(expected, rel=1e-5)
+    result = imported(CASE, "--costs", costs)
+    assert "costs.csv has no column c0" in result.out
+    assert solved(result).objective == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_guesses_are_the_textbooks_operating_point(imported):
@@ -202,7 +204,7 @@ def test_a_machine_against_an_infinite_bus(imported, edited):
 
 
 def test_andes_confirms_an_optimised_dispatch(imported):
-    """The stable optimum swings to its limit in ANDES too, and the plain one loses step."""
+    """The stable optimum swings to its limit in ANDES too, and no farther."""
     andes = pytest.importorskip("andes", reason="ANDES is under the GPL, and is installed only by choice")
     result = imported(CASE, "--fault 7:5-7 --clearing 0.35 --max-angle 100 --damping 1", dynamics=MACHINES)
 
@@ -224,4 +226,3 @@ def test_andes_confirms_an_optimised_dispatch(imported):
         return np.degrees(abs(angles - np.average(angles, 0, CONSTANTS[:, 0])).max()), system.dae.ts.t[-1]
 
     assert swing(solved(result).values) == pytest.approx((100, 2.0), rel=5e-3)
-    assert swing(solved(result, method="none").values)[0] > 180

@@ -202,6 +202,10 @@ def test_machines_come_to_the_system_base(imported):
     assert "No machine data for 1 unit with 20.0 MW: 50_W" in result.out
 
 
+def test_a_reactance_that_the_file_leaves_out_is_reported(imported, edited):
+    assert "may not be the true x'd of unit 1." in imported(edited(RAW, {"0.0,0.24,": "0.0,,"}), dynamics=DYR).out
+
+
 @pytest.mark.parametrize(
     ("source", "changes", "line", "cause"),
     [
