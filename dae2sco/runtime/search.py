@@ -146,12 +146,6 @@ class Search:
                 kept = [other for other in kept if other is not cut]
         self.cuts = kept
 
-    def _credible(self, cuts: Sequence[Cut]) -> Sequence[Cut]:
-        """Beside a cut on entry, one on a margin is dropped if it leads away from the best point, as past a ridge."""
-        if not (self.best and any(cut.subject == ENTRY for cut in cuts)):
-            return cuts
-        return [cut for cut in cuts if cut.subject < 0 or cut.slope @ (self.best.point - cut.origin) >= 0]
-
     def _learn(self, point: Array, reports: Sequence[Report], progress: Progress) -> None:
         """Takes in a failure: its cuts, the equilibria that the NLP must hold from now on, or a smaller radius."""
         study, informed = self.study, True
@@ -164,7 +158,7 @@ class Search:
                 )
                 if report.unplaced or place in self._places or any(cut.subject < 0 for cut in report.cuts):
                     self._place(event, point)
-                self._add(self._credible(report.cuts))
+                self._add(report.cuts)
         progress.failures += 1
         self._farthest = max(self._farthest, point, key=lambda other: study.distance(other, self.plain))
         repeated = any(
