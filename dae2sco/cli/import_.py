@@ -77,10 +77,9 @@ def import_(
     )
     study = prepare(case, choices)
     write(study, output)
-    notes = {"Assumed:": study.notes.assumed, "Left out:": study.notes.left_out, "Take note:": study.notes.warnings}
     say(
         styled("wrote ", "bold green") + styled(f"{output} and {data_path(output)}: {_summary(study)}"),
-        *(bullets(heading, lines) for heading, lines in notes.items() if lines),
+        *(bullets(heading, lines) for heading, lines in study.notes.by_heading().items()),
         styled(f"Next: dae2sco solve {shlex.quote(str(output))}"),
     )
 

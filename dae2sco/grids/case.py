@@ -140,6 +140,10 @@ class Notes:
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def by_heading(self) -> dict[str, list[str]]:
+        groups = {"Assumed:": self.assumed, "Left out:": self.left_out, "Take note:": self.warnings}
+        return {heading: lines for heading, lines in groups.items() if lines}
+
 
 def identifier(text: str) -> str:
     """A circuit's or unit's identifier, in letters that mean nothing in a model."""

@@ -3,12 +3,15 @@
 import hashlib
 import json
 import re
+import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 import jinja2
 
 from dae2sco.errors import InputError, Location
 from dae2sco.files import check_replaceable, write_atomically
+from dae2sco.grids.case import Notes
 from dae2sco.grids.data import as_json, member, references, study_data
 from dae2sco.grids.study import HORIZON, Study
 from dae2sco.language.text import read_text
@@ -17,6 +20,7 @@ from dae2sco.resources import resource
 _MARK = "# Written by dae2sco import"
 _STAMP = re.compile(re.escape(_MARK) + r" \(model (\w+), data (\w+)\).*\n")
 _MOST_LISTED = 12
+_COMMENT_WIDTH = 100
 
 
 def data_path(model: Path) -> Path:
@@ -72,12 +76,21 @@ def _texts(study: Study, model: Path) -> tuple[str, str]:
         data=data,
         listed=listed,
         horizon=HORIZON,
+        comments=list(_comments(study.notes)),
         data_file=data_path(model).name,
         name=re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W", "_", Path(study.case.path).stem, flags=re.ASCII)),
         sources=[_printable(Path(source).name) for source in sources if source],
         references=[member(str(unit)) for unit in references(study.case)],
     )
     return body, as_json(data)
+
+
+def _comments(notes: Notes) -> Iterator[str]:
+    """The notes as comment lines. They quote the user's files, so nothing in them may end a line."""
+    for heading, lines in notes.by_heading().items():
+        yield from ("#", f"# {heading}")
+        for line in lines:
+            yield from textwrap.wrap(_printable(line), _COMMENT_WIDTH, initial_indent="# - ", subsequent_indent="#   ")
 
 
 def _members(members: list[object]) -> str:

@@ -8,6 +8,7 @@ from grid_referee import rotor_angles, tables
 from pypower.api import ppoption, runopf
 
 import dae2sco
+from dae2sco.report.words import leading_comments
 
 NINE = Path(__file__).parents[2] / "examples" / "wscc9"
 CASE, HEAVY, MACHINES = NINE / "wscc9.m", NINE / "wscc9_heavy.m", NINE / "machines.csv"
@@ -226,3 +227,11 @@ def test_andes_confirms_an_optimised_dispatch(imported):
         return np.degrees(abs(angles - np.average(angles, 0, CONSTANTS[:, 0])).max()), system.dae.ts.t[-1]
 
     assert swing(solved(result).values) == pytest.approx((100, 2.0), rel=5e-3)
+
+
+def test_the_notes_head_the_model_as_inert_comments(imported, edited):
+    result = imported(RAW, "--fault 30", dynamics=edited(DYR, tail="\n1 'A\u2028B\x0c(\"{{' 1 0.1 /\n"))
+    comments = " ".join(leading_comments(result.model.read_text(encoding="utf-8")).split())
+    for note in ("Assumed:", "is 50 Hz", "Left out:", '1 A B ("{{, 1 REGCA1', "Take note:", "20.0 MW: 50_W"):
+        assert note in comments
+    assert solved(result, method="none").status == "unchecked"
