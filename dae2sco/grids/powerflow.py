@@ -16,6 +16,8 @@ Phasors = NDArray[np.complex128]
 
 _ITERATIONS = 30
 _STORED_MISMATCH = 0.05  # p.u.; files round their voltages
+_LOW_VOLTAGE = 0.7  # p.u.; a solution below it may be on the lower half of the nose curve
+_STORED_DISTANCE = 0.03  # p.u. between phasors
 
 
 class Network:
@@ -107,18 +109,23 @@ def solved(case: Case, notes: Notes) -> Case:
     held = {unit.bus: unit.setpoint for unit in case.units if kinds[unit.bus] != LOAD_BUS or unit.bus in slack}
     angles = [position for bus, position in network.index.items() if bus not in slack]
     sizes = [position for bus, position in network.index.items() if bus not in held]
+    solutions = []
     for start in (network.stored.copy(), np.ones_like(network.stored)):
         for bus, setpoint in held.items():
             if setpoint > 0:
                 start[network.index[bus]] *= setpoint / abs(start[network.index[bus]])
         if (voltage := network.newton(start, angles, sizes)) is not None:
-            break
-    else:
+            solutions.append(voltage)
+            if abs(voltage).min() > _LOW_VOLTAGE:
+                break
+    if not solutions:
         notes.warnings.append(
             "The power flow of the file's dispatch does not converge. The guesses are the file's stored values,"
             " and are no operating point."
         )
         return replace(case, buses=tuple(replace(bus, voltage=bus.voltage or 1) for bus in case.buses))
+    voltage = max(solutions, key=lambda solution: abs(solution).min())
+    _note_doubts(case, network, voltage, notes)
     lack = network.shortfall(voltage) * case.base
     taken = {
         bus: complex(lack[network.index[bus]].real * (bus in slack), lack[network.index[bus]].imag) for bus in held
@@ -128,6 +135,25 @@ def solved(case: Case, notes: Notes) -> Case:
         notes.assumed.append(f"The file's dispatch is balanced by {moved:+.1f} MW at {where}.")
     buses = tuple(replace(bus, voltage=complex(value)) for bus, value in zip(case.buses, voltage, strict=True))
     return replace(case, buses=buses, units=_shared(case.units, taken))
+
+
+def _note_doubts(case: Case, network: Network, voltage: Phasors, notes: Notes) -> None:
+    """Warns of a collapsed solution, and of one far from the file's, which is how a misread grid shows."""
+    if (lowest := abs(voltage).min()) <= _LOW_VOLTAGE:
+        bus = case.buses[abs(voltage).argmin()].number
+        notes.warnings.append(f"The power flow has only {lowest:.2f} p.u. at bus {bus}: check the case.")
+    if not network.stored.imag.any():
+        return
+    island, ratio = islands(case), voltage / network.stored
+    turn = {island[bus]: np.exp(1j * np.angle(ratio[network.index[bus]])) for bus in slack_buses(case)}
+    ratio /= np.array([turn[island[bus.number]] for bus in case.buses])
+    worst = abs(ratio - 1).argmax()
+    if abs(ratio[worst] - 1) > _STORED_DISTANCE:
+        notes.warnings.append(
+            f"The power flow differs from the file's stored voltages, by {abs(ratio[worst]) - 1:+.1%} and"
+            f" {np.angle(ratio[worst], deg=True):+.1f}° at bus {case.buses[worst].number}. The file was not saved"
+            " solved, or relies on something that is left out."
+        )
 
 
 def _shared(units: tuple[Unit, ...], taken: dict[int, complex]) -> tuple[Unit, ...]:
