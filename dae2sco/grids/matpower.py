@@ -1,6 +1,7 @@
 """MATPOWER case files, of format 1 or 2."""
 
 import cmath
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -47,16 +48,28 @@ def read_matpower(path: str, text: str, notes: Notes) -> Case:
     if more or len(size.cells) > 1 or not size[1] > 0:
         raise InputError("baseMVA must be one positive number", size.place, "it is usually 100")
     generators = _table(space, prefix + "gen", 10)
+    lines = _table(space, prefix + "branch", 11)
+    if _is_format_one(space, prefix, generators):
+        # A solved case has multipliers and flows where format 2 has capability curves and angle limits.
+        generators = [replace(row, cells=row.cells[:10]) for row in generators]
+        lines = [replace(row, cells=row.cells[:11]) if len(row.cells) >= 15 else row for row in lines]
     units = _priced(_units(generators, size[1], notes), _table(space, prefix + "gencost", 5, needed=False))
     buses = [_bus(row) for row in _table(space, prefix + "bus", 13)]
     buses = _with_dc_lines(buses, _table(space, prefix + "dcline", 7, needed=False), notes)
-    branches = _branches(_table(space, prefix + "branch", 11))
+    branches = _branches(lines)
     if space.changes:
         notes.assumed.append(f"The code that changes the tables was applied: line {listed(map(str, space.changes))}.")
     fields = (name for name in space.origins if prefix and name.startswith(prefix))
     if others := [name for name in fields if name.removeprefix(prefix) not in _READ | _DESCRIPTIVE]:
         notes.left_out.append(f"Other fields of the case: {listed(others, 20)}.")
     return Case(path, size[1], tuple(buses), tuple(branches), tuple(units), named_units=False)
+
+
+def _is_format_one(space: matlab.Workspace, prefix: str, generators: list[_Row]) -> bool:
+    """By MATPOWER's rule: separate tables, a version of 1, or no version and a narrow table of units."""
+    if line := space.origins.get(prefix + "version"):
+        return bool(re.search(r"""version\s*=\s*['"]?1""", space.lines[line - 1]))
+    return not prefix or len(generators[0].cells) < 21
 
 
 def _table(space: matlab.Workspace, name: str, width: int, needed: bool = True) -> list[_Row]:

@@ -43,3 +43,15 @@ def test_a_stored_solution_that_is_not_reproduced_is_reported(imported, tmp_path
     assert "stored voltages" not in imported(with_buses(tmp_path, flow, bus)).out
     bus[4, 2] += 80
     assert "differs from the file's stored voltages" in imported(with_buses(tmp_path, flow, bus)).out
+
+
+@pytest.mark.parametrize(
+    ("head", "prefix"),
+    [("function [baseMVA, bus, gen, branch] = old", ""), ("mpc.version = '1';", "mpc."), ("", "mpc.")],
+)
+def test_the_flows_of_a_solved_format_1_case_are_not_angle_limits(imported, tmp_path, flow, head, prefix):
+    branch = np.delete(flow["branch"], [11, 12], axis=1)
+    gen = np.hstack([flow["gen"][:, :10], np.tile([2.0, 0, 0, 0], (3, 1))])
+    result = imported(saved(tmp_path / "old.m", head, prefix, bus=flow["bus"], gen=gen, branch=branch))
+    assert "Angled" not in result.data
+    assert "capability" not in result.out
