@@ -7,7 +7,7 @@ from math import copysign, inf, radians
 from dae2sco.grids.case import Branch, Bus, Case, Device, Notes, Unit, identifier, unknown_bus
 from dae2sco.grids.records import Record
 from dae2sco.grids.sections import RawFile, split
-from dae2sco.grids.transformers import transformer
+from dae2sco.grids.transformers import is_off_nominal, transformer
 from dae2sco.language.text import counted, listed
 
 _NO_LIMIT = 9999.0
@@ -31,6 +31,11 @@ def read_raw(path: str, text: str, notes: Notes) -> Case:
         buses += [star] if star else []
     if stars := sum(bus.star for bus in buses):
         notes.assumed.append(f"{counted(stars, 'three-winding transformer')}: star points are buses from {first_star}.")
+    if odd := [str(entry[0].line) for entry in file.sections["transformer"] if is_off_nominal(entry, kilovolts)]:
+        notes.assumed.append(
+            "Where NOMV is not the bus's base voltage, a transformer's impedance is not scaled by (NOMV / BASKV)^2,"
+            f" as some other readers scale it: line {listed(odd)}."
+        )
     _note_controls(file, notes)
     return Case(path, base, tuple(buses), tuple(branches), tuple(units), frequency or None, _devices(file))
 

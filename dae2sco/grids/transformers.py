@@ -51,6 +51,15 @@ def transformer(
     return branches, Bus(star, LOAD_BUS, voltage, (0.0, 2.0), head.place, star=True) if status else None
 
 
+def is_off_nominal(entry: Entry, kilovolts: Mapping[int, float]) -> bool:
+    """Whether a winding's nominal voltage differs from the base voltage of its bus."""
+    for index, winding in enumerate(entry[2:]):
+        nominal, base = winding.number(1, "NOMV", 0.0), kilovolts[abs(entry[0].whole(index, "the bus"))]
+        if nominal > 0 and base > 0 and abs(nominal / base - 1) > 1e-3:
+            return True
+    return False
+
+
 def _ratio(head: Record, winding: Record, kilovolts: float) -> float:
     """WINDV is in per unit of the bus's voltage (CW = 1), in kV (2), or in per unit of the winding's NOMV (3)."""
     code, nominal = head.whole(4, "CW", 1, range(1, 4)), winding.number(1, "NOMV", 0.0)

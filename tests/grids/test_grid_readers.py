@@ -151,6 +151,11 @@ def test_one_transformer_in_other_units(edited, changes):
     assert admittances(read(edited(RAW, changes))) == pytest.approx(admittances(read(RAW)), rel=1e-9)
 
 
+def test_a_winding_off_its_buss_base_voltage_is_named(imported, edited):
+    assert "NOMV" not in imported(edited(RAW, {"1.025,0.0": "1.025,220"})).out
+    assert "other readers scale it: line 25." in imported(edited(RAW, {"1.025,0.0": "1.025,205"})).out
+
+
 def test_magnetising_admittance_in_either_unit(edited):
     for fields in ("1,0.003,-0.004", "2,300000,0.005"):
         case = read(edited(RAW, {"1,0.0,0.0,2,'STEP": f"{fields},2,'STEP"}))
