@@ -22,6 +22,7 @@ METHODS = (
     "discretize",
     "none",
 )
+UNPROVED = ("simulate", "discretize", "none")
 FACETS = ("exact", "inner", "hull")
 _WHOLE = {"degree": (2, 12), "order": (1, 60), "steps": (1, 100_000)}
 

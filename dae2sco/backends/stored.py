@@ -17,6 +17,7 @@ from dae2sco import __version__, language, proof
 from dae2sco.backends.module import DIGEST, MARK, digest
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
+from dae2sco.options import UNPROVED
 
 _SOURCE = "# source: "
 _HEAD = 65_536  # bytes within which the mark must stand
@@ -49,7 +50,7 @@ def verify_module(path: Path) -> Verified:
     shown = _proved(model, stored)
     _check_source(text, stored.sources)
     _check_digest(text)
-    if not stored.certificate["pieces"]:
+    if not _claims_proof(stored):
         raise ProofError(
             f"this module holds no certificate: it is intact, but the method {stored.method} proves nothing",
             hint="compile with --method auto",
@@ -126,9 +127,13 @@ def _reloaded(sources: Sources) -> Model:
         raise ProofError("the module was edited: the data that it stores is malformed", hint=_RECOMPILE) from error
 
 
+def _claims_proof(stored: _Stored) -> bool:
+    return bool(stored.certificate["pieces"]) and stored.method not in UNPROVED
+
+
 def _proved(model: Model, stored: _Stored) -> list[str]:
     try:
-        return proof.check(model, stored.certificate, stored.shifts) if stored.certificate["pieces"] else []
+        return proof.check(model, stored.certificate, stored.shifts) if _claims_proof(stored) else []
     except ProofError as error:
         raise ProofError(f"the proof fails: {error}") from error
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from dae2sco.dynamics.system import System
 from dae2sco.language.expressions import Expr
-from dae2sco.options import Options
+from dae2sco.options import UNPROVED, Options
 from dae2sco.runtime.algebra import Array
 
 FORMAT = 1
@@ -30,7 +30,7 @@ class Certificate:
 
     @property
     def proves(self) -> bool:
-        return self.method not in ("none", "simulate", "discretize")
+        return self.method not in UNPROVED
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -68,6 +68,13 @@ def test_modules_of_earlier_releases_are_still_verified(run, path):
     assert run("verify", path).code == 0
 
 
+@pytest.mark.parametrize("method", ["simulate", "discretize"])
+def test_a_module_that_only_simulates_is_said_to_hold_no_certificate(run, model, tmp_path, method):
+    assert run("compile", model(), "--method", method, "-o", tmp_path / "solver.py").code == 0
+    result = run("verify", tmp_path / "solver.py")
+    assert result.code == 1 and f"the method {method} proves nothing" in result.err
+
+
 def test_data_is_stored_in_the_module(run, model, tmp_path):
     data = tmp_path / "data.json"
     data.write_text('{"rate": 2}')
