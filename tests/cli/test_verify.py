@@ -72,7 +72,7 @@ def test_modules_of_earlier_releases_are_still_verified(run, path):
 def test_a_module_that_only_simulates_is_said_to_hold_no_certificate(run, model, tmp_path, method):
     assert run("compile", model(), "--method", method, "-o", tmp_path / "solver.py").code == 0
     result = run("verify", tmp_path / "solver.py")
-    assert result.code == 1 and f"the method {method} proves nothing" in result.err
+    assert result.code == 1 and f"the method {method} proves nothing" in result.out
 
 
 def test_data_is_stored_in_the_module(run, model, tmp_path):
