@@ -32,7 +32,9 @@ def main() -> None:
         text = getattr(import_module(f"benchmarks.{TABLES[name]}"), name)(arguments.jobs)
         print(f"{name}\n\n{text}\n", flush=True)
         if arguments.write:
-            before, _, after = re.split(rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"))
+            before, _, after = re.split(
+                rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"), maxsplit=1
+            )
             write_atomically(PAGE, f"{before}{text}\n{after}")
 
 

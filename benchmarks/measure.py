@@ -73,9 +73,8 @@ def _run(
         fields["module_kilobytes"] = Path(folder, "solver.py").stat().st_size / 1e3
     with executor_for(None, workers) as executor:
         if solve:
-            began = time.perf_counter()
             solution = compiled.solve(executor=executor)
-            fields |= {"solve": time.perf_counter() - began, "status": solution.status, "method": solution.method}
+            fields |= solution.seconds | {"status": solution.status, "method": solution.method}
             fields["objective"] = solution.objective
             fields["binding"] = sum(item["binding"] for item in solution.disturbances.values())
             fields["again"] = compiled.solve(executor=executor).seconds["solve"] if again else 0.0

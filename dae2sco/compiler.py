@@ -92,7 +92,9 @@ class Compiled:
 
     @cached_property
     def _module(self) -> ModuleType:
+        began = time.perf_counter()
         module = run(self._text)
+        self._seconds += time.perf_counter() - began  # Python's own compiling of the text
         module._solver.oversight.report = self._report
         module._solver.oversight.worker = self._remote("_work")
         return module

@@ -58,7 +58,7 @@ class Cutter:
     def against(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
         """Cuts that exclude a failed trial's point. `brief` says that the horizon is too short to be lost in."""
         first = _first_factor(trial)
-        if cuts := (self._at_clearing(trial, first) if brief else []) + self._at_troughs(trial, watched):
+        if cuts := (self._at_clearing(trial, first) if brief else []) or self._at_troughs(trial, watched):
             return cuts
         missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
         cuts, severity = self._at_boundary(trial, watched, first)
@@ -77,16 +77,18 @@ class Cutter:
         return cuts
 
     def _at_clearing(self, trial: Trial, factor: int) -> list[Cut]:
-        """A cut on V at the cleared state. If that lies beyond the facets, a milder one's is scaled up."""
+        """A cut on V at the cleared state. Where V has stopped growing with the severity, as it may beyond the
+        facets, the cut is taken from a milder disturbance and scaled up.
+        """
         for size in (1.0, *_MILDER[factor][:3]) if np.isfinite(trial.target.level) else ():
             tried = trial if size == 1 else self._attempt(_severity(factor, size), False)
-            if tried.recovering and not tried.broke_down and tried.within_facets():
-                cuts = self._at_end(tried)
-                scaled = [
-                    replace(cut, slack=cut.slack - (1 - size) * cut.root, share=size, extrapolated=size < 1)
-                    for cut in cuts
-                ]
-                return [cut for cut in scaled if cut.slack < 0]
+            if tried.recovering and not tried.broke_down and (found := self._gap(tried, 0, None)):
+                cut = found[0]
+                power = -found[1][factor] * size / (cut.root - cut.slack)  # √V grows as this power of the severity
+                if tried.within_facets() or 0.5 < power < 3:
+                    share = size ** np.clip(power, 1, 3)
+                    cut = replace(cut, slack=cut.slack - (1 - share) * cut.root, share=share, extrapolated=size < 1)
+                    return [cut] if cut.usable() and cut.slack < 0 else []
         return []
 
     def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -56,7 +57,12 @@ def start():
     def call(*arguments, env=None, **streams):
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
         command = [sys.executable, *map(str, arguments)]
-        return subprocess.Popen(command, cwd=ROOT, env=os.environ | (env or {}), text=True, **streams)
+        # A test run that was started in the background ignores Ctrl-C, and its children would inherit that.
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            return subprocess.Popen(command, cwd=ROOT, env=os.environ | (env or {}), text=True, **streams)
+        finally:
+            signal.signal(signal.SIGINT, previous)
 
     return call
 
