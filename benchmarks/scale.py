@@ -25,14 +25,14 @@ def data_file(case: str, clearing: float, faults: int) -> Path:
 
 def peers(_: int) -> str:
     rows = []
-    for case, clearing, repeat in (("case39", 0.35, 3), ("case118", 0.25, 1)):
+    for case, clearing, repeat in (("case39", 0.35, 7), ("case118", 0.25, 1)):
         data = data_file(case, clearing, 1)
         baseline = measure(GRID, data=data, repeat=repeat, **TRAPEZOID)
         runs = {
-            "plain (`none`)": measure(GRID, data=data, repeat=3, again=True, method="none"),
+            "plain (`none`)": measure(GRID, data=data, repeat=max(3, repeat), again=True, method="none"),
             "trapezoid, 10 ms, 3 s": baseline,
-            "default": measure(GRID, data=data, repeat=3, again=True),
-            "`--horizon 0`": measure(GRID, data=data, repeat=3, again=True, horizon=0),
+            "default": measure(GRID, data=data, repeat=max(3, repeat), again=True),
+            "`--horizon 0`": measure(GRID, data=data, repeat=max(3, repeat), again=True, horizon=0),
         }
         for name, run in runs.items():
             again = f"{seconds(run.again)} ({baseline.solve / run.again:.0f}×)" if run.again else ""
