@@ -64,10 +64,16 @@ class Collocation:
     """
 
     def __init__(
-        self, study: Study, scheme: Scheme, start: Array, courses: Sequence[tuple[Event, list[Stretch | Stage]]]
+        self,
+        study: Study,
+        scheme: Scheme,
+        start: Array,
+        courses: Sequence[tuple[Event, list[Stretch | Stage]]],
+        iterations: int,
     ) -> None:
         plant, self._study = study.plant, study
         self._scheme, self._scale = scheme, study.box.scale[plant.decisions :]
+        self._iterations = iterations
         self._timed: list[tuple[Stretch, SX]] = []
         self._ends: list[SX] = []
         variables, rows, self.box = [plant.point], list(study.steady.rows), study.steady.box(study.params, start)
@@ -181,7 +187,7 @@ class Collocation:
             | {
                 "tol": 1e-7,
                 "constr_viol_tol": 1e-9,
-                "max_iter": 300,
+                "max_iter": self._iterations,
                 "max_wall_time": min(1e9, max(0.01, self._study.oversight.time_left())),
             }
         }

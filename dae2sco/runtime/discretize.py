@@ -81,13 +81,6 @@ def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding
     events = [event for event in study.plant.events if event.name != UNDISTURBED]
     length = first_horizon(study, plain) if settings.horizon == "auto" else settings.horizon
     horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *calm_points(study)]
-    study.report("discretizing")
-    point, sketches = _start(study, events, points, horizon)
-    courses = [
-        (event, _parts(study, scheme, event, point, trial, length))
-        for event, trial in zip(events, sketches, strict=True)
-    ]
-    program, spare = Collocation(study, scheme, point, courses), 0.0
 
     def trials_at(where: Array) -> list[Trial]:
         return [study.attempt(event, where, horizon) for event in events]
@@ -95,37 +88,45 @@ def solve_discretized(study: Study, plain: Array, warm: Array | None) -> Finding
     def passes(where: Array) -> bool:
         return not any(trial.problem for trial in trials_at(where))
 
+    def at_fault() -> frozenset[str]:
+        return frozenset(trial.course.event.name for trial in trials_at(plain) if trial.problem)
+
+    study.report("discretizing")
+    # With no `always`, the optimum is at the edge of stability. The NLP is all but singular there, and must start near.
+    edge = None if study.plant.paths or passes(plain) else _moved_back(study, plain, points, passes)
+    point, sketches = _start(study, events, points if edge is None else [edge], horizon)
+    courses = [
+        (event, _parts(study, scheme, event, point, trial, length))
+        for event, trial in zip(events, sketches, strict=True)
+    ]
+    program, spare = Collocation(study, scheme, point, courses, 300 if edge is None else 30), 0.0
     for _ in range(3):
         study.report(f"solving for {len(program.start):,} variables")
         point, reason, solved = program.solve(spare)
-        if not solved:  # at the edge of stability it is all but singular, yet tends to end near the answer
-            near = study.steady.nearest(point, study.params) if reason != "Infeasible_Problem_Detected" else None
-            point = point if near is None else near
-        if not solved and near is None:
+        near = point if solved else study.steady.nearest(point, study.params)
+        if edge is None and (near is None or reason == "Infeasible_Problem_Detected"):
             status = "infeasible" if reason == "Infeasible_Problem_Detected" else "failed"
             raise UnsolvedError(status, f"IPOPT did not solve the discretized problem ({reason})")
-        trials, note = trials_at(point), "" if solved else "IPOPT stopped short of the optimum"
+        point = plain if near is None else near
+        trials = trials_at(point)
         failed = [trial for trial in trials if trial.problem]
         missed = max((-trial.lows.min(initial=0) for trial in failed), default=0.0)
-        if not (failed or solved) and (moved := _moved_back(study, plain, [point], passes)) is not None:
-            return _finding(
-                moved, trials_at(moved), length, f"{note}; this point is on the way from there to the plain one"
-            )
-        if not failed:
-            return _finding(point, trials, length, note)
-        if not (missed and all((trial.lows / trial.target.margins).min(initial=0) > -0.02 for trial in failed)):
+        if solved and not failed:
+            finding = _finding(point, trials, length, "")
+            return finding if finding.binding else replace(finding, binding=at_fault())
+        if not (solved and missed and all((trial.lows / trial.target.margins).min() > -0.02 for trial in failed)):
             break
         if settings.steps:
             return _finding(point, trials, length, f"off the grid's samples, a margin is missed by {missed:.2g}")
         spare += 1.2 * missed
-    moved = _moved_back(study, point, points, passes)
-    if moved is not None:
-        finding = _finding(moved, trials_at(moved), length, "the grid's answer fails a simulation, and was moved back")
-        return replace(finding, binding=frozenset(trial.course.event.name for trial in failed))
-    problem = f"{failed[0].course.event.name}: {failed[0].problem}"
-    raise UnsolvedError(
-        "failed", f"the answer on the grid fails a simulation ({problem}): raise the order or the steps"
-    )
+    moved = _moved_back(study, point, points, passes) if failed else _moved_back(study, plain, [point], passes)
+    if moved is None:
+        problem = f"{failed[0].course.event.name}: {failed[0].problem}"
+        raise UnsolvedError("failed", f"the grid's answer fails a simulation ({problem}): raise the order or the steps")
+    best = min([moved] if edge is None else [moved, edge], key=lambda where: study.steady.cost(where, study.params))
+    cause = "the grid's answer fails a simulation" if solved else "IPOPT stopped short of the optimum"
+    finding = _finding(best, trials_at(best), length, f"{cause}, so this point was found by bisection")
+    return replace(finding, binding=at_fault())
 
 
 def _moved_back(study: Study, point: Array, known: Sequence[Array], passes: Callable[[Array], bool]) -> Array | None:
