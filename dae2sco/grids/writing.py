@@ -4,10 +4,9 @@ import hashlib
 import json
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-
-import jinja2
+from typing import Any
 
 from dae2sco.errors import InputError, Location
 from dae2sco.files import check_replaceable, write_atomically
@@ -15,7 +14,7 @@ from dae2sco.grids.case import Notes
 from dae2sco.grids.data import as_json, member, references, study_data
 from dae2sco.grids.study import HORIZON, Study
 from dae2sco.language.text import read_text
-from dae2sco.resources import resource
+from dae2sco.templating import template
 
 _MARK = "# Written by dae2sco import"
 _STAMP = re.compile(re.escape(_MARK) + r" \(model (\w+), data (\w+)\).*\n")
@@ -62,15 +61,11 @@ def _texts(study: Study, model: Path) -> tuple[str, str]:
     # A few faults stand in the model, where they are easy to change.
     listed = {name: data.pop(name) for name in ("Fault", "Trip") if name in data and len(data[name]) <= _MOST_LISTED}
     sources = (study.case.path, study.choices.dynamics, study.choices.costs)
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(resource("templates")),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"members": _members, "number": lambda value: repr(float(value)).removesuffix(".0")}
-    body = environment.get_template("grid.dae.jinja").render(
+    filters: dict[str, Callable[..., Any]] = {
+        "members": _members,
+        "number": lambda value: repr(float(value)).removesuffix(".0"),
+    }
+    body = template("grid.dae.jinja", filters).render(
         study=study,
         choices=study.choices,
         data=data,

@@ -1,7 +1,9 @@
 """Puts a report's words, tables and charts on its page."""
 
 import re
+from collections.abc import Callable
 from itertools import count
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -14,8 +16,8 @@ from dae2sco.report import MARK, words
 from dae2sco.report.drawing import svg
 from dae2sco.report.findings import Findings
 from dae2sco.report.scenes import Scene
-from dae2sco.resources import resource
 from dae2sco.runtime.results import Solution
+from dae2sco.templating import template
 
 _MOST_SCENES = 2
 _MOST_PARAMS = 12
@@ -27,17 +29,12 @@ def _with_code(text: str) -> Markup:
 
 
 def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(resource("templates")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
     numbers = count()
-    environment.filters |= {"code": _with_code, "svg": lambda chart: Markup(svg(chart, f"chart {next(numbers)}"))}
-    return environment.get_template("report.html.jinja")
+    filters: dict[str, Callable[..., Any]] = {
+        "code": _with_code,
+        "svg": lambda chart: Markup(svg(chart, f"chart {next(numbers)}")),
+    }
+    return template("report.html.jinja", filters, autoescape=True)
 
 
 def _scenes(findings: Findings) -> list[dict[str, object]]:
