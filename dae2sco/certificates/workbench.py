@@ -123,8 +123,7 @@ class Bench:
             return Point(error.status, error.message)
 
     def nearest_to_guess(self, **params: Any) -> Point:
-        steady, values = self.solver.machinery.steady, self._params(params)
-        return self._point(steady.nearest(steady.box(values).start, values), params)
+        return self._point(self.solver.machinery.steady.nearest_to_guess(self._params(params)), params)
 
     def between(self, first: Any, second: Any, share: float) -> Point:
         if first.vector is None or second.vector is None:

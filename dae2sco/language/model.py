@@ -43,9 +43,6 @@ class Domain:
         return f"{name}[{self.keys[row]}]" if self.indexed else name
 
 
-SCALAR = Domain(((),))
-
-
 @dataclass(frozen=True, eq=False)
 class Declaration:
     """A named quantity.

@@ -37,7 +37,7 @@ def single_level(
 
 def _starts(study: Study, first: Sequence[Array]) -> Iterator[Array]:
     yield from first
-    calm = study.steady.nearest(study.box.start, study.params)
+    calm = study.steady.nearest_to_guess(study.params)
     if calm is not None:
         yield calm
 

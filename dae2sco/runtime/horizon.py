@@ -14,7 +14,7 @@ _CALM_SIZE = 40
 
 def calm_points(study: Study) -> list[Array]:
     """The feasible point nearest to the guesses, if there is one and it is cheap to find."""
-    calm = study.steady.nearest(study.box.start, study.params) if study.plant.size <= _CALM_SIZE else None
+    calm = study.steady.nearest_to_guess(study.params) if study.plant.size <= _CALM_SIZE else None
     return [] if calm is None else [calm]
 
 

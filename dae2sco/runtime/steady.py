@@ -91,6 +91,9 @@ class SteadyState:
         answer = self.program.solve(box, np.concatenate([params, [0.0], pull, target]))
         return answer.variables if answer.feasible else None
 
+    def nearest_to_guess(self, params: Array) -> Array | None:
+        return self.nearest(self.box(params).start, params)
+
     def worst(self, params: Array) -> Array | None:
         """The feasible point of the highest cost, if there is one. It tends to be the farthest from any limit."""
         answer = self.program.solve(
