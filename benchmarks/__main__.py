@@ -12,6 +12,7 @@ TABLES = {
     "traps": "paths",
     "paths": "paths",
     "field": "field",
+    "ranges": "ranges",
     "methods": "methods",
     "area": "methods",
     "peers": "scale",

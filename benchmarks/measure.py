@@ -29,6 +29,8 @@ class Run:
     megabytes: float = 0.0
     module_kilobytes: float = 0.0
     binding: int = 0
+    pieces: int = 0
+    values: dict[str, Any] = field(default_factory=dict)
     objectives: list[float | None] = field(default_factory=list)
 
     @property
@@ -82,7 +84,8 @@ def _run(
             solution = compiled.solve(executor=executor)
             fields |= solution.seconds | {"status": solution.status, "method": solution.method}
             fields |= {"objective": solution.objective, "stability_cost": solution.stability_cost or 0.0}
-            fields["path"] = solution.path
+            fields |= {"path": solution.path, "values": solution.values}
+            fields["pieces"] = sum(item.get("pieces", 0) for item in solution.disturbances.values())
             fields["binding"] = sum(item["binding"] for item in solution.disturbances.values())
             fields["again"] = compiled.solve(executor=executor).seconds["solve"] if again else 0.0
         fields["objectives"] = [compiled.solve(**params).objective for params in sweep]

@@ -6,6 +6,7 @@ text ─ language ─▶ Model ─ dynamics ─▶ System ─ certificates ─�
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -30,11 +31,15 @@ from dae2sco.dynamics.system import System
 from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, NoOptimumError, ProofError, UncertifiedError
 from dae2sco.files import write_generated
 from dae2sco.language.model import Model
+from dae2sco.language.scope import AS_A_DISTURBANCE
 from dae2sco.options import Options
 from dae2sco.parallel import Remote
 from dae2sco.problem import Problem, formulate
 from dae2sco.proof.conserved import with_conserved
+from dae2sco.runtime.model.arguments import param_vector
 from dae2sco.runtime.model.breakdown import BreakdownError
+from dae2sco.runtime.model.unmoved import moved_by
+from dae2sco.runtime.nlp.steady import UnsolvedError
 
 Report = Callable[[str], None]
 PathName = str | PathLike[str]
@@ -53,6 +58,22 @@ def analyse(model: Model) -> System:
     conserved, unheld = find_conserved(model)
     held = with_conserved(model, conserved)
     return System(held, find_shifts(held) if conserved else shifts, conserved, unheld)
+
+
+def require_unmoved(system: System) -> None:
+    """Refuses an uncertain value that moves the plain optimum, or the feasible point nearest to the guesses."""
+    if not system.model.uncertain:
+        return
+    steady = draft(system, Options(method="none")).functions.steady
+    plant, params = steady.plant, param_vector(steady.plant, {})
+    with np.errstate(all="ignore"):
+        points = [steady.nearest_to_guess(params)]
+        with suppress(UnsolvedError):
+            points.append(steady.optimum(params).variables)
+        faults = [moved_by(plant, point, params, steady.box(params).scale) for point in points if point is not None]
+    for place, cause in filter(None, faults):
+        item = system.model.declarations[plant.param_label(place).partition("[")[0]]
+        raise InputError(cause, item.location, "narrow its range" if "duration" in cause else AS_A_DISTURBANCE)
 
 
 def _searched(method: Method, optimiser: Optimiser) -> Certificate:
@@ -77,7 +98,9 @@ def certify(system: System, options: Options, report: Report = _quiet, deadline:
         raise UncertifiedError(unheld.cause, unheld.location, unheld.hint)
     method = method_named("lure" if options.facets != "exact" else options.method)
     method.applies(system, options)
-    optimiser = Optimiser(system, options, lambda: draft(system, replace(options, path="integrated")), report, deadline)
+    require_unmoved(system)
+    quick = replace(options, path="integrated")  # a search stretches a certificate over ranges as it does over params
+    optimiser = Optimiser(system, options, lambda: draft(system, quick, ranged=False), report, deadline)
     while True:  # `auto` has a few methods, and tries none twice
         report("searching for a certificate")
         try:
@@ -119,9 +142,9 @@ class Compiled:
         solution = self._module.solve(**params)
         return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
 
-    def simulate(self, solution: Any, disturbance: str, duration: float | None = None) -> Any:
+    def simulate(self, solution: Any, disturbance: str, duration: float | None = None, uncertain: Any = None) -> Any:
         """The module's `simulate`."""
-        return self._module.simulate(solution, disturbance, duration)
+        return self._module.simulate(solution, disturbance, duration, uncertain)
 
     def nlp(self, /, **params: Any) -> Any:
         """The module's `nlp`."""

@@ -46,10 +46,13 @@ class Call:
 
 
 class Statements:
-    """`sections` holds the calls under their headings; `sets` and `printer.data` what they refer to."""
+    """`sections` holds the calls under their headings; `sets` and `printer.data` what they refer to.
 
-    def __init__(self, model: Model, bare: bool = False) -> None:
-        names = Names(_RESERVED)
+    Unless they are `ranged`, uncertain values are declared as params.
+    """
+
+    def __init__(self, model: Model, bare: bool = False, ranged: bool = True) -> None:
+        names, self._ranged = Names(_RESERVED), ranged
         # Names that Python takes as they are come first, so that no other is renamed to one of them.
         order = sorted(model.declarations, key=lambda name: Names(_RESERVED).fresh(name) != name)
         self.identifiers = {name: names.fresh(name) for name in order}
@@ -101,7 +104,8 @@ class Statements:
         for part in ("lower", "upper", "guess"):
             if getattr(item, part) is not None and len(item.domain):
                 arguments.append(f"{part}={self.printer(getattr(item, part))}")
-        return Call(f"{self.identifiers[item.name]} = model.{item.kind}", [*arguments, f"line={item.location.line}"])
+        kind = item.keyword if self._ranged else item.kind
+        return Call(f"{self.identifiers[item.name]} = model.{kind}", [*arguments, f"line={item.location.line}"])
 
     def _relation(self, function: str, item: Constraint) -> Call:
         arguments = [quoted(item.label), self._over(item.domain, item.label), *map(self.printer, item.sides)]

@@ -16,11 +16,11 @@ from dae2sco.runtime.model.kernels import total
 from dae2sco.runtime.solver import Solver
 
 
-def draft(system: System, options: Options) -> Solver:
-    """Runs the same statements that a module would hold."""
+def draft(system: System, options: Options, ranged: bool = True) -> Solver:
+    """Runs the same statements that a module would hold. See `Statements` for `ranged`."""
     for found in iter_modules(regions.__path__):
         import_module(f"{regions.__name__}.{found.name}")
-    statements = Statements(system.model)
+    statements = Statements(system.model, ranged=ranged)
     body = [line for calls in statements.sections.values() for call in calls for line in call.lines()]
     scope: dict[str, Any] = {
         "ca": ca,

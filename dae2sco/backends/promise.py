@@ -15,7 +15,9 @@ def promise(problem: Problem) -> str:
         return "Nothing is proved: this method has no certificate."
     if problem.options.facets == "hull":
         return "Hull facets are a relaxation: each answer is a bound on the cost, not certified."
-    if why := unenclosed(problem):
+    if (why := unenclosed(problem)) and problem.system.model.uncertain:
+        return f"The uncertain values are only sampled, so no answer is certified: no path is enclosed, since {why}."
+    if why:
         return f"Recovery is not proved: the path into the certified set is integrated numerically, since {why}."
     proved = "Each solve encloses the path into the certified set, so a certified answer is proved to recover."
     if problem.options.path == "enclosed":

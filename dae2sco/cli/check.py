@@ -25,11 +25,11 @@ _MOST_NAMES = 8
 def check(inputs: Inputs, file: ModelFile) -> None:
     """Show errors, sizes, structure and the methods that apply."""
     with working() as report:
-        from dae2sco.compiler import analyse
+        from dae2sco.compiler import analyse, require_unmoved
 
         model, options = inputs.read(file, report)
         report("analysing the equations")
-        system = analyse(model)
+        require_unmoved(system := analyse(model))
         methods = _methods(system, options, report)
     heading = styled("no errors: ", "bold green") + styled(f"model {model.name}, in {file}")
     say(heading, _sizes(model), bullets("Structure:", _structure(system)), methods)
@@ -45,7 +45,8 @@ def _sizes(model: "Model") -> Table:
         "states": model.of_kind("state"),
         "algebraic variables": model.of_kind("algebraic"),
         "decisions": model.of_kind("decision"),
-        "params": model.of_kind("param"),
+        "params": model.params,
+        "uncertain values": model.uncertain,
         "inputs": model.of_kind("input"),
     }
     labelled: dict[str, Sequence[Equation | Constraint]] = {

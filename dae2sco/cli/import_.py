@@ -1,5 +1,6 @@
 """`dae2sco import`: writes a model and its data from grid files."""
 
+import math
 import shlex
 from enum import StrEnum
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dae2sco.cli.terminal import bullets, say, styled
+from dae2sco.errors import InputError
 
 if TYPE_CHECKING:
     from dae2sco.grids.study import Study
@@ -51,7 +53,12 @@ def import_(
     all_faults: Annotated[
         bool, typer.Option("--all-faults", help="A fault at each end of every branch that can be opened.")
     ] = False,
-    clearing: Annotated[float | None, typer.Option(metavar="S", help="How long a fault lasts. Default 0.1.")] = None,
+    clearing: Annotated[
+        str | None, typer.Option(metavar="S|LOW:HIGH", help="How long a fault lasts, or a range. Default 0.1.")
+    ] = None,
+    inertia: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="A range for one factor on every inertia, such as 0.9:1.1.")
+    ] = None,
     frequency: Annotated[float | None, typer.Option(metavar="HZ", help="Default: the RAW file's, or 60.")] = None,
     max_angle: Annotated[
         float | None, typer.Option(metavar="DEG", help="How far a rotor may swing from the centre of inertia.")
@@ -90,12 +97,16 @@ def import_(
     from dae2sco.grids.study import Choices, prepare
     from dae2sco.grids.writing import data_path, write
 
+    times = (None,) if clearing is None else _numbers("--clearing", clearing, "0.1, or 0.1:0.2", single=True)
+    factors = None if inertia is None else _numbers("--inertia", inertia, "0.9:1.1")
     choices = Choices(
         dynamics=dynamics,
         costs=costs,
         faults=tuple(fault or ()),
         all_faults=all_faults,
-        clearing=clearing,
+        clearing=times[-1],
+        shortest=times[0] if len(times) > 1 else None,
+        inertia=(factors[0], factors[1]) if factors else None,
         frequency=frequency,
         max_angle=max_angle,
         damping=damping,
@@ -115,6 +126,17 @@ def import_(
         *(bullets(heading, lines) for heading, lines in study.notes.by_heading().items()),
         styled(f"Next: dae2sco solve {shlex.quote(str(output))}"),
     )
+
+
+def _numbers(option: str, text: str, example: str, single: bool = False) -> tuple[float, ...]:
+    """The two ends of a range, or one number where that may be `single`."""
+    try:
+        numbers = tuple(map(float, text.split(":")))
+    except ValueError:
+        numbers = ()
+    if not ((single and len(numbers) == 1) or (len(numbers) == 2 and -math.inf < numbers[0] <= numbers[1] < math.inf)):
+        raise InputError(f"{option} cannot be '{text[:40]}'", hint=f"give the lower end of a range first: {example}")
+    return numbers
 
 
 def _summary(study: "Study") -> str:

@@ -54,7 +54,7 @@ def about_point(moved: Sequence[str], broken: Sequence[str]) -> list[Text]:
 
 
 def _blocks(found: "Margins") -> Iterator[RenderableType]:
-    from dae2sco.margin.wording import limit_text, present_text, standing
+    from dae2sco.margin.wording import limit_text, present_text, standing, values_text
     from dae2sco.runtime.nlp.steady import listed
 
     objective = "" if found.objective is None else f", where the objective is {found.objective:.7g}"
@@ -73,6 +73,11 @@ def _blocks(found: "Margins") -> Iterator[RenderableType]:
         )
     yield table
     notes = dict.fromkeys(f"not certified: {each.uncertified}" for each in found.disturbances if each.uncertified)
+    ranged = [f"{each.name}: at {values_text(each.uncertain)}" for each in found.disturbances if each.uncertain]
+    if ranged:
+        yield styled(
+            "\n".join(["each is at its worst uncertain values alone, not over their range", *ranged]), "yellow"
+        )
     groups: dict[str, list[str]] = {}
     for each in found.disturbances:
         if each.path:

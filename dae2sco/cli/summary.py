@@ -35,6 +35,8 @@ def solution_blocks(solution: "Solution", model: "Model | None") -> Iterator[Ren
         yield _outcomes(solution.outcomes)
     if solution.disturbances:
         yield _disturbances(solution.disturbances, solution.time_unit)
+    if ranged := {name: entry for name, entry in solution.disturbances.items() if "worst" in entry}:
+        yield _over_ranges(ranged)
     times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items())
     footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}; {times}"
     yield styled("\n".join([*wrap(f"auto chose {reason}" * bool(chosen), _NOTE_WIDTH), footer]), "dim")
@@ -139,6 +141,17 @@ def _disturbances(disturbances: Mapping[str, Mapping[str, Any]], unit: str) -> R
             styled("yes", "bold") if entry.get("binding") else "no",
         )
     return _cut(table, len(names) - MOST_ROWS, "disturbance")
+
+
+def _over_ranges(disturbances: Mapping[str, Mapping[str, Any]]) -> RenderableType:
+    from dae2sco.margin.wording import values_text
+
+    table = table_of("disturbance", "worst values", "range proved", "pieces", numeric=(2, 3))
+    for name in sorted(disturbances, key=lambda name: not disturbances[name]["binding"])[:MOST_ROWS]:
+        entry = disturbances[name]
+        proved = f"{math.floor(1e4 * entry['proved']) / 100:g}%"
+        table.add_row(styled(name), styled(values_text(entry["worst"])), proved, f"{entry['pieces']:,}")
+    return _cut(table, len(disturbances) - MOST_ROWS, "disturbance")
 
 
 def _outcomes(disturbances: Mapping[str, Mapping[str, Any]]) -> RenderableType:

@@ -56,7 +56,7 @@ def taylor_map(notation: Notation, system: System, options: Options, problem: Pr
 
 def _resolutions(system: System, options: Options, problem: Problem | None) -> Iterator[Line]:
     """The order and steps at the certified optimum, or at the plain one."""
-    solver = draft(system, replace(options, path="integrated"))
+    solver = draft(system, replace(options, path="integrated"), ranged=False)
     functions, plant = solver.functions, solver.functions.plant
     params, solution = param_vector(plant, {}), None
     if problem and problem.certificate.proves:

@@ -25,6 +25,8 @@ def _declared(notation: Notation, item: Declaration) -> Formula:
     if not size:
         return Formula((), f"{item.kind} {item.name}", "no members")
     name = notation.row(Ref(item.name, [0]))
+    if item.uncertain:
+        return Formula((name,), "uncertain", "; ".join(filter(None, ["any value in its range", note])))
     if item.values is not None:
         return equal(name, number(item.values[0]), item.kind, note)
     if item.definition is not None:

@@ -29,7 +29,7 @@ HORIZON = 3
 
 @dataclass(frozen=True)
 class Choices:
-    """The options of `dae2sco import`."""
+    """The options of `dae2sco import`. With a `shortest` one, `clearing` is the longest time of a range."""
 
     dynamics: Path | None = None
     costs: Path | None = None
@@ -47,6 +47,8 @@ class Choices:
     min_frequency: float | None = None
     min_voltage: float | None = None
     voltage_after: float | None = None
+    shortest: float | None = None
+    inertia: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,7 @@ def prepare(path: str | Path, choices: Choices) -> Study:
 def _check(choices: Choices) -> None:
     numbers = {
         "--clearing": (choices.clearing, "seconds, such as 0.1"),
+        "--inertia": (choices.inertia and choices.inertia[0], "factors, such as 0.9:1.1"),
         "--frequency": (choices.frequency, "hertz, such as 50"),
         "--max-angle": (choices.max_angle, "degrees, such as 100"),
         "--damping": (choices.damping, "D/M in 1/s, such as 1"),
@@ -166,6 +169,8 @@ def _check(choices: Choices) -> None:
         zero = value == 0 and option in ("--damping", "--voltage-after")
         if value is not None and not (isfinite(value) and (value > 0 or zero)):
             raise InputError(f"{option} cannot be {value:g}", hint=f"give a positive number: {unit}")
+    if choices.shortest is not None and choices.shortest < 0:
+        raise InputError(f"--clearing cannot be {choices.shortest:g}", hint="give seconds, such as 0.1:0.2")
     given = {option: value is not None for option, (value, _) in numbers.items()} | {
         "--fault": bool(choices.faults),
         "--all-faults": choices.all_faults,
@@ -250,7 +255,8 @@ def _note_dynamics(study: Study, notes: Notes) -> None:
         notes.warnings.append("There is no fault to ride through. Add --fault, --all-faults, --trip or --lose.")
     elif study.faults:
         default = "" if choices.clearing else "; see --clearing"
-        notes.assumed.append(f"Faults are bolted, three-phase, and cleared after {study.clearing:g} s{default}.")
+        time = f"{study.clearing:g}" if choices.shortest is None else f"{choices.shortest:g} to {study.clearing:g}"
+        notes.assumed.append(f"Faults are bolted, three-phase, and cleared after {time} s{default}.")
     far = f"a rotor {choices.max_angle or 180:g}° from the centre of inertia"
     notes.premises += [
         f"Out of step is {'two rotors 180° apart' if study.by_pairs else far}.",

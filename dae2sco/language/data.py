@@ -21,6 +21,7 @@ from dae2sco.language.tidying import spelt, tidied
 
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUES = ("const", "param")
+_OVERRIDDEN = (*_VALUES, "uncertain")  # a data file that is out of date must not narrow a range to one value
 BLANK = object()  # an empty cell, which is an error unless its row is outside the set of its column
 
 
@@ -66,7 +67,7 @@ class Data:
 
     def add_mapping(self, values: Mapping[str, Any], origin: str) -> None:
         for name, value in values.items():
-            self.add(str(name), Supply(_plain(value), lambda _: Location(origin)))
+            self.add(str(name), Supply(_plain(value), lambda _: Location(origin)), ("set", *_OVERRIDDEN))
 
     def add_file(self, path: Path) -> None:
         suffix = path.suffix.lower()
@@ -85,7 +86,7 @@ class Data:
         if parts is None:
             raise InputError(f"'{target}' is not a name or an element", place, "write name=1 or name[2]=1")
         value = _typed(value, place) if isinstance(value, str) else _plain(value)
-        self.add(parts[1], Supply(value if parts[2] is None else {parts[2]: value}, lambda _: place), _VALUES)
+        self.add(parts[1], Supply(value if parts[2] is None else {parts[2]: value}, lambda _: place), _OVERRIDDEN)
 
     def _is_header(self, cells: tuple[str, ...]) -> bool:
         """A line with one name on it may be a title, so it is left to the table reader."""

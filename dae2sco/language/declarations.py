@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from dae2sco.errors import InputError
-from dae2sco.language import arithmetic, scope, supplied
+from dae2sco.language import arithmetic, limits, scope, supplied
 from dae2sco.language.arithmetic import Lowered, Values
 from dae2sco.language.data import Data, Supply
 from dae2sco.language.lowering import Lowering
@@ -22,13 +22,17 @@ _VARIABLE = ("bounds", "guess")
 _PARTS = {
     "const": ("definition",),
     "param": ("definition", "bounds"),
+    "uncertain": ("bounds",),
     "input": ("definition",),
     "let": ("definition",),
     **dict.fromkeys(("decision", "state", "algebraic"), _VARIABLE),
 }
 _MISPLACED = {
     "definition": ("a value", "for a starting value write 'guess'; to fix it, write an equation or a constraint"),
-    "bounds": ("a range", "only params and variables have one; limit anything else with 'subject to'"),
+    "bounds": (
+        "a range",
+        "only params, uncertain values and variables have one; limit anything else with 'subject to'",
+    ),
     "guess": ("a guess", "only decisions, states and algebraic variables have one"),
 }
 
@@ -104,6 +108,7 @@ class Declarations:
     def __init__(self, lowering: Lowering, data: Data) -> None:
         self.lowering, self.scope, self.data = lowering, lowering.scope, data
         self.merged: dict[str, Any] = {}
+        self._uncertain = 0
 
     def read(self) -> None:
         for name in _in_order(self.data.statements):
@@ -160,8 +165,12 @@ class Declarations:
         kind = cast(Kind, node[0].text)
         for part, (what, hint) in _MISPLACED.items():
             if (found := node.part(part)) and part not in _PARTS[kind]:
+                hint = f"it has only a range: uncertain {name} in [low, high]" if node[0].text == "uncertain" else hint
                 raise found.error(f"the {noun(kind)} '{name}' cannot have {what}", hint)
         rows, relation = self.lowering.domain(node.part("domain"))
+        if node[0].text == "uncertain":
+            item = Declaration(name, "param", relation.domain, node[1].location, node.description, uncertain=True)
+            return Entry(self._ranged(item, node, rows, relation), relation)
         item = Declaration(name, kind, relation.domain, node[1].location, node.description)
         if kind in ("let", "input"):
             return self._defined(Entry(item, relation), node, rows)
@@ -172,6 +181,27 @@ class Declarations:
         if guess := node.part("guess"):
             item = replace(item, guess=self._value(name, guess[0], rows, relation, scope.GUESS).expr)
         return Entry(item, relation)
+
+    def _ranged(self, item: Declaration, node: Node, rows: Bindings, relation: Relation) -> Declaration:
+        """An element that an override gives a value has that value alone."""
+        bounds = node.part("bounds")
+        if not bounds or any(map(self.lowering.infinity, bounds.children)):
+            hint = f"write 'uncertain {item.name} in [low, high]', with two finite ends"
+            raise (bounds or node[1]).error(f"the uncertain value '{item.name}' has no finite range", hint)
+        self._uncertain += len(relation)
+        if self._uncertain > limits.UNCERTAIN:
+            cause = f"the model has more uncertain values than the limit of {limits.UNCERTAIN}"
+            raise node[1].error(cause, "let one uncertain factor scale many consts")
+        fixed = np.full(len(relation), np.nan)
+        for supply in reversed(self.data.supplies.get(item.name, [])):
+            fixed = np.where(np.isnan(fixed), supplied.values(item.name, supply, relation), fixed)
+            given = {key: float(value) for key, value in zip(item.domain.keys, fixed, strict=True) if value == value}
+            self.merged[item.name] = given if item.domain.indexed else given[""]
+        self._bounded(replace(item, values=fixed), bounds, rows, relation)
+        ends = (self._value(item.name, side, rows, relation, scope.RANGE).values for side in bounds.children)
+        low, high = (np.where(np.isnan(fixed), cast(Values, end), fixed) for end in ends)
+        lower, upper = (arithmetic.table(end).expr for end in (low, high))
+        return replace(item, values=np.clip(low / 2 + high / 2, low, high), lower=lower, upper=upper)
 
     def _defined(self, entry: Entry, node: Node, rows: Bindings) -> Entry:
         item, definition = entry.declaration, node.part("definition")
@@ -228,14 +258,14 @@ class Declarations:
 
     def _bounded(self, item: Declaration, bounds: Node, rows: Bindings, relation: Relation) -> Declaration:
         place = scope.RANGE if item.kind == "param" else scope.BOUND
-        exprs, limits = [], []
+        exprs, ends = [], []
         for side, sign in zip(bounds.children, (-1, 1), strict=True):
             if self.lowering.infinity(side) == -sign:
                 raise side.error(f"no value of '{item.name}' is within this bound", "write [-inf, inf] for no bounds")
             term = None if self.lowering.infinity(side) else self._value(item.name, side, rows, relation, place)
             exprs.append(term and term.expr)
-            limits.append(np.full(len(rows), sign * np.inf) if term is None or term.values is None else term.values)
-        lower, upper = limits
+            ends.append(np.full(len(rows), sign * np.inf) if term is None or term.values is None else term.values)
+        lower, upper = ends
         if (lower > upper).any():
             row = int((lower > upper).argmax())
             cause = f"the lower bound of {item.domain.label(item.name, row)}, {lower[row]:g}, is above the upper"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dae2sco.errors import warn
 from dae2sco.language import scope
 from dae2sco.language.expressions import Expr
 from dae2sco.language.lowering import Lowering
@@ -25,9 +26,18 @@ def disturbances(lowering: Lowering, blocks: Sequence[Node]) -> tuple[Disturbanc
     return tuple(family for block in blocks if len((family := _family(lowering, block)).domain))
 
 
+def _warn_of_ranges(block: Node) -> None:
+    for axis in domain.children if (domain := block.part("domain")) else ():
+        ends = axis[1].children if axis.kind == "axis" and len(axis.children) == 2 and axis[1].kind == "list" else ()
+        if len(ends) == 2 and not any(end.kind in ("STRING", "tuple") for end in ends):
+            cause = f"'{axis.written}' means these two values alone. For all between them, declare"
+            warn(f"{cause} 'uncertain {axis.written}'; to say that two are meant, write them in {{ }}", axis.location)
+
+
 def _family(lowering: Lowering, block: Node) -> Disturbance:
     name = block[0]
     rows, relation = lowering.domain(block.part("domain"))
+    _warn_of_ranges(block)
     lines = [child for child in block.children if child.kind in _PLACES]
     if not lines:
         raise name.error(f"the disturbance '{name.text}' is empty", "add a 'jump:', 'during …:' or 'after:' line")

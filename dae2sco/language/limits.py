@@ -11,3 +11,4 @@ DIGITS = 400  # of a number as written
 BITS = 4096  # of the numerator or denominator of an exact number
 DEGREE = 10_000  # of a power, times those of the powers around it
 INDEX = 10**15  # size of an integer member
+UNCERTAIN = 100  # values in a model

@@ -106,7 +106,7 @@ class Loops(ABC):
         codes = self.key([node], rows)
         for code in np.unique(codes[(codes % 1 != 0) | (np.abs(codes) > limits.INDEX)]):
             if not FIRST_LABEL <= code < 2 * FIRST_LABEL:
-                hint = "members are whole numbers up to 1e15, quoted labels, or tuples of those"
+                hint = "members are whole numbers up to 1e15, quoted labels, or tuples of those; a range is 'uncertain'"
                 raise node.error(f"'{node.written}' cannot be a member of a set", hint)
         return codes
 

@@ -172,7 +172,9 @@ class Lowering(Applying):
         if item.kind == "const" and item.values is not None:
             return Lowered(atom, atom, item.values[positions])
         if item.kind != "let" or entry.term is None:
-            return Lowered(atom, atom, None, {item.kind: Use(item.name, node)})
+            nominal = entry.term.uses.get("uncertain") if entry.term else None  # of an input
+            through = {"uncertain": Use(nominal.name, node)} if nominal else {}
+            return Lowered(atom, atom, None, through | {item.keyword: Use(item.name, node)})
         values = None if entry.term.values is None else entry.term.values[positions]
         uses = {kind: Use(use.name, node) for kind, use in entry.term.uses.items()}
         full = self._written_out(entry, positions)

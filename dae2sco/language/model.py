@@ -49,6 +49,7 @@ class Declaration:
 
     `values` are a const's, or a param's defaults. `definition` is a let's expression, or an input's nominal value
     (of consts, params and decisions). `lower`, `upper` and `guess` hold consts and params; a param's range, consts.
+    An `uncertain` value is a param to all but the solver; its `values` are the middle of its range.
     """
 
     name: str
@@ -61,6 +62,11 @@ class Declaration:
     lower: Expr | None = None
     upper: Expr | None = None
     guess: Expr | None = None
+    uncertain: bool = False
+
+    @property
+    def keyword(self) -> str:
+        return "uncertain" if self.uncertain else self.kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +177,15 @@ class Model:
     def of_kind(self, *kinds: Kind) -> list[Declaration]:
         """The declarations of these kinds, kind by kind."""
         return [item for kind in kinds for item in self.declarations.values() if item.kind == kind]
+
+    @property
+    def params(self) -> list[Declaration]:
+        """Those that a caller gives."""
+        return [item for item in self.of_kind("param") if not item.uncertain]
+
+    @property
+    def uncertain(self) -> list[Declaration]:
+        return [item for item in self.of_kind("param") if item.uncertain]
 
     def size(self, *kinds: Kind) -> int:
         return sum(len(item.domain) for item in self.of_kind(*kinds))

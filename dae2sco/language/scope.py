@@ -12,7 +12,12 @@ from dae2sco.language.syntax import Node
 from dae2sco.language.text import suggestion
 
 RESERVED = ("pi", "inf", *FUNCTIONS)
-_NOUNS = {"algebraic": "algebraic variable", "der": "derivative", "steady": "steady value"}
+_NOUNS = {
+    "uncertain": "uncertain value",
+    "algebraic": "algebraic variable",
+    "der": "derivative",
+    "steady": "steady value",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,31 +81,41 @@ class Place:
         for kind, (name, node) in sorted(term.uses.items(), key=lambda item: item[1].node.start):
             if kind not in self.kinds:
                 through = "" if name in (node.written, node.written.partition("[")[0]) else f" (through {node.written})"
-                hint = "only the values in a 'during' line, and 'always', may use t" if kind == "time" else self.hint
+                hint = _HINTS.get(kind, self.hint) if "param" in self.kinds or kind == "time" else self.hint
                 raise node.error(f"{self.name} cannot use the {noun(kind)} '{name}'{through}", hint)
         return term
 
 
-_FIXED = ("param", "decision")
+AS_A_DISTURBANCE = (
+    "let a disturbance bring it in: declare an input with one nominal value, use that in its place, "
+    "and write 'disturbance drift { after: INPUT = UNCERTAIN }'"
+)
+_HINTS = {
+    "time": "only the values in a 'during' line, and 'always', may use t",
+    "uncertain": "it would move the operating point. Write the end of its range that is worst, or state the limit "
+    f"with 'always'; or {AS_A_DISTURBANCE}",
+}
+_FIXED = ("param", "uncertain", "decision")
 _MOVING = (*_FIXED, "state", "algebraic", "input", "steady")
+_CERTAIN = tuple(kind for kind in _MOVING if kind != "uncertain")
 _NO_DERIVATIVE = "use the right-hand side of its equation instead"
 
 CONST = Place("a const", (), "a const is made of numbers and other consts; for anything else use 'let'")
 DEFAULT = Place("a param's default", (), "use numbers and consts; for a value that follows a param use 'let'")
-RANGE = Place("a param's range", (), "use numbers and consts")
+RANGE = Place("a range", (), "use numbers and consts")
 INDEX = Place("an index, a set or a filter", (), "these are fixed at compile time: use indices, numbers and consts")
 TABLE = Place("the x of a table", (), "use numbers and consts; to move a table, move its first argument")
 SETTING = Place("an option", (), "use numbers and consts")
 BOUND = Place("a bound", ("param",), "bounds hold consts and params; write anything else with 'subject to'")
-GUESS = Place("a guess", ("param",), "a guess holds consts and params")
+GUESS = Place("a guess", ("param", "uncertain"), "a guess holds consts and params")
 NOMINAL = Place("an input's nominal value", _FIXED, "use consts, params and decisions")
 DURATION = Place("a duration", _FIXED, "use consts, params and decisions")
 INPUT = Place("an input's value", (*_FIXED, "steady"), "for the value at the operating point, write steady(…)")
 TIMED_INPUT = Place(INPUT.name, (*INPUT.kinds, "time"), INPUT.hint)
 JUMP = Place("a jump", _MOVING, _NO_DERIVATIVE)
 EQUATION = Place("an equation", (*_MOVING, "der"), "")
-OBJECTIVE = Place("the objective", _MOVING, "derivatives are zero at the operating point")
-CONSTRAINT = Place("a constraint", _MOVING, OBJECTIVE.hint)
+OBJECTIVE = Place("the objective", _CERTAIN, "derivatives are zero at the operating point")
+CONSTRAINT = Place("a constraint", _CERTAIN, OBJECTIVE.hint)
 ALWAYS = Place("'always'", (*_MOVING, "time"), _NO_DERIVATIVE)
 REGION = Place("a region", _MOVING, _NO_DERIVATIVE)
 LYAPUNOV = Place("a Lyapunov function", _MOVING, _NO_DERIVATIVE)

@@ -23,7 +23,7 @@ _BLOCK = re.compile(r"(?:^|;) *(?:disturbance +\w|certificate$)")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _STATEMENTS = (
     *("model", "data", "set", "const", "param", "decision", "state", "algebraic", "input", "let"),
-    *("minimize", "maximize", "subject to", "always", "disturbance", "certificate", "time", "caveat"),
+    *("minimize", "maximize", "subject to", "always", "disturbance", "certificate", "time", "caveat", "uncertain"),
 )
 _UNITS = {
     prefix + unit

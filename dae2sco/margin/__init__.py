@@ -41,6 +41,8 @@ class Margins:
         entries = [asdict(margin) for margin in self.disturbances]
         for entry in entries:
             entry["measure"] = entry["measure"] or None
+            if not entry["uncertain"]:
+                del entry["uncertain"]
         return vars(self) | {"disturbances": {entry.pop("name"): entry for entry in entries}}
 
 
@@ -65,7 +67,7 @@ def margins(
         for event in finder.events:
             if problem := case.functions.contingencies[event].undefined(point.vector, case.params):
                 raise Dae2scoError(problem)
-        found = tuple(finder.margin(event) for event in finder.events)
+        found = tuple(finder.margin(finder.worst(event)) for event in finder.events)
     objective = case.plant.model.sense * case.functions.steady.cost(point.vector, case.params)
     return Margins(
         at,

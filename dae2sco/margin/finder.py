@@ -1,7 +1,7 @@
 """Tries disturbances of any size at one operating point, by simulation and against the certificate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,14 @@ from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.resized import measure_of, resized
 from dae2sco.runtime.check.final import Claim, Evidence, FinalCheck, Rejection
 from dae2sco.runtime.check.verdict import INTEGRATED, Verdict
+from dae2sco.runtime.model.arguments import worst_values
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.results import Solution
 from dae2sco.runtime.search.horizon import calm_points
 from dae2sco.runtime.search.instance import Instance
+from dae2sco.runtime.search.worst_case import Scan, scaled, scanning
 from dae2sco.runtime.simulation.contingency import FULL, Contingency
 from dae2sco.runtime.simulation.trial import Horizon, attempt
 
@@ -31,6 +33,7 @@ class Margin:
 
     One with neither has the size 1 alone, which passes or fails. `certified` is None where `uncertified` says why.
     It is proved only if its `path` is "enclosed"; where that is "integrated", `unenclosed` says why.
+    All this is at the `uncertain` values alone, which are the worst that were found.
     """
 
     name: str
@@ -41,6 +44,7 @@ class Margin:
     uncertified: str = ""
     path: str | None = None
     unenclosed: str = ""
+    uncertain: dict[str, float] = field(default_factory=dict)
 
 
 class MarginFinder:
@@ -52,6 +56,29 @@ class MarginFinder:
         stated = case.options.horizon if case.options.method in ("simulate", "discretize", "none") else "auto"
         nearby = {"method": "simulate", "pieces": [{"kind": "nearby", "horizon": stated}], "piece_of": {}}
         self._simulation, self._stated = case.instance(case.functions.basins(nearby), point), stated
+        self._worst: dict[str, Event] = {}
+
+    def worst(self, event: Event) -> Event:
+        """A disturbance at its worst uncertain values: those of the solution, or else those that a scan finds."""
+        if event.axes and event.name not in self._worst:
+            scan = Scan(event.name, self.point, Horizon(self.watched))
+            stated = worst_values(event, self._solution) if self._solution else ()
+            self._worst[event.name] = event.at(stated or scanning(self._simulation).perform(scan).values)
+        return self._worst.get(event.name, event)
+
+    def params(self, event: Event) -> Array:
+        return np.asarray(event.laid_over(self.case.params))
+
+    def reserve(self, event: Event, most: float) -> float:
+        """About how many times as severe a disturbance can be in a simulation, up to `most`."""
+        low, high, horizon = 0.0, most, Horizon(self.watched)
+        for size in (most, *[None] * 8):
+            size = size or (low + high) / 2
+            failed = self._simulation.attempt(event, self.point, horizon, scaled(event, size)).problem
+            low, high = (low, size) if failed else (size, high)
+            if low == high:
+                break
+        return low
 
     @cached_property
     def _proofs(self) -> list[Instance]:
@@ -67,7 +94,7 @@ class MarginFinder:
 
     def rest(self, event: Event) -> Target:
         """The equilibrium after a disturbance, with no certificate."""
-        return self.case.functions.bare.at(event, self.point, self.case.params, self._simulation.box.scale)
+        return self.case.functions.bare.at(event, self.point, self.params(event), self._simulation.box.scale)
 
     @cached_property
     def settling(self) -> tuple[float, bool]:
@@ -111,7 +138,7 @@ class MarginFinder:
 
     def _contingency(self, event: Event, size: float | None) -> Contingency:
         contingency = self.case.functions.contingencies[event]
-        return contingency if size is None else resized(contingency, size, self.point, self.case.params)
+        return contingency if size is None else resized(contingency, size, self.point, self.params(event))
 
     def simulated(self, event: Event, size: float | None = None) -> str:
         """What goes wrong in a simulation; nothing if the system rides through."""
@@ -120,20 +147,21 @@ class MarginFinder:
 
     def evidence(self) -> tuple[Instance, Evidence | Rejection]:
         """The whole final check of the point, under the first certificate that passes it, or else under the first."""
-        tried = []
+        tried, worst = [], {event.name: self.worst(event).values for event in self.events}
         for instance in self._proofs:
-            tried.append((instance, instance.check.evidence(self.point, self._horizon)))
+            tried.append((instance, instance.check.evidence(self.point, self._horizon, (), worst)))
             if not isinstance(tried[-1][1], Rejection):
                 return tried[-1]
         return tried[0]
 
     def duration(self, event: Event) -> float:
-        return float(self._contingency(event, None).times(self.point, FULL, self.case.params)[-1][0])
+        return float(self._contingency(event, None).times(self.point, FULL, self.params(event))[-1][0])
 
     def margin(self, event: Event, certify: bool = True) -> Margin:
         """The certified limit is sought under the simulated one, so that it is above no size that was seen to fail."""
         self.case.report(f"finding the limit of {event.name}")
         measure = measure_of(event, self.case.gains)
+        values = dict(zip(map(self.case.plant.param_label, event.axes), event.values, strict=True))
         present = self.duration(event) if measure == "duration" else 1.0
         unit = present if present > 1e-4 * self.settling[0] else max(present, self.settling[0] / 50)
         resolution = _RESOLUTION if measure == "duration" else np.inf
@@ -143,10 +171,11 @@ class MarginFinder:
         else:
             simulated = _outcome(self.simulated(event))
         if isinstance(proof, str):
-            return Margin(event.name, measure, present, simulated, None, proof)
+            return Margin(event.name, measure, present, simulated, None, proof, uncertain=values)
 
         def verdict(check: FinalCheck, size: float | None) -> Verdict:
-            return check.verdict(Claim(event.name, self.point, self._horizon), self._contingency(event, size))
+            claim = Claim(event.name, self.point, self._horizon, event.values, event.values)
+            return check.verdict(claim, self._contingency(event, size))
 
         if measure:
             quick = FinalCheck(proof, proof.workers, proof.functions.encloser, INTEGRATED)
@@ -156,7 +185,8 @@ class MarginFinder:
             last = Verdict(simulated.cause) if simulated.cause else verdict(proof.check, None)
             certified = _outcome(last.problem)
         path = None if last.problem else last.path
-        return Margin(event.name, measure, present, simulated, certified, "", path, last.unenclosed if path else "")
+        why = last.unenclosed if path else ""
+        return Margin(event.name, measure, present, simulated, certified, "", path, why, values)
 
 
 def _confirmed(verdict: Callable[[float], Verdict], limit: Limit, present: float) -> tuple[Limit, Verdict]:

@@ -47,8 +47,9 @@ def checked_again(
             unstated = case.params.size and not result.params
             hint = "the result holds no params; give those that it was solved for with --set" if unstated else ""
             raise ProofError(f"the answer in {file} is rejected: {evidence}", hint=hint)
-        assert isinstance(evidence, Certified)
         found = described(instance, point, Finding(evidence))
+        if not isinstance(evidence, Certified):
+            raise ProofError(f"the answer in {file} is not proved: {found.message}")
         assert found.objective is not None
         tolerance = _SAME * max(abs(found.objective), instance.cost_size(point))
     if result.objective is not None and not math.isclose(result.objective, found.objective, abs_tol=tolerance):

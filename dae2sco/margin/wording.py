@@ -1,10 +1,15 @@
 """Margins in words. A limit is rounded down, so that the figure shown is one that passes."""
 
+from collections.abc import Mapping
 from decimal import ROUND_FLOOR, Context, Decimal
 
 from dae2sco.margin.bisection import Limit
 from dae2sco.margin.finder import Margin, MarginFinder
 from dae2sco.runtime.check.verdict import ENCLOSED
+
+
+def values_text(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
 
 
 def present_text(margin: Margin, unit: str) -> str:

@@ -52,6 +52,14 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Ribbon:
+    x: Array
+    low: Array
+    high: Array
+    colour: str
+
+
+@dataclass(frozen=True)
 class Chart:
     """`region` is the outline of a proved set, `proved` a band of y that is one, and `limit` a level of y.
 
@@ -69,6 +77,7 @@ class Chart:
     region: Array | None = None
     logarithmic: bool = False
     height: float = 2.35
+    ribbons: Sequence[Ribbon] = ()
 
 
 def padded(values: Array, share: float = 0.07) -> Range:
@@ -116,6 +125,8 @@ def _draw(axes: Any, chart: Chart) -> None:
         axes.axhline(chart.limit, color=PROVED if chart.proved else INK, linewidth=1, linestyle="--")
     if chart.region is not None:
         axes.fill(*chart.region.T, facecolor=(PROVED, 0.17), edgecolor=PROVED, linewidth=1.1)
+    for ribbon in chart.ribbons:
+        axes.fill_between(ribbon.x, ribbon.low, ribbon.high, color=ribbon.colour, alpha=0.2, linewidth=0)
     for curve in chart.curves:
         axes.plot(*_thinned(curve), curve.style, color=curve.colour, markersize=5.5, markeredgewidth=1.2)
 

@@ -78,21 +78,21 @@ class Findings:
         self.case.report("simulating the plain optimum")
         events = sorted(plain.events, key=self._urgency)
         most = _MOST_TRIED if self.case.plant.size <= _MOST_MEASURED else MOST_DISTURBANCES
-        return {event.name: plain.simulated(event) for event in events[:most]}
+        return {event.name: plain.simulated(plain.worst(event)) for event in events[:most]}
 
     @cached_property
     def worst(self) -> list[Event]:
         """Those that bind, then those that the plain optimum fails, then the slowest to recover."""
         events = [event for event in self.case.plant.events if event.name in self.failures]
         events.sort(key=lambda event: (self._urgency(event)[0], not self.failures[event.name], self._urgency(event)))
-        return events[:MOST_DISTURBANCES]
+        return [list(self.finders.values())[-1].worst(event) for event in events[:MOST_DISTURBANCES]]
 
     def outcome(self, event: Event) -> DisturbanceSummary:
         *_, finder = self.finders.values()
         entry = self.solution.disturbances.get(event.name, {})
         seconds = entry.get("horizon") if self.solution.status == "certified" else None
         return DisturbanceSummary(
-            event.name,
+            event.label,
             finder.duration(event),
             measure_of(event, self.case.gains),
             bool(entry.get("binding")),

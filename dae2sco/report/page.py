@@ -51,10 +51,8 @@ def _scenes(findings: Findings) -> list[dict[str, object]]:
 
 
 def _params(case: Prepared) -> list[str]:
-    labels = [
-        item.domain.label(item.name, row) for item in case.model.of_kind("param") for row in range(len(item.domain))
-    ]
-    scalars_first = sorted(zip(labels, case.params, strict=True), key=lambda pair: ("[" in pair[0], not pair[1]))
+    labels = [item.domain.label(item.name, row) for item in case.model.params for row in range(len(item.domain))]
+    scalars_first = sorted(zip(labels, case.params, strict=False), key=lambda pair: ("[" in pair[0], not pair[1]))
     shown = [f"{label} = {value:.6g}" for label, value in scalars_first[:_MOST_PARAMS]]
     return shown + [f"and {len(labels) - len(shown):,} more"] * (len(labels) > len(shown))
 

@@ -46,12 +46,12 @@ def sampled(case: Prepared, at: str, name: str | None, duration: float | None) -
     with np.errstate(all="ignore"):
         point, solution, refusal = _point(case, at)
         finder = MarginFinder(case, point.vector, solution)
-        event = _telling(finder, solution) if name is None else events[name]
-        if problem := case.functions.contingencies[event].undefined(point.vector, case.params):
+        event = finder.worst(_telling(finder, solution) if name is None else events[name])
+        if problem := case.functions.contingencies[event].undefined(point.vector, finder.params(event)):
             raise Dae2scoError(problem)
         trace = traced(finder, event, finder.watched if duration is None else duration, _MOST_LEGS)
         header, rows = _table(finder, trace)
-    return Samples(event.name, point, refusal, header, rows, trace.problem)
+    return Samples(event.label, point, refusal, header, rows, trace.problem)
 
 
 def _point(case: Prepared, at: str) -> tuple[OperatingPoint, Solution | None, str]:
@@ -66,7 +66,7 @@ def _point(case: Prepared, at: str) -> tuple[OperatingPoint, Solution | None, st
 def _telling(finder: MarginFinder, solution: Solution | None) -> Event:
     entries = solution.disturbances if solution else {}
     binding = (event for event in finder.events if entries.get(event.name, {}).get("binding"))
-    return next(binding if entries else filter(finder.simulated, finder.events), finder.events[0])
+    return next(binding if entries else filter(finder.simulated, map(finder.worst, finder.events)), finder.events[0])
 
 
 def _table(finder: MarginFinder, trace: Trace) -> tuple[list[str], Array]:

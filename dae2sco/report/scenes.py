@@ -1,12 +1,13 @@
 """One disturbance in pictures: the trajectories of both optima, V against its level, and a phase portrait."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dae2sco.margin.finder import MarginFinder
 from dae2sco.report.drawing import INK, MEMBERS, PLAIN, PROVED, STABLE, Chart, Line, Range, padded
+from dae2sco.report.ranges import family, reserves, ribbons
 from dae2sco.report.slices import Slice
 from dae2sco.report.traces import (
     MOST_CURVES,
@@ -61,6 +62,7 @@ class Scene:
         *_, self._main = self._traces.values()
         self._turns = turning_points(self._main, self._scale)
         self._end = self._window(seconds)
+        self._others = family(self._finder, event, self._end)
 
     def _window(self, seconds: float) -> float:
         """The time by which a trajectory that recovers has all but settled, and one that does not has gone astray."""
@@ -74,6 +76,9 @@ class Scene:
         return float(min(max(end, 2 * cleared), cleared + seconds)) or seconds or 1.0
 
     def rows(self) -> Iterator[ChartRow]:
+        for label, chart in reserves(self._finder, self._event):
+            note = "By simulation: how many times as strong, or for a fault as long, it can be. The dot is the worst."
+            yield ChartRow(f"Margin over the range of {label}", [Panel(chart)], note)
         named = [name for name in named_in_goals(self._finder.case.model) if self._moves(name)][:_MOST_NAMED]
         others = [name for name in liveliest(self._plant, self._main, self._scale) if name not in named]
         yield from map(self._family, named + others[: max(1, _MOST_FAMILIES - len(named))])
@@ -101,25 +106,35 @@ class Scene:
         low, high = padded(everything)
         return (low, high) if high - low < 1.5 * (most - least) else padded(np.clip(everything, least, most), 0.04)
 
-    def _against_time(self, values: Mapping[str, Array], label: str, limit: float | None = None) -> list[Panel]:
-        """A chart for each optimum on the same axes, with a curve for each column of its values."""
-        shown = {side: each[self._traces[side].until(self._end)] for side, each in values.items()}
-        low, high = self._range(shown)
+    def _against_time(
+        self, read: Callable[[MarginFinder, Trace], Array], label: str, limit: float | None = None
+    ) -> list[Panel]:
+        """A chart for each optimum on the same axes, with a curve for each column of what is `read` from its trace."""
+        shown = {side: read(self._finders[side], t)[t.until(self._end)] for side, t in self._traces.items()}
+        others, (*_, main) = [read(self._finder, trace) for trace in self._others], shown
+        low, high = self._range(shown | {main: np.vstack([shown[main], *others])})
         span = (low, high) if limit is None else (min(low, limit - 0.05 * (high - limit)), high)
         panels = []
         for side, each in shown.items():
             trace, colours = self._traces[side], MEMBERS if each.shape[1] > 1 else [_COLOURS[side]]
             curves = [Line(trace.times[: len(each)], y, colour) for y, colour in zip(each.T, colours, strict=False)]
-            panels.append(
-                Panel(Chart(curves, self._time, label, (0, self._end), span, trace.cleared, limit), side=side)
-            )
+            chart = Chart(curves, self._time, label, (0, self._end), span, trace.cleared, limit)
+            if others and side == main:
+                chart = replace(
+                    chart,
+                    ribbons=ribbons([trace, *self._others], [read(self._finder, trace), *others], self._end, colours),
+                )
+            panels.append(Panel(chart, side=side))
         return panels
 
-    def _values(self, name: str) -> dict[str, Array]:
-        """A variable or a let at each optimum, with a column for each member."""
+    def _read(self, name: str, finder: MarginFinder, trace: Trace) -> Array:
+        """A variable or a let, with a column for each member."""
         if name in self._plant.slices:
-            return {side: trace.relative[:, self._plant.slices[name]] for side, trace in self._traces.items()}
-        return {side: lets_along(self._finders[side], trace, [name])[name] for side, trace in self._traces.items()}
+            return trace.relative[:, self._plant.slices[name]]
+        return lets_along(finder, trace, [name])[name]
+
+    def _values(self, name: str) -> dict[str, Array]:
+        return {side: self._read(name, self._finders[side], trace) for side, trace in self._traces.items()}
 
     def _moves(self, name: str) -> bool:
         return any((np.ptp(each, axis=0) > 1e-9 * np.abs(each[0])).any() for each in self._values(name).values())
@@ -133,10 +148,11 @@ class Scene:
         ]
         place = self._plant.slices.get(name)
         shifted = self._shifted([place.start + row for row in members]) if place else ""
+        banded = f"The band holds {len(self._others)} trajectories from all over the range." * bool(self._others)
         return ChartRow(
             f"{name} ({quantity.description})" if quantity.description else name,
-            self._against_time({side: each[:, members] for side, each in values.items()}, name),
-            shifted + f"The {MOST_CURVES} of {count:,} that move most." * (count > MOST_CURVES),
+            self._against_time(lambda finder, trace: self._read(name, finder, trace)[:, members], name),
+            shifted + f"The {MOST_CURVES} of {count:,} that move most. " * (count > MOST_CURVES) + banded,
             legend * (len(members) > 1),
         )
 
@@ -144,9 +160,9 @@ class Scene:
         rest = self._finder.rest(self._event).margins
         shares = self._main.margins[1:] / np.maximum(np.abs(rest), 1e-12)
         row = int(shares.min(axis=0).argmin())
-        values = {side: trace.margins[:, [row]] for side, trace in self._traces.items()}
+        panels = self._against_time(lambda _, trace: trace.margins[:, [row]], "room", 0.0)
         note = "Of the `always` constraints, this one comes nearest to its limit. Below the dashed line it is broken."
-        return ChartRow(f"Room left in {self._plant.path_label(row)}", self._against_time(values, "room", 0.0), note)
+        return ChartRow(f"Room left in {self._plant.path_label(row)}", panels, note)
 
     def _inside(self, target: Target) -> tuple[Array, int | None]:
         """V over the recovery, and the first sample of the trace that is in the set."""

@@ -35,6 +35,7 @@ class Trace:
     cleared: float
     recovery: int
     problem: str
+    params: Array
 
     def until(self, time: float) -> slice:
         return slice(0, int(np.searchsorted(self.times, time, "right")) + 1)
@@ -64,7 +65,7 @@ def traced(finder: MarginFinder, event: Event, seconds: float, legs: int = 400) 
     samples = np.vstack(states)
     relative = samples - (samples - steady)[:, list(plant.anchors)] @ plant.shifts.T
     columns = np.concatenate(times), samples, relative, np.vstack(margins), np.array(inputs)
-    return Trace(*columns, target.rest, finder.duration(event), recovery, problem)
+    return Trace(*columns, target.rest, finder.duration(event), recovery, problem, target.params)
 
 
 def lets_along(finder: MarginFinder, trace: Trace, names: Sequence[str]) -> dict[str, Array]:
@@ -74,7 +75,7 @@ def lets_along(finder: MarginFinder, trace: Trace, names: Sequence[str]) -> dict
     lets = ca.substitute(lets, [plant.derivatives], [plant.rates[: plant.states, 0]]) if lets else []
     kernel = Kernel.of([stacked([plant.time, plant.state, plant.inputs]), plant.point, plant.params], lets)
     samples = np.column_stack([trace.times, trace.states, trace.inputs])
-    return dict(zip(names, kernel.along(samples, finder.point, finder.case.params), strict=True)) if lets else {}
+    return dict(zip(names, kernel.along(samples, finder.point, trace.params), strict=True)) if lets else {}
 
 
 def named_in_goals(model: Model) -> list[str]:

@@ -7,6 +7,7 @@ from dae2sco import proof
 from dae2sco.margin.prepared import Prepared
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
 from dae2sco.runtime.nlp.steady import listed
+from dae2sco.runtime.outcome import ranges_text
 from dae2sco.runtime.results import Solution
 
 _CLAIMS = {"converges": "recover from every disturbance", "bounded": "stay near its equilibrium"}
@@ -63,7 +64,8 @@ def premium(solution: Solution) -> tuple[str, str]:
 def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, total: int) -> list[str]:
     """Paragraphs. `failing` are the disturbances that the plain optimum does not survive, of those `tried`."""
     paragraphs = []
-    if solution.status in ("certified", "simulated"):
+    ranged = any("worst" in entry for entry in solution.disturbances.values())
+    if solution.status == "certified" or (solution.status == "simulated" and not ranged):
         each = "its one disturbance" if total == 1 else f"each of its {total:,} disturbances"
         does = {
             "converges": "returns to its equilibrium after",
@@ -73,6 +75,7 @@ def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, 
         binding = _names([name for name, entry in solution.disturbances.items() if entry["binding"]])
         paragraphs.append(
             (f"At the stable optimum the system {does} {each}." if total else "The model has no disturbances.")
+            + f" That holds for every value of {ranges_text(case.plant)}." * ranged
             + f" What keeps it from a better objective is {binding}." * bool(binding)
         )
     else:
@@ -123,7 +126,7 @@ def unproved(case: Prepared, solution: Solution, criterion: str) -> list[str]:
     elif not solution.values:
         lines.append("That no stable operating point exists. The search is local, and a certificate is cautious.")
     elif solution.status != "certified":
-        lines.append(f"Nothing about stability: {case.unproved}.")
+        lines.append(f"Nothing about stability: {case.unproved or 'not all of the range is covered'}.")
     if criterion:
         lines.append(f"“Survives” and “simulated” mean only that {criterion}.")
     if solution.values:

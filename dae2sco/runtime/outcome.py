@@ -1,15 +1,19 @@
 """A solve's outcome as a `Solution`: its status, its message and its figures."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from dae2sco.runtime.bounds.tube import UNSLOPED
 from dae2sco.runtime.check.final import Certified
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS
+from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS, Plant
 from dae2sco.runtime.nlp.steady import listed
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.worst_case import WorstCase
 
 _MESSAGES = {
     "simulated": "it rides through every disturbance up to the horizon; nothing is proved",
@@ -26,6 +30,31 @@ def _at(instance: Instance, point: Array, plain: Array, status: str, message: st
     return replace(solution, plain_objective=instance.objective(least), stability_cost=cost - least)
 
 
+def ranges_text(plant: Plant) -> str:
+    axes = sorted({axis for event in plant.events for axis in event.axes})
+    ends = zip(axes, *plant.ends(axes), strict=True)
+    return listed([f"{plant.param_label(axis)} in [{low:.7g}, {high:.7g}]" for axis, low, high in ends], 6)
+
+
+def _sampled(instance: Instance, finding: Finding) -> str:
+    """Why a model with uncertain values is not certified, by the disturbance that is least proved."""
+    name = min(instance.ranged, key=lambda name: finding.evidence.verdicts[name].share)
+    verdict, count = finding.evidence.verdicts[name], len(finding.scans[name].tried) if name in finding.scans else 1
+    percent, subject = np.floor(1e4 * verdict.share) / 100, "the point itself" if name == UNDISTURBED else name
+    return (
+        f"it rides through at the {count} values that were tried of {ranges_text(instance.plant)}, which is no proof; "
+        f"for {subject}, {percent:g}% of the range is proved, since {verdict.unenclosed}"
+    )
+
+
+def _over_range(instance: Instance, name: str, finding: Finding) -> dict[str, Any]:
+    verdict, scan = finding.evidence.verdicts[name], finding.scans.get(name, WorstCase((), False))
+    labels = [instance.plant.param_label(axis) for axis in instance.events[name].axes]
+    entry = {"worst": dict(zip(labels, scan.values, strict=False)), "proved": verdict.share, "pieces": verdict.pieces}
+    tried = {label: [values[axis] for values in sorted(scan.tried)] for axis, label in enumerate(labels)}
+    return entry | ({"tried": tried} if verdict.share < 1 else {})
+
+
 def described(instance: Instance, plain: Array, finding: Finding | None) -> Solution:
     if finding is None:
         message = "the optimum without the disturbances, which were not checked"
@@ -34,8 +63,9 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
     if isinstance(evidence, Certified):
         claim = "converges" if all(item.claim == "converges" for item in evidence.verdicts.values()) else "bounded"
         message = f"{'proved' if evidence.path == ENCLOSED else 'found'} to {_CLAIMS[claim]} after every disturbance"
+        message += f", for every value of {ranges_text(instance.plant)}" * bool(instance.ranged)
     else:
-        message = _MESSAGES[evidence.status]
+        message = _sampled(instance, finding) if instance.ranged else _MESSAGES[evidence.status]
     drift = max((verdict.drift for verdict in evidence.verdicts.values()), key=abs, default=0.0)
     if claim and drift:
         unit = instance.plant.model.time_unit
@@ -55,6 +85,7 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
             "horizon": verdict.elapsed if settings.horizon == "auto" else settings.horizon,
             "binding": name in finding.binding,
         }
+        | (_over_range(instance, name, finding) if name in instance.ranged else {})
         for name, verdict in evidence.verdicts.items()
         if name != UNDISTURBED
     }

@@ -20,7 +20,8 @@ class Solution:
     `values` has each decision, state and algebraic variable at the operating
     point, and `params` each param: a number, or a dict by member. `disturbances` has, for each, the Lyapunov
     function's `value` and the `level` that it is below, `horizon` after clearing in the model's `time_unit`, and
-    whether it is `binding`.
+    whether it is `binding`. One with uncertain values also has the `worst` of them, the share of their box that is
+    `proved`, in how many `pieces`, and unless that is all, the values that were `tried`.
     `plain_objective` is the optimum without the disturbances, and `stability_cost` how much worse this one is.
     `optimal` says whether the search found nothing left to gain. If not, the message says why it stopped short.
     `caveats` are the model's own words on what it leaves out of the real system.

@@ -12,10 +12,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.arguments import param_vector, point_vector, seconds_given, unknown_name
+from dae2sco.runtime.model.arguments import param_vector, point_vector, seconds_given, unknown_name, worst_values
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.builder import Builder
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.kernels import Kernel
 from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
 from dae2sco.runtime.nlp.steady import UnsolvedError
@@ -26,6 +26,7 @@ from dae2sco.runtime.search.direct import RESERVE, single_level
 from dae2sco.runtime.search.instance import Functions, Instance, SolveOptions
 from dae2sco.runtime.search.screening import Screener
 from dae2sco.runtime.search.strategy import best_point
+from dae2sco.runtime.search.worst_case import scanning
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 from dae2sco.runtime.simulation.trial import Horizon
@@ -104,9 +105,9 @@ class Solver:
                 solution, seconds=seconds, params=named, time_unit=model.time_unit, caveats=list(model.caveats)
             )
 
-    def work(self, context: tuple[Array, Array, str], job: str, requests: Sequence[dict[str, Any]]) -> list[Any]:
-        """Does a part of another solve, for its `Workers`. `context` is its params, its scale and its method."""
-        params, scale, method = context
+    def work(self, context: tuple[Any, ...], job: str, requests: Sequence[dict[str, Any]]) -> list[Any]:
+        """Does a part of another solve, for its `Workers`. `context` is its params, scale, method and cases."""
+        params, scale, method, cases = context
         with self._working, np.errstate(all="ignore"):
             key = (params.tobytes(), scale.tobytes(), method)
             if key not in self._instances:
@@ -115,7 +116,10 @@ class Solver:
                 instance = Instance(twin.functions, twin.basins, params, Monitor())
                 self._instances = {key: instance if method == twin.basins.method else instance.with_fallback("")}
             instance = self._instances[key]
-            (known,) = (each for each in (instance.check.job, Screener(instance).job) if each.name == job)
+            instance.events |= {label: instance.events[name].at(values) for label, (name, values) in cases.items()}
+            (known,) = (
+                each for each in (instance.check.job, Screener(instance).job, scanning(instance)) if each.name == job
+            )
             restored = (known.request(**fields | {"horizon": Horizon(**fields["horizon"])}) for fields in requests)
             return [asdict(known.perform(request)) for request in restored]
 
@@ -124,13 +128,18 @@ class Solver:
         """Work has functions of its own, since it may run in a thread or a fork of the solve that waits for it."""
         return Solver(self._define, self._sets, self._record)
 
-    def simulate(self, solution: Solution, disturbance: str, duration: float | None = None) -> Trajectory:
+    def simulate(
+        self, solution: Solution, disturbance: str, duration: float | None = None, uncertain: Any = None
+    ) -> Trajectory:
         with self._lock, np.errstate(all="ignore"):
             functions, plant = self.functions, self.functions.plant
             point, params = point_vector(plant, solution), param_vector(plant, solution.params)
             events = {event.name: event for event in plant.events if event.name != UNDISTURBED}
             if not isinstance(disturbance, str) or disturbance not in events:
                 raise unknown_name("disturbance", disturbance, events)
+            if not isinstance(uncertain, Mapping | None):
+                raise ValueError(f"uncertain must be a dict of values by name, not {type(uncertain).__name__}")
+            params = events[disturbance].at(worst_values(events[disturbance], solution, uncertain)).laid_over(params)
             duration = None if duration is None else seconds_given("duration", duration)
             contingency, steady = functions.contingencies[events[disturbance]], point[plant.decisions :]
             setting = Setting(point, params, steady, plant.limits(params)[3][plant.decisions :], 1e-9)
@@ -157,6 +166,8 @@ class Solver:
                 box = steady.box(params, None if start is None else point_vector(plant, start))
                 program = Program(plant.feasibility, plant.cost)
                 rows = program.constraints.body
+            elif any(event.axes for event in plant.events):
+                raise ValueError("no one NLP holds for every uncertain value: compile with each fixed, as by --set")
             else:
                 start = self.solve(given) if start is None else start
                 instance = Instance(self.functions, self.basins, params, Monitor())

@@ -66,15 +66,17 @@ def planned(model: Model, table: Path | None, over: Sequence[str]) -> Plan:
 def _axis(model: Model, text: str, place: Location) -> Axis:
     parts = re.fullmatch(r"([^\[\]]*)\[(.*)\]", text.strip())
     name = (parts[1] if parts else text).strip()
-    item, params = model.declarations.get(name), [item.name for item in model.of_kind("param")]
+    item, params = model.declarations.get(name), [item.name for item in model.params]
     known = f"the params are {listed(params, 12)}" if params else "declare one with `param`"
     if item is None:
         raise InputError(f"the model has no param '{name[:60]}'", place, suggestion(name, params, known))
     if item.kind == "const":
         hint = f"declare it as `param {name}`, so that it can change without compiling again"
         raise InputError(f"'{name}' is a const, and only params can be swept", place, hint)
-    if item.kind != "param":
-        raise InputError(f"the {item.kind} '{name}' is not a param", place, known)
+    if item.keyword != "param":
+        raise InputError(
+            f"the {'uncertain value' if item.uncertain else item.kind} '{name}' is not a param", place, known
+        )
     if not parts:
         return Axis(name, None, place)
     member = ",".join(part.strip().strip("\"'") for part in parts[2].split(","))

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from support import functions
 
+from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.branch import Root
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import Section, final_section
 from dae2sco.runtime.model.arguments import param_vector
-from dae2sco.runtime.tubes.proposals import TubeFinder
+from dae2sco.runtime.tubes.proposals import Goal, TubeFinder
 
 LOCAL = {"method": "local", "pieces": [{"kind": "local"}], "piece_of": {}}
 
@@ -59,11 +60,12 @@ class Enclosed:
         target, rest = target_at(text, rest, scale), np.array(rest, dtype=float)
         assert not target.problem
         self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
-        self.schedule = Schedule(dynamics, self.plant.events[0], rest, target.params)
+        self.schedule = Schedule(dynamics, self.plant.events[0], (np.append(rest, target.params),) * 2)
         (states, algebraic), doubt = np.split(rest, [self.plant.states]), 2.0**-52
-        root = Root(algebraic, doubt * np.abs(algebraic), 0 * algebraic)
-        self.start = Section((states, states), doubt * np.abs(states), root, self.schedule.nominal)
-        recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(self.schedule, target, horizon, lambda: None))))
+        root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)
+        self.start = Section(Band.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
+        goal = Goal(target, Band.of(constants(target.rest)), target.level)
+        recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(self.schedule, goal, horizon, lambda: None))))
         self.end = self.checked(recorder)
         self.claims, self.branches = recorder.claims, recorder.branches
 

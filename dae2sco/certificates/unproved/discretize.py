@@ -3,11 +3,13 @@
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser
 from dae2sco.dynamics.system import System
-from dae2sco.errors import InputError
+from dae2sco.errors import InputError, UncertifiedError
 from dae2sco.options import Options
 
 
 def applies(system: System, options: Options) -> str:
+    if system.model.uncertain:
+        raise UncertifiedError("a time grid holds one value of what is uncertain", hint="use --method simulate")
     return "any model, on a time grid up to a finite horizon and with no proof"
 
 

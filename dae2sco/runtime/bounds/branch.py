@@ -1,19 +1,22 @@
 """Proof that a root of algebraic equations continues, alone and regular, while what is given moves along a line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
+from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, UP
 from dae2sco.runtime.bounds.equations import Equations, Steps
-from dae2sco.runtime.bounds.intervals import Interval, applied, around, centred
+from dae2sco.runtime.bounds.intervals import Interval, applied, centred
 from dae2sco.runtime.model.kernels import Array
 
 
 @dataclass(frozen=True)
 class Root:
-    """There is a root within `inner` of `centre`, and no other within `outer`. Many have a column each."""
+    """There is a root within `inner` of `centre`, and no other within `outer`. Many have a column each.
+
+    The centre is a polynomial of θ alone.
+    """
 
     centre: Array
     inner: Array
@@ -22,19 +25,33 @@ class Root:
     @classmethod
     def at(cls, weights: Array, path: Array, inner: Array, outer: Array) -> "Root":
         """At one end of steps."""
-        centre, doubt = centred(Band.of(path).at(weights))
-        return cls(centre, (inner + doubt) * UP, (outer - doubt) / UP)
+        end = Band.of(path).at(weights)
+        return cls(end.polynomial, (inner + end.remainder) * UP, (outer - end.remainder) / UP)
 
     def __getitem__(self, steps: int | slice) -> "Root":
         return Root(self.centre[:, steps], self.inner[:, steps], self.outer[:, steps])
 
     @property
+    def band(self) -> Band:
+        return Band(self.centre, self.inner)
+
+    @property
     def bounds(self) -> Interval:
-        return around(self.centre, self.inner)
+        return self.band.span
+
+    @property
+    def middle(self) -> "Root":
+        """Where θ is zero."""
+        centre, doubt = centred(Band.of(self.centre).middle)
+        return Root(constants(centre), (self.inner + doubt) * UP, (self.outer - doubt) / UP)
+
+    def apart(self, other: "Root") -> Array:
+        """The most that the centres are, at any θ."""
+        return (Band.of(self.centre) - Band.of(other.centre)).magnitude
 
     def is_also(self, other: "Root") -> np.ndarray:
         """Whether two roots of the same equations are shown to be one."""
-        apart = np.abs(self.centre - other.centre)
+        apart = self.apart(other)
         within = ((apart + self.inner) * UP <= other.outer).all(axis=0)
         return np.asarray(within | ((apart + other.inner) * UP <= self.outer).all(axis=0))
 
@@ -64,9 +81,8 @@ class Homotopy:
         low, high = applied("add", applied("mul", start, rest), applied("mul", end, share))
         low, high = np.maximum(low, np.minimum(start[0], end[0])), np.minimum(high, np.maximum(start[1], end[1]))
         given = Band.line((low[:, :-1], high[:, :-1]), (low[:, 1:], high[:, 1:]))
-        return Steps(
-            branch.path, branch.box, given, Band.of(np.zeros(branch.path.shape[1:])), self.held, 0 * branch.box
-        )
+        timeless = Band.of(np.zeros(branch.path.shape[1:]))
+        return Steps(branch.path, branch.box, given, timeless, self.held, 0 * branch.box)
 
     def ends(self, branch: Continuation) -> tuple[Root, Root] | None:
         """The root at the start and at the end, if the claim is true."""
@@ -75,7 +91,7 @@ class Homotopy:
         if not (branch.path.shape[1] == len(branch.knots) - 1 and (branch.box > 0).all()):
             return None
         steps, inner = self.steps(branch), np.empty_like(branch.box)
-        for chunk in self.equations.chunks(len(steps)):
+        for chunk in self.equations.chunks(len(steps), steps.path):
             errors = self.equations.errors(steps[chunk])
             if not errors.unique.all():
                 return None
@@ -87,3 +103,15 @@ class Homotopy:
         """Whether the one root leads to the other."""
         ends = self.ends(branch)
         return ends is not None and bool(start.is_also(ends[0]) and end.is_also(ends[1]))
+
+
+@dataclass(frozen=True)
+class Standstill(Homotopy):
+    """The given values do not move, and are `values` at each θ. That stands for the `axes` of what is held."""
+
+    values: Band
+    axes: tuple[int, ...]
+
+    def steps(self, branch: Continuation) -> Steps:
+        rows = np.repeat(np.arange(len(self.values.remainder))[:, None], len(branch.knots) - 1, axis=1)
+        return replace(super().steps(branch), given=self.values[rows], axes=self.axes)

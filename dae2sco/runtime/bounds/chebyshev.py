@@ -31,39 +31,42 @@ def transforms(points: int) -> tuple[Array, Array]:
 
 
 def matrix_product(first: Array, second: Array) -> tuple[Array, Array]:
-    """The product of matrix polynomials [step, coefficient, row, column], and a bound of its error at any τ.
+    """The product of matrix polynomials […, coefficient, row, column], and a bound of its error at any τ.
 
     It is taken at P points. Each value there errs by (inner + 2P + 32) ε of the product of the sums of magnitudes,
     and each of the P coefficients by twice that and 2 (P + 16) ε more.
     """
-    sizes = np.abs(first).sum(axis=1) @ np.abs(second).sum(axis=1)
-    points, inner = first.shape[1] + second.shape[1] - 1, first.shape[3]
-    if 1 in (first.shape[1], second.shape[1]):
+    sizes, terms = np.abs(first).sum(axis=-3) @ np.abs(second).sum(axis=-3), (first.shape[-3], second.shape[-3])
+    points, inner = sum(terms) - 1, first.shape[-1]
+    if 1 in terms:
         return first @ second, 2 * inner * EPSILON * sizes
     forth, back = transforms(points)
-    values = mixed(forth[:, : first.shape[1]], first) @ mixed(forth[:, : second.shape[1]], second)
+    values = mixed(forth[:, : terms[0]], first) @ mixed(forth[:, : terms[1]], second)
     return mixed(back, values), 2 * points * (inner + 3 * points + 50) * EPSILON * sizes
 
 
 def mixed(weights: Array, matrices: Array) -> Array:
-    """Linear combinations along the second axis of [step, coefficient, row, column]."""
-    steps, count, rows, columns = matrices.shape
-    return (weights @ matrices.reshape(steps, count, rows * columns)).reshape(steps, len(weights), rows, columns)
+    """Linear combinations of the coefficients in […, coefficient, row, column]."""
+    *outer, count, rows, columns = matrices.shape
+    return (weights @ matrices.reshape(*outer, count, rows * columns)).reshape(*outer, len(weights), rows, columns)
 
 
 def least_values(coefficients: Array) -> Array:
     """Lower bounds of polynomials, a row each. Where one is not positive at first, a finer grid is tried.
 
-    With τ = cos θ, between two samples a polynomial is below both by at most Δθ² / 8 times Σ k² |c_k|.
+    With τ = cos φ, between two samples a polynomial is below both by at most Δφ² / 8 times Σ k² |c_k|.
+    A row may go on with further polynomials, each times any number within ±1.
     """
-    sizes, orders = np.abs(coefficients), np.arange(TERMS)
-    rounding = 4 * SUM_ERROR * sizes.sum(axis=1)
-    least = coefficients[:, 0] - sizes[:, 1:].sum(axis=1) - rounding
+    parts = coefficients.reshape(len(coefficients), coefficients.shape[1] // TERMS, TERMS)
+    sizes, orders = np.abs(parts).sum(axis=1), np.arange(TERMS)
+    rounding = 4 * SUM_ERROR * parts.shape[1] * sizes.sum(axis=1)
+    least = coefficients[:, 0] - np.abs(coefficients[:, 1:]).sum(axis=1) - rounding
     unsettled = np.flatnonzero(least < 0.99 * coefficients[:, 0])
-    for parts in (64, 1024, 16384):
+    for count in (64, 1024, 16384):
         if len(unsettled):
-            samples = (coefficients[unsettled] @ cosines(np.outer(orders, np.arange(parts + 1)), parts)).min(axis=1)
-            dip = (np.pi / parts) ** 2 / 8 * UP * (sizes[unsettled] @ orders**2)
+            values = np.tensordot(parts[unsettled], cosines(np.outer(orders, np.arange(count + 1)), count), 1)
+            samples = (values[:, 0] - np.abs(values[:, 1:]).sum(axis=1)).min(axis=1)
+            dip = (np.pi / count) ** 2 / 8 * UP * (sizes[unsettled] @ orders**2)
             least[unsettled] = samples - dip - rounding[unsettled]
             unsettled = unsettled[(samples > 0) & (dip > 0.1 * samples)]
     return least

@@ -9,10 +9,14 @@ the interval Hessian. If −(LJM + its transpose) / 2 is above a diagonal matrix
 
 and each of those terms is bounded by a multiple of a². The Hessian at rest is taken in the coordinates u, where little
 is lost. A row that has no Hessian, as at a kink, is bounded by its interval Jacobian.
+
+Over a box of uncertain values, J is the Jacobian in its middle plus a polynomial of θ. Each term of that is taken in
+the coordinates u too.
 """
 
 import numpy as np
 
+from dae2sco.runtime.bounds.chebyshev import TERMS
 from dae2sco.runtime.bounds.definite import ROUNDING, is_definite
 from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.model.kernels import Array
@@ -73,6 +77,17 @@ class Decrease:
         self._weighted = self._images * weights
         self._bends = linear.slopes.bends(linear.rest, linear.held)
         self._curvature = self._norms()
+        self._swayed = self._sway(weights[:, None] * left, weights[:, None] * left_sizes)
+
+    def _sway(self, left: Array, left_sizes: Array) -> float:
+        """At least |u'L (J(θ) − J) M u| / a² for the polynomial, by the row sums of a symmetric matrix above it."""
+        linear, total = self._linear, np.zeros((len(left), len(left)))
+        for nonzeros in linear.swing.polynomial[:, ::TERMS].T if linear.swing else ():
+            term = linear.slopes.dense(nonzeros)
+            matrix = left @ term @ self._weighted
+            error = 3 * ROUNDING * len(term) * left_sizes @ np.abs(term) @ np.abs(self._weighted)
+            total += (np.abs(matrix + matrix.T) + error + error.T) / 2
+        return float(total.sum(axis=1).max())
 
     def _norms(self) -> Array:
         """For each row, the Frobenius norm of M'HM with its columns weighted."""
@@ -110,7 +125,13 @@ class Decrease:
         strays, smooth = linear.slopes.bend_strays(linear.around(box), self._bends)
         terms = strays * box[first] * reach[second]
         terms += np.abs(self._bends) * (off[first] * reach[second] + off[second] * reach[first])
-        bent = (self._curvature * radius + np.bincount(rows, terms, size)) / 2 + linear.strays(0 * box, reach)
-        rests = np.fmin(np.where(smooth, bent, np.inf), linear.strays(box, reach))
-        total = self._weights @ rests + np.linalg.norm(self._pulled @ off) * self._slowest / radius
+        bent, rough = (self._curvature * radius + np.bincount(rows, terms, size)) / 2, linear.strays(box, reach)
+        if swing := linear.swing:  # what `_sway` leaves of J(θ) − J: its remainder on d, and its polynomial on ξ
+            owners, columns, beside = linear.slopes.rows, linear.slopes.columns, off * self._slowest / radius
+            bent += np.bincount(owners, swing.remainder * reach[columns] + swing.magnitude * beside[columns], size)
+            rough += np.bincount(owners, swing.magnitude * reach[columns], size)
+        else:
+            bent += linear.strays(0 * box, reach)
+        rests = np.fmin(np.where(smooth, bent, np.inf), rough)
+        total = self._weights @ rests + np.linalg.norm(self._pulled @ off) * self._slowest / radius + self._swayed
         return float(total * _SPARE) if np.isfinite(total) else np.inf

@@ -8,7 +8,8 @@ where the matrices are the polynomial parts of the Jacobian's bands over the box
 remainders times the box. R is any approximate inverse of G_z, and C bounds |I − R G_z|. If Krawczyk's map
 η − R g(x + e, z + η) takes the box strictly into itself, then for each e the algebraic equations have one solution in
 it, with a regular Jacobian. With any K near −R G_x, that solution is η = K e + ζ, where |ζ| <= r + C |ζ|.
-So e' = A e + w, with A near F_x + F_z K and a bound on w.
+So e' = A e + w, with A near F_x + F_z K and a bound on w. Over a box of uncertain values all these are polynomials
+of θ too.
 
 Along a shift the equations do not change, so an error there does no harm, though it would widen every box. It is
 counted apart, as the slip: the solution is the path plus (e, η) plus slip times shift, and e is still at an anchor.
@@ -21,10 +22,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, along, stacked_bands
-from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values, matrix_product, mixed, transforms
+from dae2sco.runtime.bounds.bands import Band, stacked_bands
+from dae2sco.runtime.bounds.basis import BASES, sheet_matrix_product, sheets
+from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values, mixed, transforms
 from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
+from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.kernels import SX, Array, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
@@ -37,7 +40,7 @@ class Steps:
     """Approximate solutions `path` [variable, step], each within its `box`, under what is `given` and `held`.
 
     `length` [step] is the time that passes in one unit of τ. Errors count from the path plus a line that falls from
-    at most `gap` to zero, which joins it to the step before.
+    at most `gap` to zero, which joins it to the step before. θ stands for the `axes` of what is held.
     """
 
     path: Array
@@ -46,22 +49,24 @@ class Steps:
     length: Band
     held: Interval
     gap: Array
+    axes: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return self.path.shape[1]
 
     def __getitem__(self, steps: Any) -> "Steps":
         path, box, gap = (part[:, steps] for part in (self.path, self.box, self.gap))
-        return Steps(path, box, self.given[:, steps], self.length[steps], self.held, gap)
+        return Steps(path, box, self.given[:, steps], self.length[steps], self.held, gap, self.axes)
 
 
 @dataclass(frozen=True)
 class ErrorDynamics:
     """For each step on which the algebraic equations are `unique`: e' = `matrix` e + w with |w| <= `forcing`, and
-    |η| <= `inner`. `margins` are lower bounds on the box. `defined` says that all rows are, and `sloped` that their
-    Jacobian is bounded. `slip` bounds what the step adds along each shift.
+    |η| <= `inner`. The matrix is [sheet, coefficient, row, column]. `margins` are lower bounds on the box. `defined`
+    says that all rows are, and `sloped` that their Jacobian is bounded. `slip` bounds what is added along each shift.
 
-    The rest only guides a search: `strays` is a part of the forcing, and `departure` + `gain` |e| estimates |η|.
+    The rest only guides a search: `strays` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
+    `room` is what Krawczyk's test would have the box of η wider by.
     """
 
     matrix: Array
@@ -75,13 +80,14 @@ class ErrorDynamics:
     strays: Array
     departure: Array
     gain: Array
+    room: Array
 
     def __getitem__(self, step: int) -> "ErrorDynamics":
         return ErrorDynamics(*(part[step] for part in vars(self).values()))
 
     def forcing_beside(self, matrix: Array, box: Array) -> Array:
         """On one step, the bound on w where another `matrix` stands for this one and the states are within `box`."""
-        return (self.forcing + _times(_sizes(_padded(self.matrix[None], TERMS) - matrix)[0], box)) * UP
+        return (self.forcing + _times(_sizes(_added(self.matrix[None], -matrix[None]))[0], box)) * UP
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -89,7 +95,8 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _sizes(polynomials: Array) -> Array:
-    return np.abs(polynomials).sum(axis=1) * UP
+    """Of [step, sheet, coefficient, row, column]."""
+    return np.abs(polynomials).sum(axis=(1, 2)) * UP
 
 
 def solved(matrices: Array, right: Array) -> Array:
@@ -103,8 +110,12 @@ def solved(matrices: Array, right: Array) -> Array:
         return np.array([solved(matrix, side) for matrix, side in zip(matrices, right, strict=True)])
 
 
-def _padded(polynomials: Array, terms: int) -> Array:
-    return np.pad(polynomials, ((0, 0), (0, max(0, terms - polynomials.shape[1])), (0, 0), (0, 0)))
+def _added(first: Array, second: Array) -> Array:
+    """Where one may have fewer sheets or coefficients."""
+    total = np.zeros(np.maximum(first.shape, second.shape))
+    for part in (first, second):
+        total[:, : part.shape[1], : part.shape[2]] += part
+    return total
 
 
 class Equations:
@@ -130,9 +141,9 @@ class Equations:
         nonzeros = [ca.vec(jacobian.nz[:])] if jacobian.nnz() else []
         return Tape(stacked([self.symbols, unit]), ca.cse(stacked([self._outputs, *nonzeros])))
 
-    def chunks(self, count: int) -> list[slice]:
-        """Of so many steps, those to take at once."""
-        size = max(1, int(_ENTRIES / TERMS / max(self._slopes.nodes, self.size**2)))
+    def chunks(self, count: int, path: Array) -> list[slice]:
+        """Of so many steps of a path, those to take at once."""
+        size = max(1, int(_ENTRIES / path.shape[2] / max(self._slopes.nodes, self.size**2)))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def noise(self, symbols: Array) -> Array:
@@ -143,49 +154,49 @@ class Equations:
     def defects(self, steps: Steps) -> Band:
         """By how much the path misses each equation [row, step]; and below those, the margins on it."""
         path, states = Band(steps.path, steps.gap), self.states
-        values = along(self._values, stacked_bands(path, steps.given), steps.held)
+        values = along(self._values, stacked_bands(path, steps.given), steps.held, steps.axes)
         slope = path[:states].slope()
         slope = Band(slope.polynomial, slope.remainder + steps.gap[:states])
         return stacked_bands(values[:states] * steps.length - slope, values[states:])
 
     def errors(self, steps: Steps) -> ErrorDynamics:
         size, states, (rows, columns) = self.size, self.states, self._pattern
-        boxes = stacked_bands(Band(steps.path, (steps.box + steps.gap) * UP), steps.given)
-        wide = along(self._slopes, boxes, joined(steps.held, ONE))
+        boxes = stacked_bands(Band(steps.path, (steps.box + steps.gap) * UP), steps.given).coarse()
+        wide = along(self._slopes, boxes, joined(steps.held, ONE), steps.axes)
         values, slopes = wide[: self._outputs.numel()], wide[self._outputs.numel() :]
         defined, sloped = (np.isfinite(band.magnitude).all(axis=0) for band in (values, slopes))
-        scaled = slopes[rows < states] * steps.length
+        scaled = slopes[rows < states] * steps.length.coarse()
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
         strays = np.zeros(steps.box.shape)
         np.add.at(strays, rows, slopes.remainder * steps.box[columns])
         pushes, box = (self.defects(steps)[:size].magnitude + strays).T * UP, steps.box.T
 
         def block(top: bool, left: bool) -> Array:
-            """Of the Jacobian, as [step, coefficient, row, column] up to the last coefficient that is not zero."""
+            """Of the Jacobian, as [step, sheet, coefficient, row, column], less what is zero at the ends."""
             inside = ((rows < states) == top) & ((columns < states) == left)
-            entries = slopes.polynomial[inside]
-            terms = 1 + np.flatnonzero(entries.any(axis=(0, 1))).max(initial=0)
-            dense = np.zeros((len(steps), terms, *(states if first else size - states for first in (top, left))))
+            entries = sheets(slopes.polynomial[inside])
+            used = np.asarray(entries.any(axis=(0, 1)))
+            count, terms = len(used) if used[1:].any() else 1, 1 + np.flatnonzero(used.any(axis=0)).max(initial=0)
+            dense = np.zeros((len(steps), count, terms, *(states if first else size - states for first in (top, left))))
             places = rows[inside] - states * (not top), columns[inside] - states * (not left)
-            dense[:, :, places[0], places[1]] = entries[..., :terms].transpose(1, 2, 0)
+            dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
             return dense
 
         margins = values[size:]
-        least = least_values(margins.polynomial.reshape(-1, TERMS)).reshape(margins.remainder.shape)
+        least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
         least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
         matrix, forcing = block(True, True), pushes[:, :states]
         inner = departure = box[:, states:]
-        unique, gain = defined & sloped, np.zeros((len(steps), 0, states))
+        unique, gain = defined & sloped, np.zeros((len(steps), 0, 1 + states))
         if size > states:
             slaved, departure, inner, gain, proved = _eliminated(block(False, True), block(False, False), pushes, box)
             coupling = block(True, False)
-            whole, error = matrix_product(coupling, slaved)
-            whole = _padded(whole, TERMS)
-            whole[:, : matrix.shape[1]] += matrix
-            error += _sizes(whole[:, TERMS:]) + 1e-15 * _sizes(whole)
-            matrix, unique = whole[:, :TERMS], unique & proved
+            whole, error = sheet_matrix_product(coupling, slaved)
+            whole = _added(whole, matrix)
+            error += _sizes(whole[:, :, TERMS:]) + 1e-15 * _sizes(whole)
+            matrix, unique = whole[:, :, :TERMS], unique & proved
             forcing = (forcing + _times(error, box[:, :states]) + _times(_sizes(coupling), departure)) * UP
-        slip = forcing[:, self._anchors] + _times(_sizes(matrix[:, :, self._anchors]), box[:, :states])
+        slip = forcing[:, self._anchors] + _times(_sizes(matrix[:, :, :, self._anchors]), box[:, :states])
         if self._anchors:
             rounding = (
                 4
@@ -194,34 +205,42 @@ class Equations:
                 * (_times(_sizes(matrix), box[:, :states]) + slip @ np.abs(self._shifts.T))
             )
             forcing = (forcing + forcing[:, self._anchors] @ np.abs(self._shifts.T) + rounding) * UP
-            matrix = matrix - self._shifts @ matrix[:, :, self._anchors]
+            matrix = matrix - self._shifts @ matrix[:, :, :, self._anchors]
             forcing[:, self._anchors] = 0
-        return ErrorDynamics(
-            matrix, forcing, inner, least, defined, sloped, unique, 2 * UP * slip, strays[:states].T, departure, gain
-        )
+        bounds = matrix, forcing, inner, least, defined, sloped, unique, 2 * UP * slip
+        return ErrorDynamics(*bounds, strays[:states].T, departure, gain[..., 1:], gain[..., 0])
+
+
+def _interpolated_gain(left: Array, right: Array) -> Array:
+    """About −G_z⁻¹ G_x, by interpolation."""
+    (forth, back), (across, home) = transforms(TERMS), BASES[max(left.shape[1], right.shape[1])].grid
+
+    def sheetwise(weights: Array, matrices: Array) -> Array:
+        return np.moveaxis(np.tensordot(weights[:, : matrices.shape[1]], matrices, (1, 1)), 0, 1)
+
+    right, left = (sheetwise(across, mixed(forth[:, : each.shape[2]], each)) for each in (right, left))
+    return -mixed(back, sheetwise(home, solved(right, left)))
 
 
 def _eliminated(left: Array, right: Array, pushes: Array, box: Array) -> tuple[Array, Array, Array, Array, Any]:
-    """From G_x and G_z: K, bounds of ζ and η, the gain that a box needs, and whether Krawczyk's test is passed."""
-    states, unit = left.shape[3], np.eye(right.shape[3])
-    inverse = solved(right[:, 0], unit)
-    if right.shape[1] == 1 or not states:
-        slaved = -inverse[:, None] @ left
-    else:
-        forth, back = transforms(TERMS)
-        slaved = -mixed(back, solved(mixed(forth[:, : right.shape[1]], right), mixed(forth[:, : left.shape[1]], left)))
-    product, contraction = matrix_product(inverse[:, None], right)
-    product[:, 0] -= unit
+    """From G_x and G_z: K, bounds of ζ and η, a box's room and gain, and whether Krawczyk's test is passed."""
+    states, unit = left.shape[4], np.eye(right.shape[4])
+    inverse = solved(right[:, 0, 0], unit)
+    slaved = (
+        -inverse[:, None, None] @ left if right.shape[1:3] == (1, 1) or not states else _interpolated_gain(left, right)
+    )
+    product, contraction = sheet_matrix_product(inverse[:, None, None], right)
+    product[:, 0, 0] -= unit
     contraction += _sizes(product)
-    product, residual = matrix_product(right, slaved)
-    product = _padded(product, left.shape[1])
-    product[:, : left.shape[1]] += left
-    residual += _sizes(product)
+    product, residual = sheet_matrix_product(right, slaved)
+    residual += _sizes(_added(product, left))
     radii, outer, reach = box[:, :states], box[:, states:], _sizes(slaved)
     pushed = _times(np.abs(inverse), pushes[:, states:] + _times(residual, radii))
     pushed += 1e-6 * outer * np.clip((pushed / outer).max(axis=1, keepdims=True), 1e-6, 1)  # none far below the others
     linear = _times(reach, radii)
-    wanted = np.concatenate([1.01 * pushed[..., None], reach + contraction @ reach], axis=2)
+    wanted = np.concatenate(
+        [1.01 * pushed[..., None], contraction @ outer[..., None], reach + contraction @ reach], axis=2
+    )
     found = solved(unit - 1.01 * contraction, wanted)
     departure = np.maximum(found[..., 0], pushed)
     bounded = (pushed + _times(contraction, departure)) * UP <= departure

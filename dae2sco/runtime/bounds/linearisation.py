@@ -11,8 +11,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.definite import ROUNDING
 from dae2sco.runtime.bounds.intervals import Interval, around, centred, enclose, joined, node_bounds
+from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
@@ -71,6 +73,10 @@ class Slopes:
         """The Jacobian's nonzeros."""
         return self._at(np.concatenate([rest, held]))[0]
 
+    def across(self, given: Band, held: Interval, axes: tuple[int, ...]) -> Band:
+        """The same as functions of θ, where the state and the inputs are `given`."""
+        return along(self._tape, given[:, None], joined(held, ONE), axes)[self.count :, 0]
+
     def dense(self, nonzeros: Array) -> Array:
         matrix = np.zeros((self.count, self.plant.size))
         matrix[self.rows, self.columns] = nonzeros
@@ -119,6 +125,7 @@ class Slopes:
         slopes, sizes = np.zeros((2, tape.nodes, len(plant.anchors)))
         slopes[: plant.size], sizes[: plant.size] = plant.shifts, np.abs(plant.shifts)
         varies[: plant.size + plant.inputs.numel()] = True
+        varies[len(arguments) - len(plant.uncertain) : len(arguments)] = True
         for batch in tape.batches:
             a, b = batch.first, batch.second
             unknown = np.where(varies[a] | varies[b], np.nan, 0)
@@ -144,13 +151,19 @@ class Linearisation:
 
     The algebraic variables deviate by `gain` e and a rest that `enclose` bounds; then e' = `matrix` e and a
     remainder. Raises `numpy.linalg.LinAlgError` where the algebraic equations are singular.
+
+    Over a box of uncertain values, `ranged` has the Jacobian's nonzeros at the true equilibrium, and `swing` is
+    by how much they differ from those here.
     """
 
-    def __init__(self, slopes: Slopes, rest: Array, held: Array, doubt: Array | float = 0.0) -> None:
+    def __init__(
+        self, slopes: Slopes, rest: Array, held: Array, doubt: Array | float = 0.0, ranged: Band | None = None
+    ) -> None:
         plant, states = slopes.plant, slopes.plant.states
         self.slopes, self.rest, self.held, self.states, self._doubt = slopes, rest, held, states, doubt
         self.free = np.setdiff1d(np.arange(states), plant.anchors)
         self._nonzeros = slopes.at(rest, held)
+        self.swing = ranged and ranged - Band.level((self._nonzeros,) * 2)
         jacobian = slopes.dense(self._nonzeros)
         if not np.isfinite(jacobian).all():
             raise np.linalg.LinAlgError("the equations have no derivative here")

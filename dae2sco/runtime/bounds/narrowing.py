@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dae2sco.runtime.bounds.intervals import enclose
+from dae2sco.runtime.bounds.intervals import Interval, enclose
 from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.model.tape import Tape
@@ -16,9 +16,12 @@ class Narrowing:
         if self._count:
             self._tape = Tape(stacked([plant.time, plant.point, plant.params]), plant.falls)
 
-    def drops(self, event: Event, point: Array, params: Array) -> Array:
-        """A bound for each of the plant's `timed_rows`. With no disturbance, time does not begin."""
+    def drops(self, event: Event, held: Interval) -> Array:
+        """A bound for each of the plant's `timed_rows`, given the point and the params.
+
+        With no disturbance, time does not begin.
+        """
         if not (self._count and event.phases):
             return np.zeros(self._count)
-        held = np.repeat(np.append(point, params)[:, None], len(_TIMES) - 1, axis=1)
-        return np.asarray(enclose(self._tape, np.vstack([_TIMES[:-1], held]), np.vstack([_TIMES[1:], held]))[1].max(1))
+        low, high = (np.repeat(end[:, None], len(_TIMES) - 1, axis=1) for end in held)
+        return np.asarray(enclose(self._tape, np.vstack([_TIMES[:-1], low]), np.vstack([_TIMES[1:], high]))[1].max(1))

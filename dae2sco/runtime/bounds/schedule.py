@@ -1,16 +1,19 @@
-"""One disturbance at one operating point, in intervals: its jumps, and its stages with their times and inputs."""
+"""One disturbance at one operating point, in bands: its jumps, and its stages with their times and inputs."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, along, stacked_bands
+from dae2sco.runtime.bounds.bands import Band, stacked_bands
+from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Homotopy
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, UP
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
 from dae2sco.runtime.bounds.equations import Equations, Steps
-from dae2sco.runtime.bounds.intervals import Interval, applied, enclose, joined
+from dae2sco.runtime.bounds.intervals import Interval, applied
+from dae2sco.runtime.bounds.operations import along, operated
 from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.model.tape import Tape
@@ -43,58 +46,88 @@ class Period:
 
     inputs: SX
     tape: Tape
-    start: Interval
-    duration: Interval
+    start: Band
+    duration: Band
     held: Interval
+    axes: tuple[int, ...]
     recovery: bool
 
-    def times(self, clock: Array) -> Interval:
-        return applied("add", self.start, applied("mul", self.duration, (clock, clock)))
+    def time_at(self, clock: float) -> float:
+        """About, and at the middle of the uncertain values."""
+        return float(self.start.polynomial[0, 0] + clock * self.duration.polynomial[0, 0])
 
-    def inputs_at(self, clock: float) -> Interval:
-        return enclose(self.tape, *joined(self.times(np.array([clock])), self.held))
+    def _given(self, clock: Band) -> tuple[Band, Band]:
+        with np.errstate(all="ignore"):
+            time = operated("add", self.start[:, None], operated("mul", self.duration[:, None], clock))
+        return along(self.tape, time, self.held, self.axes), time
+
+    def inputs_at(self, clock: float) -> Band:
+        return self._given(Band.level((np.array([[clock]]),) * 2))[0][:, 0]
 
     def steps(self, knots: Array, path: Array, box: Array, gap: Array) -> Steps:
-        low, high = self.times(knots[None, :])
-        time = Band.line((low[:, :-1], high[:, :-1]), (low[:, 1:], high[:, 1:]))
-        given = stacked_bands(along(self.tape, time, self.held), time)
-        halves = applied("sub", (knots[1:] / 2,) * 2, (knots[:-1] / 2,) * 2)
-        return Steps(path, box, given, Band.level(applied("mul", self.duration, halves)), self.held, gap)
+        given = stacked_bands(*self._given(Band.line((knots[None, :-1],) * 2, (knots[None, 1:],) * 2)))
+        halves = Band.level(applied("sub", (knots[1:] / 2,) * 2, (knots[:-1] / 2,) * 2))
+        with np.errstate(all="ignore"):
+            return Steps(path, box, given, operated("mul", self.duration, halves), self.held, gap, self.axes)
 
 
-def gaps(path: Array, states: int, before: Interval | None) -> Array:
+def gaps(path: Array, states: int, before: Band | None) -> Array:
     """How far the states of each step start from where the last ended. Of the first, from `before`, if given."""
-    (low, high), ends = Band.of(path[:states]).at(AT_START), Band.of(path[:states]).at(AT_END)
+    starts, ends = Band.of(path[:states]).at(AT_START), Band.of(path[:states]).at(AT_END)
     gap = np.zeros(path.shape[:2])
-    gap[:states, 1:] = np.maximum(high[:, 1:] - ends[0][:, :-1], ends[1][:, :-1] - low[:, 1:])
+    gap[:states, 1:] = (starts[:, 1:] - ends[:, :-1]).magnitude
     if before is not None:
-        gap[:states, 0] = np.maximum(high[:, 0] - before[0], before[1] - low[:, 0])
-    return gap * UP
+        gap[:states, 0] = (starts[:, 0] - before).magnitude
+    return gap
 
 
 class Schedule:
-    """`parts` are the jumps, each as a tape of the state, and the periods. A stage that lasts no time is left out."""
+    """`held` has the point and the params, and θ stands for those at `axes`.
 
-    def __init__(self, dynamics: Dynamics, event: Event, point: Array, params: Array) -> None:
-        plant, values = dynamics.plant, np.concatenate([point, params])
-        self.dynamics, self.plant, self.held = dynamics, plant, (values, values)
-        self.nominal = self._bounds(plant.nominal)
+    `parts` are the jumps, each as a tape of the state, and the periods. A stage that lasts no time is left out. One
+    that may or may not is `doubtful`: this schedule is for where it does, unless it is `skipped`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        event: Event,
+        held: Interval,
+        axes: tuple[int, ...] = (),
+        skipped: Collection[int] = (),
+    ) -> None:
+        self.dynamics, self.plant, self.held, self.axes = dynamics, dynamics.plant, held, axes
+        self.nominal, self.doubtful = self._values(self.plant.nominal), list[int]()
         self.parts: list[Tape | Period] = []
-        clock, symbols = (np.zeros(1), np.zeros(1)), stacked([plant.time, dynamics.held])
-        for stage in event.stages:
+        clock, symbols = Band.level((np.zeros(1),) * 2), stacked([self.plant.time, dynamics.held])
+
+        def period(inputs: SX, duration: Band, recovery: bool) -> Period:
+            return Period(inputs, Tape(symbols, inputs), clock, duration, held, axes, recovery)
+
+        for number, stage in enumerate(event.stages):
             if stage.jump is not None:
-                self.parts.append(Tape(stacked([plant.state, dynamics.held]), stage.jump))
-            elif (duration := self._bounds(stage.duration))[1] > 0:
-                duration = np.maximum(duration[0], 0), duration[1]
-                self.parts.append(Period(stage.inputs, Tape(symbols, stage.inputs), clock, duration, self.held, False))
-                clock = applied("add", clock, duration)
-        self.recovery = Period(
-            event.after, Tape(symbols, event.after), clock, (np.ones(1), np.ones(1)), self.held, True
-        )
+                self.parts.append(Tape(stacked([self.plant.state, dynamics.held]), stage.jump))
+                continue
+            low, high = (duration := self._values(stage.duration)).span
+            if not (high <= 0 or number in skipped):
+                self.doubtful += [] if low > 0 else [number]
+                duration = Band(duration.polynomial, duration.remainder, (np.maximum(low, 0), high))
+                self.parts.append(period(stage.inputs, duration, False))
+                with np.errstate(all="ignore"):
+                    clock = operated("add", clock, duration)
+        self.recovery = period(event.after, Band.level((np.ones(1),) * 2), True)
         self.parts.append(self.recovery)
 
-    def _bounds(self, expression: SX) -> Interval:
-        return enclose(Tape(self.dynamics.held, ca.SX(expression)), *self.held)
+    def _values(self, expression: SX) -> Band:
+        nothing = Band.level((np.zeros((0, 1)),) * 2)
+        return along(Tape(self.dynamics.held, ca.SX(expression)), nothing, self.held, self.axes)[:, 0]
+
+    @property
+    def middle(self) -> Interval:
+        """What is held, where θ is zero."""
+        (low, high), axes = np.array(self.held), list(self.axes)
+        low[axes], high[axes] = Band.over((low[axes], high[axes]), FINE[len(axes)]).middle
+        return low, high
 
     def switch(self, start: Interval, end: Interval) -> Homotopy:
         """The algebraic equations, from one value of the states and inputs to another."""

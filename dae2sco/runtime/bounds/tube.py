@@ -6,7 +6,12 @@ Let e' = A e + w with |w_i| <= δ_i. If, for some positive W_i and some β >= Σ
 
 then Q stays positive definite, and V = e'Q⁻¹e has V' < β (1 − V). So what starts in the ellipsoid stays in it.
 A is a polynomial near the Jacobian, and the difference is part of w.
-Nothing about the path, A, Q, β, W or the boxes is taken on trust.
+
+Over a box of uncertain values, the path is a polynomial of θ too, and A has further terms φ_k(θ) A_k with |φ_k| <= 1.
+One Q serves for all θ: for any positive ε_k, such a term adds less than ε_k Q + A_k Q A_k' / ε_k. That is
+taken off too.
+
+Nothing about the path, A, Q, β, ε, W or the boxes is taken on trust.
 """
 
 from collections.abc import Callable
@@ -15,7 +20,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
+from dae2sco.runtime.bounds.bands import Band, stacked_bands
+from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import (
     AT_END,
@@ -29,7 +35,8 @@ from dae2sco.runtime.bounds.chebyshev import (
     mixed,
 )
 from dae2sco.runtime.bounds.definite import diagonal_above, is_definite
-from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, around, centred, enclose, joined
+from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, joined
+from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Period, Schedule, gaps
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.tape import Tape
@@ -38,7 +45,6 @@ UNDEFINED = "the equations may not be defined on the path"
 UNSLOPED = "the path meets a term with no bounded slope"
 UNBRANCHED = "the algebraic variables cannot be shown to stay on their branch"
 UNKEPT = "the tube about the path does not keep"
-UNTIMED = "a stage's duration is zero up to rounding, so the algebraic variables may or may not answer to it"
 TOO_WIDE = "the tube about the path grows too wide to show anything"
 
 
@@ -54,8 +60,9 @@ class TubeError(ArithmeticError):
 class Tube:
     """A claim about one period, between `knots` of its clock.
 
-    `path` is [variable, step, coefficient]. `slopes` is A and `shapes` is Q, as [step, coefficient, row, column].
-    `rates` is β, `spreads` is W as [step, state], and `outer` is the box of the algebraic variables.
+    `path` is [variable, step, coefficient]. `shapes` is Q, as [step, coefficient, row, column], and `slopes` is A,
+    with an axis for its sheets after the step. `rates` is [step, sheet]: β, then each ε. `spreads` is W, and
+    `outer` is the box of the algebraic variables.
     """
 
     knots: Array
@@ -75,7 +82,7 @@ class Section:
     All this is up to a move of at most `slip` along each shift. `clock` is that of the period that ends here.
     """
 
-    centre: Interval
+    centre: Band
     box: Array
     algebraic: Root
     inputs: Interval
@@ -85,12 +92,16 @@ class Section:
     clock: float = 0.0
 
     @property
-    def states(self) -> Interval:
-        return around(self.centre[0], self.box)[0], around(self.centre[1], self.box)[1]
+    def states(self) -> Band:
+        return self.centre.widened(self.box)
+
+    @property
+    def variables(self) -> Band:
+        return stacked_bands(self.states, self.algebraic.band)
 
     @property
     def given(self) -> Interval:
-        return joined(self.states, self.inputs)
+        return joined(self.states.span, self.inputs)
 
 
 class Witness(Protocol):
@@ -112,15 +123,22 @@ def radii(shapes: Array) -> Array:
     return np.sqrt(np.abs(np.diagonal(shapes, axis1=2, axis2=3)).sum(axis=1)).T * UP
 
 
-def contains(matrix: Array, forcing: Array, shape: Array, rate: float, spread: Array) -> bool:
-    """Whether the matrix inequality holds on one step, for A, δ, Q, β and W."""
-    shared = (spread > 0).all() and np.sum(forcing / spread * forcing) * UP + TINY < rate
-    if not (shared and np.array_equal(shape, shape.transpose(0, 2, 1))):
+def contains(matrix: Array, forcing: Array, shape: Array, rates: Array, spread: Array) -> bool:
+    """Whether the matrix inequality holds on one step, for A, δ, Q, β with each ε, and W."""
+    shared = (spread > 0).all() and np.sum(forcing / spread * forcing) * UP + TINY < rates[0]
+    if not (shared and (rates > 0).all() and np.array_equal(shape, shape.transpose(0, 2, 1))):
         return False
-    (product,), (error,) = matrix_product(matrix[None], shape[None])
-    sizes, left = np.abs(shape), -product - product.transpose(0, 2, 1)
-    left[:TERMS] += mixed(DERIVATIVE.T, shape[None])[0] - rate * shape
-    error = error + error.T + np.tensordot(2 * SLOPE_ERROR + 4 * EPSILON * rate, sizes, 1)
+    products, errors = matrix_product(matrix, shape[None])
+    sizes, left, rate = np.abs(shape), -products[0] - products[0].transpose(0, 2, 1), rates.sum() * UP
+    left[:TERMS] += mixed(DERIVATIVE.T, shape) - rate * shape
+    error = errors[0] + errors[0].T + np.tensordot(2 * SLOPE_ERROR + 4 * EPSILON * rate, sizes, 1)
+    if len(matrix) > 1:
+        turned = matrix[1:].transpose(0, 1, 3, 2)
+        (terms, lost), weights = matrix_product(products[1:], turned), 0.5 / rates[1:]
+        lost += errors[1:] @ np.abs(turned).sum(axis=1) + 4 * len(rates) * EPSILON * np.abs(terms).sum(axis=1)
+        half, lost = np.tensordot(weights, terms, 1), np.tensordot(weights, lost, 1)
+        error += lost + lost.T + 4 * EPSILON * np.abs(left).sum(axis=0)
+        left = np.pad(left, ((0, len(half) - len(left)), (0, 0), (0, 0))) - (half + half.transpose(0, 2, 1))
     error += np.abs(left[1:]).sum(axis=0) + 4 * EPSILON * np.abs(left[0])
     least = left[0] - np.diag(np.diag(error) + spread) * UP
     np.fill_diagonal(error, 0)
@@ -139,22 +157,23 @@ def _through(
 ) -> tuple[Section, Section]:
     """The sections at the start and at the end of a period."""
     equations, states, knots = schedule.dynamics.flowing, schedule.plant.states, tube.knots
+    axes = len(schedule.axes)
 
     def require(holds: Any, cause: str, first: int = 0) -> None:
         if not np.all(holds):
-            raise TubeError(cause, float(period.times(knots)[0][first + int(np.argmin(holds))]))
+            raise TubeError(cause, period.time_at(knots[first + int(np.argmin(holds))]))
 
     require([knots[0] == 0 and (np.diff(knots) >= 0).all() and (period.recovery or knots[-1] == 1)], TOO_WIDE)
     claims = tube.path[0], tube.slopes, tube.shapes, tube.rates, tube.spreads, tube.outer.T
     require([all(len(claim) == len(knots) - 1 for claim in claims) and (tube.outer > 0).all()], TOO_WIDE)
-    require([tube.slopes.shape[1:] == tube.shapes.shape[1:] == (TERMS, states, states)], TOO_WIDE)
+    require([tube.slopes.shape[2:] == tube.shapes.shape[1:] == (TERMS, states, states)], TOO_WIDE)
+    require([tube.slopes.shape[:2] == tube.rates.shape and tube.path.shape[2] == len(FINE[axes]) * TERMS], TOO_WIDE)
     gap, box = gaps(tube.path, states, None if entry.shape is None else entry.centre), radii(tube.shapes)
     steps, inner = period.steps(knots, tube.path, np.vstack([box, tube.outer]), gap), np.empty_like(tube.outer)
-    starts = Band.of(tube.path[:states, 0]).at(AT_START)
-    reach = np.maximum(entry.states[1] - starts[0], starts[1] - entry.states[0])
+    reach = (entry.states - Band.of(tube.path[:states, 0]).at(AT_START)).magnitude
     previous = (np.diag(states * reach**2 * UP), 0.0) if entry.shape is None else (entry.shape, entry.doubt)
     slip = entry.slip
-    for chunk in equations.chunks(len(steps)):
+    for chunk in equations.chunks(len(steps), steps.path):
         tick()
         errors, holds = equations.errors(steps[chunk]), []
         inner[:, chunk], slip = errors.inner.T, (slip + errors.slip.sum(axis=0)) * UP
@@ -169,25 +188,20 @@ def _through(
             require(errors.margins[:, row] > 0, cause, chunk.start)
     first, last = (Root.at(weights, tube.path[states:], inner, tube.outer) for weights in (AT_START, AT_END))
     require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
-    ends = Band.of(tube.path[:states, -1]).at(AT_END)
+    ends, inputs = Band.of(tube.path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span
     return (
-        Section(entry.centre, entry.box, first[0], period.inputs_at(0.0)),
-        Section(
-            ends, box[:, -1], last[-1], period.inputs_at(knots[-1]), previous[0], previous[1], slip, float(knots[-1])
-        ),
+        Section(entry.centre, entry.box, first[0], period.inputs_at(0.0).span),
+        Section(ends, box[:, -1], last[-1], inputs, previous[0], previous[1], slip, float(knots[-1])),
     )
 
 
 def _jumped(schedule: Schedule, jump: Tape, before: Section) -> Section:
     """The states after a jump, with the algebraic variables and the inputs as they were."""
-    plant, (low, high) = schedule.plant, joined(before.states, before.algebraic.bounds)
-    slipped = (np.abs(plant.shifts) * before.slip).sum(axis=1) * UP
-    anywhere = joined((around(low, slipped)[0], around(high, slipped)[1]), schedule.held)
-    centre, box = centred(enclose(jump, *anywhere))
+    slipped = (np.abs(schedule.plant.shifts) * before.slip).sum(axis=1) * UP
+    after = along(jump, before.variables.widened(slipped)[:, None], schedule.held, schedule.axes)[:, 0]
     # A jump reads where the system truly is. The slip is then taken off again, as it is off the algebraic variables.
-    return Section(
-        (centre, centre), (box + slipped[: plant.states]) * UP, before.algebraic, before.inputs, slip=before.slip
-    )
+    box = (after.remainder + slipped[: schedule.plant.states]) * UP
+    return Section(Band.of(after.polynomial), box, before.algebraic, before.inputs, slip=before.slip)
 
 
 def _switched(schedule: Schedule, witness: Witness, before: Section, after: Section, end: Root | None) -> Root:
@@ -213,12 +227,10 @@ def final_section(schedule: Schedule, start: Section, witness: Witness, tick: Ca
                 settled = now = replace(now, algebraic=_switched(schedule, witness, settled, now, None))
             now = _jumped(schedule, part, now)
             continue
-        if len(start.algebraic.centre) and not part.duration[0] > 0:
-            raise TubeError(UNTIMED, float(part.start[0][0]))
         entered, left = _through(schedule, part, witness.tube(part, settled, now), now, tick)
         try:
             _switched(schedule, witness, settled, entered, entered.algebraic)
         except TubeError as error:
-            raise TubeError(error.cause, float(part.start[0][0])) from None
+            raise TubeError(error.cause, part.time_at(0)) from None
         settled = now = left
     return now

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
+from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Root
+from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNKEPT, UNSLOPED, Section, TubeError, final_section
 from dae2sco.runtime.check.proved_set import ProvedSet
@@ -14,18 +17,19 @@ from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
-from dae2sco.runtime.tubes.proposals import TubeFinder
+from dae2sco.runtime.tubes.proposals import Goal, TubeFinder
 
+_KEPT_SETS = 64
 _OUTSIDE = "the end of its tube is not inside the certified set"
 
 
 class Encloser:
-    """Keeps the functions of one plant, and the latest set that was proved. Disturbances with one target share it."""
+    """Keeps the functions of one plant, and the latest sets that were proved. Those with one target share a set."""
 
     def __init__(self, equilibria: Equilibria) -> None:
         self._plant, self._dynamics = equilibria.plant, Dynamics(equilibria.plant)
         self._rests, self._tubes = RestProver(equilibria), TubeFinder(self._dynamics)
-        self._latest: tuple[Target, bool, tuple[Rests, ProvedSet] | str] | None = None
+        self._placings: dict[tuple[object, ...], tuple[Rests, ProvedSet] | str] = {}
 
     def _placed(
         self, schedule: Schedule, event: Event, target: Target, tick: Callable[[], None]
@@ -33,36 +37,66 @@ class Encloser:
         rests = self._rests.rests(schedule, target.scale, event.permanent, target.basin.region.allows_undamped, tick)
         if isinstance(rests, str):
             return rests
-        low, high = rests.after.bounds
+        rest, inputs = rests.after.band[: self._plant.size], schedule.recovery.inputs_at(0)
         try:
-            proved = ProvedSet(
-                event, target, (low[: self._plant.size], high[: self._plant.size]), schedule.recovery.inputs_at(0)
-            )
+            proved = ProvedSet(event, target, rest, inputs, schedule.held, schedule.axes)
         except np.linalg.LinAlgError:
             return "the equations are singular at the equilibrium"
         return proved.problem or (rests, proved)
 
-    def verdict(self, event: Event, target: Target, horizon: float, tick: Callable[[], None]) -> Verdict:
-        """Whether the system is proved to be in the set within `horizon` of the end of a disturbance."""
-        plant, schedule = self._plant, Schedule(self._dynamics, event, target.point, target.params)
-        timed = bool(event.phases)  # only then can time narrow a limit
-        if not self._latest or self._latest[0] is not target or self._latest[1] != timed:
-            self._latest = target, timed, self._placed(schedule, event, target, tick)
-        if isinstance(placed := self._latest[2], str):
-            return Verdict(placed)
-        (rests, proved), states = placed, slice(plant.states)
-        root, algebraic = rests.before, slice(plant.states, plant.size)
+    def verdict(
+        self, event: Event, target: Target, horizon: float, tick: Callable[[], None], params: Interval | None = None
+    ) -> Verdict:
+        """Whether the system is proved to be in the set within `horizon` of the end of a disturbance.
+
+        That is for all `params` within these ends, or else for the target's own.
+        """
+        low, high = (np.append(target.point, end) for end in params or (target.params, target.params))
+        axes = tuple(np.flatnonzero(low < high).tolist())
+        schedule = Schedule(self._dynamics, event, (low, high), axes)
+        resting = np.isin(np.array(axes) - len(target.point), event.resting_axes)
+        read = np.ones(len(low), dtype=bool)
+        read[len(target.point) :][list(set(event.axes) - set(event.resting_axes))] = False
+        numbers = np.concatenate(
+            [low[read], high[read], target.rest, target.scale, target.unknowns, target.fitted, [target.level]]
+        )
+        # Only with phases can time narrow a limit.
+        key = target.basin, event.name if event.permanent else bool(event.phases), axes, numbers.tobytes()
+        if key not in self._placings:
+            self._placings = dict(list(self._placings.items())[-_KEPT_SETS:] if axes else [])
+            self._placings[key] = self._placed(schedule, event, target, tick)
+        if isinstance(placed := self._placings[key], str):
+            return Verdict(placed, blame=tuple(resting * 1.0))
+        verdicts = [self._reached(schedule, target, *placed, horizon, tick)]
+        for count in range(len(schedule.doubtful)):
+            for skipped in combinations(schedule.doubtful, count + 1) if not verdicts[-1].problem else ():
+                other = Schedule(self._dynamics, event, (low, high), axes, skipped)
+                verdicts.append(self._reached(other, target, *placed, horizon, tick))
+        return max(verdicts, key=lambda verdict: (bool(verdict.problem), verdict.elapsed))
+
+    def _reached(
+        self,
+        schedule: Schedule,
+        target: Target,
+        rests: Rests,
+        proved: ProvedSet,
+        horizon: float,
+        tick: Callable[[], None],
+    ) -> Verdict:
+        plant, root = self._plant, rests.before
+        states, algebraic = slice(plant.states), slice(plant.states, plant.size)
         # The equilibrium's box is one of the algebraic equations' own only for its centre, so none is claimed.
         resting = Root(root.centre[algebraic], root.inner[algebraic], 0 * root.outer[algebraic])
-        start = Section((root.centre[states],) * 2, root.inner[states], resting, schedule.nominal)
+        start = Section(Band.of(root.centre[states]), root.inner[states], resting, schedule.nominal.span)
         speeds = slice(plant.size, plant.size + len(plant.anchors))
-        drift, noise = rests.after.centre[speeds], (np.abs(root.centre) + root.inner + rests.after.inner)[speeds]
+        drift = np.ravel(Band.of(rests.after.centre[speeds]).span)
+        noise = np.tile((root.band.magnitude + rests.after.inner)[speeds], 2)
         drift = np.where(np.abs(drift) > 100 * noise, drift, 0)  # the operating point's own is within its tolerance
         passed = Verdict(
             "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), ENCLOSED
         )
-        failure = TubeError(_OUTSIDE, np.nan)
-        for witness in self._tubes.witnesses(schedule, target, horizon, tick):
+        failure, goal = TubeError(_OUTSIDE, np.nan), Goal(target, rests.after.band[: plant.size], proved.level)
+        for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
             try:
                 end = final_section(schedule, start, witness, tick)
             except TubeError as error:
@@ -72,6 +106,6 @@ class Encloser:
                 break
             if (value := proved.value(end)) < proved.level and end.clock <= horizon:
                 return replace(passed, value=value, elapsed=end.clock)
-            failure = TubeError(_OUTSIDE, float(schedule.recovery.start[0][0]) + end.clock)
+            failure = TubeError(_OUTSIDE, schedule.recovery.time_at(end.clock))
         when = f", at t = {failure.time:.6g}" if np.isfinite(failure.time) else ""
-        return Verdict(failure.cause + when, unsloped=failure.cause == UNSLOPED)
+        return Verdict(failure.cause + when, unsloped=failure.cause == UNSLOPED, blame=tuple(witness.blame))

@@ -1,19 +1,22 @@
 """The one way to `certified`. Nothing that an optimiser reported is believed.
 
 A point passes if, evaluated afresh, it meets its bounds and constraints, and if every disturbance ends in its
-certified set. A further check of the point goes into `_objection`, and one of a disturbance into `verdict`.
+certified set, for every value that is uncertain. A further check of the point goes into `_objection`, and one of a
+disturbance into `verdict`.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
 
 import numpy as np
 
+from dae2sco.runtime.check.cover import Cover, Portion
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.integrated import confirm
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.simulation.contingency import Contingency
 from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon, attempt
@@ -76,10 +79,11 @@ class Certified(Evidence):
 
 @dataclass(frozen=True)
 class Rejection:
-    """What is wrong with a point: under one `event`, or without any."""
+    """What is wrong with a point: under one `event`, perhaps at uncertain `values`; or without any."""
 
     cause: str
     event: str = ""
+    values: tuple[float, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.event}: {self.cause}" if self.event else self.cause
@@ -87,11 +91,16 @@ class Rejection:
 
 @dataclass(frozen=True)
 class Claim:
-    """That the system, at `point`, is in its set within `horizon` of the end of one disturbance."""
+    """That the system, at `point`, is in its set within `horizon` of the end of one disturbance.
+
+    It is made for its uncertain values from `low` to `high`.
+    """
 
     event: str
     point: Array
     horizon: Horizon
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
 
 
 class FinalCheck:
@@ -102,23 +111,63 @@ class FinalCheck:
         self._unenclosed = why_unenclosed(path, plant.states, plant.size - plant.states)
         self.job = Job("checked", Claim, self.verdict, lambda fields: Verdict(**fields))
 
-    def evidence(self, point: Array, horizon: Horizon, doubted: Collection[str] = ()) -> Evidence | Rejection:
-        """The point with all that was shown of it, or what is wrong with it. The `doubted` events come first."""
-        simulator, point = self._simulator, point.copy()
+    @property
+    def encloses(self) -> bool:
+        """Whether it sets out to."""
+        basins = self._simulator.basins
+        return not self._unenclosed and all(basins[event].region.invariant for event in self._simulator.plant.events)
+
+    def evidence(
+        self,
+        point: Array,
+        horizon: Horizon,
+        doubted: Collection[str] = (),
+        worst: Mapping[str, Sequence[float]] | None = None,
+    ) -> Evidence | Rejection:
+        """The point with all that was shown of it, or what is wrong with it.
+
+        The `doubted` events come first, and of the uncertain values of each, the `worst`.
+        """
+        simulator, point, events = self._simulator, point.copy(), self._simulator.plant.events
         if problem := self._objection(point):
             return Rejection(problem)
         found: dict[str, Verdict] = {}
         for early in (True, False):
-            names = [name for name in simulator.events if (name in doubted) == early]
-            claims = [Claim(name, point, horizon) for name in names]
-            found |= zip(names, self._workers.results(self.job, claims), strict=True)
-            for name in names:
-                if found[name].problem:
-                    return Rejection(found[name].problem, name)
-        verdicts = {name: found[name] for name in simulator.events}
+            chosen = [event for event in events if (event.name in doubted) == early]
+            claims = [Claim(event.name, point, horizon) for event in chosen if not event.axes]
+            found |= zip((claim.event for claim in claims), self._workers.results(self.job, claims), strict=True)
+            for event in sorted(chosen, key=lambda event: bool(event.axes)):
+                if event.axes:
+                    found[event.name] = self._covered(event, point, horizon, (worst or {}).get(event.name))
+                if (verdict := found[event.name]).problem:
+                    where = f"at {event.at(verdict.refuted).values_text()}, " * bool(verdict.refuted)
+                    return Rejection(where + verdict.problem, event.name, verdict.refuted)
+        verdicts = {event.name: found[event.name] for event in events}
+        if any(event.axes and verdicts[event.name].path != ENCLOSED for event in events):
+            return Evidence(point, verdicts)
         if not all(simulator.basins[event].region.invariant for event in simulator.plant.events):
             return Evidence(point, verdicts)
         return Relaxed(point, verdicts) if simulator.basins.facets == "hull" else Certified(point, verdicts, _SEAL)
+
+    def _covered(self, event: Event, point: Array, horizon: Horizon, worst: Sequence[float] | None) -> Verdict:
+        """A disturbance over the whole box of its uncertain values."""
+        simulator, ends = self._simulator, self._simulator.plant.ends(event.axes)
+        case = event.at(np.clip(worst or ends[0] / 2 + ends[1] / 2, *ends))
+        target = simulator.target(case, point, exact=True)
+        simulated = replace(confirm(attempt(simulator.contingencies[case], target, horizon), target), share=0.0)
+        if simulated.problem:
+            return replace(simulated, refuted=case.values)
+        if not self.encloses:
+            why = (
+                f"its path is only integrated, as {self._unenclosed}" if self._unenclosed else "the method has no proof"
+            )
+            return replace(simulated, unenclosed=why)
+
+        def prove(pieces: list[Portion]) -> list[Verdict]:
+            claims = [Claim(event.name, point, horizon, tuple(piece.low), tuple(piece.high)) for piece in pieces]
+            return self._workers.results(self.job, claims, quiet=True)
+
+        return Cover(event.name, ends, prove, simulator.monitor).verdict(case.values, simulated)
 
     def _objection(self, point: Array) -> str:
         """The first bound or constraint that a point misses."""
@@ -132,17 +181,22 @@ class FinalCheck:
 
     def verdict(self, claim: Claim, resized: Contingency | None = None) -> Verdict:
         """One disturbance, or that one `resized`, against the set about its refined equilibrium."""
-        simulator, event = self._simulator, self._simulator.events[claim.event]
+        simulator, whole = self._simulator, self._simulator.events[claim.event]
+        event = whole.at(np.add(claim.low, claim.high) / 2) if claim.low else whole
         target = simulator.target(event, claim.point, exact=True)
         trial = (
             attempt(resized, target, claim.horizon) if resized else simulator.trial(event, claim.point, claim.horizon)
         )
+        if trial.problem or target.problem:
+            return Verdict(trial.problem or target.problem, refuted=event.values)
         unenclosed = self._unenclosed
-        if not (unenclosed or trial.problem or target.problem) and target.basin.region.invariant:
+        if not unenclosed and target.basin.region.invariant:
             # The trial only spares a tube that would fail, and says how long one need be.
             limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)
-            verdict = self._encloser.verdict(resized.event if resized else event, target, limit, simulator.monitor.tick)
-            if not (verdict.unsloped and self._falls_back):
+            low, high = (whole.at(end).laid_over(simulator.params) for end in (claim.low, claim.high))
+            checked, tick = resized.event if resized else event, simulator.monitor.tick
+            verdict = self._encloser.verdict(checked, target, limit, tick, (low, high))
+            if not (verdict.unsloped and self._falls_back and claim.low == claim.high):
                 return verdict
             unenclosed = verdict.problem
         return replace(confirm(trial, target), unenclosed=unenclosed)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.branch import Homotopy, Root
+from dae2sco.runtime.bounds.bands import Band
+from dae2sco.runtime.bounds.branch import Homotopy, Root, Standstill
 from dae2sco.runtime.bounds.equations import Equations
-from dae2sco.runtime.bounds.intervals import Interval, joined
+from dae2sco.runtime.bounds.intervals import centred, joined
 from dae2sco.runtime.bounds.schedule import Schedule
 from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.equilibria import Equilibria
@@ -53,7 +54,7 @@ class RestProver:
     def _speeds(self, schedule: Schedule, guess: Array, scale: Array) -> Array:
         """The null vectors of the equilibrium's equations that move a shift, as columns over the states."""
         equations = self._equations(0)[0]
-        values = np.concatenate([guess, schedule.nominal[0], schedule.held[0]])
+        values = np.concatenate([guess, schedule.nominal.polynomial[:, 0], centred(schedule.held)[0]])
         matrix = Kernel.of([equations.symbols], [equations.jacobian])(values)[0].reshape(len(guess), -1).T * scale
         _, sizes, directions = np.linalg.svd(matrix / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300))
         null = directions[sizes < 1e-13]
@@ -72,8 +73,8 @@ class RestProver:
         (equations, finder), held = self._equations(free), joined(schedule.held, (flat, flat))
         guess, scale = np.append(guess, np.zeros(free)), np.append(scale, np.ones(free))
 
-        def isolated(inputs: Interval, near: Array) -> Root | None:
-            still = Homotopy(equations, inputs, inputs, held)
+        def isolated(inputs: Band, near: Array) -> Root | None:
+            still = Standstill(equations, inputs.span, inputs.span, held, inputs, schedule.axes)
             ends = still.ends(finder.single(still, near, scale))
             balanced = ends and (np.abs(ends[0].bounds)[:, len(near) - free :] < 1e2 * FEASIBLE).all()
             return ends[0] if ends and balanced else None
@@ -83,11 +84,13 @@ class RestProver:
             return "no single equilibrium can be shown at the operating point: a force may be flat, or a guess far off"
         if not permanent:
             return Rests(before, before)
-        change = Homotopy(equations, schedule.nominal, schedule.recovery.inputs_at(0.0), held)
-        found = finder.followed(change, before.centre, scale)
-        after = None if found is None else isolated(change.end, found)
-        branch = after and finder.branch(change, before, after, scale, tick)
-        if not (after and branch and change.links(before, branch, after)):
+        # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.
+        lasting, middle = schedule.recovery.inputs_at(0.0), joined(schedule.middle, (flat, flat))
+        change = Homotopy(equations, schedule.nominal.middle, lasting.middle, middle)
+        found = finder.followed(change, before.centre[:, 0], scale)
+        after = None if found is None else isolated(lasting, found)
+        branch = after and finder.branch(change, before.middle, after.middle, scale, tick)
+        if not (after and branch and change.links(before.middle, branch, after.middle)):
             cornered = after and any(
                 batch.operation in ("fmin", "fmax", "fabs") for batch in Tape(equations.symbols, equations.rows).batches
             )
@@ -95,6 +98,6 @@ class RestProver:
                 ": if it passes a limiter's corner, it may help to make that limiter's output an algebraic variable"
             )
             return "no equilibrium can be shown to follow it" + advice * bool(cornered)
-        if (np.abs(after.centre - before.centre) > after.inner + before.inner)[len(guess) - free :].any():
+        if (after.apart(before) > after.inner + before.inner)[len(guess) - free :].any():
             return "it leaves a net force along a shift that nothing damps"
         return Rests(before, after)

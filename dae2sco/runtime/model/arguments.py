@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.runtime.model.builder import Statement
 from dae2sco.runtime.model.kernels import Array, Kernel
-from dae2sco.runtime.model.plant import UNKNOWNS, Plant
+from dae2sco.runtime.model.plant import UNKNOWNS, Event, Plant
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
@@ -85,3 +85,22 @@ def point_vector(plant: Plant, solution: Any) -> Array:
         if np.isnan(parts[-1]).any():
             raise ValueError(f"the solution lacks members of {item.statement.name}")
     return np.concatenate(parts)
+
+
+def worst_values(event: Event, solution: Any, given: Mapping[str, Any] | None = None) -> tuple[float, ...]:
+    """A disturbance's uncertain values: those `given`, and the solution's worst for the rest; none if it has none."""
+    labels, (low, high) = [event.plant.param_label(axis) for axis in event.axes], event.plant.ends(event.axes)
+    worst = solution.disturbances.get(event.name, {}).get("worst")
+    chosen = {label: worst[label] for label in labels if label in worst} if isinstance(worst, Mapping) else {}
+    for label in given or {}:
+        if label not in labels:
+            raise unknown_name(f"uncertain value of {event.name}", label, labels)
+    if not (chosen := chosen | dict(given or {})):
+        return ()
+    values = [
+        _number(chosen.get(label, middle), label) for label, middle in zip(labels, low / 2 + high / 2, strict=True)
+    ]
+    for row in np.flatnonzero((values < low) | (values > high)).tolist():
+        if labels[row] in (given or {}):
+            raise ValueError(f"{labels[row]} = {values[row]:g} is outside its range [{low[row]:g}, {high[row]:g}]")
+    return tuple(np.clip(values, low, high).tolist())

@@ -94,6 +94,12 @@ class Builder:
     def param(self, name: str, over: str | None, value: Any, description: str = "", *, line: int, **ends: Any) -> SX:
         return self._declare("param", name, over, description, line, value=value, **ends)
 
+    def uncertain(
+        self, name: str, over: str | None, value: Any, description: str = "", *, line: int, **ends: Any
+    ) -> SX:
+        """`value` is the middle of its range."""
+        return self._declare("uncertain", name, over, description, line, value=value, **ends)
+
     def input(self, name: str, over: str | None, value: Any, description: str = "", *, line: int) -> SX:
         return self._declare("input", name, over, description, line, value=value)
 

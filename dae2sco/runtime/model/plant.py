@@ -1,6 +1,7 @@
 """A model as vectors: its dynamics, its steady-state problem and its disturbances."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
@@ -15,6 +16,7 @@ from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one
 from dae2sco.runtime.model.mass import independent_rows, solved_for
 
 UNKNOWNS = ("decision", "state", "algebraic")
+PARAMS = ("param", "uncertain")
 UNDISTURBED = "(undisturbed)"
 
 
@@ -30,7 +32,10 @@ class Stage:
 
 
 class Event:
-    """One disturbance of a family. `permanent` says that the inputs end otherwise than they began."""
+    """One disturbance of a family. `permanent` says that the inputs end otherwise than they began.
+
+    A case of it has `values` for its `axes`. Without any, those are at the middle of their ranges.
+    """
 
     def __init__(self, plant: "Plant", family: Statement, phases: Sequence[Phase], member: int) -> None:
         self.plant, self.family, self.phases, self.member = plant, family, phases, member
@@ -38,11 +43,46 @@ class Event:
         self.permanent = any(member in c.member for phase in phases if phase.kind == "after" for c in phase.changes)
         self._durations: Sequence[float] | None = None
         self._reach = 1.0
+        self.values: tuple[float, ...] = ()
+
+    def at(self, values: Iterable[float]) -> "Event":
+        case = copy(self)
+        case.values, case.axes, case.resting_axes = tuple(map(float, values)), self.axes, self.resting_axes
+        return case
+
+    @cached_property
+    def resting_axes(self) -> tuple[int, ...]:
+        """The uncertain values, by their places in the params, that its equilibrium and the set about that read."""
+        return self.plant.uncertain_in([self.after]) if self.plant.uncertain else ()
+
+    @cached_property
+    def axes(self) -> tuple[int, ...]:
+        """All that anything reads in it."""
+        if not self.plant.uncertain:
+            return ()
+        parts = (part for stage in self.stages for part in (stage.jump, stage.duration, stage.inputs))
+        return self.plant.uncertain_in([self.after, *(part for part in parts if part is not None)])
+
+    def values_text(self, digits: int = 5) -> str:
+        pairs = zip(self.axes, self.values, strict=False)
+        return ", ".join(f"{self.plant.param_label(axis)} = {value:.{digits}g}" for axis, value in pairs)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} at {self.values_text()}" if self.values else self.name
+
+    def laid_over(self, params: Any) -> Any:
+        """The params, as numbers or as symbols, with its `values` in their places."""
+        if self.values:
+            params = params.copy() if isinstance(params, np.ndarray) else ca.SX(params)
+            for place, value in zip(self.axes, self.values, strict=True):
+                params[place] = value
+        return params
 
     def resized(self, durations: Sequence[float] | None, reach: float = 1.0) -> "Event":
         """With other `durations` of its stages, and jumps that `reach` so many times as far."""
         event = Event(self.plant, self.family, self.phases, self.member)
-        event._durations, event._reach = durations, reach
+        event._durations, event._reach, event.axes = durations, reach, self.axes
         return event
 
     def _inputs(self, phase: Phase) -> SX:
@@ -83,6 +123,7 @@ class Plant:
     variables. `rates` are the states' derivatives, then the residuals of the algebraic equations; they and the
     `margins` of the `always` constraints are expressions of `arguments`. Those are the margins when a disturbance
     begins. The `timed_margins` hold the `time` too, in terms that the state and the inputs do not change.
+    The last of the `params` are `uncertain`.
     """
 
     def __init__(self, model: Builder, shifts: Sequence[Mapping[str, Any]], filename: str) -> None:
@@ -93,7 +134,8 @@ class Plant:
         self.steady = stacked([model.resting[name] for name in self.slices])
         self.point = stacked([model.column("decision"), self.steady])
         self.decisions = self.point.numel() - self.size
-        self.params, self.inputs, self.time = model.column("param"), model.column("input"), model.time
+        self.params, self.inputs, self.time = model.column(*PARAMS), model.column("input"), model.time
+        self.uncertain = range(model.column("param").numel(), self.params.numel())
         self.nominal = model.column("input", part="value")
         self.arguments = [self.state, self.inputs, self.point, self.params]
         self.derivatives = stacked([model.rates[item.statement.name] for item in model.of_kind("state")])
@@ -193,6 +235,22 @@ class Plant:
         chosen = [rows for rows in self.durations if self.is_chosen(rows.body)]
         return Constraints(self.point, self.params, [*self.constraints, *chosen])
 
+    def uncertain_in(self, expressions: Sequence[SX]) -> tuple[int, ...]:
+        """The uncertain values with any width that these hold, or the equations, the margins or the nominal inputs."""
+        read, (_, low, high) = self._always_read | _symbols_in(expressions), self.param_table
+        return tuple(k for k in self.uncertain if low[k] < high[k] and self.params[k].element_hash() in read)
+
+    @cached_property
+    def _always_read(self) -> set[int]:
+        return _symbols_in([self.rates, self.timed_margins, self.nominal])
+
+    def ends(self, axes: Sequence[int]) -> tuple[Array, Array]:
+        """Of the ranges of these params."""
+        return self.param_table[1][list(axes)], self.param_table[2][list(axes)]
+
+    def param_label(self, place: int) -> str:
+        return label_in([item.statement for item in self.model.of_kind(*PARAMS)], place)
+
     def is_chosen(self, expression: SX) -> bool:
         """Whether an expression depends on the operating point."""
         return bool(depends(expression, self.point).any())
@@ -200,7 +258,7 @@ class Plant:
     @cached_property
     def param_table(self) -> list[Array]:
         """The params' defaults, and the lower and upper ends of their ranges."""
-        return Kernel.of([], [self.model.column("param", part=part) for part in ("value", "lower", "upper")])()
+        return Kernel.of([], [self.model.column(*PARAMS, part=part) for part in ("value", "lower", "upper")])()
 
     @cached_property
     def _limits(self) -> Kernel:
@@ -262,3 +320,7 @@ class Plant:
 
 def _pairs(relation: Comparison) -> list[tuple[SX, SX]]:
     return list(zip(relation.sides, relation.sides[1:], strict=False))
+
+
+def _symbols_in(expressions: Sequence[SX]) -> set[int]:
+    return {symbol.element_hash() for symbol in ca.symvar(stacked([ca.SX(each) for each in expressions]))}

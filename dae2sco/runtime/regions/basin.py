@@ -15,7 +15,7 @@ from dae2sco.runtime.model.constraints import Rows, named_rows
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, stacked, take
 from dae2sco.runtime.model.newton import Newton
-from dae2sco.runtime.model.plant import Event
+from dae2sco.runtime.model.plant import PARAMS, Event
 from dae2sco.runtime.regions.numbers import Evaluator, Numbers
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
@@ -116,7 +116,7 @@ class Basin:
     ) -> None:
         plant, model, rest = equilibria.plant, equilibria.plant.model, equilibria.rest
         self.plant, self.equilibria, self.jacobians = plant, equilibria, jacobians
-        fixed = {item.statement.name: item.symbol for item in model.of_kind("const", "param", "decision", "input")}
+        fixed = {item.statement.name: item.symbol for item in model.of_kind("const", *PARAMS, "decision", "input")}
         deviation = plant.deviation(plant.state, rest)
         frame = Frame(
             plant.state,
@@ -182,7 +182,8 @@ class Basin:
         plant, region = self.plant, self.region
         inputs, rest = self.equilibria.inputs(event, point, params), point[plant.decisions :]
         drift, unknowns = np.zeros(len(plant.anchors)), np.zeros(region.unknowns.numel())
-        fitted = np.pad(self.narrowing.drops(event, point, params), (region.fitted.numel(), len(self.unkept)))
+        drops = self.narrowing.drops(event, (np.append(point, params),) * 2)
+        fitted = np.pad(drops, (region.fitted.numel(), len(self.unkept)))
         target = Target(self, point, params, inputs, rest, drift, unknowns, fitted, scale[plant.decisions :])
         if event.permanent or exact or region.needs_damping:
             found = self.equilibria.find(inputs, point, params, target.scale)
@@ -298,18 +299,20 @@ class Basin:
         if event.permanent:
             rest, drift = ca.SX.sym("rest", plant.size), ca.SX.sym("drift", len(plant.anchors))
         variables = stacked([rest, drift, unknowns] if event.permanent else [unknowns])
-        held = [rest, unknowns, fitted, event.after, plant.point, plant.params]
+        params = event.laid_over(plant.params)
+        after = ca.substitute(event.after, plant.params, params) if event.values else event.after
+        held = [rest, unknowns, fitted, after, plant.point, params]
         conditions, envelope, margins, levels, equations = self._parts.call([*held, drift])
-        line, after = event.family.line, f" after {event.name}" if event.permanent else ""
-        rows = [named_rows(f"the facets{after}", conditions, line, 0.0, 0.0)]
+        line, when = event.family.line, f" after {event.name}" if event.permanent else ""
+        rows = [named_rows(f"the facets{when}", conditions, line, 0.0, 0.0)]
         if event.permanent:
-            rows.append(named_rows(f"the equilibrium{after}", equations, line, 0.0, 0.0))
+            rows.append(named_rows(f"the equilibrium{when}", equations, line, 0.0, 0.0))
         if not fenced:
             return Embedding(variables, rows, held, levels, event.permanent)
         live = np.flatnonzero(depends(envelope, stacked([plant.point, variables]))).tolist()
         labels = [region.envelope_labels[row] for row in live]
         rows.append(
-            Rows(Statement(f"the certificate's envelope{after}", labels, line), take(envelope, live), inset=SLACK)
+            Rows(Statement(f"the certificate's envelope{when}", labels, line), take(envelope, live), inset=SLACK)
         )
         start = 0
         for path in plant.paths:

@@ -64,7 +64,7 @@ class GivenRegion(Region, kind="given"):
         self.facets = stacked([reach - ca.mtimes(ca.DM(self._rows / self._distances[:, None]), deviation)])
 
     def objection(self, numbers: Numbers) -> str:
-        if not (np.abs(numbers(self._offset)) <= 1e-6 * np.abs(self._bounds).min(axis=0)).all():
+        if not (np.abs(numbers.bounds(self._offset)) <= 1e-6 * np.abs(self._bounds).min(axis=0)).all():
             return "the equilibrium is not the one at which the lyapunov function is zero"
         return self._premises.objection(numbers)
 

@@ -34,7 +34,8 @@ class Premises:
     def objection(self, numbers: Numbers) -> str:
         """Names an input whose value is not the one in the proof."""
         if self._names:
-            for name, found, value in zip(self._names, numbers(self._inputs), numbers(self._values), strict=True):
-                if not np.isclose(found, value, rtol=1e-13, atol=0):
+            inputs, values = (np.transpose(numbers.bounds(each)) for each in (self._inputs, self._values))
+            for name, found, (value, other) in zip(self._names, inputs, values, strict=True):
+                if not np.allclose([*found, other], value, rtol=1e-13, atol=1e-290):
                     return f"the proof needs that {name} = {value:.7g}"
         return ""

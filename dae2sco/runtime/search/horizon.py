@@ -5,6 +5,7 @@ from dataclasses import replace
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.ranged_finding import ranged_finding
 from dae2sco.runtime.search.trust_region import Search
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
@@ -46,6 +47,10 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None) -> Find
         raise
 
 
+def _checked(search: Search) -> Finding:
+    return ranged_finding(search) if search.instance.ranged else search.finding()
+
+
 def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
     """The answer is never worse than the model's own guess, if that is safe."""
     search.run(horizon, first)
@@ -63,7 +68,7 @@ def _searched(search: Search, start: Array | None) -> Finding:
         first.append(near)
     if instance.settings.horizon != "auto":
         _run(search, Horizon(instance.settings.horizon), first)
-        return search.finding()
+        return _checked(search)
     length, may_grow = first_horizon(instance, plain)
     longest = _LONG_TRIALS[instance.plant.size <= _CALM_SIZE]
     for stage in range(_STAGES if may_grow else 1):
@@ -75,10 +80,10 @@ def _searched(search: Search, start: Array | None) -> Finding:
         if not search.time_bound or (not best and stage > 1):
             break
         if search.longest > longest:
-            finding = search.finding()
+            finding = _checked(search)
             note = f"a horizon longer than {length:.3g} {instance.plant.model.time_unit} might allow a better point"
             return replace(finding, note=finding.note or note)
         length *= _GROWTH
         instance.report(f"lengthening the horizon to {length:.3g} {instance.plant.model.time_unit}")
         first = [] if best else [plain]
-    return search.finding()
+    return _checked(search)

@@ -1,7 +1,7 @@
 """One solve: a model with its functions, a certificate, and the values of the params."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ from dae2sco.runtime.check.final import Evidence, FinalCheck
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Plant
+from dae2sco.runtime.model.unmoved import moved_by
 from dae2sco.runtime.nlp.single_level import TaylorMap
 from dae2sco.runtime.nlp.steady import SteadyState, UnsolvedError
 from dae2sco.runtime.regions.basin import Basin
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.regions.region import Anywhere
 from dae2sco.runtime.search.damping import Damping
+from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.adjoint import Adjoint
 from dae2sco.runtime.simulation.contingency import Contingencies
 from dae2sco.runtime.simulation.simulator import Simulator
@@ -86,21 +88,40 @@ class Finding:
     binding: frozenset[str] = frozenset()
     note: str = ""
     enveloped: bool = False  # whether the certificate's envelope is what binds
+    scans: Mapping[str, WorstCase] = field(default_factory=dict)  # of the disturbances with uncertain values
 
 
 class Instance(Simulator):
-    """A simulator, with the steady-state problem that a search needs and the final check that it must pass."""
+    """A simulator, with the steady-state problem that a search needs and the final check that it must pass.
+
+    `cases` are those of its `events` that a search has added, each with its disturbance and its uncertain values.
+    A point that costs more than the `ceiling` is not worth a proof over their ranges.
+    """
 
     def __init__(self, functions: Functions, basins: Basins, params: Array, monitor: Monitor) -> None:
         self.functions, self.steady, self.settings = functions, functions.steady, functions.settings
         self.box, self.report = self.steady.box(params), monitor.report
         super().__init__(functions.contingencies, basins, params, self.box.scale, monitor)
-        self.workers = Workers(monitor, (params, self.scale, basins.method))
+        self.cases, self.ceiling = dict[str, tuple[str, tuple[float, ...]]](), np.inf
+        self.ranged = [event.name for event in self.plant.events if event.axes]
+        self.workers = Workers(monitor, (params, self.scale, basins.method, self.cases))
         self.check = FinalCheck(self, self.workers, functions.encloser, self.settings.path)
 
     @cached_property
     def nearest_to_guess(self) -> Array | None:
         return self.steady.nearest_to_guess(self.params)
+
+    def case(self, name: str, values: Sequence[float]) -> str:
+        """Adds a disturbance at these uncertain values, and gives it a name."""
+        case = self.events[name].at(values)
+        labels = (f"{name} at {case.values_text(digits)}" for digits in range(5, 18))
+        label = next(label for label in labels if self.events.get(label, case).values == case.values)
+        self.events[label], self.cases[label] = case, (name, case.values)
+        return label
+
+    def require_unmoved(self, point: Array) -> None:
+        if fault := moved_by(self.plant, point, self.params, self.scale):
+            raise UnsolvedError("failed", fault[1])
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
         """An NLP that later solves with this certificate may use too."""
@@ -115,12 +136,15 @@ class Instance(Simulator):
         self.steady.scale = scale
         return Instance(self.functions, self.basins, self.params, self.monitor)
 
-    def with_fallback(self, cause: str) -> "Instance":
+    def with_fallback(self, cause: str, ceiling: float = np.inf) -> "Instance":
         assert self.basins.fallback
         other = Instance(self.functions, self.basins.fallback, self.params, self.monitor)
         other.settings = replace(
             self.settings, method=other.basins.method, reason=f"auto chose {other.basins.method}, since {cause}"
         )
+        other.ceiling = ceiling
+        for name, values in self.cases.values():
+            other.case(name, values)
         return other
 
     def distance(self, first: Array, second: Array) -> float:

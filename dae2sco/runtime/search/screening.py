@@ -93,6 +93,7 @@ class Screener:
             cuts = cutter.around(trial, request.watched, brief)
             if DAMPING in request.watched:
                 cuts += damping.cuts(event, target, horizon.least_decay)
+        cuts = [replace(cut, event=request.event) for cut in cuts]
         lows = {row: float(trial.lows[row]) for row in request.watched if 0 <= row < len(trial.lows)}
         if ENTRY in request.watched and brief and not trial.problem:
             lows[ENTRY] = float(np.sqrt(target.level) - np.sqrt(max(trial.value, 0)))

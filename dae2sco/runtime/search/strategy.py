@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from dae2sco.runtime.check.cover import TOO_FINE
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
@@ -30,6 +33,7 @@ def best_point(instance: Instance, start: Array | None) -> tuple[Instance, Array
     if (scale := observed_scale(instance, plain)) is not None:
         instance = instance.rescaled(scale)
         plain = instance.steady.optimum(instance.params, plain).variables
+    instance.require_unmoved(plain)
     try:
         solved, finding = _from_optimum(instance, plain, start)
     except UnsolvedError as error:
@@ -57,7 +61,12 @@ def _from_optimum(instance: Instance, plain: Array, start: Array | None) -> tupl
 
 def _solve_certified(instance: Instance, plain: Array, start: Array | None) -> Finding:
     """By s-SCO where that suits; by cuts where it does not, or has failed."""
-    if instance.settings.horizon != 0 or instance.monitor.limited or not suits_single_level(instance):
+    if (
+        instance.settings.horizon != 0
+        or instance.monitor.limited
+        or instance.ranged
+        or not suits_single_level(instance)
+    ):
         return solve_by_cuts(instance, plain, start)
     try:
         return solve_directly(instance, plain, start)
@@ -76,18 +85,22 @@ def _better_of_two(instance: Instance, plain: Array, start: Array | None) -> tup
     try:
         first = _solve_certified(instance, plain, start)
         timed_out = first.binding and instance.settings.horizon != "auto" and instance.settings.method != "energy"
-        if not (first.enveloped or timed_out):
+        unproved = any(verdict.unenclosed.startswith(TOO_FINE) for verdict in first.evidence.verdicts.values())
+        if not (first.enveloped or timed_out or unproved):
             return instance, first
     except UnsolvedError as error:
         failure = error
     cause = "certifies no point" if failure else "is the more cautious here"
-    other = instance.with_fallback(f"{instance.settings.method} {cause}")
+    ceiling = instance.cost(first.evidence.point) if first and not unproved else np.inf
+    other = instance.with_fallback(f"{instance.settings.method} {cause}", ceiling)
     try:
         second = _solve_certified(other, plain, first.evidence.point.copy() if first else start)
     except (UnsolvedError, TimeUpError, BreakdownError) as error:
         if first:
             return instance, first
         raise failure or error from None
-    if first and instance.cost(first.evidence.point) <= instance.cost(second.evidence.point):
-        return instance, first
-    return other, second
+
+    def rank(finding: Finding) -> tuple[bool, float]:
+        return finding.evidence.status == "simulated", instance.cost(finding.evidence.point)
+
+    return (instance, first) if first and rank(first) <= rank(second) else (other, second)

@@ -1,13 +1,15 @@
 """The points that a search has put to the final check, and what came of them."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 from dae2sco.runtime.bounds.tube import TOO_WIDE
 from dae2sco.runtime.check.final import Evidence, Rejection
+from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.tubes.paths import TOO_LONG
 
@@ -26,6 +28,16 @@ class Incumbent:
     binding: frozenset[str] = frozenset()
     enveloped: bool = False
     short: str = ""
+    scans: Mapping[str, WorstCase] = field(default_factory=dict)
+
+    def unproved(self, instance: Instance) -> Evidence:
+        """What its trials have shown, where there is no time for more."""
+        verdict = Verdict("", unenclosed="no time was left for the proof", share=0.0)
+        return Evidence(self.point, {event.name: verdict for event in instance.plant.events})
+
+    def finding(self, evidence: Evidence) -> Finding:
+        note = self.short and f"the search stopped short, since {self.short}"
+        return Finding(evidence, self.binding - {UNDISTURBED}, note, self.enveloped, self.scans)
 
 
 def held_back(finding: Finding, last: Rejection, noted: bool = True) -> Finding:
@@ -61,8 +73,7 @@ class Submissions:
     def submit(self, incumbent: Incumbent) -> bool:
         """Makes a point the confirmed one if it passes the final check."""
         if isinstance(found := self.evidence(incumbent.point, incumbent.horizon), Evidence):
-            note = incumbent.short and f"the search stopped short, since {incumbent.short}"
-            self.confirmed = Finding(found, incumbent.binding - {UNDISTURBED}, note, incumbent.enveloped)
+            self.confirmed = incumbent.finding(found)
         return isinstance(found, Evidence)
 
     def stepped_back(self, best: Incumbent, gain: float) -> Finding | None:
@@ -74,13 +85,13 @@ class Submissions:
         for gains in _STEPS_BACK:
             if not (isinstance(last := self.evidence(point, best.horizon), Rejection) and TOO_WIDE in last.cause):
                 break
-            if (dearer := self._dearer(best, gains * gain)) is None:
+            if (dearer := self.dearer(best, gains * gain)) is None:
                 break
             if self.submit(replace(best, point=(point := dearer))) and self.confirmed:
                 return held_back(self.confirmed, last, noted=gains > _STEPS_BACK[0])
         return None
 
-    def _dearer(self, best: Incumbent, rise: float) -> Array | None:
+    def dearer(self, best: Incumbent, rise: float) -> Array | None:
         """A feasible point that costs about `rise` more, on from the plain optimum through `best`."""
         instance, point = self._instance, None
         if (premium := best.cost - instance.cost(self._plain)) <= 0:

@@ -17,7 +17,8 @@ _SIFTINGS = 3
 
 def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedError:
     """The error with an outcome for each disturbance. They rest on simulation, and prove nothing."""
-    names, hopeless, best = [name for name in instance.events if name != UNDISTURBED], dict(error.hopeless), None
+    names = [event.name for event in instance.plant.events if event.name != UNDISTURBED]
+    hopeless, best = dict(error.hopeless), None
     if len(names) < 2 or not hopeless or UNDISTURBED in hopeless or instance.monitor.limited:
         return error
     length = instance.settings.horizon

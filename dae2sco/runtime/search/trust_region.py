@@ -9,6 +9,7 @@ within a radius of the best safe point:
   nothing are then moved, a few times at most, to where the best point recovers faster.
 - A cut that was made elsewhere never ends the search, since it may exclude too much. It is made again at the best
   point; if it has been already, it is dropped, and the radius shrinks to half the way to where it was made.
+- The first safe point and the last are scanned for their worst uncertain values, which become further cases.
 
 So within a few rounds either the cost falls by the tolerance or the radius halves, however poor the cuts are. The
 search ends where cuts made at the best point leave nothing to gain, or where a step of next to no gain has failed.
@@ -33,10 +34,11 @@ from dae2sco.runtime.search.master import Proposal
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
+from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
+_SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS, _RESCANS = 3, 30, 5, 150, 30
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, _FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
@@ -63,7 +65,8 @@ class Search:
 
     def __init__(self, instance: Instance, plain: Array, without: Collection[str] = ()) -> None:
         self.instance, self.plain = instance, plain
-        self._names = [name for name in instance.events if name not in without]
+        self._names = [name for name, event in instance.events.items() if event.name not in without]
+        self._ranged = [name for name in instance.ranged if name not in without]
         self._survived: set[str] = set()  # disturbances that have passed at some point
         self._plain_cost, self._cost_size = instance.cost(plain), instance.cost_size(plain)
         self._screener, self._boundary = Screener(instance), Boundary(instance, self._cost_size)
@@ -83,24 +86,49 @@ class Search:
     @property
     def hopeless(self) -> dict[str, str]:
         """The disturbances that have failed at every point that was tried, each with its latest cause."""
-        return {name: cause for name, cause in self._suspects.items() if name not in self._survived}
+        events, failed = self.instance.events, self._suspects.keys() - self._survived
+        return {events[name].name: cause for name, cause in self._suspects.items() if name in failed}
 
     def tolerance(self, cost: float) -> float:
         """A gain that is not worth another round: a small share of what stability costs, or of the cost if less.
 
         As cuts turn out to be dear it grows, to five times that or a ten-thousandth of the cost.
         """
-        least = self._least_gain(cost)
+        least = self.least_gain(cost)
         most = max(5 * least, 1e-4 * min(abs(cost), self._cost_size))
         return least + (most - least) * float(np.interp(self._probed, _DEAR, (0, 1))) ** 2
 
-    def _least_gain(self, cost: float) -> float:
+    def least_gain(self, cost: float) -> float:
         premium, size = abs(cost - self._plain_cost), self._cost_size
         noise = max(min(1e-7 * size, 0.01 * premium, 1e-3 * abs(cost)), 1e-10 * size)
         return max((2e-3 if self._horizon.patient else 3e-4) * min(premium, 0.5 * abs(cost)), noise)
 
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
+        self._run(horizon, first)
+        self._rescan()
+
+    def _rescan(self) -> None:
+        """Until the best point has been scanned, and has passed."""
+        for _ in range(_RESCANS):
+            if not (best := self.best) or best.scans or not self._ranged:
+                return
+            scans, failed = self._scanned(best.point)
+            if failed:
+                self._reopened(best.point, failed)
+            else:
+                self._incumbents[-1] = replace(best, scans=scans)
+        self._incumbents = [each for each in self._incumbents if each.scans]
+
+    def _reopened(self, point: Array, failed: list[Screening]) -> None:
+        """Goes on from the latest point that passes, now that there are more cases."""
+        self._learn(point, failed)
+        earlier, self._incumbents, self._radius = self._incumbents[-2::-1], [], np.inf
+        tested = (each for each in earlier if not any(one.problem for one in self._screened(self._names, each.point)))
+        self._incumbents = [replace(each, scans={}) for each in islice(tested, 1)]
+        self._run(self._horizon, [] if self.best else [point])
+
+    def _run(self, horizon: Horizon, first: Sequence[Array]) -> None:
         if not self.best and horizon != self._horizon:  # what a shorter one has ruled out may now be possible
             self._boundary.forget([cut for cut in self._boundary.cuts if cut.subject < 0])
         self._horizon, self._failed = horizon, []
@@ -136,6 +164,7 @@ class Search:
             self._boundary.forget(self._boundary.cuts)
             self._radius = _FRESH_RADIUS
             self._improve()
+            self._rescan()
 
     def _followed(self, point: Array) -> bool:
         """Follows the cuts from a point that failed until one passes, and says whether that is the optimum."""
@@ -267,7 +296,12 @@ class Search:
         binding = {name for name, _ in subjects}.union(stay.wall if walled else (), self._suspects if enveloped else ())
         kinds = {kind for _, kind in subjects}
         self.time_bound = DAMPING in kinds or (best.slowly and (walled or ENTRY in kinds))
-        self._incumbents.append(replace(best, binding=frozenset(binding), enveloped=enveloped or walled, short=short))
+        self._incumbents.append(
+            replace(best, binding=self._disturbances(binding), enveloped=enveloped or walled, short=short)
+        )
+
+    def _disturbances(self, cases: Collection[str]) -> frozenset[str]:
+        return frozenset(self.instance.events[name].name for name in cases)
 
     def _spare(self, point: Array, misses: int) -> float:
         return 0.3 * self.tolerance(self.instance.cost(point)) * self._caution * 2.0 ** max(0, misses - 5)
@@ -280,7 +314,51 @@ class Search:
         self._probed += max((report.probed for report in reports), default=0)
         return reports
 
-    def _tried(self, point: Array) -> list[Screening]:
+    def _scanned(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
+        """The worst values of each disturbance, which become cases; and those cases that fail."""
+        instance, names = self.instance, self._ranged
+        known = {name: tuple(values for own, values in instance.cases.values() if own == name) for name in names}
+        found = instance.workers.results(scanning(instance), [Scan(n, point, self._horizon, known[n]) for n in names])
+        scans = dict(zip(names, found, strict=True))
+        added = {self._added(name, scan.values): scan.fails for name, scan in scans.items()}
+        return scans, self._failures([label for label, fails in added.items() if fails], point)
+
+    def _failures(self, cases: Sequence[str], point: Array) -> list[Screening]:
+        """Of cases that are known to fail, perhaps only by a finer integration."""
+        return [replace(each, problem=each.problem or "it fails") for each in self._screened(cases, point)]
+
+    def _added(self, name: str, values: Sequence[float]) -> str:
+        if (label := self.instance.case(name, values)) not in self._names:
+            self._names.append(label)
+        return label
+
+    def kept_back(self, rise: float) -> Incumbent:
+        """A point that passes, and keeps back from what limits the best one at a cost of about `rise`; or the best."""
+        best = self._incumbents[-1]
+        if best.cost <= self._plain_cost + 1e-9 * self._cost_size:
+            return best
+        along = self._boundary.proposal((best.point, self.plain), rise, (best.point, _FRESH_RADIUS))
+        points = [along.point] if along and 0.3 * rise < along.cost - best.cost < 2 * rise else []
+        for point in [*points, self._final.dearer(best, rise)]:
+            if point is not None and not any(report.problem for report in self._tried(point, scan=True)):
+                found = self._incumbents.pop()
+                scans = {name: replace(scan, values=best.scans[name].values) for name, scan in found.scans.items()}
+                return replace(best, point=point, cost=found.cost, scans=scans)
+        return best
+
+    def reopen(self, name: str, values: Sequence[float], point: Array) -> None:
+        """Goes on after the final check has found values at which a point fails."""
+        self._reopened(point, self._failures([self._added(name, values)], point))
+        self._rescan()
+
+    def _learn(self, point: Array, failed: list[Screening]) -> None:
+        self._suspects |= {report.event: report.problem for report in failed}
+        self._failed.append(point)
+        self._lost = any(report.lost for report in failed)
+        self.time_bound |= any(each.settling or DAMPING in {cut.subject for cut in each.cuts} for each in failed)
+        self._boundary.learn(point, failed)
+
+    def _tried(self, point: Array, scan: bool = False) -> list[Screening]:
         """Tries the disturbances that have failed before, then all others. Keeps the point, or learns from it.
 
         If any fails, only the failures are returned.
@@ -291,32 +369,32 @@ class Search:
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
             reports += self._screened([name for name in self._names if name not in self._suspects], point)
-        failed = [report for report in reports if report.problem]
+        failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
+        if self._ranged and not failed and (scan or not self.best or instance.monitor.limited):
+            scans, failed = self._scanned(point)
         if self._strict and not failed and isinstance(found := self._final.evidence(point, self._horizon), Rejection):
             failed.append(Screening(found.event or next(iter(instance.events)), found.cause))
         if failed:
-            self._suspects |= {report.event: report.problem for report in failed}
-            self._failed.append(point)
-            self._lost = any(report.lost for report in failed)
-            self.time_bound |= any(each.settling or DAMPING in {cut.subject for cut in each.cuts} for each in failed)
-            self._boundary.learn(point, failed)
+            self._learn(point, failed)
             return failed
         slowly = any(report.elapsed > 0.4 * self._horizon.length for report in reports)
-        binding = frozenset(name for name, _ in self._boundary.subjects)
-        self._incumbents.append(Incumbent(point, cost, self._horizon, slowly, binding))
+        binding = self._disturbances([name for name, _ in self._boundary.subjects])
+        self._incumbents.append(Incumbent(point, cost, self._horizon, slowly, binding, scans=scans))
         self.time_bound = False
         self._boundary.refit(point)
-        if instance.monitor.limited:  # there may be no time for the final check later
+        if instance.monitor.limited and not instance.ranged:  # there may be no time for the final check later
             self._final.submit(self._incumbents[-1])
         return reports
 
     def salvaged(self, cause: str) -> Finding | None:
         """The best point that is confirmed when the search cannot go on."""
-        monitor = self.instance.monitor
+        monitor, note = self.instance.monitor, f"the search was stopped {cause}, so better points may exist"
+        if self.instance.ranged:
+            best = next((each for each in reversed(self._incumbents) if each.scans), None)
+            return replace(best.finding(best.unproved(self.instance)), note=note) if best else None
         monitor.finishing = True
         with contextlib.suppress(TimeUpError):
             any(self._final.submit(incumbent) for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0)
-        note = f"the search was stopped {cause}, so better points may exist"
         return self._final.confirmed and replace(self._final.confirmed, note=note, enveloped=False)
 
     def finding(self) -> Finding:
@@ -327,7 +405,7 @@ class Search:
         """
         while (best := self.best) and not self._final.submit(best):
             self._incumbents.pop()
-            if self._caution == 1 and (back := self._final.stepped_back(best, self._least_gain(best.cost))):
+            if self._caution == 1 and (back := self._final.stepped_back(best, self.least_gain(best.cost))):
                 return back
             if self._caution > 1:
                 self._incumbents, self._strict = (
@@ -337,10 +415,10 @@ class Search:
             self._caution, self._radius = _CAUTION, np.inf  # most often the point is too near the edge
             self.run(best.horizon)
         if not self._final.confirmed:
-            raise self._failure()
+            raise self.failure()
         return held_back(self._final.confirmed, self._final.rejections[-1]) if self._strict else self._final.confirmed
 
-    def _failure(self) -> UnsolvedError:
+    def failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
         status = "uncertified" if instance.basins[instance.plant.events[0]].region.invariant else "failed"
         if self._final.rejections:

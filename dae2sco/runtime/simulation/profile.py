@@ -3,8 +3,9 @@
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, along
+from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.intervals import enclose
+from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.kernels import SX, Array, depends, stacked, take
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape

@@ -1,6 +1,7 @@
 """Tries any disturbance at any operating point, for one certificate and one value of the params."""
 
 from collections import OrderedDict
+from dataclasses import replace
 from typing import Any
 
 from dae2sco.runtime.model.kernels import Array
@@ -15,7 +16,7 @@ _KEPT_BYTES = 2e8  # of trajectories, which spare a second integration when the 
 
 
 class Simulator:
-    """`scale` is the typical move of each entry of the point."""
+    """`scale` is the typical move of each entry of the point. An event may be any case of a disturbance."""
 
     def __init__(
         self, contingencies: Contingencies, basins: Basins, params: Array, scale: Array, monitor: Monitor
@@ -25,11 +26,12 @@ class Simulator:
         self.events = {event.name: event for event in self.plant.events}
         self._targets: dict[tuple[Any, ...], Target] = {}
         self._placed = b""
-        self._trials: OrderedDict[tuple[str, bytes], tuple[Horizon, Trial, int]] = OrderedDict()
+        self._trials: OrderedDict[tuple[Any, ...], tuple[Horizon, Trial, int]] = OrderedDict()
 
     def place(self, event: Event) -> str:
         """Names the equilibrium after a disturbance, with the piece of the certificate that is used there."""
-        return event.name if event.permanent else f"piece {self.basins.piece(event)}"
+        values = [value for axis, value in zip(event.axes, event.values, strict=False) if axis in event.resting_axes]
+        return (event.name if event.permanent else f"piece {self.basins.piece(event)}") + f" at {values}" * bool(values)
 
     def target(self, event: Event, point: Array, exact: bool = False) -> Target:
         """Disturbances that end at the operating point share their target."""
@@ -37,9 +39,11 @@ class Simulator:
             self._targets, self._placed = {}, point.tobytes()
         basin = self.basins[event]
         key = (self.place(event), exact or event.permanent or basin.region.needs_damping)
+        params = event.laid_over(self.params)
         if key not in self._targets:
-            self._targets[key] = basin.at(event, point, self.params, self.scale, exact)
-        return self._targets[key]
+            self._targets[key] = basin.at(event, point, params, self.scale, exact)
+        target = self._targets[key]
+        return target if target.params is params else replace(target, params=params)
 
     def attempt(
         self, event: Event, point: Array, horizon: Horizon, severity: Severity = FULL, probe: bool = False
@@ -49,7 +53,7 @@ class Simulator:
 
     def trial(self, event: Event, point: Array, horizon: Horizon) -> Trial:
         """The attempt at full severity. The latest that passed are remembered."""
-        key = (event.name, point.tobytes())
+        key = (event.name, event.values, point.tobytes())
         if key in self._trials and self._trials[key][0] == horizon:
             return self._trials[key][1]
         trial = self.attempt(event, point, horizon)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS
+from dae2sco.runtime.bounds.bands import Band, constants, norm
+from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root, Standstill
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
 from dae2sco.runtime.bounds.equations import Equations, solved
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
+from dae2sco.runtime.tubes.samples import Sampling
 
 _MOST_LINKS = 200
 _CONTRACTION = 0.6
@@ -42,22 +44,29 @@ class BranchFinder:
         sizes = np.maximum(scale, np.abs(start))
         return self._newton.followed(start, sizes, [_values_at(homotopy, low)], [_values_at(homotopy, high)])
 
-    def single(self, homotopy: Homotopy, guess: Array, scale: Array) -> Continuation:
-        """For a homotopy that does not move."""
-        root = self._newton.root(guess, np.maximum(scale, np.abs(guess)), _values_at(homotopy, 1.0))
-        path = np.outer(guess if root is None else root, np.eye(1, TERMS))[:, None]
-        return _boxed(homotopy, Continuation(np.array([0.0, 1.0]), path, least_box(path, scale)), ())[0]
+    def sampled(self, sampling: Sampling, given: Band, guess: Array, scale: Array) -> Array:
+        """The root [sample, variable] that a guess leads to at each sample; or the guess, where there is none."""
+        others, sizes = np.hstack([sampling.of(given.polynomial), sampling.held]), np.maximum(scale, np.abs(guess))
+        return np.array([guess if (root := self._newton.root(guess, sizes, row)) is None else root for row in others])
+
+    def single(self, still: Standstill, guess: Array, scale: Array) -> Continuation:
+        sampling = Sampling(still.held, still.axes)
+        path = sampling.fitted(constants(self.sampled(sampling, still.values, guess, scale)))[:, None]
+        return _boxed(still, Continuation(np.array([0.0, 1.0]), path, least_box(path, scale)), ())[0]
 
     def branch(
         self, homotopy: Homotopy, start: Root, end: Root | None, scale: Array, tick: Callable[[], None] = lambda: None
     ) -> Continuation | None:
         """Its boxes hold the roots at both ends. Steps that fail the test are halved."""
-        knots, ends = self._knots(homotopy, start.centre, scale), [(0, start), *([(-1, end)] if end else [])]
+        knots, ends = self._knots(homotopy, start.centre[:, 0], scale), [(0, start), *([(-1, end)] if end else [])]
+        most = (
+            min(4 * len(knots), _MOST_LINKS) if start.band.is_ranged else _MOST_LINKS
+        )  # a box may be too wide for any
         cornered = np.diff(knots).min() < 2 * _CORNER  # and then halving soon stops helping
         pieces: dict[tuple[float, float], Array | None] = {}
-        while len(knots) <= _MOST_LINKS and np.diff(knots).min() > 1e-12:
+        while len(knots) <= most and np.diff(knots).min() > 1e-12:
             tick()
-            root, path = start.centre, []
+            root, path = start.centre[:, 0], []
             for piece in zip(knots[:-1].tolist(), knots[1:].tolist(), strict=True):
                 if piece not in pieces:
                     pieces[piece] = self._piece(homotopy, root, *piece, scale)
@@ -110,24 +119,26 @@ class BranchFinder:
 
 def _values_at(homotopy: Homotopy, share: float) -> Array:
     start, end = (low / 2 + high / 2 for low, high in (homotopy.start, homotopy.end))
-    return np.concatenate([start + share * (end - start), homotopy.held[0]])
+    return np.concatenate([start + share * (end - start), homotopy.held[0] / 2 + homotopy.held[1] / 2])
 
 
 def _boxed(homotopy: Homotopy, branch: Continuation, ends: Sequence[tuple[int, Root]]) -> tuple[Continuation, Any]:
     """With boxes grown until they hold what they must; and which steps then pass."""
-    least = branch.box.copy()
+    least, equations = branch.box.copy(), homotopy.equations
     for step, root in ends:
-        apart = np.abs(branch.path[:, step] @ (AT_END if step else AT_START) - root.centre)
-        least[:, step] += np.minimum(apart, 1e3 * root.outer + 1e-6 * np.abs(root.centre)) + root.inner
+        centre, spread = root.centre[:, 0], norm(root.centre[:, 1:])
+        apart = np.abs(branch.path[:, step] @ (AT_END if step else AT_START) - centre)
+        least[:, step] += np.minimum(apart, 1e3 * (root.outer + spread) + 1e-6 * np.abs(centre)) + root.inner + spread
     for attempt in range(4):
         steps = homotopy.steps(branch)
-        found = [homotopy.equations.errors(steps[chunk]) for chunk in homotopy.equations.chunks(len(steps))]
+        found = [equations.errors(steps[chunk]) for chunk in equations.chunks(len(steps), steps.path)]
         departure, passed = np.vstack([each.departure for each in found]).T, np.hstack([each.unique for each in found])
         if not np.isfinite(departure).all():
             return branch, np.isfinite(departure).all(axis=0)
         if attempt and passed.all() and (widened(departure + least) < 3 * branch.box).all():
             return branch, passed
-        branch = replace(branch, box=widened(departure + least))
+        room = np.vstack([each.room for each in found]).T * ~passed
+        branch = replace(branch, box=widened(departure + least + room))
     if not passed.all():
         return branch, passed
     narrow = departure.max(axis=0) < 0.1 * departure.max()

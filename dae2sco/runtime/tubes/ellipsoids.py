@@ -1,11 +1,15 @@
-"""Finds Q: it solves Q' = AQ + QA' + βQ + diag(W) by collocation, for a W with room for the forcing and for error."""
+"""Finds Q: it solves Q' = AQ + QA' + βQ + diag(W) by collocation, for a W with room for the forcing and for error.
+
+Over a box of uncertain values the equation has the terms in ε of `bounds.tube` too.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE
+from dae2sco.runtime.bounds.basis import COARSE
+from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE, mixed
 from dae2sco.runtime.bounds.definite import diagonal_above
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError, contains, shape_at
@@ -26,6 +30,7 @@ _ALLOWANCE = 1.5  # how many times the forcing that was measured is allowed for
 ROUNDING_ROOM = 5  # the same, for the rounding where two ellipsoids meet
 _INFLATION = 2.0  # the logarithm of what β adds to Q over a whole period
 _YOUTH = 0.25  # over the number of a step, the β that it may take; an early error may be much amplified
+_BESIDE_TOLLS = 0.1  # the slack, as a share of all ε, in which their terms are followed
 _PASSING = 0.05
 _ITERATIONS = 16
 
@@ -45,12 +50,12 @@ class Front:
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """A, Q, β and W on a `part` of the mesh: a step, with the shares of it at which the part starts and ends."""
+    """A, Q, β with each ε, and W on a `part` of the mesh: a step, and the shares of it between which that lies."""
 
     part: tuple[int, float, float]
     slopes: Array
     shape: Array
-    rate: float
+    rates: Array
     spread: Array
     front: Front  # at its end
 
@@ -65,13 +70,29 @@ class _Frozen:
         self.vectors, self.inverse = vectors.astype(complex), np.linalg.inv(vectors).astype(complex)
         self._lasting = self._harm(0.5)
 
-    def _harm(self, delay: float) -> Array:
-        """For each state, about what a unit of W over the step has added to the diagonal of Q, `delay` after it."""
+    def _weights(self, delay: float) -> Array:
         sums = self.poles.conj()[:, None] + self.poles + 1e-9
         sums = np.minimum(sums.real, 3) + 1j * sums.imag
-        weights = (self.vectors.conj().T @ self.vectors) * np.expm1(2 * sums) / sums * np.exp(delay * sums)
-        harm = (self.inverse.conj() * (weights @ self.inverse)).sum(axis=0).real
+        return np.asarray((self.vectors.conj().T @ self.vectors) * np.expm1(2 * sums) / sums * np.exp(delay * sums))
+
+    def _harm(self, delay: float) -> Array:
+        """For each state, about what a unit of W over the step has added to the diagonal of Q, `delay` after it."""
+        harm = (self.inverse.conj() * (self._weights(delay) @ self.inverse)).sum(axis=0).real
         return np.clip(harm, 1e-4 / (1 + np.abs(self.poles).max()), 100)
+
+    def tolls(self, terms: Array, shape: Array) -> tuple[Array, Array]:
+        """Each ε that leaves the least in Q for good, but not so small that a fast mode runs away; and a W in which
+        what they do to the fast modes can settle.
+        """
+        if not len(terms):
+            return np.zeros(0), 0 * self.sizes
+        scale, values = np.outer(self.sizes, self.sizes), mixed(AT_NODES, terms)
+        harm = (self.inverse.conj().T @ self._weights(2.0) @ self.inverse).real
+        pushes = (values @ shape @ values.transpose(0, 1, 3, 2)).mean(axis=1) / scale
+        tolls = np.sqrt(np.abs((pushes * harm).sum(axis=(1, 2)) / (shape / scale * harm).sum())) + 1e-9
+        diagonal = (1 / tolls) @ np.diagonal(pushes, axis1=1, axis2=2) * (self._lasting < 0.3)
+        excess = max(1.0, 3 * float((diagonal * self._harm(0.0)).max()))
+        return tolls * excess, 0.5 * diagonal / excess * self.sizes**2
 
     def affordable(self, slack: float) -> Array:
         """The W that adds `slack` to Q for good, in shares of its diagonal. What soon dies away may be far more."""
@@ -99,10 +120,11 @@ class _Frozen:
         added = (added + added.T) / 2 + 1e-7 * np.diag(np.abs(np.diag(added)) + 1e-6 * np.abs(added).max())
         return added * np.outer(self.sizes, self.sizes)
 
-    def shape(self, matrix: Array, start: Array, forcing: tuple[Array, Array], rate: float) -> Array | None:
+    def shape(self, matrix: Array, start: Array, forcing: tuple[Array, Array], rates: Array) -> Array | None:
         """Q's coefficients, for a W that runs straight from one value to another."""
         sizes, count, scale = self.sizes, len(start), np.outer(self.sizes, self.sizes)
-        slopes = np.tensordot(AT_NODES, matrix * sizes / sizes[:, None], 1) + rate / 2 * np.eye(count)
+        rate, values = rates.sum(), mixed(AT_NODES, matrix * sizes / sizes[:, None])
+        slopes, terms = values[0] + rate / 2 * np.eye(count), values[1:] / np.sqrt(rates[1:, None, None, None])
         pushes = (forcing[0] + np.outer((NODES + 1) / 2, forcing[1] - forcing[0])) / sizes**2
         divisors = 1 / (MODES[:, None, None] - self.poles[:, None] - self.poles - rate)
         room = 1 / np.sqrt(np.outer(*[pushes.min(axis=0)] * 2))
@@ -111,6 +133,8 @@ class _Frozen:
             missed = slopes @ (first + rises)
             missed = missed + missed.transpose(0, 2, 1) - (NODE_SLOPES @ rises.reshape(DEGREE, -1)).reshape(rises.shape)
             missed[:, diagonal, diagonal] += pushes
+            if len(terms):
+                missed += (terms @ (first + rises) @ terms.transpose(0, 1, 3, 2)).sum(axis=0)
             left = float((np.abs(missed).max(axis=0) * room).sum(axis=1).max())
             if left < 0.1:
                 break
@@ -153,18 +177,19 @@ def ellipsoids(
             high = 1.0 if pieces <= 1 else low + share
             if len(parts) > MOST_STEPS or share * span < FINEST * max(mesh.knots[step], FINEST * span):
                 raise TubeError(TOO_LONG if len(parts) > MOST_STEPS else TOO_WIDE, mesh.time(step))
-            matrix = share * restricted(errors.matrix.transpose(1, 2, 0), low, high).transpose(2, 0, 1)
-            matrix = np.concatenate([matrix, np.zeros((DEGREE + 1 - len(matrix), count, count))])
+            known = restricted(errors.matrix.transpose(0, 2, 3, 1), low, high).transpose(0, 3, 1, 2)
+            matrix = np.zeros((len(COARSE[len(mesh.period.axes)]), DEGREE + 1, count, count))
+            matrix[: len(known), : known.shape[1]] = share * known
             rate, number = whole_rate * np.sqrt(share), front.count + len(parts) + 1
             rates = rate, max(rate, _YOUTH / (number + 4))
             # Dividing a step adds rounding that does not shrink with it.
             pushes = share * forcing + (share < 1) * 1e-14 * np.abs(mesh.path[:count, step]).sum(axis=1)
-            pushes += 1e-11 * np.abs(matrix).sum(axis=0) @ sizes  # for the rounding of A
+            pushes += 1e-11 * np.abs(matrix[0]).sum(axis=0) @ sizes  # for the rounding of A
             part = _part(matrix, start, (pushes, share * errors.strays), rates, sizes, slack, pushing * share * span)
             if part is None:
                 width = share * span / 2.5
                 continue
-            shape, rate, spread, pushed, easy = part
+            shape, taken, spread, pushed, easy = part
             start, doubt = shape_at(AT_END, shape)
             sizes = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
             if not (sizes < widest).all():
@@ -173,7 +198,7 @@ def ellipsoids(
             pushing = pushed / (share * span)
             width = max(width if share == 1 else 0, share * span * (2.5 if easy else 1.2))
             reached = Front(start, sizes, pushing, width, number)
-            parts.append(Ellipsoid((step, low, high), matrix, shape, rate, spread, reached))
+            parts.append(Ellipsoid((step, low, high), matrix, shape, taken, spread, reached))
             low = high
     return parts
 
@@ -186,28 +211,30 @@ def _part(
     sizes: Array,
     slack: float,
     before: Array,
-) -> tuple[Array, float, Array, Array, bool] | None:
+) -> tuple[Array, Array, Array, Array, bool] | None:
     """For the forcing and its strays on one step: Q, β and W; the forcing of Q's equation at its end, which goes on
     from `before` if it can; and whether a much longer step might do.
     """
     forcing, strays = pushes
-    sizes = np.maximum(sizes, forcing / np.sqrt(rates[0] * (1 + np.abs(matrix[0]).sum(axis=1).max())))
+    sizes = np.maximum(sizes, forcing / np.sqrt(rates[0] * (1 + np.abs(matrix[0, 0]).sum(axis=1).max())))
     for _ in range(3):
         try:
-            frozen = _Frozen(matrix[0], sizes)
+            frozen = _Frozen(matrix[0, 0], sizes)
         except np.linalg.LinAlgError:
             return None
         rate, spread = frozen.shared(forcing, strays, rates)
-        wanted = np.maximum(1.5 * spread, frozen.affordable(slack))
+        tolls, settling = frozen.tolls(matrix[1:], start + np.diag(0.01 * sizes**2))
+        taken, room = np.append(rate, tolls), max(slack, _BESIDE_TOLLS * tolls.sum())
+        wanted = np.maximum(1.5 * spread, frozen.affordable(room) + settling)
         first = np.maximum(before, wanted)
         last = np.maximum(wanted, first / 10)
-        if (shape := frozen.shape(matrix, start + frozen.settled(first - before), (first, last), rate)) is None:
+        if (shape := frozen.shape(matrix, start + frozen.settled(first - before), (first, last), taken)) is None:
             return None
         reached = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
         shape[0] += ROUNDING_ROOM * diagonal_above(shape_at(AT_END, shape)[1])
-        if contains(matrix, forcing, shape, rate, spread):
+        if contains(matrix, forcing, shape, taken, spread):
             tail = np.abs(shape[-2:]).max(axis=0) / np.outer(reached, reached)
-            return shape, rate, spread, last, bool(tail.max() < 1e-5 * slack)
+            return shape, taken, spread, last, bool(tail.max() < 1e-5 * room)
         if (reached < 2 * sizes).all():
             break
         sizes = np.minimum(reached, 1e6 * sizes)

@@ -7,20 +7,24 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE, TERMS
+from dae2sco.runtime.bounds.bands import Band, constants
+from dae2sco.runtime.bounds.basis import bound_up, sheets
+from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE
 from dae2sco.runtime.bounds.equations import Steps
-from dae2sco.runtime.bounds.intervals import EPSILON, Interval
+from dae2sco.runtime.bounds.intervals import EPSILON
 from dae2sco.runtime.bounds.schedule import Dynamics, Period, gaps
-from dae2sco.runtime.bounds.tube import TubeError
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked, triplets
+from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.tubes.radau import FROM_MODES, FROM_RISES, INTO_MODES, MODES, NODE_SLOPES, NODES, restricted
+from dae2sco.runtime.tubes.samples import Sampling
 
 MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
 _STRETCH = 200  # steps that are traced before any is looked at in bands
+_BELOW_TAILS = 3e-3  # a step need not be more exact than this share of the last terms in θ
+_LONGEST_TAIL = 3e-3  # those terms, as a share of the motion, past which no tube will do
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Mesh:
     path: Array
     errors: Array
     drifts: Array
-    before: Interval | None = None
+    before: Band | None = None
 
     def __len__(self) -> int:
         return len(self.knots) - 1
@@ -45,7 +49,7 @@ class Mesh:
         return self.period.steps(self.knots, self.path, box, gaps(self.path, states, self.before))
 
     def time(self, step: int) -> float:
-        return float(self.period.times(self.knots)[0][step])
+        return self.period.time_at(self.knots[step])
 
     def window(self, first: int, count: int, states: int) -> "Mesh":
         """Up to `count` steps, from `first` on."""
@@ -72,7 +76,8 @@ class Mesh:
         # The knots are rounded, and the polynomials must be those between the rounded ones.
         exact = [(knots[side] - self.knots[steps]) / np.where(widths, widths, 1) for side in (np.s_[:-1], np.s_[1:])]
         shares = np.where((low == 0) & (high == 1), [low, high], exact)
-        path = np.stack([restricted(self.path[:, step], *ends) for step, ends in zip(steps, shares.T, strict=True)], 1)
+        whole = sheets(self.path)
+        path = bound_up(np.stack([restricted(whole[:, k], *ends) for k, ends in zip(steps, shares.T, strict=True)], 1))
         return replace(
             self, knots=knots, path=path, errors=self.errors[:, steps], drifts=self.drifts[:, steps] * (high - low)
         )
@@ -90,6 +95,12 @@ class Mesh:
         return np.diff(self.knots) > FINEST * np.maximum(self.knots[1:], FINEST * self.knots[-1])
 
 
+def _at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
+    """A function of the first argument [sample, node, row] and the second [sample, row]."""
+    function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
+    return Kernel(function.map(samples) if samples > 1 else function)
+
+
 class Rates:
     """A plant's equations and their Jacobian, in floating point."""
 
@@ -97,10 +108,12 @@ class Rates:
         self.dynamics, self.plant = dynamics, dynamics.plant
         self._arguments = [stacked([self.plant.state, self.plant.inputs]), dynamics.held]
         self._pattern = triplets(dynamics.flowing.jacobian)
+        self._mapped: dict[int, Kernel] = {}
 
-    @cached_property
-    def at_nodes(self) -> Kernel:
-        return Kernel(ca.Function("rates", self._arguments, [ca.densify(self.plant.rates)]).map(DEGREE, [False, True]))
+    def at_nodes(self, samples: int) -> Kernel:
+        if samples not in self._mapped:
+            self._mapped[samples] = _at_nodes(self._arguments, self.plant.rates, samples)
+        return self._mapped[samples]
 
     @cached_property
     def _slopes(self) -> Kernel:
@@ -125,38 +138,41 @@ class Accuracy:
 
 
 class Stepper:
-    """Radau collocation for one period. Its equations are solved with one Jacobian a step, mode by mode."""
+    """Radau collocation for one period, at all samples together. Its equations are solved with one Jacobian a step,
+    mode by mode. States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
+    """
 
     def __init__(self, rates: Rates, period: Period, accuracy: Accuracy, tick: Callable[[], None]) -> None:
-        plant, self._held = rates.plant, period.held[0]
+        plant, self._sampling = rates.plant, Sampling(period.held, period.axes)
         self._rates, self._period, self._accuracy, self._tick = rates, period, accuracy, tick
-        self._states = plant.states
-        self._start, self._duration = (float(low[0] + high[0]) / 2 for low, high in (period.start, period.duration))
-        self._law = Kernel.of([plant.time, rates.dynamics.held], [period.inputs])
+        self._states, self._held = plant.states, self._sampling.middle
+        self._start, self._duration = (self._sampling.of(band.polynomial) for band in (period.start, period.duration))
+        self._law = _at_nodes([plant.time, rates.dynamics.held], period.inputs, len(self._sampling))
         self._steady = None if ca.depends_on(period.inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
+        self._motion, self.blame = 1e-3 * accuracy.least, np.zeros(len(period.axes))
 
     def _inputs_along(self, clock: Array) -> Array:
-        return self._law.along((self._start + self._duration * clock)[:, None], self._held)[0]
+        (inputs,) = self._law((self._start + self._duration * clock).ravel(), self._sampling.held.ravel())
+        return inputs.reshape(len(self._sampling), DEGREE, len(inputs) // len(self._sampling) // DEGREE)
 
     def mesh(self, state: Array, clock: float, end: float, stops: Array, arrived: Callable[[Array], bool]) -> Mesh:
         """A stretch of steps from a consistent state, with knots at least at `stops`.
 
         It is cut short when the clock reads `end`, or the state has `arrived`.
         """
-        knots, steps = [clock], list[tuple[Array, Array, Array]]()
-        inputs = self._inputs_along(np.array(knots[-1:]))[0]
-        flowing = self._rates.dynamics.flowing
+        knots, steps, middle = [clock], list[tuple[Array, Array, Array]](), state.mean(axis=0)
+        inputs, flowing = self._inputs_along(np.full(DEGREE, clock))[:, 0].mean(axis=0), self._rates.dynamics.flowing
         noise = np.maximum(
-            *(flowing.noise(np.concatenate([at, inputs, [0], self._held])) for at in (state, self._accuracy.rest))
+            *(flowing.noise(np.concatenate([at, inputs, [0], self._held])) for at in (middle, self._accuracy.rest))
         )
-        speed = np.abs(np.diag(self._rates.jacobian(state, inputs, self._held))[: self._states]).max(initial=0)
-        width, stops = min(end / 4, 4 / max(speed * self._duration, 1e-300)), np.append(stops, end)
+        speed = np.abs(np.diag(self._rates.jacobian(middle, inputs, self._held))[: self._states]).max(initial=0)
+        width, stops = min(end / 4, 4 / max(speed * self._duration.max(), 1e-300)), np.append(stops, end)
         while knots[-1] < end and len(steps) < _STRETCH and not arrived(state):
             self._tick()
             clock, stop = knots[-1], float(stops[stops > knots[-1]].min())
             reach = stop if stop - clock < 1.1 * width else clock + min(width, (stop - clock) / 2)
             if reach - clock <= FINEST * max(clock, FINEST * end):
-                raise TubeError("the trajectory cannot be continued", self._start + self._duration * clock)
+                raise TubeError("the trajectory cannot be continued", self._period.time_at(clock))
             try:
                 rises, excess, errors, drifts = self._step(state, clock, reach - clock, noise)
             except (np.linalg.LinAlgError, FloatingPointError):
@@ -165,31 +181,41 @@ class Stepper:
             # An error that is all rounding says nothing of how long a step could be.
             width = (reach - clock) * np.clip(0.85 * excess ** (-1 / DEGREE), 0.25 if excess > 0.03 else 1.3, 4)
             if excess <= 1:
-                polynomial = (FROM_RISES @ rises).T
-                polynomial[:, 0] += state
+                polynomials = (FROM_RISES @ rises).transpose(0, 2, 1)
+                polynomials[..., 0] += state
                 knots.append(reach)
-                steps.append((polynomial, errors, drifts))
-                state = state + rises[-1]
+                steps.append((self._sampling.fitted(polynomials), errors, drifts))
+                state = state + rises[:, -1]
+                if self._sampling.ranged:
+                    self._judge(steps[-1][0], clock)
         if not steps:
-            knots, steps = [clock, clock], [(np.outer(state, np.eye(1, TERMS)), np.inf + 0 * state, 0 * state)]
+            knots, steps = [clock, clock], [(self._sampling.fitted(constants(state)), np.inf + 0 * middle, 0 * middle)]
         path, errors, drifts = (np.stack(column, axis=1) for column in zip(*steps, strict=True))
         return Mesh(self._period, np.array(knots), path, errors, drifts)
 
+    def _judge(self, polynomial: Array, clock: float) -> None:
+        """Gives up early on a box that is too wide."""
+        self._motion = np.maximum(self._motion, np.abs(polynomial[:, 1:]).sum(axis=1))
+        self._motion = np.maximum(self._motion, np.abs(polynomial[:, 0] - self._accuracy.rest))
+        tails = (self._sampling.path_tails(polynomial[:, None]) / self._motion)[:, : self._states]
+        self.blame = np.maximum(self.blame, self._sampling.blame(tails.max(axis=1)))
+        if tails.sum(axis=0).max() > _LONGEST_TAIL:
+            raise TubeError(TOO_WIDE, self._period.time_at(clock))
+
     def _step(self, state: Array, clock: float, width: float, noise: Array) -> tuple[Array, float, Array, Array]:
-        """The rises to each node, their error over what is allowed, and what the defect may be."""
-        states, accuracy, length = self._states, self._accuracy, self._duration * width / 2
+        """The rises [sample, node, variable], their error over what is allowed, and what the defect may be."""
+        states, accuracy, lengths = self._states, self._accuracy, self._duration[..., None] * width / 2
         inputs = self._inputs_along(clock + width * (NODES + 1) / 2) if self._steady is None else self._steady
-        arguments, rises, last = (
-            np.hstack([np.tile(state, (DEGREE, 1)), inputs]),
-            np.zeros((DEGREE, len(state))),
-            np.inf,
-        )
+        (samples, size), length, middle = state.shape, lengths.mean(), state.mean(axis=0)
+        rises, last, rates = np.zeros((samples, DEGREE, size)), np.inf, self._rates.at_nodes(samples)
+        arguments = np.concatenate([rises, inputs], axis=2)
         for iteration in range(_NEWTON_STEPS):
-            arguments[:, : len(state)] = state + rises
-            if iteration == 0 or (iteration == 2 and last > 1e6):
-                jacobian = self._rates.jacobian(state + rises[DEGREE // 2], inputs[DEGREE // 2], self._held)
+            arguments[..., :size] = state[:, None] + rises
+            if iteration == 0 or (iteration == 2 and (last > 1e6 or samples > 1)):
+                halfway = arguments[:, DEGREE // 2].mean(axis=0)
+                jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held)
                 # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
-                noise = np.maximum(noise, 2 * EPSILON * np.abs(jacobian[:, :states]) @ np.abs(state[:states]))
+                noise = np.maximum(noise, 2 * EPSILON * np.abs(jacobian[:, :states]) @ np.abs(middle[:states]))
                 jacobian[:states] *= length
                 inverse = np.linalg.inv(jacobian[states:, states:])
                 slaved, coupling = -inverse @ jacobian[states:, :states], jacobian[:states, states:]
@@ -199,26 +225,30 @@ class Stepper:
                 pushed = 3 * np.abs(resolvents).max(axis=0) @ (length * noise[:states] + np.abs(coupling) @ rounding)
                 floor = 0.5 * np.concatenate([pushed, rounding + np.abs(slaved) @ pushed]) + 1e-290
                 last = np.inf
-            values = self._rates.at_nodes(arguments.reshape(-1), self._held)[0].reshape(DEGREE, -1)
-            algebraic = -values[:, states:] @ inverse.T
-            missed = length * values[:, :states] - NODE_SLOPES @ rises[:, :states] + algebraic @ coupling.T
-            change = (FROM_MODES @ (resolvents @ (INTO_MODES @ missed)[..., None])[..., 0]).real
-            change = np.hstack([change, algebraic + change @ slaved.T])
+            values = rates(arguments.ravel(), self._sampling.held.ravel())[0].reshape(rises.shape)
+            algebraic = -values[..., states:] @ inverse.T
+            missed = lengths * values[..., :states] - NODE_SLOPES @ rises[..., :states] + algebraic @ coupling.T
+            change = (FROM_MODES @ (resolvents @ (INTO_MODES @ missed).transpose(1, 2, 0)).transpose(2, 0, 1)).real
+            change = np.concatenate([change, algebraic + change @ slaved.T], axis=2)
             rises += change
             if iteration <= 2:
-                swing = np.abs(rises).max(axis=0)
-                size = np.maximum(np.maximum(np.abs(state - accuracy.rest), swing), accuracy.least)
-                allowed = accuracy.tolerance * (size + np.abs(state) + swing) + floor
+                swing = np.abs(rises).max(axis=(0, 1))
+                reach = np.maximum(np.maximum(np.abs(middle - accuracy.rest), swing), accuracy.least)
+                allowed = accuracy.tolerance * (reach + np.abs(middle) + swing) + floor
+                if samples > 1:
+                    allowed += _BELOW_TAILS * self._sampling.tails(state[:, None] + rises).sum(axis=0).max(axis=0)
             left = float(np.max(np.abs(change) / allowed))
-            if left < 1e-3 or 0.5 * last < left < 0.1:
+            if left < (1e-3 if samples == 1 else 0.03) or 0.5 * last < left < 0.1:
                 break
             if not left < (3 * last if iteration < 8 else last):
                 raise FloatingPointError
-            last = left
+            last = left if iteration > 1 or samples == 1 else np.inf
         else:
             raise FloatingPointError
-        tails = np.abs(FROM_RISES[-2:] @ rises) - 0.05 * floor
+        tails = np.abs(FROM_RISES[-2:] @ rises).max(axis=0) - 0.05 * floor
         excess = float(np.max(DEGREE * np.maximum(tails[1], 0.1 * tails[0]) / allowed))
-        slopes, moving = np.abs(jacobian) @ allowed, np.arange(len(state)) < states
+        slopes, moving = np.abs(jacobian) @ allowed, np.arange(size) < states
         errors = np.where(moving, allowed, slopes + 10 * noise)
+        if samples > 1:  # what θ leaves in the remainders is some share of its last terms too
+            errors, slopes = errors + ~moving * 30 * slopes, 30 * slopes
         return rises, max(excess, 1e-30), errors, np.where(moving, slopes + 10 * length * noise, 0)

@@ -33,11 +33,11 @@ class Workers:
         self._shared = not getattr(monitor.executor, "starts_on_demand", False)
         self._seconds: list[float] = []
 
-    def results(self, job: Job, requests: Sequence[Any]) -> list[Any]:
+    def results(self, job: Job, requests: Sequence[Any], quiet: bool = False) -> list[Any]:
         results, shown = dict[int, Any](), time.monotonic()
         for index, result in self._as_they_come(job, requests):
             results[index] = result
-            if time.monotonic() > shown + 1 and len(results) < len(requests):
+            if time.monotonic() > shown + 1 and len(results) < len(requests) and not quiet:
                 self._monitor.report(f"{len(results)} of {len(requests)} disturbances {job.name}")
                 shown = time.monotonic()
         return [results[index] for index in range(len(requests))]

@@ -20,8 +20,9 @@ from runtime.precise import (
     symbolic,
 )
 
-from dae2sco.runtime.bounds.bands import Band, along
+from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_MIDDLE, AT_START, TERMS
+from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.tape import Tape
 
 X = ca.SX.sym("x", 3)
@@ -88,7 +89,7 @@ def test_a_random_expression_holds_its_values(seed, scale):
 @pytest.mark.parametrize("power", [101, 102, -101])
 def test_a_whole_power_of_a_negative_base_has_its_sign(power):
     tape, line = Tape(X[0], X[0] ** power), Band.line((np.array([[-1.01]]),) * 2, (np.array([[-1.0]]),) * 2)
-    low, high = along(tape, line, (np.zeros(0),) * 2).at(AT_END)
+    low, high = along(tape, line, (np.zeros(0),) * 2).at(AT_END).span
     assert low <= (-1) ** power <= high < low + 1e-9
 
 
@@ -112,7 +113,7 @@ def test_lines_ends_and_slopes_allow_for_their_rounding(seed, scale, width):
     line, slope = Band.line((first, first + width), (last - width, last)), band.slope()
     with mpmath.workdps(DIGITS):
         for tau, weights in ((-1, AT_START), (0, AT_MIDDLE), (1, AT_END)):
-            (low,), (high,), value = *band.at(weights), polynomial_at(band.polynomial[0], tau)
+            (low,), (high,), value = *band.at(weights).span, polynomial_at(band.polynomial[0], tau)
             assert low <= value - band.remainder[0] and value + band.remainder[0] <= high
             exact = (mpmath.mpf(first[0]) * (1 - tau) + mpmath.mpf(last[0]) * (1 + tau)) / 2
             assert abs(polynomial_at(line.polynomial[0], tau) - exact) <= line.remainder[0]

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
+from dae2sco.runtime.bounds.bands import constants
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import DEGREE
 from dae2sco.runtime.bounds.equations import Equations
@@ -106,7 +107,7 @@ def test_no_branch_passes_a_fold_or_a_crossing(box):
 
 def test_a_branch_links_only_its_own_ends():
     def root(value):
-        return Root(np.array([value]), np.array([1e-15]), np.array([1e-3]))
+        return Root(constants(np.array([value])), np.array([1e-15]), np.array([1e-3]))
 
     moving, branch = homotopy(1, 2), claim(np.sqrt)
     assert moving.links(root(1.0), branch, root(2**0.5))

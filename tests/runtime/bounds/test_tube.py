@@ -104,7 +104,7 @@ def assert_inside(case, solutions, durations, scale=1.0, samples=25):
                 assert (abs(error[states:]) <= tube.outer[:, step]).all()
         before = polynomial_at(tube.path[:states, -1], 1)
     slipped = np.abs(plant.shifts) @ (case.end.slip + np.zeros(len(plant.anchors)))
-    low, high = np.hstack([case.end.states, case.end.algebraic.bounds])
+    low, high = np.hstack([case.end.states.span, case.end.algebraic.bounds])
     final = np.array(solutions[-1](mpf(case.end.clock)), dtype=object)
     assert (low - slipped <= final).all() and (final <= high + slipped).all() and (slipped < 1e-6).all()
 
@@ -274,14 +274,14 @@ def test_a_corrupted_tube_of_a_dae_is_rejected(name):
 def test_a_path_that_stops_short_of_its_knots_is_rejected(monkeypatch):
     """A large model takes its steps one at a time, so that no shapes clash."""
     case = enclosed(LOGISTIC.format(size="1"), 1.0, scale=1.0)
-    monkeypatch.setattr(Equations, "chunks", lambda _, count: [slice(step, step + 1) for step in range(count)])
+    monkeypatch.setattr(Equations, "chunks", lambda _, count, path: [slice(step, step + 1) for step in range(count)])
     rejection(case, [replace(without(case.claims[0], -1, -1), knots=case.claims[0].knots)])
 
 
 def errors_at_rest(text, box):
     """On one step of 2 s, whose path stays at the origin."""
     plant, box = functions(text).plant, np.array(box)[:, None]
-    schedule = Schedule(Dynamics(plant), plant.events[0], np.zeros(len(box)), np.zeros(0))
+    schedule = Schedule(Dynamics(plant), plant.events[0], (np.zeros(len(box)),) * 2)
     steps = schedule.recovery.steps(np.array([0.0, 2.0]), np.zeros((len(box), 1, TERMS)), box, 0 * box)
     with np.errstate(all="ignore"):
         return schedule.dynamics.flowing.errors(steps)[0]
@@ -308,7 +308,7 @@ def test_a_jump_reads_the_slip_too():
 
     with pytest.raises(TubeError):
         case.checked(SimpleNamespace(tube=tube))
-    low, high = entries[0].states
+    low, high = entries[0].states.span
     assert high[0] - low[1] >= 2e-3
 
 
@@ -347,7 +347,7 @@ def test_one_step_on_the_other_branch_is_rejected_and_so_is_a_switch_with_no_bra
 def rescheduled(case, text):
     """Of another model with the same equilibrium."""
     plant = functions(text).plant
-    return Schedule(Dynamics(plant), plant.events[0], case.schedule.held[0], np.zeros(0))
+    return Schedule(Dynamics(plant), plant.events[0], case.schedule.held)
 
 
 @pytest.mark.parametrize("excess", [-1e-4, 1e-9])
@@ -387,19 +387,21 @@ def test_a_growing_mode_is_not_lost_where_the_terms_of_a_slope_cancel():
     der(y) = -y
     """
     errors = errors_at_rest(text, [1.0, 1e-30])
-    assert errors.matrix[0, 0, 0] + errors.forcing[0] >= 1e-8
+    assert errors.matrix[0, 0, 0, 0] + errors.forcing[0] >= 1e-8
 
 
 @pytest.mark.parametrize(("forcing", "holds"), [(0.999, True), (1.001, False)])
 def test_the_matrix_inequality_is_sharp_for_one_state(forcing, holds):
     """e' = −e + w stays within 1 just if |w| does."""
     shape = np.eye(TERMS, 1)[:, :, None]
-    assert contains(-np.ones((1, 1, 1)), np.array([forcing]), shape, 1.0, np.array([0.9999])) == holds
+    assert contains(-np.ones((1, 1, 1, 1)), np.array([forcing]), shape, np.ones(1), np.array([0.9999])) == holds
 
 
 def test_the_matrix_inequality_sees_forcings_that_add_up_and_a_late_growth():
-    shape, calm = np.eye(TERMS, 1)[:, :, None] * np.eye(2), -np.eye(2)[None]
+    shape, calm = np.eye(TERMS, 1)[:, :, None] * np.eye(2), -np.eye(2)[None, None]
     spread = np.full(2, 0.9999)
-    assert contains(calm, np.full(2, 0.70), shape, 1.0, spread)
-    assert not contains(calm, np.full(2, 0.71), shape, 1.0, spread)
-    assert not contains(np.array([-1, 1.01])[:, None, None] * np.eye(2), np.zeros(2), shape, 1e-6, 1e-6 * spread)
+    assert contains(calm, np.full(2, 0.70), shape, np.ones(1), spread)
+    assert not contains(calm, np.full(2, 0.71), shape, np.ones(1), spread)
+    assert not contains(
+        np.array([-1, 1.01])[None, :, None, None] * np.eye(2), np.zeros(2), shape, np.full(1, 1e-6), 1e-6 * spread
+    )

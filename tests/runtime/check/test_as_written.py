@@ -182,12 +182,12 @@ def test_a_slow_drift_is_reported_too():
     assert "rising by up to 5e-09" in solved(text).message
 
 
-@pytest.mark.parametrize(("duration", "status"), [("T - 0.5", "certified"), ("2 * T - 1", "uncertified")])
-def test_a_stage_that_may_last_no_time_is_not_taken_to_last(duration, status):
+@pytest.mark.parametrize("duration", ["T - 0.5", "2 * T - 1"])
+def test_a_stage_that_may_last_no_time_is_not_taken_to_last(duration):
     """Without the stage z is 1, and x jumps to a. With it, x would stay at rest."""
     text = f"""
     param T = 0.5
-    decision a in [0, 0.9]
+    decision a in [0, 1.5]
     state x; algebraic z; input u = 1
     der(x) = -x + x^2
     z = u
@@ -195,7 +195,7 @@ def test_a_stage_that_may_last_no_time_is_not_taken_to_last(duration, status):
     disturbance d {{ during {duration}: u = 0; jump: x = x + a * z }}
     """
     solution = solved(text)
-    assert solution.status == status and (status == "certified" or "zero up to rounding" in solution.message)
+    assert solution.status == "certified" and 0.99 < solution.objective < 1
 
 
 def test_the_rounding_of_the_time_that_a_jump_reads_is_enclosed():

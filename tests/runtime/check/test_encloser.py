@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from runtime.enclosing import target_at
 
+from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.branch import Root
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import Section
@@ -24,7 +25,12 @@ def verdict(target, horizon=50.0):
 
 def proved(target):
     with np.errstate(all="ignore"):
-        return ProvedSet(target.basin.plant.events[0], target, (target.rest,) * 2, (target.inputs,) * 2)
+        return ProvedSet(
+            target.basin.plant.events[0],
+            target,
+            *(Band.level((each, each)) for each in (target.rest, target.inputs)),
+            (target.point,) * 2,
+        )
 
 
 def fitted(target, place, value):
@@ -63,8 +69,8 @@ def test_a_level_that_is_too_high_for_a_margin_is_lowered_or_refused():
 
 
 def section(x, box, z):
-    algebraic = Root(np.array([z]), np.array([1e-12]), np.array([1e-9]))
-    return Section((np.array([x]),) * 2, np.array([box]), algebraic, (np.zeros(0),) * 2)
+    algebraic = Root(constants(np.array([z])), np.array([1e-12]), np.array([1e-9]))
+    return Section(Band.of(constants(np.array([x]))), np.array([box]), algebraic, (np.zeros(0),) * 2)
 
 
 def test_the_value_is_that_of_the_farthest_corner_and_only_on_the_right_branch():
@@ -84,7 +90,7 @@ def rests(text, point):
     plant, point = target.basin.plant, np.array(point, dtype=float)
     event = plant.events[0]
     with np.errstate(all="ignore"):
-        schedule = Schedule(Dynamics(plant), event, point, target.params)
+        schedule = Schedule(Dynamics(plant), event, (point, point))
         return RestProver(target.basin.equilibria).rests(schedule, np.ones(len(point)), event.permanent, False)
 
 
@@ -102,4 +108,4 @@ def test_the_equilibrium_after_a_change_is_on_the_same_branch_or_there_is_none(l
     if load > 0.385:
         assert found == "no equilibrium can be shown to follow it"
     else:
-        assert found.after.centre == pytest.approx(np.roots([-1, 0, 1, -load]).real.max(), abs=1e-12)
+        assert found.after.centre[0, 0] == pytest.approx(np.roots([-1, 0, 1, -load]).real.max(), abs=1e-12)

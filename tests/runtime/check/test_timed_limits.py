@@ -51,6 +51,6 @@ def test_a_limit_that_is_broken_long_after_recovery_is_not_certified(limit):
 
 def test_the_drop_of_a_margin_is_bounded_closely():
     plant = functions(KICKED.format("always x <= 3 + exp(-t) - 2 * exp(-(t - 5)^2)")).plant
-    (drop,) = Narrowing(plant).drops(plant.events[0], np.zeros(2), np.zeros(0))
+    (drop,) = Narrowing(plant).drops(plant.events[0], (np.zeros(2),) * 2)
     times = np.linspace(0, 20, 200_001)
     assert 0 <= drop - np.max(1 - np.exp(-times) + 2 * np.exp(-((times - 5) ** 2))) < 0.01

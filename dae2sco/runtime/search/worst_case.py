@@ -1,0 +1,139 @@
+"""Looks for the uncertain values at which a disturbance is worst, by simulation. It can miss; the final check cannot.
+
+The box is sampled, and a compass search climbs from the most strained sample. Once a value has failed, worse means
+that it still fails where the disturbance is made so mild that the worst so far just passes.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Event
+from dae2sco.runtime.simulation.contingency import FULL, Severity
+from dae2sco.runtime.simulation.simulator import Simulator
+from dae2sco.runtime.simulation.trial import Horizon, Trial
+from dae2sco.runtime.work.workers import Job
+
+_PER_AXIS = {1: 25, 2: 7, 3: 4, 4: 3}  # samples of a grid; with more axes they are drawn
+_DRAWN, _MOST_POLLS = 80, 150
+_FINEST_STRIDE = 2e-3  # as a share of the range
+_SEVERITY_STEP = 2e-3
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`known` are values that have failed at other points."""
+
+    event: str
+    point: Array
+    horizon: Horizon
+    known: tuple[tuple[float, ...], ...] = ()
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """Of the values `tried`, those with the most strain; or, if it `fails` there, those that fail most."""
+
+    values: tuple[float, ...]
+    fails: bool
+    tried: list[tuple[float, ...]] = field(default_factory=list)
+
+
+def spread_over(count: int) -> Array:
+    """Points of the unit box with so many axes, corners first."""
+    if count in _PER_AXIS:
+        points = np.array(list(itertools.product(np.linspace(0, 1, _PER_AXIS[count]), repeat=count)))
+    else:
+        points = np.random.default_rng(0).uniform(size=(_DRAWN, count))
+        points = np.vstack([np.zeros(count), np.ones(count), np.round(points[::2]), points[1::2]])
+    return points[np.argsort(-np.abs(points - 0.5).sum(axis=1), kind="stable")]
+
+
+def scaled(event: Event, size: float) -> Severity:
+    """Its strength; but where inputs switch a network, as a fault does, only its duration can be scaled."""
+    switches = event.plant.size > event.plant.states and not any(stage.timed for stage in event.stages)
+    return Severity(size, 1.0) if switches else Severity(1.0, size)
+
+
+def _strains(trial: Trial) -> Array:
+    """The share of its margins that a trial has used, and how far it has gone in typical moves."""
+    target = trial.target
+    apart = np.vstack([segment.states for _, _, segment in trial.segments()]) - target.rest
+    apart -= apart[:, list(target.basin.plant.anchors)] @ target.basin.plant.shifts.T
+    reach = np.linalg.norm((apart / target.scale)[:, : target.basin.plant.states], axis=1).max()
+    return np.array([1 - np.min(trial.lows / target.margins, initial=1), reach])
+
+
+class _Hunt:
+    """One scan. Places are in the unit box."""
+
+    def __init__(self, simulator: Simulator, scan: Scan) -> None:
+        self._simulator, self._scan, self._event = simulator, scan, simulator.events[scan.event]
+        self._low, self._high = simulator.plant.ends(self._event.axes)
+        self._strains: dict[tuple[float, ...], Array | None] = {}  # None where it fails
+        self._size = 1.0  # at which the worst failure so far just passes
+
+    def _values(self, place: Array) -> tuple[float, ...]:
+        return tuple(np.clip(self._low * (1 - place) + self._high * place, self._low, self._high).tolist())
+
+    def _trial(self, place: Array, severity: Severity = FULL) -> Trial:
+        case = self._event.at(self._values(place))
+        return self._simulator.attempt(case, self._scan.point, self._scan.horizon, severity)
+
+    def _strain(self, place: Array, kind: int) -> float:
+        if (key := self._values(place)) not in self._strains:
+            trial = self._trial(place)
+            self._strains[key] = None if trial.problem else _strains(trial)
+        return np.inf if (strains := self._strains[key]) is None else float(strains[kind])
+
+    def _fails_more(self, place: Array) -> bool:
+        """If so, it is the one to beat."""
+
+        def fails(size: float) -> bool:
+            return bool(self._trial(place, scaled(self._event, size)).problem)
+
+        if self._size <= 0 or (self._size < 1 and not fails(self._size)) or self._strain(place, 0) < np.inf:
+            return False
+        high, step = self._size, 4 * _SEVERITY_STEP
+        while (low := max(high - step, 0.0)) > 0 and fails(low):
+            high, step = low, 4 * step
+        while high - low > _SEVERITY_STEP * max(1, 50 * (1 - high)):
+            low, high = (low, middle) if fails(middle := (low + high) / 2) else (middle, high)
+        self._size = low
+        return True
+
+    def _climbed(self, place: Array, is_worse: Callable[[Array, Array], bool]) -> Array:
+        moves = [sign * row for row in np.eye(len(place)) for sign in (1, -1)]
+        stride, polls = 0.5 / (_PER_AXIS.get(len(place), 2) - 1), 0
+        while stride > _FINEST_STRIDE and polls < _MOST_POLLS:
+            for move in moves:
+                other, polls = np.clip(place + stride * move, 0, 1), polls + 1
+                if (other != place).any() and is_worse(other, place):
+                    place = other
+                    break
+            else:
+                stride /= 2
+        return place
+
+    def worst(self) -> WorstCase:
+        known = (np.reshape(self._scan.known, (-1, len(self._low))) - self._low) / (self._high - self._low)
+        places, tops = [*spread_over(len(self._low)), *known], list[Array]()
+        for kind in (0, 1) if self._simulator.plant.paths else (1,):
+            if failing := [place for place in [*places, *tops] if self._strain(place, kind) == np.inf]:
+                break
+            start = max(places, key=lambda place: self._strain(place, kind))
+            tops.append(self._climbed(start, lambda a, b, k=kind: self._strain(a, k) > self._strain(b, k) + 1e-6))  # type: ignore[misc]
+        # A case that has failed before may lie on the flank of a peak that the samples do not show.
+        for start in known[-2:] if not failing else ():
+            tops.append(self._climbed(start, lambda a, b: self._strain(a, kind) > self._strain(b, kind) + 1e-6))
+        if not (failing := [place for place in [*tops, *places] if self._strain(place, 0) == np.inf]):
+            return WorstCase(self._values(tops[0]), False, list(self._strains))
+        *_, start = (place for place in failing if self._fails_more(place))
+        return WorstCase(self._values(self._climbed(start, lambda place, _: self._fails_more(place))), True)
+
+
+def scanning(simulator: Simulator) -> Job:
+    return Job("scanned", Scan, lambda scan: _Hunt(simulator, scan).worst(), lambda fields: WorstCase(**fields))

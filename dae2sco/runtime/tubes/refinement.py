@@ -1,0 +1,60 @@
+"""Halves the steps of a path until bands can show how well it meets its equations, and that it keeps its margins."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dae2sco.runtime.bounds.bands import Band, norm
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, least_values
+from dae2sco.runtime.bounds.schedule import Dynamics
+from dae2sco.runtime.bounds.tube import TubeError
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.tubes.paths import Mesh
+
+AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
+_UNRESOLVED = 30  # how many times its allowance a step's remainder may be
+_MISSED = 1e3  # how many times its allowance a defect must be for the path to have missed something
+_IN_VAIN = 2  # halvings in a row that gain nothing, after which a remainder is put down to θ
+
+
+def _worst_end(margins: Band) -> Array:
+    """At either end of each step and at the worst θ, about the most that a margin can be."""
+    ends = (margins.at(weights) for weights in (AT_START, AT_END))
+    return np.fmin(*(end.polynomial[..., 0] - norm(end.polynomial[..., 1:]) + end.remainder for end in ends))
+
+
+def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[Mesh, np.ndarray]:
+    """With remainders that are small and margins that are clear; and which steps have a large defect."""
+    equations, plant, size = dynamics.flowing, dynamics.plant, dynamics.plant.size
+    unseen, missed = np.ones(len(mesh), dtype=bool), np.zeros(len(mesh), dtype=bool)
+    broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full(len(mesh), np.inf)
+    parents = np.arange(len(mesh))
+    while unseen.any():
+        steps, numbers, before = mesh.steps(plant.states), np.flatnonzero(unseen), excess.copy()
+        for chunk in (numbers[part] for part in equations.chunks(len(numbers), steps.path)):
+            tick()
+            defects, allowed = equations.defects(steps[chunk]), (mesh.errors + mesh.drifts)[:, chunk]
+            margins = defects[size:]
+            least = least_values(margins.polynomial.reshape(-1, mesh.path.shape[2])).reshape(margins.remainder.shape)
+            kept = np.fmax(least - 2 * margins.remainder, margins.span[0]) > 0
+            lost = _worst_end(margins) < 0
+            broken[chunk] = np.where(lost.any(axis=0), lost.argmax(axis=0), -1) if len(lost) else -1
+            excess[chunk] = np.nan_to_num(defects.remainder[:size] / allowed, nan=np.inf, posinf=np.inf).max(axis=0)
+            clear = (defects.remainder[:size] <= _UNRESOLVED * allowed).all(axis=0)
+            missed[chunk] = clear & (defects[:size].magnitude > _MISSED * allowed).any(axis=0)
+            unseen[chunk] = ~(clear & (kept | (margins.remainder < 1e-13 * margins.magnitude) & (least > 0)).all(0))
+        if mesh.period.axes:
+            better = np.full(len(mesh), np.inf)
+            np.minimum.at(better, parents, excess)
+            gained = (better[parents] < 0.4 * before) & (excess > _UNRESOLVED)
+            vain[numbers] = np.where(gained, 0, vain + 1)[numbers]
+        # What follows a miss or a broken margin is of no interest.
+        unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _IN_VAIN)
+        unseen &= np.cumsum(unseen) <= AT_ONCE
+        if unseen.any():
+            mesh, parents = mesh.halved(unseen)
+            unseen, missed, broken, vain, excess = (each[parents] for each in (unseen, missed, broken, vain, excess))
+    if (broken >= 0).any() and not missed[: np.argmax(broken >= 0) + 1].any():
+        step = int(np.argmax(broken >= 0))
+        raise TubeError(f"it breaks {plant.path_label(broken[step])}", mesh.time(step))
+    return mesh, missed
