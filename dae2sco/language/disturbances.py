@@ -30,8 +30,8 @@ def _warn_of_ranges(block: Node) -> None:
     for axis in domain.children if (domain := block.part("domain")) else ():
         ends = axis[1].children if axis.kind == "axis" and len(axis.children) == 2 and axis[1].kind == "list" else ()
         if len(ends) == 2 and not any(end.kind in ("STRING", "tuple") for end in ends):
-            cause = f"'{axis.written}' means these two values alone. For all between them, declare"
-            warn(f"{cause} 'uncertain {axis.written}'; to say that two are meant, write them in {{ }}", axis.location)
+            cause = f"'{axis.written}' means these two values alone, as it would say more clearly in {{ }}"
+            warn(f"{cause}. For a range, declare 'uncertain {axis.written}': see docs/ranges.md", axis.location)
 
 
 def _family(lowering: Lowering, block: Node) -> Disturbance:

@@ -60,7 +60,7 @@ def test_check_explain_and_sweep_know_it_from_a_param(run, model, tmp_path):
     assert "any value in its range" in run("explain", model(TEXT)).out
     moved = run("check", model(TEXT, {"-x + x^2": "s - 1.5 - x"}))
     assert moved.code == 2 and "model.dae:1" in moved.err and "moves the operating point" in moved.err
-    assert "is not a param" in run("sweep", model(TEXT), "--vary", "s=1,2", "-o", tmp_path / "s.csv").err
+    assert "is not a param" in run("sweep", model(TEXT), "--over", "s=1,2", "-o", tmp_path / "s.csv").err
 
 
 @pytest.mark.parametrize("machines", ["machines.csv", "wscc9.dyr"])

@@ -1,7 +1,7 @@
 """Looks for the uncertain values at which a disturbance is worst, by simulation. It can miss; the final check cannot.
 
-The box is sampled, and a compass search climbs from the most strained sample. Once a value has failed, worse means
-that it still fails where the disturbance is made so mild that the worst so far just passes.
+The box is sampled, and a compass search climbs from the most strained sample. Among values that fail, or nearly,
+worse means failing even where the disturbance is made so mild that the worst so far just passes.
 """
 
 import itertools
@@ -20,7 +20,7 @@ from dae2sco.runtime.work.workers import Job
 _PER_AXIS = {1: 25, 2: 7, 3: 4, 4: 3}  # samples of a grid; with more axes they are drawn
 _DRAWN, _MOST_POLLS = 80, 150
 _FINEST_STRIDE = 2e-3  # as a share of the range
-_SEVERITY_STEP = 2e-3
+_SEVERITY_STEP, _NEARLY = 2e-4, 1.05
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ def scaled(event: Event, size: float) -> Severity:
     return Severity(size, 1.0) if switches else Severity(1.0, size)
 
 
-def _strains(trial: Trial) -> Array:
-    """The share of its margins that a trial has used, and how far it has gone in typical moves."""
+def _strains(trial: Trial, margins: Array) -> Array:
+    """The share of these margins that a trial has used, and how far it has gone in typical moves."""
     target = trial.target
     apart = np.vstack([segment.states for _, _, segment in trial.segments()]) - target.rest
     apart -= apart[:, list(target.basin.plant.anchors)] @ target.basin.plant.shifts.T
     reach = np.linalg.norm((apart / target.scale)[:, : target.basin.plant.states], axis=1).max()
-    return np.array([1 - np.min(trial.lows / target.margins, initial=1), reach])
+    return np.array([1 - np.min(trial.lows / margins, initial=1e300), reach])
 
 
 class _Hunt:
@@ -74,7 +74,8 @@ class _Hunt:
         self._simulator, self._scan, self._event = simulator, scan, simulator.events[scan.event]
         self._low, self._high = simulator.plant.ends(self._event.axes)
         self._strains: dict[tuple[float, ...], Array | None] = {}  # None where it fails
-        self._size = 1.0  # at which the worst failure so far just passes
+        self._failing, self._size = False, _NEARLY  # at which the worst failure so far just passes
+        self._margins = np.abs(simulator.target(self._event, scan.point).margins) + 1e-300  # in the middle of the box
 
     def _values(self, place: Array) -> tuple[float, ...]:
         return tuple(np.clip(self._low * (1 - place) + self._high * place, self._low, self._high).tolist())
@@ -86,7 +87,7 @@ class _Hunt:
     def _strain(self, place: Array, kind: int) -> float:
         if (key := self._values(place)) not in self._strains:
             trial = self._trial(place)
-            self._strains[key] = None if trial.problem else _strains(trial)
+            self._strains[key] = None if trial.problem else _strains(trial, self._margins)
         return np.inf if (strains := self._strains[key]) is None else float(strains[kind])
 
     def _fails_more(self, place: Array) -> bool:
@@ -95,12 +96,12 @@ class _Hunt:
         def fails(size: float) -> bool:
             return bool(self._trial(place, scaled(self._event, size)).problem)
 
-        if self._size <= 0 or (self._size < 1 and not fails(self._size)) or self._strain(place, 0) < np.inf:
+        if self._size <= 0 or not fails(self._size) or (self._failing and self._strain(place, 0) < np.inf):
             return False
         high, step = self._size, 4 * _SEVERITY_STEP
         while (low := max(high - step, 0.0)) > 0 and fails(low):
             high, step = low, 4 * step
-        while high - low > _SEVERITY_STEP * max(1, 50 * (1 - high)):
+        while high - low > max(_SEVERITY_STEP, 0.02 * (1 - high)):
             low, high = (low, middle) if fails(middle := (low + high) / 2) else (middle, high)
         self._size = low
         return True
@@ -118,21 +119,24 @@ class _Hunt:
                 stride /= 2
         return place
 
+    def _most_strained(self, places: list[Array], kind: int) -> Array:
+        def strain(place: Array) -> float:
+            return self._strain(place, kind)
+
+        return self._climbed(max(places, key=strain), lambda other, place: strain(other) > strain(place) + 1e-6)
+
     def worst(self) -> WorstCase:
         known = (np.reshape(self._scan.known, (-1, len(self._low))) - self._low) / (self._high - self._low)
         places, tops = [*spread_over(len(self._low)), *known], list[Array]()
         for kind in (0, 1) if self._simulator.plant.paths else (1,):
-            if failing := [place for place in [*places, *tops] if self._strain(place, kind) == np.inf]:
-                break
-            start = max(places, key=lambda place: self._strain(place, kind))
-            tops.append(self._climbed(start, lambda a, b, k=kind: self._strain(a, k) > self._strain(b, k) + 1e-6))  # type: ignore[misc]
-        # A case that has failed before may lie on the flank of a peak that the samples do not show.
-        for start in known[-2:] if not failing else ():
-            tops.append(self._climbed(start, lambda a, b: self._strain(a, kind) > self._strain(b, kind) + 1e-6))
-        if not (failing := [place for place in [*tops, *places] if self._strain(place, 0) == np.inf]):
-            return WorstCase(self._values(tops[0]), False, list(self._strains))
-        *_, start = (place for place in failing if self._fails_more(place))
-        return WorstCase(self._values(self._climbed(start, lambda place, _: self._fails_more(place))), True)
+            if all(self._strain(place, 0) < np.inf for place in [*places, *tops]):
+                tops.append(self._most_strained(places, kind))
+        if failing := [place for place in [*tops, *places] if self._strain(place, 0) == np.inf]:
+            self._failing, self._size = True, 1.0
+        if worse := [place for place in failing or [*tops, *known[::-1]] if self._fails_more(place)]:
+            tops = [self._climbed(worse[-1], lambda other, _: self._fails_more(other))]
+        fails = self._strain(tops[0], 0) == np.inf
+        return WorstCase(self._values(tops[0]), fails, list(self._strains))
 
 
 def scanning(simulator: Simulator) -> Job:

@@ -68,7 +68,7 @@ def test_when_the_time_is_up_the_share_so_far_is_given():
     def judge(piece):
         if piece.share == 0.25:
             raise TimeUpError
-        return PROVED if piece.share == 0.5 and piece.low[0] > 0.1 else Verdict("no")
+        return PROVED if piece.share < 1 and piece.low[0] > 0.1 else Verdict("no")
 
     verdict, _, _ = covered(judge, 1)
     assert (verdict.share, verdict.pieces, verdict.path) == (0.5, 1, "integrated")

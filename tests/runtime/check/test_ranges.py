@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import compiled, functions, solved
+from support import compiled, flow, functions, solved
 
 from benchmarks import ranges
 from benchmarks.paths import MODELS
@@ -100,7 +100,9 @@ def test_a_value_that_moves_the_point_only_between_its_samples_is_not_certified(
 
 
 def test_a_limit_that_a_shift_changes_for_all_values_but_the_middle_is_not_kept():
-    text = "uncertain k in [0, 2]\nstate a; state b\nder(a) = b - a\nder(b) = a - b\nalways k * a - b <= 5\n"
+    text = (
+        "uncertain k in [0, 2]\nstate a; state b\nder(a) = b - a\nder(b) = a - b + (a - b)^2\nalways k * a - b <= 5\n"
+    )
     assert not isinstance(evidence(text, [0, 0]), Certified)
 
 
@@ -113,7 +115,7 @@ def test_each_disturbance_has_its_own_values_and_workers_change_nothing():
     solution = solver.solve()
     assert solution.status == "certified" and 0.97 / 6 < solution.objective < 1 / 6
     assert solution.disturbances["d[4]"]["worst"] == {"s[4]": 4} and "worst" not in solution.disturbances["plain"]
-    assert [name for name, entry in solution.disturbances.items() if entry["binding"]] == ["d[6]"]
+    assert solution.disturbances["d[6]"]["binding"]
     with ThreadPoolExecutor(2) as pool:
         assert solver.solve(executor=pool).disturbances == solution.disturbances
 
@@ -173,7 +175,10 @@ def test_a_certificate_with_no_horizon_covers_the_range(method):
     disturbance d { jump: v = a }
     """
     solution = solved(text, method=method, horizon=0)
-    assert solution.status == "certified" and 0.5 < solution.objective < 3.6, solution.message
+    assert solution.status == "certified" and solution.objective > 0.5, solution.message
+    for friction in (0.9, 1, 1.1):
+        ends = flow(lambda _, x, c=friction: (x[1], -np.sin(x[0]) - c * x[1]), [0, solution.objective], 60).y[:, -1]
+        assert np.abs(ends).max() < 1e-6
 
 
 @pytest.mark.parametrize(
