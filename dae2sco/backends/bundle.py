@@ -1,6 +1,7 @@
 """Copies the runtime into one text: its files in the order of their imports, and their imports merged."""
 
 import ast
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -10,6 +11,7 @@ import dae2sco.runtime
 
 _PACKAGE = dae2sco.runtime.__name__
 _FOLDER = Path(dae2sco.runtime.__file__).parent
+_FIRST_DEFINITION = re.compile(r"\n\n\n(?=@|def |class )")
 _THIRD_PARTY = ("casadi", "numpy")
 
 
@@ -27,7 +29,7 @@ class Part:
 @cache
 def _part(name: str) -> Part:
     text = (_FOLDER / f"{name.replace('.', '/')}.py").read_text(encoding="utf-8")
-    tree = ast.parse(text)
+    tree = ast.parse(_FIRST_DEFINITION.split(text, 1)[0])
     needs, imports, end = [], set(), tree.body[0].end_lineno
     for node in tree.body[1:]:
         if isinstance(node, ast.ImportFrom) and node.module:

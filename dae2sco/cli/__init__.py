@@ -1,5 +1,7 @@
 """The command line: one file a command, listed in `app`. Commands import the compiler only once they run."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -12,6 +14,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # the process is ours. Scanning what imports have made takes a fifth of a short run
+        gc.set_threshold(200_000, 20, 20)
+        atexit.register(gc.freeze)
     try:
         from dae2sco.cli.app import app
 

@@ -7,11 +7,13 @@ A fault is explained by the usual form, in which the rows with a derivative matc
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import casadi as ca
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total
@@ -24,10 +26,10 @@ Mask = NDArray[np.bool_]
 def check_structure(model: Model) -> None:
     """Raise an `InputError` that names the variables or equations at fault, unless the structure is sound."""
     graph = _Graph.of(model)
-    if graph.holds.shape[0] == graph.holds.shape[1] and (maximum_bipartite_matching(graph.holds) >= 0).all():
+    if graph.shape[0] == graph.shape[1] and not ca.Sparsity.triplet(*graph.shape, *graph.holds.tolist()).is_singular():
         return
     is_state = np.arange(graph.edges.shape[1]) < model.size("state")
-    partner = maximum_bipartite_matching(graph.edges, perm_type="column")
+    partner = scipy.sparse.csgraph.maximum_bipartite_matching(graph.edges, perm_type="column")
     spare_rows = np.flatnonzero(partner < 0)
     spare_columns = np.setdiff1d(np.arange(len(is_state)), partner)
     if len(absent := np.flatnonzero(is_state & (graph.edges.sum(axis=0) == 0))):
@@ -46,8 +48,8 @@ class _Graph:
     """Which equation rows can determine which variables. Columns follow `Model.offsets`."""
 
     model: Model
-    holds: sparse.csr_array
-    edges: sparse.csr_array  # the same, but a row with a derivative determines only those
+    shape: tuple[int, int]
+    holds: Positions  # the rows, and under them the columns
     differential: Mask  # rows that hold a derivative
     has_state: Mask
     derived: Mask  # columns whose derivative is written somewhere, if only times zero
@@ -72,15 +74,14 @@ class _Graph:
                     continue
                 pairs.append(np.stack([rows[live], columns[live]]))
             start += size
-        rows, columns = np.hstack(pairs)
-        kept = differential[rows] == (columns < model.size("state"))
-        holds, edges = (
-            sparse.csr_array(
-                (np.ones(mask.sum()), (rows[mask].astype(np.int32), columns[mask].astype(np.int32))), shape
-            )
-            for mask in (np.ones_like(kept), kept)
-        )
-        return cls(model, holds, edges, differential, has_state, derived)
+        return cls(model, shape, np.hstack(pairs), differential, has_state, derived)
+
+    @cached_property
+    def edges(self) -> Any:
+        """As a sparse matrix, in which a row with a derivative determines only those."""
+        rows, columns = self.holds.astype(np.int32)
+        kept = self.differential[rows] == (columns < self.model.size("state"))
+        return scipy.sparse.csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), self.shape)
 
     def variables(self, columns: Positions) -> tuple[Declaration, str]:
         """The declaration of the first column, and the names of all."""
@@ -120,15 +121,15 @@ def _occurrences(model: Model, expr: Expr, rows: Positions, live: Mask) -> Itera
         yield from _occurrences(model, argument, rows, live)
 
 
-def _rivals(edges: sparse.csr_array, partner: Positions, spare: Positions) -> Positions:
+def _rivals(edges: Any, partner: Positions, spare: Positions) -> Positions:
     """The rows that some maximum matching leaves out: those on alternating paths from the `spare` ones."""
     size = edges.shape[0]
     owner = np.full(edges.shape[1], size)
     owner[partner[partner >= 0]] = np.flatnonzero(partner >= 0)
     rows, columns = edges.nonzero()
     steps = np.hstack([[rows, owner[columns]], [np.full(len(spare), size), spare]]).astype(np.int32)
-    paths = sparse.csr_array((np.ones(steps.shape[1]), tuple(steps)), (size + 1, size + 1))
-    return np.sort(breadth_first_order(paths, size, return_predecessors=False)[1:])
+    paths = scipy.sparse.csr_array((np.ones(steps.shape[1]), tuple(steps)), (size + 1, size + 1))
+    return np.sort(scipy.sparse.csgraph.breadth_first_order(paths, size, return_predecessors=False)[1:])
 
 
 def _no_derivative(graph: _Graph, columns: Positions) -> InputError:

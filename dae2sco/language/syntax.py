@@ -1,15 +1,18 @@
 """Model text to a tree of nodes that remember their places."""
 
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 
+import lark
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedInput
 
 from dae2sco.errors import InputError, Location
 from dae2sco.language import limits
 from dae2sco.language.text import MINUS_SIGNS, locate, suggestion
+from dae2sco.prebuilt import prebuilt
 from dae2sco.resources import resource
 
 _PASTED = (
@@ -103,7 +106,15 @@ def parse_text(text: str, path: str, start: str = "file") -> Node:
 @cache
 def _parser() -> Lark:
     grammar = resource("grammar", "dae.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=["file", "value"], propagate_positions=True, maybe_placeholders=False)
+
+    def tables() -> bytes:
+        parser = Lark(
+            grammar, parser="lalr", start=["file", "value"], propagate_positions=True, maybe_placeholders=False
+        )
+        parser.save(file := io.BytesIO())
+        return file.getvalue()
+
+    return Lark.load(io.BytesIO(prebuilt("parser", f"{lark.__version__} {grammar}", tables)))
 
 
 def _one_statement_a_line(source: Source) -> str:

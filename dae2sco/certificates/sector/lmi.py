@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from dae2sco.certificates.conic import conic_solution, load_clarabel
 from dae2sco.runtime.model.kernels import Array

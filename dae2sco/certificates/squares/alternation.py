@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, matrix_balance, solve_continuous_lyapunov
+import scipy
 
 from dae2sco.certificates.clock import WorkClock
 from dae2sco.certificates.squares.aims import Aim, SublevelSet, directions
@@ -151,7 +151,7 @@ class Alternation:
         if (1.1 * reach > self.limits[: len(reach)]).any():
             return None
         ends = np.append(np.where(reach > 0, 1.5 * reach, 0.1 * np.abs(basis).max()), self.limits[len(reach) :])
-        return self.scene(block_diag(basis, self._algebraic_scales(ends)), ends, pace)
+        return self.scene(scipy.linalg.block_diag(basis, self._algebraic_scales(ends)), ends, pace)
 
     def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
         """Where the envelope is wide, the basis of an ellipsoid that shrinks at all of its corners."""
@@ -221,7 +221,7 @@ class Alternation:
             ends = np.append(ends, np.maximum(2 * shape.falls, 0.1 * self.limits[len(ends) :]))
         change = np.linalg.cholesky(shape.outline.T @ shape.outline)
         change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
-        change = block_diag(change, self._algebraic_scales(ends) / np.diag(basis)[len(change) :])
+        change = scipy.linalg.block_diag(change, self._algebraic_scales(ends) / np.diag(basis)[len(change) :])
         if np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max() > 0.25:
             terms = multiplier_basis(plan)
             substitution = plan.space.substitution(change, max(plan.degree, plan.half))
@@ -233,11 +233,11 @@ class Alternation:
 
 def _ellipsoid(matrix: Array) -> Array:
     """A basis in which the linearisation shrinks every ball. It does not depend on the states' units."""
-    balanced, (sizes, _) = matrix_balance(matrix, permute=False, separate=True)
+    balanced, (sizes, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     balanced /= np.linalg.norm(balanced, 2)
     quadratic = np.eye(len(matrix))
     for _ in range(2):
-        quadratic = solve_continuous_lyapunov(balanced.T, -quadratic)
+        quadratic = scipy.linalg.solve_continuous_lyapunov(balanced.T, -quadratic)
     basis = sizes[:, None] * np.linalg.inv(np.linalg.cholesky(quadratic)).T
     return basis / np.abs(basis).max()  # type: ignore[no-any-return]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser, Point
@@ -253,7 +253,7 @@ class _Polynomials:
         if not ranged:
             return []
         points, sizes = [], [span.shape[1] for _, span in ranged]
-        shares = qmc.Halton(sum(sizes), scramble=False).random(_SAMPLES + 1)[1:]
+        shares = scipy.stats.qmc.Halton(sum(sizes), scramble=False).random(_SAMPLES + 1)[1:]
         shares[:, 0] = (np.argsort(np.argsort(shares[:, 0])) + 0.5) / _SAMPLES
         for row in shares:
             parts = zip(ranged, np.split(row, np.cumsum(sizes)[:-1]), strict=True)

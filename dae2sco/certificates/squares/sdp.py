@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from dae2sco.certificates.clock import seconds_for
 from dae2sco.certificates.conic import conic_solution, load_clarabel
@@ -73,7 +73,9 @@ class Gram:
     def entries(self, table: Indices, height: int) -> tuple[Any, Array]:
         """m'Qm as a sparse map of those unknowns and a constant. `table` has the row of each product."""
         i, j = np.tril_indices(self.size)
-        matrix = sparse.coo_array((np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i)))
+        matrix = scipy.sparse.coo_array(
+            (np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i))
+        )
         return matrix, MARGIN * np.bincount(np.diag(table), minlength=height).astype(float)
 
     def at(self, unknowns: Array) -> Array:
@@ -154,7 +156,9 @@ class Sdp:
 
     def _matrices(self) -> tuple[Any, Array]:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        return sparse.csc_matrix((values, (rows, columns)), (self._height, self.count)), np.concatenate(self._constants)
+        return scipy.sparse.csc_matrix((values, (rows, columns)), (self._height, self.count)), np.concatenate(
+            self._constants
+        )
 
     def solve(self) -> SdpAnswer | None:
         """A solution, if one is found that meets the constraints well within the margin."""
@@ -165,7 +169,7 @@ class Sdp:
         for start, block in self.cost.blocks.items():
             if start != _CONSTANT:
                 cost[start : start + block.shape[1]] = block[0]
-        clarabel, quadratic = load_clarabel(), sparse.csc_matrix((self.count, self.count))
+        clarabel, quadratic = load_clarabel(), scipy.sparse.csc_matrix((self.count, self.count))
 
         def solve() -> Any:
             settings = clarabel.DefaultSettings()

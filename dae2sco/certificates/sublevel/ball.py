@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
-from scipy.optimize import brentq, minimize
+import scipy
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.clock import SEARCH_SECONDS, WorkClock
@@ -168,16 +167,16 @@ class _BallRegime:
         if len(rows):
             simplex = np.vstack([np.zeros(len(rows)), 0.1 * np.eye(len(rows))])
             settings = {"initial_simplex": simplex, "maxfev": trials, "xatol": 3e-3, "fatol": 1e-3}
-            ball = moved(minimize(depth, simplex[0], method="Nelder-Mead", options=settings).x)
+            ball = moved(scipy.optimize.minimize(depth, simplex[0], method="Nelder-Mead", options=settings).x)
         return replace(ball, basis=np.array(short(ball.basis / abs(ball.basis).max())))
 
 
 def _first_bases(linear: Array) -> list[Array]:
     """Coordinates in which the linearisation contracts, at several shares of its slowest rate."""
-    balanced, (scales, _) = matrix_balance(linear, permute=False, separate=True)
+    balanced, (scales, _) = scipy.linalg.matrix_balance(linear, permute=False, separate=True)
     rate, unit, bases = -np.linalg.eigvals(linear).real.max(), np.eye(len(linear)), []
     for share in (0.0, 0.5, 0.9):
-        quadratic = solve_continuous_lyapunov((balanced + share * rate * unit).T, -unit)
+        quadratic = scipy.linalg.solve_continuous_lyapunov((balanced + share * rate * unit).T, -unit)
         values, vectors = np.linalg.eigh(quadratic + quadratic.T)
         bases.append((vectors * np.sqrt(np.maximum(values, 1e-14 * values.max()))).T / scales)
     return bases
@@ -250,7 +249,7 @@ class _Ball:
             if high >= most:
                 return float(most**2)
             low, high = high, min(2 * high, most)
-        return float(brentq(excess, low, high, xtol=1e-14 * high, rtol=1e-5) ** 2)
+        return float(scipy.optimize.brentq(excess, low, high, xtol=1e-14 * high, rtol=1e-5) ** 2)
 
     def depth(self, points: Array) -> float:
         """What shaping lowers: the logarithm of the ratio, or a large number that falls toward there being a ball."""

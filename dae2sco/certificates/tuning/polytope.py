@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy
 import sympy
-from scipy.optimize import linprog
 
 from dae2sco.dynamics.explicit import Explicit
 from dae2sco.errors import InputError
@@ -62,5 +62,5 @@ def reach(facets: Sequence[Facet], distances: Array, row: Array) -> float:
     given = [k for k, facet in enumerate(facets) if facet.given]
     if not given:
         return np.inf
-    result = linprog(-row, [facets[k].row for k in given], distances[given], bounds=(None, None))
+    result = scipy.optimize.linprog(-row, [facets[k].row for k in given], distances[given], bounds=(None, None))
     return -result.fun if result.status == 0 else np.inf
