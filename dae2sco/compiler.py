@@ -64,13 +64,14 @@ def require_unmoved(system: System) -> None:
     """Refuses an uncertain value that moves the plain optimum, or the feasible point nearest to the guesses."""
     if not system.model.uncertain:
         return
-    steady = draft(system, Options(method="none")).functions.steady
-    plant, params = steady.plant, param_vector(steady.plant, {})
+    functions = draft(system, Options(method="none")).functions
+    steady, plant, params = functions.steady, functions.plant, param_vector(functions.plant, {})
     with np.errstate(all="ignore"):
         points = [steady.nearest_to_guess(params)]
         with suppress(UnsolvedError):
             points.append(steady.optimum(params).variables)
-        faults = [moved_by(plant, point, params, steady.box(params).scale) for point in points if point is not None]
+        scale = steady.box(params).scale
+        faults = [moved_by(functions.equilibria, point, params, scale) for point in points if point is not None]
     for place, cause in filter(None, faults):
         item = system.model.declarations[plant.param_label(place).partition("[")[0]]
         raise InputError(cause, item.location, "narrow its range" if "duration" in cause else AS_A_DISTURBANCE)

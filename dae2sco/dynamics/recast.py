@@ -15,6 +15,7 @@ from functools import cached_property
 from itertools import count
 from typing import Any
 
+import numpy as np
 import sympy
 
 from dae2sco.dynamics.explicit import Explicit
@@ -62,7 +63,7 @@ class Auxiliary:
     @cached_property
     def numeric(self) -> Callable[[Any], Any]:
         """The function and its slope, on arrays. The function must hold no coefficient."""
-        return sympy.lambdify(ARGUMENT, [self.function, self.function.diff(ARGUMENT)], "numpy")  # type: ignore[no-any-return]
+        return sympy.lambdify(ARGUMENT, [self.function, self.function.diff(ARGUMENT)], [np])  # type: ignore[no-any-return]
 
 
 class Substitution:

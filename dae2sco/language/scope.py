@@ -92,7 +92,7 @@ AS_A_DISTURBANCE = (
 )
 _HINTS = {
     "time": "only the values in a 'during' line, and 'always', may use t",
-    "uncertain": "it would move the operating point. Write the end of its range that is worst, or state the limit "
+    "uncertain": "the operating point cannot depend on it. Write the worst end of its range, or state the limit "
     f"with 'always'; or {AS_A_DISTURBANCE}",
 }
 _FIXED = ("param", "uncertain", "decision")

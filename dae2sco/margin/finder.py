@@ -59,11 +59,11 @@ class MarginFinder:
         self._worst: dict[str, Event] = {}
 
     def worst(self, event: Event) -> Event:
-        """A disturbance at its worst uncertain values: those of the solution, or else those that a scan finds."""
+        """A disturbance at the uncertain values that are worst in a simulation. The solution's are tried too."""
         if event.axes and event.name not in self._worst:
-            scan = Scan(event.name, self.point, Horizon(self.watched))
             stated = worst_values(event, self._solution) if self._solution else ()
-            self._worst[event.name] = event.at(stated or scanning(self._simulation).perform(scan).values)
+            scan = Scan(event.name, self.point, Horizon(self.watched), (stated,) if stated else ())
+            self._worst[event.name] = event.at(scanning(self._simulation).perform(scan).values)
         return self._worst.get(event.name, event)
 
     def params(self, event: Event) -> Array:

@@ -44,7 +44,7 @@ def checked_again(
     with np.errstate(all="ignore"):
         instance, evidence = MarginFinder(case, point, result).evidence()
         if isinstance(evidence, Rejection):
-            unstated = case.params.size and not result.params
+            unstated = case.model.params and not result.params
             hint = "the result holds no params; give those that it was solved for with --set" if unstated else ""
             raise ProofError(f"the answer in {file} is rejected: {evidence}", hint=hint)
         found = described(instance, point, Finding(evidence))

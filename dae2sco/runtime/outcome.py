@@ -39,11 +39,12 @@ def ranges_text(plant: Plant) -> str:
 def _sampled(instance: Instance, finding: Finding) -> str:
     """Why a model with uncertain values is not certified, by the disturbance that is least proved."""
     name = min(instance.ranged, key=lambda name: finding.evidence.verdicts[name].share)
-    verdict, count = finding.evidence.verdicts[name], len(finding.scans[name].tried) if name in finding.scans else 1
-    percent, subject = np.floor(1e4 * verdict.share) / 100, "the point itself" if name == UNDISTURBED else name
+    verdict, subject = finding.evidence.verdicts[name], "the point itself" if name == UNDISTURBED else name
+    count = f"{len(finding.scans[name].tried)} " if name in finding.scans else ""
+    percent = np.floor(1e4 * verdict.share) / 100
     return (
-        f"it rides through at the {count} values that were tried of {ranges_text(instance.plant)}, which is no proof; "
-        f"for {subject}, {percent:g}% of the range is proved, since {verdict.unenclosed}"
+        f"it rides through at the {count}values that were tried of {ranges_text(instance.plant)}, which is no proof; "
+        f"for {subject} the proof ends at {percent:g}% of the range, as {verdict.unenclosed}"
     )
 
 

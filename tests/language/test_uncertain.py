@@ -48,6 +48,8 @@ def test_what_is_refused_names_its_line(line, cause):
         ("decision a in [0, 1]\nstate x\nder(x) = a - w * x\nmaximize a", "(?s)w moves the operating point.*after: "),
         ("state x\ninput u = w\nder(x) = u - x", "w moves the operating point"),
         ("state x\ninput u = 0\nder(x) = u - x\ndisturbance d { during w - 1.2: u = 1 }", "would be negative"),
+        ("uncertain v in [0, 1.2]\nstate x\nder(x) = -x\ndisturbance d { during w - v: }", "w = 1, v = 1.2 a duration"),
+        ("state x\nalgebraic leak in [0, 1]\nder(x) = 1 - x\nleak = 1e-7 * w * x", "leak rests elsewhere"),
     ],
 )
 def test_one_that_moves_the_operating_point_is_refused_with_the_way_to_write_it(text, cause):

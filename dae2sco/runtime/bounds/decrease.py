@@ -16,7 +16,6 @@ the coordinates u too.
 
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import TERMS
 from dae2sco.runtime.bounds.definite import ROUNDING, is_definite
 from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.model.kernels import Array
@@ -82,7 +81,7 @@ class Decrease:
     def _sway(self, left: Array, left_sizes: Array) -> float:
         """At least |u'L (J(θ) − J) M u| / a² for the polynomial, by the row sums of a symmetric matrix above it."""
         linear, total = self._linear, np.zeros((len(left), len(left)))
-        for nonzeros in linear.swing.polynomial[:, ::TERMS].T if linear.swing else ():
+        for nonzeros in filter(np.any, linear.swing.polynomial.T) if linear.swing else ():
             term = linear.slopes.dense(nonzeros)
             matrix = left @ term @ self._weighted
             error = 3 * ROUNDING * len(term) * left_sizes @ np.abs(term) @ np.abs(self._weighted)

@@ -12,10 +12,11 @@ import numpy as np
 from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
 
 MOST_AXES, MOST_PIECES = len(FINE) - 1, 2000
-TOO_FINE = "a piece of the range is not proved"
+TOO_FINE = "no proof was found near"
 _MOST_HALVINGS = 24  # of one axis
 _LONGEST_LEAD = 7  # halvings by which one axis may be ahead of another that has some blame
 _POINTWISE = 8  # after each so many halvings, the middle of a piece that fails is tried alone
@@ -55,10 +56,8 @@ class Portion:
 class Cover:
     """`prove` gives a verdict for each piece. The proof begins at the `worst` values, where it is likeliest to fail."""
 
-    def __init__(
-        self, name: str, ends: tuple[Array, Array], prove: Callable[[list[Portion]], list[Verdict]], monitor: Monitor
-    ) -> None:
-        self._name, self._prove, self._monitor = name, prove, monitor
+    def __init__(self, event: Event, prove: Callable[[list[Portion]], list[Verdict]], monitor: Monitor) -> None:
+        self._event, self._prove, self._monitor, ends = event, prove, monitor, event.plant.ends(event.axes)
         self._whole = Portion(*ends, np.zeros(len(ends[0])))
         self._pending, self._proved = [self._whole], list[tuple[Portion, Verdict]]()
         shares = (0.5 + np.outer(np.arange(1, 6), np.sqrt([2, 3, 5, 7, 11]))) % 1
@@ -106,7 +105,8 @@ class Cover:
                     self._proved.append((piece, verdict))
             if hopeless := self._hopeless(failed):
                 return hopeless
-            self._monitor.report(f"{self._name}: {self._share:.1%} of the range proved, in {len(self._proved)} pieces")
+            done = f"{np.floor(1e3 * self._share) / 10:g}% of the range proved"
+            self._monitor.report(f"{self._event.name}: {done}, in {len(self._proved)} pieces")
         return ""
 
     def _is_too_much(self) -> bool:
@@ -126,5 +126,5 @@ class Cover:
                 return verdict
         for piece, verdict in failed:
             if (cause := verdict.problem or verdict.unenclosed) and piece.halvings.max() >= _MOST_HALVINGS:
-                return f"{TOO_FINE}, near {', '.join(f'{value:.6g}' for value in piece.middle)}: {cause}"
+                return f"{TOO_FINE} {self._event.at(piece.middle).values_text()}: {cause}"
         return ""

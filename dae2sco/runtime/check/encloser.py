@@ -10,7 +10,7 @@ from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Root
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNKEPT, UNSLOPED, Section, TubeError, final_section
+from dae2sco.runtime.bounds.tube import UNSLOPED, Section, TubeError, final_section
 from dae2sco.runtime.check.proved_set import ProvedSet
 from dae2sco.runtime.check.resting import RestProver, Rests
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
@@ -101,7 +101,7 @@ class Encloser:
                 end = final_section(schedule, start, witness, tick)
             except TubeError as error:
                 failure = error
-                if error.cause == TOO_WIDE or error.cause.startswith(UNKEPT):
+                if witness.invites_more_care(error.cause):
                     continue
                 break
             if (value := proved.value(end)) < proved.level and end.clock <= horizon:

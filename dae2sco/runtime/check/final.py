@@ -158,16 +158,14 @@ class FinalCheck:
         if simulated.problem:
             return replace(simulated, refuted=case.values)
         if not self.encloses:
-            why = (
-                f"its path is only integrated, as {self._unenclosed}" if self._unenclosed else "the method has no proof"
-            )
+            why = f"its path is only integrated: {self._unenclosed}" if self._unenclosed else "the method has no proof"
             return replace(simulated, unenclosed=why)
 
         def prove(pieces: list[Portion]) -> list[Verdict]:
             claims = [Claim(event.name, point, horizon, tuple(piece.low), tuple(piece.high)) for piece in pieces]
             return self._workers.results(self.job, claims, quiet=True)
 
-        return Cover(event.name, ends, prove, simulator.monitor).verdict(case.values, simulated)
+        return Cover(event, prove, simulator.monitor).verdict(case.values, simulated)
 
     def _objection(self, point: Array) -> str:
         """The first bound or constraint that a point misses."""

@@ -120,8 +120,10 @@ class Instance(Simulator):
         return label
 
     def require_unmoved(self, point: Array) -> None:
-        if fault := moved_by(self.plant, point, self.params, self.scale):
-            raise UnsolvedError("failed", fault[1])
+        if fault := moved_by(self.functions.equilibria, point, self.params, self.scale):
+            line = self.plant.model.quantities[self.plant.param_label(fault[0]).partition("[")[0]].statement.line
+            advice = ": let a disturbance bring it in, with 'after:'" * ("moves" in fault[1])
+            raise UnsolvedError("failed", f"{self.plant.filename}:{line}: {fault[1]}{advice}")
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
         """An NLP that later solves with this certificate may use too."""

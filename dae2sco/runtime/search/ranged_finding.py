@@ -9,6 +9,7 @@ from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.instance import Finding
 from dae2sco.runtime.search.submissions import held_back
 from dae2sco.runtime.search.trust_region import Search
+from dae2sco.runtime.work.monitor import TimeUpError
 
 _GIVEN_UP = 8, 24, 100  # in gains that are not worth a round
 _REFUTATIONS = 8
@@ -23,14 +24,19 @@ def ranged_finding(search: Search) -> Finding:
         rise = given_up[0] * search.least_gain(search.best.cost)
         if search.best.cost + 2 * rise > instance.ceiling:
             raise UnsolvedError("uncertified", "this certificate gives no better point")
-        chosen = search.kept_back(rise) if instance.check.encloses else search.best
-        if chosen.point.tobytes() in tried:
-            break
-        tried.add(chosen.point.tobytes())
-        instance.require_unmoved(chosen.point)
-        instance.report("making the final check")
-        worst = {name: scan.values for name, scan in chosen.scans.items()}
-        found = instance.check.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
+        try:
+            chosen = search.kept_back(rise) if instance.check.encloses else search.best
+            if chosen.point.tobytes() in tried:
+                break
+            tried.add(chosen.point.tobytes())
+            instance.require_unmoved(chosen.point)
+            instance.report("making the final check")
+            worst = {name: scan.values for name, scan in chosen.scans.items()}
+            found = instance.check.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
+        except TimeUpError:
+            if partial:
+                break
+            raise
         if isinstance(found, Evidence):
             causes = [each.unenclosed for each in found.verdicts.values() if each.unenclosed.startswith(TOO_FINE)]
             if not causes:

@@ -31,6 +31,7 @@ ROUNDING_ROOM = 5  # the same, for the rounding where two ellipsoids meet
 _INFLATION = 2.0  # the logarithm of what β adds to Q over a whole period
 _YOUTH = 0.25  # over the number of a step, the β that it may take; an early error may be much amplified
 _BESIDE_TOLLS = 0.1  # the slack, as a share of all ε, in which their terms are followed
+_CLAIMED = 0.2  # of the slack, for a forcing that turns out larger
 _PASSING = 0.05
 _ITERATIONS = 16
 
@@ -232,6 +233,7 @@ def _part(
             return None
         reached = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
         shape[0] += ROUNDING_ROOM * diagonal_above(shape_at(AT_END, shape)[1])
+        spread = np.maximum(spread, _CLAIMED * wanted)
         if contains(matrix, forcing, shape, taken, spread):
             tail = np.abs(shape[-2:]).max(axis=0) / np.outer(reached, reached)
             return shape, taken, spread, last, bool(tail.max() < 1e-5 * room)

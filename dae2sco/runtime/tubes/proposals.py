@@ -16,6 +16,7 @@ from dae2sco.runtime.bounds.tube import (
     TOO_WIDE,
     UNBRANCHED,
     UNDEFINED,
+    UNKEPT,
     UNSLOPED,
     Section,
     Tube,
@@ -33,20 +34,25 @@ from dae2sco.runtime.tubes.samples import Sampling
 
 @dataclass(frozen=True)
 class Care:
-    """A step's `tolerance`, the `slack` of its ellipsoid, and the share of the level below which the tube ends."""
+    """A step's `tolerance`, the `slack` of its ellipsoid, and the share of the level below which the tube ends.
+
+    A `hasty` tube is not looked at again where its forcing hardly depends on its width: the check will do that.
+    """
 
     tolerance: float
     slack: float
     depth: float
+    hasty: bool = False
 
 
-_CARES = (Care(1e-13, 1e-5, 0.8), Care(1e-15, 1e-7, 0.2))
+_CARES = (Care(1e-9, 1e-2, 0.8, hasty=True), Care(1e-13, 1e-5, 0.8), Care(1e-15, 1e-7, 0.2))
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
 _FEW_STATES = 20
 _WINDOW = 48  # steps whose boxes and ellipsoids are made to agree at once
 _STALLS = 6  # rounds in which none of a window's ellipsoids is kept
 _BOX_ROOM = 1.25  # a box, over what it must hold
 _BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
+_PLAIN = 1e-5  # that share, and the share of a typical move, below which a width changes no forcing much
 _RETRACINGS = 12  # in a row, with little gained
 
 
@@ -76,11 +82,9 @@ class TubeFinder:
     def witnesses(
         self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
     ) -> Iterator["TubeMaker"]:
-        """Each with more care than the last. None helps where θ widens a tube, or the rounding of many states."""
+        """Each with more care than the last. None helps where θ widens a tube."""
         for care in (_RANGED_CARE,) if schedule.axes else _CARES:
-            yield (maker := TubeMaker(self, schedule, goal, horizon, care, tick))
-            if maker.overgrown and schedule.plant.states > _FEW_STATES:
-                return
+            yield TubeMaker(self, schedule, goal, horizon, care, tick)
 
 
 class TubeMaker:
@@ -96,7 +100,13 @@ class TubeMaker:
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
-        self.overgrown = False
+        self._overgrown = False
+
+    def invites_more_care(self, cause: str) -> bool:
+        """After a failure. With many states it is rounding that widens a careful tube, and no care helps."""
+        if self._care.hasty:
+            return cause not in (UNSLOPED, TOO_LONG)
+        return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
 
     @property
     def blame(self) -> Array:
@@ -109,7 +119,7 @@ class TubeMaker:
         try:
             return self._about(self._mesh(period, state, None if entry.shape is None else entry.centre), entry)
         except TubeError as error:
-            self.overgrown = error.cause == TOO_WIDE
+            self._overgrown = error.cause == TOO_WIDE
             raise
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
@@ -219,13 +229,18 @@ class TubeMaker:
 
         The forcing depends on the box about them. Those are kept that allow for it, and the rest are made again.
         """
-        mesh, found = self._linearised(mesh, np.maximum(guess[:, None], least_box(mesh.path, self._target.scale)), True)
+        box = np.maximum(guess[:, None], least_box(mesh.path, self._target.scale))
+        (mesh, found), sizes = self._linearised(mesh, box, True), box[: self._states].max(axis=1)
+        plain = self._care.hasty and not any(_is_blurred(each, sizes, _PLAIN) for each in found)
         stalls = 0
         while len(mesh):
             parts = ellipsoids(mesh, found, front, rate, self._care.slack, widest, self._tick)
             self._sways += sum(each.rates[1 : 1 + len(self._sways)] for each in parts)
             parents, reach = np.array([each.part[0] for each in parts]), radii(np.array([each.shape for each in parts]))
             mesh, inner = mesh.divided([each.part for each in parts]), _departures(found, parents, reach)
+            if plain and (reach < _PLAIN * self._target.scale[: self._states, None]).all():
+                yield mesh, parts, inner
+                return
             finer, found = self._linearised(mesh, np.vstack([reach, self._outer(mesh.path, inner)]), False)
             unsplit = mesh.knots[1:] == finer.knots[1 : len(mesh) + 1]
             if kept := [*(unsplit & list(map(_allows, parts, found, reach.T))), False].index(False):
@@ -237,8 +252,8 @@ class TubeMaker:
             mesh, found = finer.window(kept, len(finer), self._states), found[kept:]
 
 
-def _is_blurred(errors: ErrorDynamics, box: Array) -> bool:
-    return bool(box.all() and (errors.strays > _BLUR * (box + np.abs(errors.matrix[0]).sum(axis=0) @ box)).any())
+def _is_blurred(errors: ErrorDynamics, box: Array, share: float = _BLUR) -> bool:
+    return bool(box.all() and (errors.strays > share * (box + np.abs(errors.matrix[0]).sum(axis=0) @ box)).any())
 
 
 def _departures(found: list[ErrorDynamics], steps: np.ndarray, boxes: Array) -> Array:

@@ -27,7 +27,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
     """With remainders that are small and margins that are clear; and which steps have a large defect."""
     equations, plant, size = dynamics.flowing, dynamics.plant, dynamics.plant.size
     unseen, missed = np.ones(len(mesh), dtype=bool), np.zeros(len(mesh), dtype=bool)
-    broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full(len(mesh), np.inf)
+    broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full((len(mesh), 2), np.inf)
     parents = np.arange(len(mesh))
     while unseen.any():
         steps, numbers, before = mesh.steps(plant.states), np.flatnonzero(unseen), excess.copy()
@@ -39,14 +39,17 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             kept = np.fmax(least - 2 * margins.remainder, margins.span[0]) > 0
             lost = _worst_end(margins) < 0
             broken[chunk] = np.where(lost.any(axis=0), lost.argmax(axis=0), -1) if len(lost) else -1
-            excess[chunk] = np.nan_to_num(defects.remainder[:size] / allowed, nan=np.inf, posinf=np.inf).max(axis=0)
+            over = np.nan_to_num(defects.remainder[:size] / allowed, nan=np.inf, posinf=np.inf).max(axis=0)
             clear = (defects.remainder[:size] <= _UNRESOLVED * allowed).all(axis=0)
+            # A defect halves with its step in any case, and a margin's remainder does not.
+            blurred = np.nan_to_num(np.where(kept, 0, margins.remainder), nan=np.inf, posinf=np.inf)
+            excess[chunk] = np.column_stack([np.where(clear, 0, over), blurred.max(axis=0, initial=0) ** 2])
             missed[chunk] = clear & (defects[:size].magnitude > _MISSED * allowed).any(axis=0)
             unseen[chunk] = ~(clear & (kept | (margins.remainder < 1e-13 * margins.magnitude) & (least > 0)).all(0))
         if mesh.period.axes:
-            better = np.full(len(mesh), np.inf)
+            better = np.full_like(excess, np.inf)
             np.minimum.at(better, parents, excess)
-            gained = (better[parents] < 0.4 * before) & (excess > _UNRESOLVED)
+            gained = ((better[parents] < 0.4 * before) & (excess > 0)).any(axis=1)
             vain[numbers] = np.where(gained, 0, vain + 1)[numbers]
         # What follows a miss or a broken margin is of no interest.
         unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _IN_VAIN)

@@ -1,16 +1,25 @@
 """The pieces of a proof make up the whole box, and a proof that stops short says how far it came."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from runtime.precise import SEEDS, examples
+from support import functions
 
 from dae2sco.runtime.check.cover import MOST_PIECES, TOO_FINE, Cover
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
 
 PROVED, SIMULATED = Verdict("", 0.5, 1.0, 2.0, "converges", path=ENCLOSED), Verdict("")
+
+
+@cache
+def event_with(axes):
+    text = f"set S = 1..{axes}\nuncertain s[S] in [0.1, 0.7]\nstate x\nder(x) = -x * sum(s[k] for k in S)"
+    return functions(text).plant.events[0]
 
 
 def covered(judge, axes=2):
@@ -23,7 +32,7 @@ def covered(judge, axes=2):
         passed.extend(piece for piece, each in zip(pieces, verdicts, strict=True) if each is PROVED and piece.share)
         return verdicts
 
-    verdict = Cover("d", (np.full(axes, 0.1), np.full(axes, 0.7)), prove, Monitor()).verdict([0.7] * axes, SIMULATED)
+    verdict = Cover(event_with(axes), prove, Monitor()).verdict([0.7] * axes, SIMULATED)
     return verdict, passed, len(tried)
 
 
@@ -49,7 +58,7 @@ def test_one_value_that_is_not_enclosed_leaves_the_box_unproved(failure):
     assert (
         verdict.path != ENCLOSED
         and verdict.unenclosed.startswith(TOO_FINE)
-        and "near 0.123, 0.456" in verdict.unenclosed
+        and "near s[1] = 0.123, s[2] = 0.456" in verdict.unenclosed
     )
     assert verdict.share == sum(piece.share for piece in passed) < 1
 

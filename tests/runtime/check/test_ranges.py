@@ -52,6 +52,12 @@ CLOSED = {
         2,
         {"most": 2},
     ),
+    "a limit that narrows with time": (
+        "decision a in [0, 10]\nstate x\nder(x) = -k * x\nmaximize a\nuncertain k in [1, 2]\n"
+        "always x <= interp(t, [2, 2.001], [20, 0.5])\ndisturbance d { jump: x = a }",
+        0.5 * np.exp(2.001),
+        {"k": 1},
+    ),
     "a limiter": (
         LAG + "uncertain g in [0.5, 4]\nder(x) = u - clip(g * x, -0.2, 0.2)\ndisturbance d { during 2: u = a }",
         brentq(lambda a: 0.4 + (a - 0.2) * (2 + 2 * np.log(1 - 0.2 / a)) - 1, 0.3, 2),
@@ -143,7 +149,7 @@ def test_samples_never_give_certified(text, options, cause):
 def test_a_proof_that_is_stopped_gives_the_share_that_it_has_reached():
     lines, solver = [], compiled(SAMPLED)
     solver._module.attach_hooks(report=lines.append)
-    solver.stop_when(lambda: "of the range proved" in lines[-1] and " 0.0%" not in lines[-1])
+    solver.stop_when(lambda: "of the range proved" in lines[-1] and " 0%" not in lines[-1])
     solution = solver.solve()
     assert solution.status == "simulated" and 0 < solution.disturbances["d"]["proved"] < 1
     assert "the proof was stopped" in solution.message and solution.objective < 1
