@@ -24,6 +24,7 @@ from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name
 from dae2sco.runtime.search.direct import RESERVE, single_level
 from dae2sco.runtime.search.instance import Functions, Instance, SolveOptions
+from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.screening import Screener
 from dae2sco.runtime.search.strategy import best_point
 from dae2sco.runtime.search.worst_case import scanning
@@ -31,6 +32,8 @@ from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
+
+_REMEMBERED = 8
 
 
 class Solver:
@@ -50,6 +53,7 @@ class Solver:
         self.attach(**hooks)
         self._lock, self._working = threading.RLock(), threading.Lock()
         self._instances: dict[tuple[bytes, bytes, str], Instance] = {}
+        self._lessons: dict[bytes, Lessons] = {}  # by the point of a recent answer
 
     def attach(self, **hooks: Callable[..., Any]) -> None:
         """Sets a monitor's `report`, `interrupted` or `worker` for all later solves."""
@@ -87,9 +91,13 @@ class Solver:
             first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
             monitor = replace(self.monitor, deadline=deadline, executor=executor)
             try:
-                solution = described(
-                    *best_point(Instance(self.functions, basins or self.basins, params, monitor), first)
-                )
+                lessons = None if first is None or basins else self._lessons.get(first.tobytes())
+                instance = Instance(self.functions, basins or self.basins, params, monitor)
+                instance, optimum, finding = best_point(instance, first, lessons)
+                solution = described(instance, optimum, finding)
+                if finding and finding.lessons and not (basins or finding.note):
+                    kept = list(self._lessons.items())[-_REMEMBERED:]
+                    self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
             except UnsolvedError as error:
                 solution = Solution(error.status, error.message, self.settings.method, outcomes=error.outcomes)
             except BreakdownError as error:

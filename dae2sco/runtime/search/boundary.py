@@ -27,7 +27,7 @@ class Boundary:
         self.cuts: list[Cut] = []
         self.priced: dict[Cut, float] = {}
         self._places: dict[str, HeldEquilibrium] = {}
-        self._pressure = 0.0  # the cost of moving all cuts by one typical move
+        self.pressure = 0.0  # the cost of moving all cuts by one typical move
 
     @property
     def subjects(self) -> set[Subject]:
@@ -47,6 +47,11 @@ class Boundary:
             for subject in {cut.subject for cut in report.cuts}:
                 alike = [cut for cut in self.cuts if (cut.event, cut.subject) == (report.event, subject)]
                 self.forget(alike[:-_CUTS_A_SUBJECT])
+
+    def recall(self, point: Array, cuts: Sequence[Cut], pressure: float) -> None:
+        """Takes in the cuts of an earlier search."""
+        self.learn(point, [Screening(cut.event, "", [cut]) for cut in cuts])
+        self.pressure = pressure
 
     def forget(self, cuts: Collection[Cut]) -> None:
         self.cuts = [cut for cut in self.cuts if cut not in cuts]
@@ -76,8 +81,8 @@ class Boundary:
         A limiter that is held makes a plateau, so if that misses the `goal` the last start's sides are tried too.
         """
         sizes = np.array([self._proposer.size(cut) for cut in self.cuts])
-        pressure = max(self._pressure or self._cost_size, 0.01 * self._cost_size)
-        retreat = sizes * np.clip(spare / pressure, _FIRST_RETREAT if first and not self._pressure else 0, 1e-2)
+        pressure = max(self.pressure or self._cost_size, 0.01 * self._cost_size)
+        retreat = sizes * np.clip(spare / pressure, _FIRST_RETREAT if first and not self.pressure else 0, 1e-2)
         if first and self._instance.monitor.limited:
             retreat += 0.2 * np.maximum(0, [-cut.slack for cut in self.cuts])
         tries = (self._proposer.propose(start, self._places, self.cuts, retreat, trust) for start in starts)
@@ -88,7 +93,7 @@ class Boundary:
             found = other if other and other.cost < goal and not other.strained else found
         self.priced = {cut: price for cut, price in zip(self.cuts, found.prices, strict=True) if price}
         if not found.strained:
-            self._pressure = float(found.prices @ sizes)
+            self.pressure = float(found.prices @ sizes)
         # Dense rows are dear, and one that is needed again will come back.
         self.forget({cut for cut in self.cuts[:-_MANY_CUTS] if cut not in self.priced})
         return found

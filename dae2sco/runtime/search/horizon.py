@@ -1,10 +1,13 @@
 """Chooses how long after clearing a trajectory may take to reach the certified set."""
 
+import contextlib
 from dataclasses import replace
 
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.ranged_finding import ranged_finding
 from dae2sco.runtime.search.trust_region import Search
 from dae2sco.runtime.simulation.trial import Horizon
@@ -12,6 +15,7 @@ from dae2sco.runtime.work.monitor import TimeUpError
 
 _GROWTH = 4.0
 _STAGES = 6
+_FEWEST_TRIES = 3  # a search that has tried no more points is not shortened by any start
 _LONG_TRIALS = 100, 200  # segments, in a large and a small model, past which a longer horizon costs too much
 _CALM_SIZE = 40
 
@@ -35,11 +39,22 @@ def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
     return length if damped or not region.invariant else 0.0, damped and (region.invariant or region.needs_rest)
 
 
-def solve_by_cuts(instance: Instance, plain: Array, start: Array | None) -> Finding:
-    """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling."""
+def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None) -> Finding:
+    """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling.
+
+    The `lessons` of the search that found `start` are tried first.
+    """
     search = Search(instance, plain)
     try:
-        return _searched(search, start)
+        if lessons is None or start is None or lessons.method != instance.basins.method or instance.monitor.limited:
+            return replace(_searched(search, start), lessons=search.lessons)
+        if lessons.cuts and lessons.tries > _FEWEST_TRIES:
+            search.resume(lessons, start)
+            with contextlib.suppress(UnsolvedError):
+                if search.best and not (search.time_bound and lessons.horizon.patient):
+                    return replace(_checked(search), lessons=replace(search.lessons, tries=lessons.tries))
+            search = Search(instance, plain)
+        return replace(_searched(search, start if lessons.tries > _FEWEST_TRIES else None), lessons=search.lessons)
     except (TimeUpError, BreakdownError) as error:
         stop = "at the time limit" if instance.monitor.time_left() <= 0 else "on request"
         if finding := search.salvaged(stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"):

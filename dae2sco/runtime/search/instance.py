@@ -20,6 +20,7 @@ from dae2sco.runtime.regions.basin import Basin
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.regions.region import Anywhere
 from dae2sco.runtime.search.damping import Damping
+from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.adjoint import Adjoint
 from dae2sco.runtime.simulation.contingency import Contingencies
@@ -89,6 +90,7 @@ class Finding:
     note: str = ""
     enveloped: bool = False  # whether the certificate's envelope is what binds
     scans: Mapping[str, WorstCase] = field(default_factory=dict)  # of the disturbances with uncertain values
+    lessons: Lessons | None = None
 
 
 class Instance(Simulator):

@@ -12,6 +12,7 @@ from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.direct import solve_directly, suits_single_level
 from dae2sco.runtime.search.horizon import solve_by_cuts
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.scales import observed_scale
 from dae2sco.runtime.search.triage import triaged
 from dae2sco.runtime.work.monitor import TimeUpError
@@ -21,21 +22,25 @@ _CROSSINGS = 3
 STRATEGIES: dict[str, Callable[[Instance, Array, Array | None], Finding]] = {}
 
 
-def best_point(instance: Instance, start: Array | None) -> tuple[Instance, Array, Finding | None]:
+def best_point(
+    instance: Instance, start: Array | None, lessons: Lessons | None = None
+) -> tuple[Instance, Array, Finding | None]:
     """The instance as it was solved, the plain optimum, and what was found, unless the method is `none`.
 
     May raise `UnsolvedError` and `TimeUpError`.
     """
     instance.report("solving without the disturbances")
-    plain = instance.functions.plain(instance.params, start)
+    plain = instance.functions.plain(instance.params, lessons.plain if lessons else start)
     if instance.settings.method == "none":
         return instance, plain, None
-    if (scale := observed_scale(instance, plain)) is not None:
+    if lessons:
+        instance = instance.rescaled(lessons.scale)
+    elif (scale := observed_scale(instance, plain)) is not None:
         instance = instance.rescaled(scale)
         plain = instance.steady.optimum(instance.params, plain).variables
     instance.require_unmoved(plain)
     try:
-        solved, finding = _from_optimum(instance, plain, start)
+        solved, finding = _from_optimum(instance, plain, start, lessons)
     except UnsolvedError as error:
         raise triaged(error, instance, plain) from None
     for _ in range(_CROSSINGS):  # while the disturbances cost nothing, it may be a limiter that holds the point
@@ -53,13 +58,17 @@ def best_point(instance: Instance, start: Array | None) -> tuple[Instance, Array
     return solved, plain, finding
 
 
-def _from_optimum(instance: Instance, plain: Array, start: Array | None) -> tuple[Instance, Finding]:
+def _from_optimum(
+    instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None
+) -> tuple[Instance, Finding]:
     if instance.basins.fallback:
-        return _better_of_two(instance, plain, start)
-    return instance, STRATEGIES.get(instance.settings.method, _solve_certified)(instance, plain, start)
+        return _better_of_two(instance, plain, start, lessons)
+    if own := STRATEGIES.get(instance.settings.method):
+        return instance, own(instance, plain, start)
+    return instance, _solve_certified(instance, plain, start, lessons)
 
 
-def _solve_certified(instance: Instance, plain: Array, start: Array | None) -> Finding:
+def _solve_certified(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None) -> Finding:
     """By s-SCO where that suits; by cuts where it does not, or has failed."""
     if (
         instance.settings.horizon != 0
@@ -67,7 +76,7 @@ def _solve_certified(instance: Instance, plain: Array, start: Array | None) -> F
         or instance.ranged
         or not suits_single_level(instance)
     ):
-        return solve_by_cuts(instance, plain, start)
+        return solve_by_cuts(instance, plain, start, lessons)
     try:
         return solve_directly(instance, plain, start)
     except UnsolvedError as error:
@@ -79,22 +88,32 @@ def _solve_certified(instance: Instance, plain: Array, start: Array | None) -> F
             raise error from None
 
 
-def _better_of_two(instance: Instance, plain: Array, start: Array | None) -> tuple[Instance, Finding]:
+def _is_unproved(finding: Finding) -> bool:
+    return any(verdict.unenclosed.startswith(TOO_FINE) for verdict in finding.evidence.verdicts.values())
+
+
+def _may_be_bettered(instance: Instance, first: Finding) -> bool:
+    """Whether it may be the certificate that binds."""
+    timed_out = first.binding and instance.settings.horizon != "auto" and instance.settings.method != "energy"
+    return bool(first.enveloped or timed_out or _is_unproved(first))
+
+
+def _better_of_two(
+    instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None
+) -> tuple[Instance, Finding]:
     """For `auto`: the second certificate is tried where the first fails, or where it may be what binds."""
     first, failure = None, None
     try:
-        first = _solve_certified(instance, plain, start)
-        timed_out = first.binding and instance.settings.horizon != "auto" and instance.settings.method != "energy"
-        unproved = any(verdict.unenclosed.startswith(TOO_FINE) for verdict in first.evidence.verdicts.values())
-        if not (first.enveloped or timed_out or unproved):
+        first = _solve_certified(instance, plain, start, lessons)
+        if not _may_be_bettered(instance, first):
             return instance, first
     except UnsolvedError as error:
         failure = error
     cause = "certifies no point" if failure else "is the more cautious here"
-    ceiling = instance.cost(first.evidence.point) if first and not unproved else np.inf
+    ceiling = instance.cost(first.evidence.point) if first and not _is_unproved(first) else np.inf
     other = instance.with_fallback(f"{instance.settings.method} {cause}", ceiling)
     try:
-        second = _solve_certified(other, plain, first.evidence.point.copy() if first else start)
+        second = _solve_certified(other, plain, first.evidence.point.copy() if first else start, lessons)
     except (UnsolvedError, TimeUpError, BreakdownError) as error:
         if first:
             return instance, first

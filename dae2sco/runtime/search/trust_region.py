@@ -30,6 +30,7 @@ from dae2sco.runtime.search.boundary import Boundary, Subject
 from dae2sco.runtime.search.centring import better_centred
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
 from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
@@ -76,6 +77,7 @@ class Search:
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._failed: list[Array] = []  # in this run
         self._final = Submissions(instance, plain, self._suspects.keys())
+        self._tries = 0
         self._lost = False  # whether the latest failure was one to recover
         self._strict = False  # whether every point goes to the final check
 
@@ -106,6 +108,23 @@ class Search:
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
         self._run(horizon, first)
+        self._rescan()
+
+    @property
+    def lessons(self) -> Lessons:
+        instance, boundary = self.instance, self._boundary
+        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
+        return Lessons(instance.basins.method, *numbers, list(instance.cases.values()), self._tries)
+
+    def resume(self, lessons: Lessons, start: Array) -> None:
+        """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""
+        for name, values in lessons.cases:
+            self._added(name, values)
+        self._horizon = lessons.horizon
+        self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
+        self._boundary.recall(start, lessons.cuts, lessons.pressure)
+        if not self._followed(start) and self.best:
+            self._improve()
         self._rescan()
 
     def _rescan(self) -> None:
@@ -363,7 +382,7 @@ class Search:
 
         If any fails, only the failures are returned.
         """
-        instance, cost = self.instance, self.instance.cost(point)
+        instance, cost, self._tries = self.instance, self.instance.cost(point), self._tries + 1
         best = f", best so far {instance.objective(self.best.cost):.8g}" if self.best else ""
         instance.report(f"trying a point at {instance.objective(cost):.8g}{best}")
         reports = self._screened(list(self._suspects), point)

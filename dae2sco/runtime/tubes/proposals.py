@@ -45,7 +45,7 @@ class Care:
     hasty: bool = False
 
 
-_CARES = (Care(1e-9, 1e-2, 0.8, hasty=True), Care(1e-13, 1e-5, 0.8), Care(1e-15, 1e-7, 0.2))
+_COARSE_CARE, _CARES = Care(1e-9, 1e-2, 0.8, hasty=True), (Care(1e-13, 1e-5, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2))
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
 _FEW_STATES = 20
 _WINDOW = 48  # steps whose boxes and ellipsoids are made to agree at once
@@ -82,8 +82,12 @@ class TubeFinder:
     def witnesses(
         self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
     ) -> Iterator["TubeMaker"]:
-        """Each with more care than the last. None helps where θ widens a tube."""
-        for care in (_RANGED_CARE,) if schedule.axes else _CARES:
+        """Each with more care than the last. None helps where θ widens a tube.
+
+        A small set tells of equations whose bounds bend so sharply that a coarse tube would burst.
+        """
+        roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
+        for care in (_RANGED_CARE,) if schedule.axes else (_COARSE_CARE,) * roomy + _CARES:
             yield TubeMaker(self, schedule, goal, horizon, care, tick)
 
 
@@ -104,7 +108,7 @@ class TubeMaker:
 
     def invites_more_care(self, cause: str) -> bool:
         """After a failure. With many states it is rounding that widens a careful tube, and no care helps."""
-        if self._care.hasty:
+        if self._care is _COARSE_CARE:
             return cause not in (UNSLOPED, TOO_LONG)
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
 

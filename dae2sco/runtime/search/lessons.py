@@ -1,0 +1,24 @@
+"""What a search leaves for a later one that starts from its answer. All of it is only advice."""
+
+from dataclasses import dataclass
+
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.search.cuts import Cut
+from dae2sco.runtime.simulation.trial import Horizon
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The cuts that held the answer back, the `cases` that they may speak of, and the `pressure` of a `Boundary`.
+
+    `tries` is how many points were tried by the last search that had no lessons to go by.
+    """
+
+    method: str
+    plain: Array
+    scale: Array
+    horizon: Horizon
+    cuts: list[Cut]
+    pressure: float
+    cases: list[tuple[str, tuple[float, ...]]]
+    tries: int
