@@ -11,11 +11,15 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @dataclass(frozen=True)
 class Run:
-    """`compile` and `solve` leave out Python's start and imports, and `total` has them. `again` is a second solve."""
+    """`compile` and `solve` leave out Python's start and imports, and `total` has them.
+
+    `again` is a second solve, or a simulation; `started` is a solve that starts from the first.
+    """
 
     status: str
     method: str = ""
@@ -25,6 +29,7 @@ class Run:
     compile: float = 0.0
     solve: float = 0.0
     again: float = 0.0
+    started: float = 0.0
     total: float = 0.0
     megabytes: float = 0.0
     module_kilobytes: float = 0.0
@@ -47,7 +52,7 @@ def measure(model: Path | str, *, repeat: int = 1, limit: float = 900, **job: An
             output = subprocess.run(
                 [sys.executable, "-m", __name__, json.dumps({"model": str(model)} | job, default=str)],
                 cwd=ROOT,
-                env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+                env=ENVIRONMENT,
                 stdout=subprocess.PIPE,
                 timeout=limit,
                 check=True,
@@ -60,8 +65,16 @@ def measure(model: Path | str, *, repeat: int = 1, limit: float = 900, **job: An
 
 
 def _run(
-    model: str, solve: bool = True, again: bool = False, workers: int = 1, sweep: Any = (), **options: Any
+    model: str,
+    solve: bool = True,
+    again: bool = False,
+    workers: int = 1,
+    sweep: Any = (),
+    raised: str = "",
+    simulated: Any = (),
+    **options: Any,
 ) -> dict[str, Any]:
+    """The param `raised` is 1% higher in the later solves. `simulated` is a disturbance, and a duration for it."""
     import casadi
     import psutil
 
@@ -88,6 +101,14 @@ def _run(
             fields["pieces"] = sum(item.get("pieces", 0) for item in solution.disturbances.values())
             fields["binding"] = sum(item["binding"] for item in solution.disturbances.values())
             fields["again"] = compiled.solve(executor=executor).seconds["solve"] if again else 0.0
+        if raised:
+            higher = {raised: {key: 1.01 * value for key, value in solution.params[raised].items()}}
+            fields["started"] = compiled.solve(start=solution, **higher).seconds["solve"]
+            fields["again"] = compiled.solve(**higher).seconds["solve"]
+        if simulated:
+            began = time.perf_counter()
+            compiled.simulate(solution, *simulated)
+            fields["again"] = time.perf_counter() - began
         fields["objectives"] = [compiled.solve(**params).objective for params in sweep]
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         fields["megabytes"] = sum(_peak(process) for process in family)

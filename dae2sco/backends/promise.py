@@ -15,7 +15,7 @@ def promise(problem: Problem) -> str:
         return "Nothing is proved: this method has no certificate."
     if problem.options.facets == "hull":
         return "Hull facets are a relaxation: each answer is a bound on the cost, not certified."
-    if (why := unenclosed(problem)) and problem.system.model.uncertain:
+    if (why := unenclosed(problem)) and problem.system.model.is_ranged:
         return f"The uncertain values are only sampled, so no answer is certified: no path is enclosed, since {why}."
     if why:
         return f"Recovery is not proved: the path into the certified set is integrated numerically, since {why}."

@@ -187,6 +187,11 @@ class Model:
     def uncertain(self) -> list[Declaration]:
         return [item for item in self.of_kind("param") if item.uncertain]
 
+    @property
+    def is_ranged(self) -> bool:
+        """Whether any of those has not been fixed."""
+        return any(item.lower != item.upper for item in self.uncertain)
+
     def size(self, *kinds: Kind) -> int:
         return sum(len(item.domain) for item in self.of_kind(*kinds))
 

@@ -128,6 +128,7 @@ def test_a_time_limit_refuses_one_model_and_the_next_still_runs():
     assert [each.status for each in outcomes([6, 13], Settings(limit=0.01))] == ["timeout"] * 2
 
 
+@pytest.mark.slow
 def test_no_certificate_is_false_in_a_few_families(tmp_path):
     record = tmp_path / "record.jsonl"
     assert main(["--first", "4", "--models", "3", "--time-limit", "10", "--record", str(record)]) == 0

@@ -18,6 +18,7 @@ def certificate(method, search_time, **more):
     return certify(analyse(parse(example("pendulum"))), options, **more).record["certificate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lure", "sos", "ball"])
 def test_a_search_that_is_cut_short_ends_alike_on_a_slow_machine(method, monkeypatch):
     usual = certificate(method, 1)

@@ -41,6 +41,7 @@ def test_the_tutorial(run, model, project):
     assert found == pytest.approx([float(shown) for shown in re.findall(r"([\d.]+)…", code)], abs=0.02)
 
 
+@pytest.mark.slow
 def test_embedding(run, examples, project):
     shutil.copytree(examples, project / "examples")
     assert run(*blocks("docs/embedding.md", "sh")[0].split()[1:]).code == 0
@@ -51,6 +52,7 @@ def test_embedding(run, examples, project):
     assert float(scope["result"]["g"][-1]) == pytest.approx(0.4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_guide_to_tuning(run, examples, project):
     shutil.copytree(examples, project / "examples")
     assert set(blocks("docs/tuning.md")[0].splitlines()) <= set((examples / "speed_loop.dae").read_text().splitlines())

@@ -74,6 +74,7 @@ def test_the_pendulum(run, examples):
         assert expected in flat(result.out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "expected"),
     [

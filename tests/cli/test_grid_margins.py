@@ -68,6 +68,7 @@ def test_andes_confirms_an_optimised_dispatch(run, imported, nine_buses, tmp_pat
     assert lost["swing"] > 180
 
 
+@pytest.mark.slow
 def test_the_guide(run, examples, tmp_path, monkeypatch):
     """Its commands run, and print the lines that it shows."""
     pytest.importorskip("matplotlib")

@@ -122,6 +122,7 @@ def test_a_bare_model_has_a_page(report, model, text, flags):
     assert "Operating point" in report(model(text), *flags).text
 
 
+@pytest.mark.slow
 def test_a_large_model_has_a_small_page(report, model):
     text = "set S = 1..100\nstate x[S]\nder(x[i]) = -x[i] for i in S\ndisturbance hit[k in S] { jump: x[k] = k / 100 }"
     page = report(model(text))

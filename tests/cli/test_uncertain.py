@@ -17,14 +17,18 @@ disturbance kick { jump: x = a * s * exp(1 - s) }
 """
 
 
+@pytest.mark.slow
 def test_solve_shows_the_worst_values_and_set_fixes_one(run, model):
     shown = run("solve", model(TEXT))
     assert shown.code == 0 and "for every value of s in [0, 3]" in " ".join(shown.out.split())
     assert re.search(r"kick +s = (1|0\.9|1\.0)\S* +100%", shown.out)
     fixed = run("solve", model(TEXT), "--set", "s=3", "--json").json
     assert fixed["objective"] == pytest.approx(np.e**2 / 3, rel=2e-3) and "worst" not in fixed["disturbances"]["kick"]
+    grid = "solve", model(TEXT), "--method", "discretize", "--json"
+    assert [run(*grid, *more).json["status"] for more in ((), ("--set", "s=3"))] == ["uncertified", "simulated"]
 
 
+@pytest.mark.slow
 def test_verify_proves_the_whole_range_again(run, model, tmp_path):
     module, answer = tmp_path / "solver.py", tmp_path / "answer.json"
     result = run("solve", model(TEXT), "--json").json
@@ -48,6 +52,7 @@ def test_margin_and_simulate_are_at_the_worst_values_and_say_so(run, model, tmp_
     assert np.loadtxt(tmp_path / "x.csv", delimiter=",", skiprows=1)[:, 1].max() == pytest.approx(0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_report_has_the_band_and_the_margin_over_the_range(run, model, tmp_path):
     assert run("report", model(TEXT), "-o", tmp_path / "r.html").code == 0
     page = (tmp_path / "r.html").read_text("utf-8")
@@ -63,6 +68,7 @@ def test_check_explain_and_sweep_know_it_from_a_param(run, model, tmp_path):
     assert "is not a param" in run("sweep", model(TEXT), "--over", "s=1,2", "-o", tmp_path / "s.csv").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("machines", ["machines.csv", "wscc9.dyr"])
 def test_import_writes_ranges(run, examples, tmp_path, machines):
     grid, nine = tmp_path / "grid.dae", examples / "wscc9"

@@ -82,6 +82,7 @@ def test_data_is_stored_in_the_module(run, model, tmp_path):
     assert run("verify", tmp_path / "solver.py").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name", "change", "message"),
     [
@@ -127,6 +128,7 @@ def test_an_edited_module_is_reported(verify, texts, edit):
     assert "edited" in result.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new"),
     [
@@ -158,6 +160,7 @@ def test_an_edit_is_shown_with_its_line(verify, texts):
     assert re.search(rf"at line {line}\n  found: .*11 \* ca.sin.*\n  expected: .*10 \* ca.sin", verify(text).out)
 
 
+@pytest.mark.slow
 def test_of_another_release_only_the_model_is_compared(verify, texts):
     text = texts["lure"].replace(f"dae2sco {dae2sco.__version__}.", "dae2sco 9.1.0.", 1)
     assert "Not checked" not in verify(texts["lure"]).out

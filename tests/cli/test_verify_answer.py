@@ -59,6 +59,7 @@ def test_an_answer_is_proved_again(verify, tank):
         assert words in result.out
 
 
+@pytest.mark.slow
 def test_an_integrated_path_is_said_to_be_no_proof(run, verify, tank, tmp_path):
     assert run("compile", tank[0], "--path", "integrated", "-o", tmp_path / "solver.py").code == 0
     for result in (verify(at(0.7), "--path", "integrated"), verify(at(0.7), module=tmp_path / "solver.py")):
@@ -67,6 +68,7 @@ def test_an_integrated_path_is_said_to_be_no_proof(run, verify, tank, tmp_path):
     assert "is proved again" in verify(at(0.7), "--path", "enclosed", module=tmp_path / "solver.py").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -92,6 +94,7 @@ def test_a_claim_beyond_the_proof_is_rejected(run, verify, examples, tmp_path):
     assert result.code == 1 and "only shown to stay bounded" in result.out
 
 
+@pytest.mark.slow
 def test_params_come_from_the_result_or_from_set(run, verify, tank):
     flags = "--set", "seconds=0.5", "--set", "heating[2]=0.5"
     answer = run("solve", tank[0], *flags, "--json").json
@@ -103,6 +106,7 @@ def test_params_come_from_the_result_or_from_set(run, verify, tank):
     assert verify(answer, *flags).code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "flags", "cause"),
     [

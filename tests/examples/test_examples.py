@@ -19,6 +19,7 @@ def test_three_bus():
     assert three_bus_angle_error(solution.to_dict()["values"]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pendulum", "dc_microgrid", "reactor", "cubic", "van_der_pol", *SURVIVES])
 def test_an_answer_is_within_two_percent_of_the_way_to_the_true_optimum(name):
     assert 0.98 <= REFERENCES[name].share(solution_of(name).objective) <= 1

@@ -98,6 +98,7 @@ def gfl(v):
 REFEREES = {referee.__name__: referee for referee in (boost, cstr, generator, column, gfl)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TRUE if name.partition("/")[2] not in SLOW])
 def test_an_answer_is_within_one_percent_and_holds(name):
     solution, short = solved((MODELS / f"{name}.dae").read_text()), name.partition("/")[2]

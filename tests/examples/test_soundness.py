@@ -44,6 +44,7 @@ def random_system(seed):
     return f"-{a} * x + {b} * y + {c} * {first} + x * y", f"-{c} * x - {b} * y + {random.uniform(-1, 1):.2f} * {second}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_every_certified_kick_of_a_random_system_dies_away(seed):
     rates = random_system(seed)
@@ -74,6 +75,7 @@ TRAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trap", TRAPS)
 def test_no_method_falls_into_a_trap(trap):
     equations, most, near, fails = TRAPS[trap]

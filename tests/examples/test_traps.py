@@ -16,6 +16,7 @@ def assert_near_the_limit(solution, name, path="enclosed"):
     assert solution.objective == pytest.approx(TRAPS[name].limit, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, each in TRAPS.items() if not each.may_refuse])
 def test_a_trap_is_proved_up_to_its_limit(name):
     solution = solved(trap(name))
@@ -30,12 +31,14 @@ def test_an_integrated_path_finds_the_limit_too_and_says_that_it_is_no_proof(nam
     assert "proved" not in solution.message and "no proof" in solution.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["auto", "integrated"])
 def test_a_storm_that_makes_the_damping_negative_is_not_damped_away(path):
     solution = solved(trap("gallop"), path=path)
     assert solution.status == "certified" and 10 < solution.objective < 20
 
 
+@pytest.mark.slow
 def test_a_chaotic_spell_is_refused_with_a_cause():
     solution = solved(trap("lorenz"))
     assert solution.status == "uncertified" and solution.path is None and "heat: " in solution.message
@@ -86,6 +89,7 @@ def test_auto_integrates_where_the_path_meets_a_term_with_no_bounded_slope():
     assert "no bounded slope, at t = " in solution.message and "no proof" in solution.message
 
 
+@pytest.mark.slow
 def test_an_enclosed_path_that_was_asked_for_is_never_integrated_instead():
     solution = solved(DRAIN, path="enclosed")
     assert solution.status == "uncertified" and "no bounded slope, at t = " in solution.message

@@ -51,6 +51,7 @@ def simulated(result, duration=1.5):
     return dict(zip(header, np.array(rows, dtype=float).T, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("records", "signal", "diagram", "limited"),
     [
@@ -151,6 +152,7 @@ def test_the_device_of_the_manual_is_one_file_beside_the_dyr(fitted, tmp_path):
     assert columns["V[2]"][-1] == pytest.approx(1.025, abs=1e-4) and np.ptp(columns["V[2]"]) > 5e-3
 
 
+@pytest.mark.slow
 def test_governors_share_the_loss_of_a_unit_by_their_droop(imported, tmp_path):
     dynamics = Path(shutil.copy(CASE.with_suffix(".dyr"), tmp_path))
     columns = simulated(imported(CASE, "--lose 3 --min-frequency 58 --min-voltage 0.9", dynamics=dynamics), 80)
@@ -166,6 +168,7 @@ def test_units_share_a_device_though_they_decide_its_conditions_by_different_con
     assert result.data["GENROU"] == [2, 3] and "points is 0: GENROU of unit 2." in result.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["--trip 4-5", "--trip 4-5 --fault 8 --clearing 0.01"])
 def test_the_time_for_a_voltage_to_recover_counts_from_a_trip_whatever_the_clearing_time(imported, capsys, options):
     limits = "--min-voltage 0.95 --voltage-after 0.1"
@@ -177,12 +180,14 @@ def test_the_time_for_a_voltage_to_recover_counts_from_a_trip_whatever_the_clear
     assert float(broken[1]) == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_field_voltage_of_the_later_dc_exciters_stays_positive(fitted):
     constants = "0 400 0.02 0 0 9 -9 1 0.2 0.001 1 0 0 0 0 0"
     old, new = (simulated(fitted(ROUND, f"{name} {constants}"))["Efd[2]"].min() for name in ("IEEEX1", "ESDC1A"))
     assert old < -0.1 and new == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_dispatch_on_the_edge_of_losing_step_is_moved_back_until_its_path_is_enclosed(imported):
     result = imported(CASE, "--fault 7:5-7 --clearing 0.2", dynamics=CASE.with_suffix(".dyr"))
     solution = dae2sco.compile(result.model).solve()

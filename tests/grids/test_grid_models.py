@@ -51,6 +51,7 @@ def pypower_cost(path):
     return answer["f"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["case30", "case118", "case300", "case24_ieee_rts"])
 def test_the_optimum_is_pypowers(imported, matpower, tmp_path, name):
     """Only every other bus with a unit has machines, so that units of both kinds take part."""
@@ -198,6 +199,7 @@ def test_a_dispatchable_load_keeps_its_power_factor(imported, edited):
     assert solution.objective == pytest.approx(pypower_cost(path), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_machine_against_an_infinite_bus(imported, edited):
     result = imported(RAW, "--fault 30:2-30", dynamics=edited(DYR, {"4.0 2.0": "0 0"}))
     assert "infinite bus" in result.out

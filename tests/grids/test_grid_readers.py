@@ -77,6 +77,7 @@ def test_feeders_in_kilowatts_and_ohms(matpower, name, load, loss):
     assert (drawn, 1e3 * (case.units[0].power.real - drawn)) == pytest.approx((load, loss), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_matpower_case_has_the_tables_that_another_reader_finds(matpower):
     """That reader skips the code after the tables, so the conversions that the code names are applied here."""
     paths = [path for path in sorted(matpower.glob("case*.m")) if path.stat().st_size < 3e6]
@@ -106,6 +107,7 @@ def test_the_power_flow_is_pypowers(matpower, name):
     assert voltages(prepare(matpower / f"{name}.m", Choices()).case) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_every_shared_raw_imports_and_keeps_its_stored_solution(shared, imported):
     folders = ("activsg200", "hawaii40", "ieee14", "kundur", "new_england", "wecc179")
     paths = [path for name in folders for path in sorted((shared / name).iterdir()) if path.suffix.lower() == ".raw"]
@@ -255,6 +257,7 @@ def test_a_damaged_file_is_refused_by_line(imported, edited, source, changes, li
     assert cause in result.err
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=300, deadline=None, database=None)
 @given(st.sampled_from([CASE, RAW, DYR]), st.randoms(use_true_random=True), st.data())
 def test_any_damage_gives_finite_data_or_a_message(tmp_path_factory, source, random, data):

@@ -25,6 +25,7 @@ def beside(result, reference, *options):
     return {name: np.interp(times - 1e-9, columns["t"], values) for name, values in columns.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["genrou", "genroe", "gensal", "sexs", "esac1a", "exst1", "tgov1", "gast", "hygov", "ieeest", "inverter"]
 )
@@ -42,6 +43,7 @@ def test_a_device_follows_the_trace_of_psse(imported, shared, name):
         assert error < (0.15 if kind == "angle" else 1e-3 if name == "inverter" else 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "case", "dynamics", "fault", "first"),
     [

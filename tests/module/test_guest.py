@@ -101,6 +101,7 @@ def touched(work):
     return changed
 
 
+@pytest.mark.slow
 def test_a_module_touches_nothing_and_prints_nothing_though_integrations_fail(tmp_path, capfd):
     compiled(example("dc_microgrid")).write(tmp_path / "solver.py")
     plain = compiled(example("dc_microgrid"), method="none").solve()
@@ -128,6 +129,7 @@ def test_an_algebraic_variable_is_exact_on_its_branch_and_ends_silently_at_a_fol
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "options"),
     [
@@ -170,6 +172,7 @@ print(json.dumps([sys.stderr is sys.__stderr__, together, [answer(module) for mo
 """
 
 
+@pytest.mark.slow
 def test_modules_in_threads_give_the_serial_answers(tmp_path):
     for name, model in {"first": "dc_microgrid", "second": "three_bus", "third": "compressor"}.items():
         compiled(example(model)).write(tmp_path / f"{name}.py")
@@ -197,6 +200,7 @@ def test_every_file_of_the_runtime_loads_outside_sys_modules(tmp_path):
     assert loaded(tmp_path / "whole.py").Solver
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_module_of_each_method_works_outside_sys_modules(method, tmp_path):
     solution = module_of(GIVEN if method == "given" else example("cubic"), tmp_path, method=method).solve()
@@ -246,6 +250,7 @@ def failure(tmp_path, capsys):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lure", "popov", "sos", "level", "auto"])
 @pytest.mark.parametrize(
     ("solver", "cause"),
@@ -275,6 +280,7 @@ def test_one_failure_of_clarabel_does_not_end_a_search(monkeypatch):
     assert next(solvers, None) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ball", "given", "energy", "local"])
 def test_other_methods_do_without_clarabel(method, monkeypatch):
     monkeypatch.setitem(sys.modules, "clarabel", None)

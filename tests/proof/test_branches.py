@@ -42,6 +42,7 @@ def checked(text, piece):
     return proof.check(language.parse(text), {"format": 1, "pieces": [piece]}, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "output"),
     [

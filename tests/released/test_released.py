@@ -48,6 +48,7 @@ def output_of(capsys):
     return call
 
 
+@pytest.mark.slow
 @each("certificate-*.txt")
 def test_a_certificate_is_verified(output_of, path):
     assert output_of("verify", path).startswith("verified: ")
@@ -72,6 +73,7 @@ def test_its_answer_is_proved_and_what_was_not_compared_is_said(output_of, path,
     assert "Not checked:\n  - the rest of its code" in out and f"it is from dae2sco {path.parent.name}" in out
 
 
+@pytest.mark.slow
 @each("*.py.xz")
 @pytest.mark.parametrize(
     ("old", "new"),

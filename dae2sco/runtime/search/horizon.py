@@ -8,7 +8,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
-from dae2sco.runtime.search.ranged_finding import ranged_finding
+from dae2sco.runtime.search.ranged_search import new_search
 from dae2sco.runtime.search.trust_region import Search
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
@@ -44,7 +44,7 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
 
     The `lessons` of the search that found `start` are tried first.
     """
-    search = Search(instance, plain)
+    search = new_search(instance, plain)
     try:
         if lessons is None or start is None or lessons.method != instance.basins.method or instance.monitor.limited:
             return replace(_searched(search, start), lessons=search.lessons)
@@ -52,18 +52,14 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
             search.resume(lessons, start)
             with contextlib.suppress(UnsolvedError):
                 if search.best and not (search.time_bound and lessons.horizon.patient):
-                    return replace(_checked(search), lessons=replace(search.lessons, tries=lessons.tries))
-            search = Search(instance, plain)
+                    return replace(search.finding(), lessons=replace(search.lessons, tries=lessons.tries))
+            search = new_search(instance, plain)
         return replace(_searched(search, start if lessons.tries > _FEWEST_TRIES else None), lessons=search.lessons)
     except (TimeUpError, BreakdownError) as error:
         stop = "at the time limit" if instance.monitor.time_left() <= 0 else "on request"
         if finding := search.salvaged(stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"):
             return finding
         raise
-
-
-def _checked(search: Search) -> Finding:
-    return ranged_finding(search) if search.instance.ranged else search.finding()
 
 
 def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
@@ -83,7 +79,7 @@ def _searched(search: Search, start: Array | None) -> Finding:
         first.append(near)
     if instance.settings.horizon != "auto":
         _run(search, Horizon(instance.settings.horizon), first)
-        return _checked(search)
+        return search.finding()
     length, may_grow = first_horizon(instance, plain)
     longest = _LONG_TRIALS[instance.plant.size <= _CALM_SIZE]
     for stage in range(_STAGES if may_grow else 1):
@@ -95,10 +91,10 @@ def _searched(search: Search, start: Array | None) -> Finding:
         if not search.time_bound or (not best and stage > 1):
             break
         if search.longest > longest:
-            finding = _checked(search)
+            finding = search.finding()
             note = f"a horizon longer than {length:.3g} {instance.plant.model.time_unit} might allow a better point"
             return replace(finding, note=finding.note or note)
         length *= _GROWTH
         instance.report(f"lengthening the horizon to {length:.3g} {instance.plant.model.time_unit}")
         first = [] if best else [plain]
-    return _checked(search)
+    return search.finding()

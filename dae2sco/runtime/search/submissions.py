@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 from dae2sco.runtime.bounds.tube import TOO_WIDE
 from dae2sco.runtime.check.final import Evidence, Rejection
-from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.search.instance import Finding, Instance
@@ -29,11 +28,6 @@ class Incumbent:
     enveloped: bool = False
     short: str = ""
     scans: Mapping[str, WorstCase] = field(default_factory=dict)
-
-    def unproved(self, instance: Instance) -> Evidence:
-        """What its trials have shown, where there is no time for more."""
-        verdict = Verdict("", unenclosed="no time was left for the proof", share=0.0)
-        return Evidence(self.point, {event.name: verdict for event in instance.plant.events})
 
     def finding(self, evidence: Evidence) -> Finding:
         note = self.short and f"the search stopped short, since {self.short}"

@@ -8,7 +8,7 @@ from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.search.horizon import first_horizon
 from dae2sco.runtime.search.instance import Instance
-from dae2sco.runtime.search.trust_region import Search
+from dae2sco.runtime.search.ranged_search import new_search
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
@@ -28,7 +28,7 @@ def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedE
             if hopeless.keys() >= set(names):
                 break
             instance.report(f"going on without {listed(list(hopeless), 3)}")
-            (search := Search(instance, plain, hopeless)).run(horizon, [plain])
+            (search := new_search(instance, plain, hopeless)).run(horizon, [plain])
             if (best := search.best) or not search.hopeless:
                 break
             hopeless |= search.hopeless

@@ -9,7 +9,6 @@ within a radius of the best safe point:
   nothing are then moved, a few times at most, to where the best point recovers faster.
 - A cut that was made elsewhere never ends the search, since it may exclude too much. It is made again at the best
   point; if it has been already, it is dropped, and the radius shrinks to half the way to where it was made.
-- The first safe point and the last are scanned for their worst uncertain values, which become further cases.
 
 So within a few rounds either the cost falls by the tolerance or the radius halves, however poor the cuts are. The
 search ends where cuts made at the best point leave nothing to gain, or where a step of next to no gain has failed.
@@ -35,13 +34,13 @@ from dae2sco.runtime.search.master import Proposal
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
-from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
+from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS, _RESCANS = 3, 30, 5, 150, 30
+_SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
-_LEAST_RADIUS, _FRESH_RADIUS = 1e-11, 0.1
+_LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
@@ -67,7 +66,6 @@ class Search:
     def __init__(self, instance: Instance, plain: Array, without: Collection[str] = ()) -> None:
         self.instance, self.plain = instance, plain
         self._names = [name for name, event in instance.events.items() if event.name not in without]
-        self._ranged = [name for name in instance.ranged if name not in without]
         self._survived: set[str] = set()  # disturbances that have passed at some point
         self._plain_cost, self._cost_size = instance.cost(plain), instance.cost_size(plain)
         self._screener, self._boundary = Screener(instance), Boundary(instance, self._cost_size)
@@ -96,58 +94,17 @@ class Search:
 
         As cuts turn out to be dear it grows, to five times that or a ten-thousandth of the cost.
         """
-        least = self.least_gain(cost)
+        least = self._least_gain(cost)
         most = max(5 * least, 1e-4 * min(abs(cost), self._cost_size))
         return least + (most - least) * float(np.interp(self._probed, _DEAR, (0, 1))) ** 2
 
-    def least_gain(self, cost: float) -> float:
+    def _least_gain(self, cost: float) -> float:
         premium, size = abs(cost - self._plain_cost), self._cost_size
         noise = max(min(1e-7 * size, 0.01 * premium, 1e-3 * abs(cost)), 1e-10 * size)
         return max((2e-3 if self._horizon.patient else 3e-4) * min(premium, 0.5 * abs(cost)), noise)
 
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
-        self._run(horizon, first)
-        self._rescan()
-
-    @property
-    def lessons(self) -> Lessons:
-        instance, boundary = self.instance, self._boundary
-        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
-        return Lessons(instance.basins.method, *numbers, list(instance.cases.values()), self._tries)
-
-    def resume(self, lessons: Lessons, start: Array) -> None:
-        """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""
-        for name, values in lessons.cases:
-            self._added(name, values)
-        self._horizon = lessons.horizon
-        self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
-        self._boundary.recall(start, lessons.cuts, lessons.pressure)
-        if not self._followed(start) and self.best:
-            self._improve()
-        self._rescan()
-
-    def _rescan(self) -> None:
-        """Until the best point has been scanned, and has passed."""
-        for _ in range(_RESCANS):
-            if not (best := self.best) or best.scans or not self._ranged:
-                return
-            scans, failed = self._scanned(best.point)
-            if failed:
-                self._reopened(best.point, failed)
-            else:
-                self._incumbents[-1] = replace(best, scans=scans)
-        self._incumbents = [each for each in self._incumbents if each.scans]
-
-    def _reopened(self, point: Array, failed: list[Screening]) -> None:
-        """Goes on from the latest point that passes, now that there are more cases."""
-        self._learn(point, failed)
-        earlier, self._incumbents, self._radius = self._incumbents[-2::-1], [], np.inf
-        tested = (each for each in earlier if not any(one.problem for one in self._screened(self._names, each.point)))
-        self._incumbents = [replace(each, scans={}) for each in islice(tested, 1)]
-        self._run(self._horizon, [] if self.best else [point])
-
-    def _run(self, horizon: Horizon, first: Sequence[Array]) -> None:
         if not self.best and horizon != self._horizon:  # what a shorter one has ruled out may now be possible
             self._boundary.forget([cut for cut in self._boundary.cuts if cut.subject < 0])
         self._horizon, self._failed = horizon, []
@@ -167,6 +124,20 @@ class Search:
         if self.best:
             self._improve()
 
+    @property
+    def lessons(self) -> Lessons:
+        instance, boundary = self.instance, self._boundary
+        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
+        return Lessons(instance.basins.method, *numbers, list(instance.cases.values()), self._tries)
+
+    def resume(self, lessons: Lessons, start: Array) -> None:
+        """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""
+        self._horizon = lessons.horizon
+        self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
+        self._boundary.recall(start, lessons.cuts, lessons.pressure)
+        if not self._followed(start) and self.best:
+            self._improve()
+
     def offer(self, point: Array) -> None:
         """Goes on from a point that is cheaper than the best, if it passes. Cuts may have led far from it."""
         best = self.best
@@ -181,9 +152,8 @@ class Search:
                 self.time_bound = time_bound
                 return
             self._boundary.forget(self._boundary.cuts)
-            self._radius = _FRESH_RADIUS
+            self._radius = FRESH_RADIUS
             self._improve()
-            self._rescan()
 
     def _followed(self, point: Array) -> bool:
         """Follows the cuts from a point that failed until one passes, and says whether that is the optimum."""
@@ -261,7 +231,7 @@ class Search:
         self._centrings -= 3 if self.best is best else 1
         if self.best is not best:
             self._boundary.forget(self._boundary.cuts)
-            self._radius = _FRESH_RADIUS
+            self._radius = FRESH_RADIUS
         return self.best is not best
 
     def _slowness(self, point: Array) -> float:
@@ -333,43 +303,6 @@ class Search:
         self._probed += max((report.probed for report in reports), default=0)
         return reports
 
-    def _scanned(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
-        """The worst values of each disturbance, which become cases; and those cases that fail."""
-        instance, names = self.instance, self._ranged
-        known = {name: tuple(values for own, values in instance.cases.values() if own == name) for name in names}
-        found = instance.workers.results(scanning(instance), [Scan(n, point, self._horizon, known[n]) for n in names])
-        scans = dict(zip(names, found, strict=True))
-        added = {self._added(name, scan.values): scan.fails for name, scan in scans.items()}
-        return scans, self._failures([label for label, fails in added.items() if fails], point)
-
-    def _failures(self, cases: Sequence[str], point: Array) -> list[Screening]:
-        """Of cases that are known to fail, perhaps only by a finer integration."""
-        return [replace(each, problem=each.problem or "it fails") for each in self._screened(cases, point)]
-
-    def _added(self, name: str, values: Sequence[float]) -> str:
-        if (label := self.instance.case(name, values)) not in self._names:
-            self._names.append(label)
-        return label
-
-    def kept_back(self, rise: float) -> Incumbent:
-        """A point that passes, and keeps back from what limits the best one at a cost of about `rise`; or the best."""
-        best = self._incumbents[-1]
-        if best.cost <= self._plain_cost + 1e-9 * self._cost_size:
-            return best
-        along = self._boundary.proposal((best.point, self.plain), rise, (best.point, _FRESH_RADIUS))
-        points = [along.point] if along and 0.3 * rise < along.cost - best.cost < 2 * rise else []
-        for point in [*points, self._final.dearer(best, rise)]:
-            if point is not None and not any(report.problem for report in self._tried(point, scan=True)):
-                found = self._incumbents.pop()
-                scans = {name: replace(scan, values=best.scans[name].values) for name, scan in found.scans.items()}
-                return replace(best, point=point, cost=found.cost, scans=scans)
-        return best
-
-    def reopen(self, name: str, values: Sequence[float], point: Array) -> None:
-        """Goes on after the final check has found values at which a point fails."""
-        self._reopened(point, self._failures([self._added(name, values)], point))
-        self._rescan()
-
     def _learn(self, point: Array, failed: list[Screening]) -> None:
         self._suspects |= {report.event: report.problem for report in failed}
         self._failed.append(point)
@@ -377,7 +310,11 @@ class Search:
         self.time_bound |= any(each.settling or DAMPING in {cut.subject for cut in each.cuts} for each in failed)
         self._boundary.learn(point, failed)
 
-    def _tried(self, point: Array, scan: bool = False) -> list[Screening]:
+    def _further(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
+        """What else a point must pass, where values are uncertain."""
+        return {}, []
+
+    def _tried(self, point: Array) -> list[Screening]:
         """Tries the disturbances that have failed before, then all others. Keeps the point, or learns from it.
 
         If any fails, only the failures are returned.
@@ -389,8 +326,8 @@ class Search:
         if not any(report.problem for report in reports):
             reports += self._screened([name for name in self._names if name not in self._suspects], point)
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
-        if self._ranged and not failed and (scan or not self.best or instance.monitor.limited):
-            scans, failed = self._scanned(point)
+        if not failed:
+            scans, failed = self._further(point)
         if self._strict and not failed and isinstance(found := self._final.evidence(point, self._horizon), Rejection):
             failed.append(Screening(found.event or next(iter(instance.events)), found.cause))
         if failed:
@@ -408,9 +345,6 @@ class Search:
     def salvaged(self, cause: str) -> Finding | None:
         """The best point that is confirmed when the search cannot go on."""
         monitor, note = self.instance.monitor, f"the search was stopped {cause}, so better points may exist"
-        if self.instance.ranged:
-            best = next((each for each in reversed(self._incumbents) if each.scans), None)
-            return replace(best.finding(best.unproved(self.instance)), note=note) if best else None
         monitor.finishing = True
         with contextlib.suppress(TimeUpError):
             any(self._final.submit(incumbent) for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0)
@@ -424,7 +358,7 @@ class Search:
         """
         while (best := self.best) and not self._final.submit(best):
             self._incumbents.pop()
-            if self._caution == 1 and (back := self._final.stepped_back(best, self.least_gain(best.cost))):
+            if self._caution == 1 and (back := self._final.stepped_back(best, self._least_gain(best.cost))):
                 return back
             if self._caution > 1:
                 self._incumbents, self._strict = (
@@ -434,10 +368,10 @@ class Search:
             self._caution, self._radius = _CAUTION, np.inf  # most often the point is too near the edge
             self.run(best.horizon)
         if not self._final.confirmed:
-            raise self.failure()
+            raise self._failure()
         return held_back(self._final.confirmed, self._final.rejections[-1]) if self._strict else self._final.confirmed
 
-    def failure(self) -> UnsolvedError:
+    def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
         status = "uncertified" if instance.basins[instance.plant.events[0]].region.invariant else "failed"
         if self._final.rejections:

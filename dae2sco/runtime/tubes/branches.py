@@ -13,7 +13,7 @@ from dae2sco.runtime.bounds.equations import Equations, solved
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
-from dae2sco.runtime.tubes.samples import Sampling
+from dae2sco.runtime.tubes.sampling import Sampling
 
 _MOST_LINKS = 200
 _CONTRACTION = 0.6

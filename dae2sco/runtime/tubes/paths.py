@@ -16,7 +16,7 @@ from dae2sco.runtime.bounds.schedule import Dynamics, Period, gaps
 from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.tubes.radau import FROM_MODES, FROM_RISES, INTO_MODES, MODES, NODE_SLOPES, NODES, restricted
-from dae2sco.runtime.tubes.samples import Sampling
+from dae2sco.runtime.tubes.sampling import Sampling
 
 MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"

@@ -29,7 +29,7 @@ from dae2sco.runtime.tubes.branches import BranchFinder, least_box, widened
 from dae2sco.runtime.tubes.ellipsoids import ROUNDING_ROOM, Ellipsoid, Front, ellipsoids, step_rate
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Rates, Stepper
 from dae2sco.runtime.tubes.refinement import AT_ONCE, refined
-from dae2sco.runtime.tubes.samples import Sampling
+from dae2sco.runtime.tubes.sampling import Sampling
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ def final(rate, state, *stages):
     return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pinned", [True, False])
 def test_three_bus_is_certified_though_its_matrix_is_not_hurwitz(compiled, pinned):
     solver = compiled(THREE_BUS) if pinned else compiled(THREE_BUS.replace("subject to reference", "#"), "auto")
@@ -118,6 +119,7 @@ def pll_locks(current, volts):
     return final(rate, rest, (0.02, 0.3), (3, 1)) == pytest.approx(rest, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "shortfall"), [(0, 0.1), ("auto", 0.005)])
 def test_a_module_answers_at_both_ends_of_a_range_that_moves_the_optimum(compiled, horizon, shortfall):
     for volts in (300, 340):

@@ -62,12 +62,14 @@ def test_the_pendulum_holds_far_more_than_under_any_ellipse():
     assert 7.5 < torque < 9.2989 and support.pendulum_error(torque) < 1e-6
 
 
+@pytest.mark.slow
 def test_three_bus_costs_less_than_under_lure():
     solution = solved(THREE_BUS)
     assert 2500.847 < solution.objective < 2502.5  # lure: 2503.2
     assert support.three_bus_angle_error(solution.to_dict()["values"]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_lossy_network_keeps_step_at_a_shifted_frequency():
     values = solved(LOSSY, "auto").to_dict()["values"]
 
@@ -116,6 +118,7 @@ def pendulum_target():
     return solver.basins[event].at(event, np.array([values["torque"], values["x1"], 0]), np.zeros(0), np.ones(3))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=12, deadline=None)
 @given(st.floats(0, 2 * np.pi), st.sampled_from([1.0, 0.1]))
 def test_from_the_edge_of_a_sublevel_set_v_falls_and_the_state_stays_within_its_extent(angle, share):

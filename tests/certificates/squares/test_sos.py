@@ -24,6 +24,7 @@ def returns(rates, start, rest=0.0, seconds=80):
     return np.abs(flow(rates, np.array(start, dtype=float), seconds).y[:, -1] - rest).max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "degree", "share"), [("sos", 4, 0.78), ("level", 6, 0.94)])
 def test_van_der_pol_area(method, degree, share):
     module = compiled(example("van_der_pol"), method=method, degree=degree, horizon=0)
@@ -37,12 +38,14 @@ def test_van_der_pol_area(method, degree, share):
     assert share <= np.pi * np.mean(np.square(kicks)) / VAN_DER_POL_AREA < 1
 
 
+@pytest.mark.slow
 def test_pendulum():
     torque = best(example("pendulum")).objective
     assert 9.0 <= torque < 9.2989
     assert pendulum_error(torque) < 1e-6
 
 
+@pytest.mark.slow
 def test_dc_microgrid():
     values = best(example("dc_microgrid")).values
     assert 4500 <= values["power"] < 7665.7
@@ -54,6 +57,7 @@ def test_dc_microgrid():
     assert returns(rates(380), flow(rates(228), rest, 0.004).y[:, -1], rest, 1)
 
 
+@pytest.mark.slow
 def test_reactor():
     values = best(example("reactor")).values
     assert 312 <= values["T"] < 313.501
@@ -74,11 +78,13 @@ def test_cubic(method):
     assert 0.98 <= best(example("cubic"), method).objective < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [2, "auto"])
 def test_a_horizon_closes_the_gap(horizon):
     assert 1.95 < best(example("van_der_pol"), horizon=horizon).objective < 2.0087
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "jump", "limit"),
     [
@@ -123,6 +129,7 @@ def test_one_proof_serves_the_ranges_of_its_params():
         assert returns(lambda t, x, c=c, m=m: [x[1], (-np.sin(x[0]) - c * x[1]) / m], [0, kick])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sos", "level"])
 @pytest.mark.parametrize("limit", ["always top: x <= 0.5", "certificate {\nregion: x <= 0.5\n}"])
 def test_a_linear_limit_is_a_facet(method, limit):
@@ -134,6 +141,7 @@ def test_a_linear_limit_is_a_facet(method, limit):
     assert 0.9 * true < best(kicked(body, "jump: y = y + kick"), method, degree=4).objective < true
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "share"), [("x^2 + y^2 <= 1", 0.98), ("x <= 0.3 + y^2", 0.9)])
 def test_the_set_is_shaped_to_a_curved_limit(limit, share):
     def margin(kick):
@@ -144,6 +152,7 @@ def test_the_set_is_shaped_to_a_curved_limit(limit, share):
     assert share * true < best(kicked(body, "jump: y = y + kick")).objective <= true
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "true"),
     [
@@ -175,6 +184,7 @@ def test_a_curved_limit_that_comes_closer_is_not_broken():
     assert closer.status != "certified" or closer.objective <= 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_systems_return(seed):
     a, b, c, d = np.random.default_rng(seed).uniform(0.3, 1.2, 4).round(2)

@@ -51,6 +51,7 @@ def test_an_eliminated_algebraic_variable():
     assert flow(rates(380), flow(rates(228), rest, 0.004).y[:, -1], 1).y[:, -1] == pytest.approx(rest)
 
 
+@pytest.mark.slow
 def test_a_horizon_gains_and_stays_sound():
     torque = solved(example("pendulum"), method="ball", horizon=2).objective
     assert torque > 5
@@ -134,6 +135,7 @@ def test_the_ball_stops_short_of_a_trap(rate, limit):
     assert limit / 20 < solved(f"{KICKED}der(x) = {rate}\n", **BALL).objective < limit
 
 
+@pytest.mark.slow
 def test_the_ball_is_not_drawn_into_a_needle():
     """The nonlinear term is constant along x = -y, so samples alone would stretch the ball without end."""
     kick = solved(KICKED + "state y\nder(x) = y - 3 * tanh(x + y)\nder(y) = x\n", **BALL).objective

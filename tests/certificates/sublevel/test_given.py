@@ -44,6 +44,7 @@ def test_cubic(lines, low, high):
     assert low < solution.objective < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "horizon", "least"),
     [(ENERGY, 0, 1.4), (ENERGY, 2, 9), ("8*(x1 - steady(x1))^2 + (x1 - steady(x1))*x2 + x2^2", 0, 4.8)],

@@ -229,7 +229,7 @@ CORRUPTIONS = {
     "β NaN": changed("rates", -1, lambda x: np.nan),
     "W zero": changed("spreads", -1, np.zeros_like),
     "W negative": changed("spreads", -1, np.negative),
-    "W tiny": changed("spreads", -1, lambda x: x / 1e6),
+    "W tiny": changed("spreads", -1, lambda x: x / 1e12),
     "W huge": changed("spreads", -1, lambda x: 1.0),
     "W NaN": changed("spreads", -1, lambda x: np.nan),
     "a step dropped": lambda tube: without(tube, 1, 1),

@@ -15,6 +15,7 @@ from dae2sco.proof import shifts
 DRAINED = "decision a in [0, 5]\nstate p guess 1\n{}\nmaximize a\ndisturbance d {{ jump: p = p - a }}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "equation",
     [
@@ -55,6 +56,7 @@ def test_a_term_that_cancels_must_be_defined_on_the_set_too():
     assert 0.575 < solved(text).objective < 0.5797
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "energy", "popov", "sos", "local"])
 def test_a_limit_that_looks_linear_keeps_its_domain_on_the_set(method):
     """The first swing reaches x = 0 from a kick of 0.539554, by the closed form."""
@@ -107,6 +109,7 @@ def test_a_full_mass_matrix_is_not_inverted_carelessly(mass):
     assert solution.path == "enclosed" and 0.99 < solution.objective * (1 - np.exp(-1)) < 1
 
 
+@pytest.mark.slow
 def test_a_mass_matrix_that_rounding_changes_is_not_taken_as_exact():
     """As written, y' = u - y, and the limit is 1.05083. With its entries rounded to doubles it would be 1.16."""
     text = """
@@ -145,6 +148,7 @@ def test_a_steep_constraint_is_not_met_from_afar(constraint, value, tmp_path):
         checked_again(module._problem, tmp_path / "at.json", {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["enclosed", "integrated"])
 @pytest.mark.parametrize("length", [0, 1e-9])
 def test_a_jump_reads_inputs_and_algebraic_variables_that_agree(length, path):

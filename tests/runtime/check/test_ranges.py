@@ -66,6 +66,7 @@ CLOSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLOSED)
 def test_the_answer_is_near_the_true_limit_and_not_beyond(name):
     text, limit, worst = CLOSED[name]
@@ -76,6 +77,7 @@ def test_the_answer_is_near_the_true_limit_and_not_beyond(name):
     assert entry["worst"] == pytest.approx(worst, abs=0.06) and entry["proved"] == 1 and "tried" not in entry
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_thousandth_of_the_range_is_found():
     """The kick is a tenth as large but within 0.0005 of 0.3712, where no sample lies."""
     spike = "(0.1 + 0.9 * exp(-((s - 0.3712) / 0.0002)^2))"
@@ -112,6 +114,7 @@ def test_a_limit_that_a_shift_changes_for_all_values_but_the_middle_is_not_kept(
     assert not isinstance(evidence(text, [0, 0]), Certified)
 
 
+@pytest.mark.slow
 def test_each_disturbance_has_its_own_values_and_workers_change_nothing():
     text = (
         "set S = 1..6\nuncertain s[k in S] in [0, k]\n"
@@ -130,6 +133,7 @@ SAMPLED = CLOSED["a size that is worst inside its range"][0]
 MANY = f"{KICK}set S = 1..5\nuncertain s[S] in [0, 1]\ndisturbance d {{ jump: x = a * sum(s[k] for k in S) / 5 }}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
@@ -170,6 +174,7 @@ def test_a_module_simulates_the_worst_values_or_those_given_and_has_no_nlp():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["energy", "lure", "popov", "sos"])
 def test_a_certificate_with_no_horizon_covers_the_range(method):
     text = """
@@ -187,6 +192,7 @@ def test_a_certificate_with_no_horizon_covers_the_range(method):
         assert np.abs(ends).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "true", "box", "worst"),
     [

@@ -82,6 +82,7 @@ def test_a_force_that_has_gone_flat_gives_no_equilibrium():
         assert solution.values["x"] == pytest.approx(np.arctanh(solution.objective), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trajectory_that_comes_back_on_another_algebraic_branch_is_not_in_the_set():
     """The inputs circle a cusp, so z goes from 1 to -1 with a regular Jacobian throughout; x then escapes slowly."""
     text = """

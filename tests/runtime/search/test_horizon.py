@@ -144,6 +144,7 @@ def test_the_adjoint_matches_finite_differences_through_jumps_timed_inputs_and_a
         assert np.delete(gradient, 4) == pytest.approx(-np.diff(ends).ravel() / 2e-3, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [("simulate", {}), ("discretize", {}), ("discretize", {"order": 5})])
 def test_finite_horizon_methods_find_the_true_optimum_and_claim_nothing(method, options):
     solution = solved(example("three_bus"), method=method, horizon=3, **options)
@@ -189,6 +190,7 @@ def test_a_slipping_trajectory_ends_early_and_the_edge_is_found_in_few_rounds():
     assert sum(line.startswith("trying") for line in lines) <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulate", "discretize"])
 def test_a_method_with_no_proof_finds_the_best_of_two_decisions(method):
     assert solved(example("chemostat"), method=method).objective == pytest.approx(1.1047, rel=5e-3)

@@ -46,6 +46,7 @@ def spoil_cuts(monkeypatch, spoil):
     monkeypatch.setattr(Screener, "screen", spoilt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -127,6 +128,7 @@ def test_a_probe_that_only_grazes_a_limit_has_not_passed():
     assert probe.unfinished and not whole.unfinished and not whole.problem
 
 
+@pytest.mark.slow
 def test_a_gain_that_costs_nothing_is_moved_to_where_recovery_is_fast(monkeypatch):
     """A kick recovers if it is below the gain. With no cuts at all, only the compass search can raise that."""
     text = """

@@ -1,0 +1,99 @@
+"""Start-up beside that of the libraries, a solve that starts from an earlier one, and a simulation beside ANDES."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.grids import NINE_BUS, SHARED
+from benchmarks.measure import ENVIRONMENT, ROOT, measure, seconds, table
+from benchmarks.scale import GRID, data_file
+from dae2sco.grids.study import Choices, prepare
+from dae2sco.grids.writing import write
+
+_PROGRAM = sys.executable, "-m", "dae2sco"
+
+
+def _medians(commands: Mapping[str, Sequence[object]], repeat: int) -> dict[str, float]:
+    """The commands take turns, so that a change in the machine's speed meets them all."""
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    for _ in range(repeat):
+        for name, command in commands.items():
+            began = time.perf_counter()
+            subprocess.run(list(map(str, command)), cwd=ROOT, env=ENVIRONMENT, capture_output=True, check=True)
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def startup(_: int) -> str:
+    libraries = "import casadi, lark, numpy, sympy"
+    commands = {
+        libraries: [sys.executable, "-c", libraries],
+        "dae2sco check examples/pendulum.dae": [*_PROGRAM, "check", "examples/pendulum.dae"],
+        "dae2sco solve examples/three_bus.dae": [*_PROGRAM, "solve", "examples/three_bus.dae"],
+    }
+    times = _medians(commands, 11)
+    rows = [[f"`{name}`", seconds(each), f"{each / times[libraries]:.2f}×"] for name, each in times.items()]
+    return table(["Process", "Time", "Ratio"], rows)
+
+
+def warm(_: int) -> str:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        write(prepare(*NINE_BUS), nine := Path(folder, "nine.dae"))
+        cases = {"case39": (GRID, "load", {"data": data_file("case39", 0.35, 1)}), "nine-bus": (nine, "pd", {})}
+        for name, (model, loads, options) in cases.items():
+            for path in ("auto", "integrated"):
+                run = measure(model, repeat=3, raised=loads, path=path, **options)
+                later = (f"{seconds(each)} ({each / run.solve:.0%})" for each in (run.again, run.started))
+                rows.append([name, run.path, seconds(run.solve), *later])
+    return table(["Model", "Path", "First solve", "Loads 1% higher", "The same, with `start`"], rows)
+
+
+def _angle_error(found: Path, reference: Path, column: str) -> float:
+    """In degrees, between two files. `column` gives the name that the first has for the angle at a bus."""
+    ours, theirs = (np.genfromtxt(each, delimiter=",", names=True, deletechars="") for each in (found, reference))
+    errors = []
+    for name in (name for name in theirs.dtype.names or () if name.startswith("angle_deg_")):
+        angle = ours[column.format(name.rpartition("_")[2])]
+        angle = np.degrees(angle - ours[column.format(30)]) if column.startswith("delta") else angle
+        errors.append(np.abs(np.interp(theirs["t"], ours["t"], angle) - theirs[name]).max())
+    return float(max(errors))
+
+
+def andes(_: int) -> str:
+    """Needs the shared grids, and in ANDES_PYTHON a Python that has ANDES 2.0."""
+    raw, dyr = (SHARED / "new_england" / name for name in ("IEEE39.raw", "IEEE39_ieeet1.dyr"))
+    if not (raw.exists() and "ANDES_PYTHON" in os.environ):
+        return "Not measured: this needs the shared grids and ANDES_PYTHON."
+    reference = SHARED / "detailed" / "new_england.csv"
+    with tempfile.TemporaryDirectory() as folder:
+        model, ours, theirs = (Path(folder, name) for name in ("grid.dae", "ours.csv", "theirs.csv"))
+        write(prepare(raw, Choices(dyr, faults=("16:16-17",), clearing=0.11)), model)
+        peer = [os.environ["ANDES_PYTHON"], SHARED.parent / "tools" / "andes_referee.py", raw, dyr, 16, "16-17", 0.11]
+        simulate = [*_PROGRAM, "simulate", model, "--at", "file", "--set", "fault_reactance=1e-4", "--duration", 4.89]
+        commands = {
+            "peer": [*peer, "--csv", theirs],
+            "idle": [*peer, "--horizon", 0.005],
+            "ours": [*simulate, "-o", ours],
+        }
+        times = _medians(commands, 3)
+        errors = _angle_error(theirs, reference, "angle_deg_{}"), _angle_error(ours, reference, "delta[{}]")
+        own = measure(model, repeat=3, method="none", simulated=("trip[16,16,17,1]", 4.89)).again
+    stepping = times["peer"] - times["idle"]
+    rows = [
+        ["ANDES 2.0, steps of 5 ms", f"{errors[0]:.2f}°", seconds(stepping), seconds(times["peer"])],
+        [
+            "dae2sco",
+            f"{errors[1]:.2f}°",
+            f"{seconds(own)} ({stepping / own:.0f}×)",
+            f"{seconds(times['ours'])} ({times['peer'] / times['ours']:.1f}×)",
+        ],
+    ]
+    return table(["Simulator", "Angles off by", "Simulation", "Whole process"], rows)

@@ -1,0 +1,153 @@
+"""The search where values are uncertain. The first safe point and the last are scanned for their worst values, and
+those become further cases of their disturbances.
+
+The nearer a point is to failing, the finer the pieces of its proof must be. So a little cost is given up for that.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from dae2sco.runtime.check.cover import TOO_FINE
+from dae2sco.runtime.check.final import Evidence, Rejection
+from dae2sco.runtime.check.verdict import Verdict
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.nlp.steady import UnsolvedError
+from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.lessons import Lessons
+from dae2sco.runtime.search.screening import Screening
+from dae2sco.runtime.search.submissions import Incumbent, held_back
+from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search
+from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
+from dae2sco.runtime.simulation.trial import Horizon
+from dae2sco.runtime.work.monitor import TimeUpError
+
+_GIVEN_UP = 8, 24, 100  # in gains that are not worth a round
+_RESCANS, _REFUTATIONS = 30, 8
+
+
+def new_search(instance: Instance, plain: Array, without: Collection[str] = ()) -> Search:
+    return (RangedSearch if instance.ranged else Search)(instance, plain, without)
+
+
+class RangedSearch(Search):
+    @property
+    def _ranged(self) -> list[str]:
+        return [name for name in self.instance.ranged if name in self._names]
+
+    def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
+        super().run(horizon, first)
+        self._rescan()
+
+    def offer(self, point: Array) -> None:
+        super().offer(point)
+        self._rescan()
+
+    def resume(self, lessons: Lessons, start: Array) -> None:
+        for name, values in lessons.cases:
+            self._added(name, values)
+        super().resume(lessons, start)
+        self._rescan()
+
+    def _further(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
+        return self._scanned(point) if not self.best or self.instance.monitor.limited else ({}, [])
+
+    def _rescan(self) -> None:
+        """Until the best point has been scanned, and has passed."""
+        for _ in range(_RESCANS):
+            if not (best := self.best) or best.scans or not self._ranged:
+                return
+            scans, failed = self._scanned(best.point)
+            if failed:
+                self._reopened(best.point, failed)
+            else:
+                self._incumbents[-1] = replace(best, scans=scans)
+        self._incumbents = [each for each in self._incumbents if each.scans]
+
+    def _reopened(self, point: Array, failed: list[Screening]) -> None:
+        """Goes on from the latest point that passes, now that there are more cases."""
+        self._learn(point, failed)
+        earlier, self._incumbents, self._radius = self._incumbents[-2::-1], [], np.inf
+        tested = (each for each in earlier if not any(one.problem for one in self._screened(self._names, each.point)))
+        self._incumbents = [replace(each, scans={}) for each in islice(tested, 1)]
+        super().run(self._horizon, [] if self.best else [point])
+
+    def _scanned(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
+        """The worst values of each disturbance, which become cases; and those cases that fail."""
+        instance, names = self.instance, self._ranged
+        known = {name: tuple(values for own, values in instance.cases.values() if own == name) for name in names}
+        found = instance.workers.results(scanning(instance), [Scan(n, point, self._horizon, known[n]) for n in names])
+        scans = dict(zip(names, found, strict=True))
+        added = {self._added(name, scan.values): scan.fails for name, scan in scans.items()}
+        return scans, self._failures([label for label, fails in added.items() if fails], point)
+
+    def _failures(self, cases: Sequence[str], point: Array) -> list[Screening]:
+        """Of cases that are known to fail, perhaps only by a finer integration."""
+        return [replace(each, problem=each.problem or "it fails") for each in self._screened(cases, point)]
+
+    def _added(self, name: str, values: Sequence[float]) -> str:
+        if (label := self.instance.case(name, values)) not in self._names:
+            self._names.append(label)
+        return label
+
+    def _kept_back(self, rise: float) -> Incumbent:
+        """A point that passes, and keeps back from what limits the best one at a cost of about `rise`; or the best."""
+        best = self._incumbents[-1]
+        if best.cost <= self._plain_cost + 1e-9 * self._cost_size:
+            return best
+        along = self._boundary.proposal((best.point, self.plain), rise, (best.point, FRESH_RADIUS))
+        points = [along.point] if along and 0.3 * rise < along.cost - best.cost < 2 * rise else []
+        for point in [*points, self._final.dearer(best, rise)]:
+            if point is None or any(report.problem for report in self._screened(self._names, point)):
+                continue
+            scans, failed = self._scanned(point)
+            if not failed:
+                scans = {name: replace(scan, values=best.scans[name].values) for name, scan in scans.items()}
+                return replace(best, point=point, cost=self.instance.cost(point), scans=scans)
+        return best
+
+    def salvaged(self, cause: str) -> Finding | None:
+        """The best point that a scan has passed."""
+        if (best := next((each for each in reversed(self._incumbents) if each.scans), None)) is None:
+            return None
+        verdict = Verdict("", unenclosed="no time was left for it", share=0.0)
+        evidence = Evidence(best.point, {event.name: verdict for event in self.instance.plant.events})
+        return replace(best.finding(evidence), note=f"the search was stopped {cause}, so better points may exist")
+
+    def finding(self) -> Finding:
+        """It is certified, or else only simulated; or this raises `UnsolvedError`."""
+        instance, given_up, partial, last, tried = self.instance, list(_GIVEN_UP), None, None, set[bytes]()
+        for _ in range(_REFUTATIONS + len(given_up)):
+            if not (self.best and given_up):
+                break
+            rise = given_up[0] * self._least_gain(self.best.cost)
+            if self.best.cost + 2 * rise > instance.ceiling:
+                raise UnsolvedError("uncertified", "this certificate gives no better point")
+            try:
+                chosen = self._kept_back(rise) if instance.check.encloses else self.best
+                if chosen.point.tobytes() in tried:
+                    break
+                tried.add(chosen.point.tobytes())
+                instance.require_unmoved(chosen.point)
+                instance.report("making the final check")
+                worst = {name: scan.values for name, scan in chosen.scans.items()}
+                found = instance.check.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
+            except TimeUpError:
+                if partial:
+                    break
+                raise
+            if isinstance(found, Evidence):
+                causes = [each.unenclosed for each in found.verdicts.values() if each.unenclosed.startswith(TOO_FINE)]
+                if not causes:
+                    return held_back(chosen.finding(found), last) if last else chosen.finding(found)
+                partial, found = partial or chosen.finding(found), Rejection(causes[0])
+            if found.values:
+                self._reopened(chosen.point, self._failures([self._added(found.event, found.values)], chosen.point))
+                self._rescan()
+            else:
+                last, given_up = found, given_up[1:]
+        if partial:
+            return partial
+        raise UnsolvedError("uncertified", f"no point passed the final check ({last})") if last else self._failure()
