@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
 
 import casadi as ca
 import numpy as np
@@ -82,9 +83,8 @@ class SteadyState:
     def optimum(self, params: Array, start: Array | None = None) -> Answer:
         """The plain optimum, or `UnsolvedError` with the constraints or the line at fault."""
         given, tried = self._optimising(params), []
-        for point in [*([] if start is None else [start]), *self.starts(params)][
-            : 7 if self.plant.size < _QUICK_SIZE else 3
-        ]:
+        starts = chain([] if start is None else [start], self.starts(params))
+        for point in islice(starts, 7 if self.plant.size < _QUICK_SIZE else 3):
             answer = self.program.solve(self.box(params, point), given)
             if answer.feasible and answer.optimal:
                 return answer

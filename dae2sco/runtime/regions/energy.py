@@ -5,7 +5,7 @@ Between its facets each term is positive, so on a facet V is at least that chann
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -106,9 +106,13 @@ class EnergyRegion(Region, kind="energy"):
         """A column of coefficients; or, if `typical`, the size of its numbers alone."""
         column = ca.SX.zeros(size)
         for part in self.data[name]:
-            numbers = ca.SX(ca.DM([float(Fraction(text)) for text in part["numbers"]]))
-            factor = self.frame.evaluate(part["factor"], self.frame.rest, len(part["rows"]))
-            column = column + total(ca.fabs(numbers) if typical else numbers * factor, part["rows"], size)
+            numbers, rows = ca.DM([_double(text) for text in part["numbers"]]), part["rows"]
+            terms = (
+                ca.fabs(numbers)
+                if typical
+                else numbers * self.frame.evaluate(part["factor"], self.frame.rest, len(rows))
+            )
+            column = column + (terms if rows == list(range(size)) else total(terms, rows, size))
         return column + (column == 0) if typical else column
 
     def _along(self, vector: SX) -> SX:
@@ -280,3 +284,8 @@ class EnergyRegion(Region, kind="energy"):
 
 def _nearer(first: SX, second: SX, outward: int) -> SX:
     return ca.fmin(first, second) if outward > 0 else ca.fmax(first, second)
+
+
+@cache
+def _double(fraction: str) -> float:
+    return float(Fraction(fraction))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from statistics import median
 
 import casadi as ca
 import numpy as np
@@ -57,7 +58,7 @@ class Damping:
         slopes = self._jacobians.rates
         diagonal = (slopes.rows == slopes.columns) & (slopes.rows < slopes.plant.states)
         rates = -slopes.at(target.rest, np.concatenate(target.circumstances))[diagonal]
-        return float(np.median(rates[rates > 0])) / 2 if (rates > 0).any() else 0.0
+        return float(median(rates[rates > 0].tolist())) / 2 if (rates > 0).any() else 0.0
 
     @cached_property
     def _sensitivity(self) -> Kernel:
