@@ -72,7 +72,7 @@ class MarginFinder:
     def reserve(self, event: Event, most: float) -> float:
         """About how many times as severe a disturbance can be in a simulation, up to `most`."""
         low, high, horizon = 0.0, most, Horizon(self.watched)
-        for size in (most, *[None] * 8):
+        for size in (most, *[None] * 10):
             size = size or (low + high) / 2
             failed = self._simulation.attempt(event, self.point, horizon, scaled(event, size)).problem
             low, high = (low, size) if failed else (size, high)

@@ -101,8 +101,8 @@ class Findings:
         )
 
     def limits(self, event: Event) -> list[tuple[str, str]]:
-        """The critical size of a disturbance at each optimum, beside its present one."""
-        if self.case.plant.size > _MOST_MEASURED or not event.stages:
+        """The critical size of a disturbance at each optimum, beside its present one. One with ranges has charts."""
+        if self.case.plant.size > _MOST_MEASURED or not event.stages or event.axes:
             return []
         found, unit = [], self.case.model.time_unit
         for side, finder in self.finders.items():
