@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
@@ -77,6 +78,23 @@ def require_unmoved(system: System) -> None:
         raise InputError(cause, item.location, "narrow its range" if "duration" in cause else AS_A_DISTURBANCE)
 
 
+def _at_worst(system: System) -> System:
+    """With the uncertain values that bind in a simulation as their defaults, for a certificate to be tuned at."""
+    if not system.model.is_ranged:
+        return system
+    solver = draft(system, Options(method="simulate"))
+    nearby = Certificate("simulate", ({"kind": "nearby", "horizon": "auto"},)).to_dict()
+    entries = solver.solve({}, basins=solver.functions.basins(nearby)).disturbances.values()
+    worst = {k: v for each in sorted(entries, key=itemgetter("binding")) for k, v in each.get("worst", {}).items()}
+    declarations = dict(system.model.declarations)
+    for item in system.model.uncertain:
+        values = [
+            worst.get(item.domain.label(item.name, row), each) for row, each in enumerate(np.asarray(item.values))
+        ]
+        declarations[item.name] = replace(item, values=np.array(values))
+    return replace(system, model=replace(system.model, declarations=declarations))
+
+
 def _searched(method: Method, optimiser: Optimiser) -> Certificate:
     try:
         with answered():
@@ -101,7 +119,7 @@ def certify(system: System, options: Options, report: Report = _quiet, deadline:
     method.applies(system, options)
     require_unmoved(system)
     quick = replace(options, path="integrated")  # a search stretches a certificate over ranges as it does over params
-    optimiser = Optimiser(system, options, lambda: draft(system, quick, ranged=False), report, deadline)
+    optimiser = Optimiser(system, options, lambda: draft(_at_worst(system), quick, ranged=False), report, deadline)
     while True:  # `auto` has a few methods, and tries none twice
         report("searching for a certificate")
         try:

@@ -61,7 +61,13 @@ class Encloser:
             [low[read], high[read], target.rest, target.scale, target.unknowns, target.fitted, [target.level]]
         )
         # Only with phases can time narrow a limit.
-        key = target.basin, event.name if event.permanent else bool(event.phases), axes, numbers.tobytes()
+        key = (
+            target.basin,
+            event.name if event.permanent else bool(event.phases),
+            axes,
+            read.tobytes(),
+            numbers.tobytes(),
+        )
         if key not in self._placings:
             self._placings = dict(list(self._placings.items())[-_KEPT_SETS:] if axes else [])
             self._placings[key] = self._placed(schedule, event, target, tick)

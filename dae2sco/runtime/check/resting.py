@@ -81,7 +81,8 @@ class RestProver:
 
         before = isolated(schedule.nominal, guess)
         if before is None or not (np.abs(before.bounds - guess) <= NEAR * scale)[:, : plant.size].all():
-            return "no single equilibrium can be shown at the operating point: a force may be flat, or a guess far off"
+            cause = "an uncertain value may move it" if plant.uncertain else "a guess far off"
+            return f"no single equilibrium can be shown at the operating point: a force may be flat, or {cause}"
         if not permanent:
             return Rests(before, before)
         # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.

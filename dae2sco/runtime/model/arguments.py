@@ -57,6 +57,8 @@ def param_vector(plant: Plant, given: Mapping[str, Any]) -> Array:
     defaults, lower, upper = plant.param_table
     vector = defaults.copy()
     for name, value in given.items():
+        if name not in slices and name in plant.model.slices("uncertain"):
+            raise ValueError(f"'{name}' is an uncertain value, not a param; to fix it, compile with --set")
         if name not in slices:
             raise unknown_name("param", name, slices)
         statement, place = plant.model.quantities[name].statement, slices[name]

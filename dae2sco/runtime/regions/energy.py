@@ -203,7 +203,7 @@ class EnergyRegion(Region, kind="energy"):
         if not np.isfinite(
             [*strength, *mass, *damping, *numbers.signs(self.scale), *numbers.bounds(self.weights)[1]]
         ).all():
-            return "a coefficient of the energy function is not finite, or its sign is lost in rounding"
+            return "a coefficient of the energy function is not finite, or its sign is lost in rounding or over a range"
         names, speeds = self.data["names"], self.data["speeds"]
         for k in np.array(self.second, dtype=int)[mass <= 0]:
             return f"the inertia of {names[k]} is not positive"

@@ -4,6 +4,7 @@ those become further cases of their disturbances.
 The nearer a point is to failing, the finer the pieces of its proof must be. So a little cost is given up for that.
 """
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -25,6 +26,7 @@ from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
 _GIVEN_UP = 8, 24, 100  # in gains that are not worth a round
+_TOO_NEAR = re.compile("tube|certified set|breaks")  # the causes that keeping back may mend
 _RESCANS, _REFUTATIONS = 30, 8
 
 
@@ -140,7 +142,7 @@ class RangedSearch(Search):
                 raise
             if isinstance(found, Evidence):
                 causes = [each.unenclosed for each in found.verdicts.values() if each.unenclosed.startswith(TOO_FINE)]
-                if not causes:
+                if not any(_TOO_NEAR.search(cause) for cause in causes):
                     return held_back(chosen.finding(found), last) if last else chosen.finding(found)
                 partial, found = partial or chosen.finding(found), Rejection(causes[0])
             if found.values:

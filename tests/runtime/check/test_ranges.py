@@ -167,7 +167,7 @@ def test_a_module_simulates_the_worst_values_or_those_given_and_has_no_nlp():
     for call, cause in [
         (lambda: solver.simulate(solution, "d", 0, {"s": 4}), "outside its range"),
         (lambda: solver.simulate(solution, "d", 0, {"z": 1}), "unknown uncertain value"),
-        (lambda: solver.solve(s=1), "unknown param"),
+        (lambda: solver.solve(s=1), "is an uncertain value"),
         (solver.nlp, "no one NLP"),
     ]:
         with pytest.raises(ValueError, match=cause):
@@ -190,6 +190,21 @@ def test_a_certificate_with_no_horizon_covers_the_range(method):
     for friction in (0.9, 1, 1.1):
         ends = flow(lambda _, x, c=friction: (x[1], -np.sin(x[0]) - c * x[1]), [0, solution.objective], 60).y[:, -1]
         assert np.abs(ends).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_a_certificate_is_tuned_at_the_worst_values():
+    """At the middle of the box, its envelope would hold no point that survives the worst corner, where 8.955 does."""
+    text = """
+    uncertain c in [0.5, 1.5]; uncertain g in [2, 3]; decision u in [0, 9.9]
+    state x in [0, pi/2]; state v; input f = 0
+    der(x) = v
+    der(v) = u + f - 10 * sin(x) - c * v
+    maximize u
+    disturbance gust { during 0.5: f = g }
+    """
+    solution = solved(text, method="popov", horizon=0)
+    assert solution.status == "certified" and 8.7 < solution.objective < 8.955
 
 
 @pytest.mark.slow
