@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -61,7 +62,11 @@ def measure(model: Path | str, *, repeat: int = 1, limit: float = 900, **job: An
             return Run("timeout", total=limit)
         fields = json.loads(output)
         runs.append(Run(**fields, total=time.perf_counter() - began - fields.get("again", 0)))
-    return sorted(runs, key=lambda run: run.solve or run.compile)[repeat // 2]
+    return middle_run(runs)
+
+
+def middle_run(runs: Sequence[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.solve or run.compile)[len(runs) // 2]
 
 
 def _run(

@@ -5,9 +5,10 @@ import tempfile
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from benchmarks.grid_data import grid_data
-from benchmarks.measure import ROOT, measure, seconds, table
+from benchmarks.measure import ROOT, measure, middle_run, seconds, table
 from dae2sco.parallel import cores
 
 GRID = ROOT / "examples" / "grid.dae"
@@ -25,18 +26,18 @@ def data_file(case: str, clearing: float, faults: int) -> Path:
 
 def peers(_: int) -> str:
     rows = []
-    for case, clearing, repeat in (("case39", 0.35, 7), ("case118", 0.25, 1)):
+    jobs: dict[str, dict[str, Any]] = {
+        "plain (`none`)": {"again": True, "method": "none"},
+        "trapezoid, 10 ms, 3 s": TRAPEZOID,
+        "default": {"again": True},
+        "`--path integrated`": {"again": True, "path": "integrated"},
+        "and `--horizon 0`": {"again": True, "path": "integrated", "horizon": 0},
+    }
+    for case, clearing, repeat in (("case39", 0.35, 7), ("case118", 0.25, 3)):
         data = data_file(case, clearing, 1)
-        baseline = measure(GRID, data=data, repeat=repeat, **TRAPEZOID)
-        runs = {
-            "plain (`none`)": measure(GRID, data=data, repeat=max(3, repeat), again=True, method="none"),
-            "trapezoid, 10 ms, 3 s": baseline,
-            "default": measure(GRID, data=data, repeat=max(3, repeat), again=True),
-            "`--path integrated`": measure(GRID, data=data, repeat=max(3, repeat), again=True, path="integrated"),
-            "and `--horizon 0`": measure(
-                GRID, data=data, repeat=max(3, repeat), again=True, path="integrated", horizon=0
-            ),
-        }
+        rounds = [[measure(GRID, data=data, **job) for job in jobs.values()] for _ in range(repeat)]
+        runs = dict(zip(jobs, map(middle_run, zip(*rounds, strict=True)), strict=True))
+        baseline = runs["trapezoid, 10 ms, 3 s"]
         for name, run in runs.items():
             again = f"{seconds(run.again)} ({baseline.solve / run.again:.0f}×)" if run.again else ""
             solve = f"{seconds(run.solve)} ({baseline.solve / run.solve:.1f}×)"

@@ -1,5 +1,6 @@
 """Start-up beside that of the libraries, a solve that starts from an earlier one, and a simulation beside ANDES."""
 
+import csv
 import os
 import statistics
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -56,11 +58,16 @@ def warm(_: int) -> str:
     return table(["Model", "Path", "First solve", "Loads 1% higher", "The same, with `start`"], rows)
 
 
+def _columns(path: Path) -> dict[str, Any]:
+    header, *rows = csv.reader(path.read_text().splitlines())
+    return dict(zip(header, np.array(rows, dtype=float).T, strict=True))
+
+
 def _angle_error(found: Path, reference: Path, column: str) -> float:
     """In degrees, between two files. `column` gives the name that the first has for the angle at a bus."""
-    ours, theirs = (np.genfromtxt(each, delimiter=",", names=True, deletechars="") for each in (found, reference))
+    ours, theirs = map(_columns, (found, reference))
     errors = []
-    for name in (name for name in theirs.dtype.names or () if name.startswith("angle_deg_")):
+    for name in (name for name in theirs if name.startswith("angle_deg_")):
         angle = ours[column.format(name.rpartition("_")[2])]
         angle = np.degrees(angle - ours[column.format(30)]) if column.startswith("delta") else angle
         errors.append(np.abs(np.interp(theirs["t"], ours["t"], angle) - theirs[name]).max())
