@@ -92,6 +92,7 @@ class Solver:
             monitor = replace(self.monitor, deadline=deadline, executor=executor)
             try:
                 lessons = None if first is None or basins else self._lessons.get(first.tobytes())
+                lessons = lessons if lessons and lessons.bear_on(params) else None
                 instance = Instance(self.functions, basins or self.basins, params, monitor)
                 instance, optimum, finding = best_point(instance, first, lessons)
                 solution = described(instance, optimum, finding)

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.cuts import Cut
 from dae2sco.runtime.simulation.trial import Horizon
+
+_NEAR = 0.2  # as a share of each param
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class Lessons:
     """
 
     method: str
+    params: Array
     plain: Array
     scale: Array
     horizon: Horizon
@@ -22,3 +27,7 @@ class Lessons:
     pressure: float
     cases: list[tuple[str, tuple[float, ...]]]
     tries: int
+
+    def bear_on(self, params: Array) -> bool:
+        """Farther off, the old scale would set the wrong tolerances."""
+        return bool(np.allclose(params, self.params, _NEAR, 0))

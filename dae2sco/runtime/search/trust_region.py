@@ -128,7 +128,7 @@ class Search:
     def lessons(self) -> Lessons:
         instance, boundary = self.instance, self._boundary
         numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
-        return Lessons(instance.basins.method, *numbers, list(instance.cases.values()), self._tries)
+        return Lessons(instance.basins.method, instance.params, *numbers, list(instance.cases.values()), self._tries)
 
     def resume(self, lessons: Lessons, start: Array) -> None:
         """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""

@@ -27,7 +27,7 @@ def recovers(torque, gust):
     return abs(flow(rates(0), flow(rates(gust), [rest, 0], 0.7).y[:, -1], 60).y[0, -1] - rest) < 1e-3
 
 
-@pytest.mark.parametrize("gust", [6.06, 5.94, 9, 2, 0.01])
+@pytest.mark.parametrize("gust", [6.06, 5.94, 7.1, 4.9, 0.01])
 def test_old_cuts_mislead_no_answer(gust):
     lines = []
     solver = compile_model(language.parse(ARM), {}, lines.append)
