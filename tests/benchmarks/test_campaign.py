@@ -124,6 +124,7 @@ def test_a_record_outlives_a_line_that_was_cut_short(tmp_path):
     assert recorded(record, 0, "auto") == {2: outcome}
 
 
+@pytest.mark.slow
 def test_a_time_limit_refuses_one_model_and_the_next_still_runs():
     assert [each.status for each in outcomes([6, 13], Settings(limit=0.01))] == ["timeout"] * 2
 

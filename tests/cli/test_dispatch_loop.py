@@ -7,6 +7,7 @@ import pytest
 from support import three_bus_angle_error
 
 
+@pytest.mark.slow
 def test_the_dispatch_loop(run, examples, tmp_path, monkeypatch, capsys):
     assert run("compile", examples / "three_bus.dae", "-o", tmp_path / "solver.py").code == 0
     monkeypatch.syspath_prepend(tmp_path)

@@ -50,6 +50,7 @@ def test_no_time_gives_no_point(run, model):
     assert "time limit" in result.json["message"]
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_answer(run, model, scheduler, given):
     path = model(changes=KNOCKS)
     local = run("solve", path, "--workers", "1", "--json").json

@@ -211,6 +211,7 @@ def test_a_lost_point_is_not_solved_and_the_next_run_tries_it(sweep, out, solved
     assert column(out, "objective") == pytest.approx([1, 2, 3], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 def test_a_stop_loses_no_finished_point(start, sweep, model, out, solved, name):

@@ -52,6 +52,7 @@ def _reverse_friction(record):
     record["source"]["text"] = record["source"]["text"].replace("- x2 + u", "+ x2 + u")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "shown"), [("energy", "energy does not grow"), ("lure", "LMI")])
 def test_a_good_module_is_verified(verify, texts, method, shown):
     result = verify(texts[method])
@@ -110,6 +111,7 @@ def test_corruption_is_found_even_under_a_fresh_digest(verify, texts, method, na
     assert message in result.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edit",
     [
@@ -169,6 +171,7 @@ def test_of_another_release_only_the_model_is_compared(verify, texts):
     assert verify(redigested(text.replace("10 * ca.sin(x1)", "11 * ca.sin(x1)"))).code == 1
 
 
+@pytest.mark.slow
 def test_the_module_is_never_run(verify, texts, tmp_path):
     trace = tmp_path / "trace"
     assert verify(texts["energy"] + f"open({str(trace)!r}, 'w')\n").code == 1

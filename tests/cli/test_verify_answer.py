@@ -86,6 +86,7 @@ def test_a_tampered_answer_is_rejected_with_its_cause(verify, tank, change, caus
     assert result.out.startswith("not verified: ") and cause in result.out
 
 
+@pytest.mark.slow
 def test_a_claim_beyond_the_proof_is_rejected(run, verify, examples, tmp_path):
     assert run("compile", examples / "smib.dae", "-o", tmp_path / "solver.py").code == 0
     answer = run("solve", examples / "smib.dae", "--json").json

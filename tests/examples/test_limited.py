@@ -58,6 +58,7 @@ def suspension(v):
     assert 1.8e5 * (states[2] - road(times)).max() <= 3335 and np.abs(states[:, -1]).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("referee", "least"), [(buck_converter, 0.5406), (wind_turbine, 2.2711), (suspension, 2.1787)])
 def test_an_answer_is_within_one_percent_and_holds(referee, least):
     solution = solved(example(referee.__name__))

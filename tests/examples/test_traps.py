@@ -24,6 +24,7 @@ def test_a_trap_is_proved_up_to_its_limit(name):
     assert solution.message.startswith("proved to")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spring", "inrush", "slip", "ramp", "jump", "gust"])
 def test_an_integrated_path_finds_the_limit_too_and_says_that_it_is_no_proof(name):
     solution = solved(trap(name), path="integrated")

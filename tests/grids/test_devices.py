@@ -110,6 +110,7 @@ def test_salient_poles_rest_where_the_phasor_diagram_puts_them(fitted, model):
     assert (data["delta0"]["2"], data["E0"]["2"]) == pytest.approx((angle, along + 0.9 * across + added), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_time_constants_of_zero_are_the_limit_of_short_ones(fitted):
     runs = [
         simulated(fitted(ROUND, f"SEXS 1 {time} 20 {time} -9 30", f"TGOV1 0.05 {time} 3 0 0 {time} 0"))
@@ -130,6 +131,7 @@ def test_a_control_past_its_limit_at_the_dispatch_is_named_and_starts_at_rest(fi
     assert simulated(result)["Pm[2]"][0] == pytest.approx(1.63)
 
 
+@pytest.mark.slow
 def test_a_model_that_the_library_lacks_is_named_by_import_result_and_report(fitted, tmp_path):
     result, report = fitted(ROUND, "PSS2A 1 2 3"), tmp_path / "report.html"
     solution = dae2sco.compile(result.model, method="none").solve()
@@ -206,6 +208,7 @@ def test_the_faults_that_are_skipped_are_named_by_the_result(fitted):
     assert "1-4, 2-7, 3-9" in caveat
 
 
+@pytest.mark.slow
 def test_nominal_loads_shed_nothing_when_a_unit_is_lost(imported):
     runs = [
         simulated(

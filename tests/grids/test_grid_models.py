@@ -104,6 +104,7 @@ def test_a_damped_grid_is_certified_at_the_reference_cost(imported):
     assert 99 < widest_swing(CASE, solution, 0.35, 20, damping=1) <= 100
 
 
+@pytest.mark.slow
 def test_an_undamped_grid_is_simulated_at_no_more_than_the_published_cost(imported):
     result = imported(HEAVY, STUDY, "--clearing 0.31 --frequency 50", dynamics=MACHINES)
     assert "has no certificate" in result.out

@@ -183,6 +183,7 @@ def test_modules_in_threads_give_the_serial_answers(tmp_path):
     assert {solution["status"] for solution in apart} == {"certified"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["none", "energy", "discretize"])
 def test_an_options_file_of_ipopt_is_not_read(method, tmp_path, monkeypatch, capfd):
     expected = answer(compiled(example("pendulum"), method=method).solve())
@@ -207,6 +208,7 @@ def test_the_module_of_each_method_works_outside_sys_modules(method, tmp_path):
     assert solution.objective == pytest.approx(3 if method == "none" else 1, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "executor",
     [lambda: ThreadPoolExecutor(2), lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))],

@@ -46,6 +46,7 @@ def solution(three_bus):
     return three_bus.solve()
 
 
+@pytest.mark.slow
 def test_runs_on_numpy_and_casadi_alone_and_prints_nothing(three_bus, solution, tmp_path):
     three_bus.write(tmp_path / "solver.py")
     result = subprocess.run(

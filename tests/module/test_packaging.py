@@ -42,6 +42,7 @@ def test_both_archives_hold_the_resources_and_the_licence(dist):
     assert any(name.endswith("/LICENSE") for name in in_wheel)
 
 
+@pytest.mark.slow
 def test_the_installed_command_solves_the_bundled_example(dist, tmp_path):
     site = tmp_path / "site"
     python("-m", "pip", "install", "--no-deps", "--no-index", "--target", site, next(dist.glob("*.whl")))

@@ -47,6 +47,7 @@ def times(factor):
     return lambda value: (factor * np.array(value)).tolist()
 
 
+@pytest.mark.slow
 def test_accepts_what_the_search_found():
     assert any("SOS-convex" in line for line in checked(SWING))
     assert any("one branch" in line for line in checked(FOLD))

@@ -8,7 +8,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.cuts import Cut
 from dae2sco.runtime.simulation.trial import Horizon
 
-_NEAR = 0.2  # as a share of each param
+_ALIKE_PARAMS = 0.2  # as a share of each param
 
 
 @dataclass(frozen=True)
@@ -30,4 +30,4 @@ class Lessons:
 
     def bear_on(self, params: Array) -> bool:
         """Farther off, the old scale would set the wrong tolerances."""
-        return bool(np.allclose(params, self.params, _NEAR, 0))
+        return bool(np.allclose(params, self.params, _ALIKE_PARAMS, 0))

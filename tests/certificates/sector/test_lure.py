@@ -128,6 +128,7 @@ def test_a_module_answers_at_both_ends_of_a_range_that_moves_the_optimum(compile
         assert not pll_locks(solution.objective * (1 + shortfall), volts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", ["auto", 20])
 def test_a_long_horizon_centres_a_roomy_envelope_on_the_true_optimum(compiled, horizon):
     solver = compiled(PENDULUM, horizon)
@@ -162,6 +163,7 @@ def test_a_region_gives_the_polytope(compiled):
         compiled(PENDULUM + "certificate {\n region: -4 <= x1 <= 4\n}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("facets", "status"), [("inner", "certified"), ("hull", "relaxed")])
 def test_only_the_hull_is_relaxed(compiled, facets, status):
     solution = compiled(PENDULUM, facets=facets).solve()

@@ -27,6 +27,7 @@ def densely(function, box):
     return quotients.min(), quotients.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 @settings(derandomize=True, max_examples=2, deadline=None, database=None)
 @given(st.lists(st.integers(0, 100), min_size=4, max_size=4, unique=True), st.integers(-20, 20))
@@ -61,6 +62,7 @@ def test_no_sector_is_proved_across_a_singularity(function):
     assert not proved(function, np.array([[-1, 0.5, -1], [2, 0.6, 1.5]]), (-1e9, 1e9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [1, 2, 3, 4])
 def test_a_corner_counts_though_its_impulses_may_cancel_in_a_derivative(decay):
     """From a rest at 0, the quotient of max(y, 0) exp(-y / decay) comes as near to 1 as one likes."""

@@ -105,6 +105,7 @@ def test_comes_close_to_a_known_limit_and_stays_below(body, jump, limit):
     assert 0.95 * limit < best(kicked(body, f"jump: x = x + {jump}", 3)).objective < limit
 
 
+@pytest.mark.slow
 def test_a_permanent_change():
     body = "state x in [-1, 1]\nstate w\ninput p = 0\nder(x) = w\nder(w) = p - sin(x) - 0.5 * w"
     load = best(kicked(body, "after: p = kick", 3), degree=2).objective
@@ -112,6 +113,7 @@ def test_a_permanent_change():
     assert returns(lambda t, x: [x[1], load - np.sin(x[0]) - 0.5 * x[1]], [0, 0], [np.arcsin(load), 0])
 
 
+@pytest.mark.slow
 def test_a_shift_symmetry():
     body = "state a\nstate b\nstate w\nder(a) = w\nder(w) = -sin(a - b) - w\nder(b) = 0.5 * sin(a - b)"
     kick = best(kicked(body, "jump: w = w + kick")).objective
@@ -119,6 +121,7 @@ def test_a_shift_symmetry():
     assert returns(lambda t, x: [x[1] - 0.5 * np.sin(x[0]), -np.sin(x[0]) - x[1]], [0, kick])
 
 
+@pytest.mark.slow
 def test_one_proof_serves_the_ranges_of_its_params():
     body = "param c = 1 in [0.5, 2]\nparam m = 1 in [0.8, 1.2]\nstate x in [-1, 1]\nstate w\nder(x) = w\n"
     text = kicked(body + "m * der(w) = -sin(x) - c * w", "jump: w = w + kick")
@@ -166,6 +169,7 @@ def test_a_limit_through_an_algebraic_variable(body, true):
     assert 0.95 * true < best(kicked(f"state x in [-0.1, 0.1]\nalgebraic z\n{body}")).objective <= true
 
 
+@pytest.mark.slow
 def test_each_row_of_an_indexed_limit_is_kept():
     body = "set S = 1..2\nconst c[S] = [4, 0.25]\nstate x\nder(x) = -x\nalways top: -9 <= x^3 + x^2 <= c[i] for i in S"
     true = brentq(lambda x: x**3 + x**2 - 0.25, 0, 1)

@@ -127,6 +127,7 @@ def test_a_guess_at_which_a_limiter_is_held_does_not_hide_the_optimum():
     )
 
 
+@pytest.mark.slow
 def test_an_integrated_path_does_not_step_over_a_narrow_forbidden_band():
     """x rises to 0.95 k, and the band begins at 0.61226."""
     text = """

@@ -13,6 +13,7 @@ from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import Horizon, SampleIndex, attempt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "horizons"),
     [

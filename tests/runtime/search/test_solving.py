@@ -132,6 +132,7 @@ def test_a_trough_between_samples_is_never_overestimated(phase):
     assert -1.002 < troughs(samples)[0][0] <= -1
 
 
+@pytest.mark.slow
 def test_an_elimination_that_grows_without_end_is_refused_at_once():
     text = """
     set N = 1..14
