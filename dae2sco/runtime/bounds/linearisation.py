@@ -48,7 +48,7 @@ class Slopes:
 
     def __init__(self, plant: Plant, expressions: SX) -> None:
         self.plant, self.expressions = plant, expressions
-        self.jacobian = ca.jacobian(expressions, plant.state)
+        self.jacobian = plant.jacobian if expressions is plant.rates else ca.jacobian(expressions, plant.state)
         self.rows, self.columns = triplets(self.jacobian)
         self.count = expressions.numel()
         nonzeros, self._unit = _nonzeros(self.jacobian), ca.SX.sym("unit")

@@ -18,8 +18,8 @@ class Newton:
     root. Otherwise the starting residual is driven to zero in parts. That path ends where the branch does.
     """
 
-    def __init__(self, residual: SX, unknown: SX, others: Sequence[SX]) -> None:
-        jacobian = ca.jacobian(residual, unknown)
+    def __init__(self, residual: SX, unknown: SX, others: Sequence[SX], jacobian: SX = None) -> None:
+        jacobian = ca.jacobian(residual, unknown) if jacobian is None else jacobian
         self._linear = not ca.depends_on(jacobian, unknown)  # so that there is one branch only
         self._pattern = jacobian.sparsity()
         self._rows, self._columns = triplets(jacobian)

@@ -190,6 +190,11 @@ class Plant:
         return ca.densify(ca.mtimes(ca.sparsify(ca.DM(self.shifts)), amounts))
 
     @cached_property
+    def jacobian(self) -> SX:
+        """Of the `rates` in the state."""
+        return ca.jacobian(self.rates, self.state)
+
+    @cached_property
     def falls(self) -> SX:
         """By how much the `time` has lowered each of the `timed_rows`."""
         lowered = take(self.margins - self.timed_margins, self.timed_rows) if self.timed_rows else ca.SX(0, 1)

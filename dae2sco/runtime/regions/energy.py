@@ -1,6 +1,7 @@
 """The region of an energy function: kinetic energy plus one term for each channel s, inside facets on the channels.
 
-Between its facets each term is positive, so on a facet V is at least that channel's own term.
+Between its facets each term is positive, so on a facet V is at least that channel's own term, and that of
+some channel on any path beside it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -13,6 +14,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.chebyshev import UP
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, rows_of, stacked, take, total
+from dae2sco.runtime.regions.bypasses import bypasses
 from dae2sco.runtime.regions.channels import ChannelGraph
 from dae2sco.runtime.regions.numbers import Numbers, confirmed_radii
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
@@ -98,7 +100,9 @@ class EnergyRegion(Region, kind="energy"):
         self._require_signs()
         self.guarded: list[int] = []  # the channels on whose facets `kept` relies
         limits = self._limits()
+        self._faceted, self._distances = list[int](), ca.SX(0, 1)  # each facet's channel, and how far off it is
         self.reach = {outward: self._add_side(outward, limits[outward]) for outward in (-1, 1)}
+        self._add_bypasses()
         if not self.levels.numel():
             self.levels = ca.SX(NO_FACET)
 
@@ -189,6 +193,7 @@ class EnergyRegion(Region, kind="energy"):
     def _add_facets(self, family: ChannelFamily, channels: list[int], facet: SX, edge: SX, outward: int) -> None:
         rest, step, strength = (take(column, channels) for column in (self.rest, self.step, self.strength))
         dead = strength == 0
+        self._faceted, self._distances = self._faceted + channels, stacked([self._distances, outward * (facet - rest)])
         self.facets = stacked([self.facets, ca.if_else(dead, 1, outward * (facet - rest - step))])
         level = strength * family.energy(rest, facet - rest)
         if family.data["shape"] == "general":
@@ -197,6 +202,29 @@ class EnergyRegion(Region, kind="energy"):
         end = "upper" if outward > 0 else "lower"
         labels = (f"{self._label(k)} rests within the {end} end of its stable range" for k in channels)
         self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
+
+    def _add_bypasses(self) -> None:
+        """Raises the level on the facets of weak channels by the least that some channel beside them then adds."""
+        plain = {k: family for family in self.families if family.data["shape"] != "general" for k in family.rows}
+        scales = {
+            k: float(scale) for k, scale in enumerate(self.scale.nonzeros()) if k in plain and scale.is_constant()
+        }
+        found = bypasses(self.graph, scales, ca.evalf(self._column("strength", self.count, typical=True)).nonzeros())
+        rows = [row for row, channel in enumerate(self._faceted) if channel in found]
+        if not rows:
+            return
+        owners, others, shares = zip(*((row, *pair) for row in rows for pair in found[self._faceted[row]]), strict=True)
+        moves, terms = ca.DM(shares) * take(self._distances, owners), ca.SX(len(others), 1)
+        for family in self.families:
+            if own := [k for k, other in enumerate(others) if other in family.rows]:
+                channels = [others[k] for k in own]
+                steps = (side * ca.fmin(take(moves, own), take(self.reach[side], channels)) for side in (-1, 1))
+                energies = (family.energy(take(self.rest, channels), step) for step in steps)
+                terms[own, 0] = take(self.strength, channels) * ca.fmin(*energies)
+        ends = np.cumsum([0, *(len(found[self._faceted[row]]) for row in rows)]).tolist()
+        added = stacked([ca.mmin(path) for path in ca.vertsplit(terms, ends)])
+        dead = take(self.strength, [self._faceted[row] for row in rows]) == 0
+        self.levels[rows, 0] += ca.if_else(dead, 0, added)
 
     def objection(self, numbers: Numbers) -> str:
         strength, mass, damping = map(numbers.signs, (self.strength, self.mass, self.damping))

@@ -13,6 +13,7 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
 _DEAR_SIZE, _WATCHED = 100, 5
+_AMPLE = 0.05  # of a margin at rest
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Screening:
     settling: bool = False  # it failed, but may only have needed more time
     probed: int = 0
     lost: bool = False  # it kept its margins, but did not recover
+    easy: bool = False  # it passed with much margin and time to spare
 
 
 def _restored(fields: dict[str, Any]) -> Screening:
@@ -104,4 +106,7 @@ class Screener:
             bool(trial.problem and (trial.lows >= 0).all()),
         )
         elapsed = 0.0 if trial.problem else trial.elapsed
-        return Screening(request.event, trial.problem, cuts, unplaced, lows, work, elapsed, settling, sum(probes), lost)
+        easy = not trial.problem and elapsed <= 0.4 * horizon.length
+        easy = easy and bool(not len(trial.lows) or (trial.lows > _AMPLE * target.margins).all())
+        figures = work, elapsed, settling, sum(probes), lost, easy
+        return Screening(request.event, trial.problem, cuts, unplaced, lows, *figures)

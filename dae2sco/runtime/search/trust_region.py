@@ -12,6 +12,8 @@ within a radius of the best safe point:
 
 So within a few rounds either the cost falls by the tolerance or the radius halves, however poor the cuts are. The
 search ends where cuts made at the best point leave nothing to gain, or where a step of next to no gain has failed.
+
+Of many disturbances, those that have passed easily are left to the final check, unless that encloses their paths.
 """
 
 import contextlib
@@ -43,6 +45,7 @@ _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
 _DEAR = 500, 3000  # segments that have been integrated for cuts
+_MANY = 10  # disturbances
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
 
 
@@ -75,7 +78,7 @@ class Search:
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._failed: list[Array] = []  # in this run
         self._final = Submissions(instance, plain, self._suspects.keys())
-        self._tries = 0
+        self._tries, self._easy = 0, set[str]()
         self._lost = False  # whether the latest failure was one to recover
         self._strict = False  # whether every point goes to the final check
 
@@ -324,7 +327,10 @@ class Search:
         instance.report(f"trying a point at {instance.objective(cost):.8g}{best}")
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
-            reports += self._screened([name for name in self._names if name not in self._suspects], point)
+            skipped = self._suspects.keys() | self._easy
+            reports += self._screened([name for name in self._names if name not in skipped], point)
+        if len(self._names) > _MANY and not (instance.check.encloses or instance.monitor.limited or instance.ranged):
+            self._easy |= {report.event for report in reports if report.easy}
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
             scans, failed = self._further(point)
@@ -358,6 +364,10 @@ class Search:
         """
         while (best := self.best) and not self._final.submit(best):
             self._incumbents.pop()
+            if self._fails_untried(best):
+                self._incumbents, self._easy, self._radius = [], set(), np.inf
+                self.run(best.horizon, [best.point])
+                continue
             if self._caution == 1 and (back := self._final.stepped_back(best, self._least_gain(best.cost))):
                 return back
             if self._caution > 1:
@@ -370,6 +380,13 @@ class Search:
         if not self._final.confirmed:
             raise self._failure()
         return held_back(self._final.confirmed, self._final.rejections[-1]) if self._strict else self._final.confirmed
+
+    def _fails_untried(self, best: Incumbent) -> bool:
+        """Whether the final check has rejected a point for a disturbance that was taken for easy, and is not."""
+        found = self._final.evidence(best.point, best.horizon)
+        if not (isinstance(found, Rejection) and found.event in self._easy):
+            return False
+        return bool(self.instance.trial(self.instance.events[found.event], best.point, best.horizon).problem)
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)

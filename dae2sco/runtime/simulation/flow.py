@@ -6,6 +6,7 @@ either sign: for a large K that is the DAE's own BDF step, with the same sparse 
 That holds while the condition number of the algebraic equations is below about 10⁸.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Plant
+from dae2sco.runtime.simulation.adams import Adams, StepControl
 from dae2sco.runtime.simulation.modes import Modes
 from dae2sco.runtime.simulation.notches import Notches
 from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
@@ -27,6 +29,10 @@ SAMPLES = 128  # intervals in a segment
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
 _STIFFNESS = 1e18  # K, for equations whose largest slope is 1
 
+_LARGE = 500  # variables, from which on Adams's method is the quicker
+_NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
+_COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
+_STRIDE = 6  # the samples that one step of a trial may pass, by that method
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
 Settled = tuple[Array, Array]  # a state whose algebraic variables meet their equations, and its inputs
@@ -84,9 +90,18 @@ class Flow:
         self._integrators: dict[float, Kernel] = {}
 
     @cached_property
+    def jacobian(self) -> SX:
+        return ca.jacobian(self.rates, self.plant.state) if self._timed else self.plant.jacobian
+
+    @cached_property
+    def _adams(self) -> Adams:
+        return Adams(self.rates, self.jacobian, self.arguments, self.plant.states)
+
+    @cached_property
     def _newton(self) -> Newton:
         plant, states = self.plant, self.plant.states
-        return Newton(self.rates[states:, 0], plant.state[states:, 0], [plant.state[:states, 0], *self.arguments[1:]])
+        others = [plant.state[:states, 0], *self.arguments[1:]]
+        return Newton(self.rates[states:, 0], plant.state[states:, 0], others, self.jacobian[states:, states:])
 
     @cached_property
     def _margins(self) -> Kernel:
@@ -98,7 +113,7 @@ class Flow:
 
     @cached_property
     def _modes(self) -> Modes:
-        return Modes(self.rates, self.arguments, self.plant.states)
+        return Modes(self.jacobian, self.arguments, self.plant.states)
 
     @cached_property
     def _inputs(self) -> Kernel:
@@ -139,8 +154,7 @@ class Flow:
             grid = np.linspace(0, 1, SAMPLES + 1)[1:]
             options: dict[str, Any] = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": 400}
             options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-            # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
-            options["max_step_size"] = (1 if tolerance >= 1e-7 else 0.7) / SAMPLES
+            options["max_step_size"] = _longest_step(tolerance)
             if self.plant.states < self.plant.size:
                 # At a quarter of the tolerance, errors are about those of IDAS. Steps near 1 / K would leave g = 0.
                 options |= dict.fromkeys(("abstol", "reltol", "step0"), tolerance / 4)
@@ -170,6 +184,31 @@ class Flow:
             "ode": stacked([span * rates[:states, 0] / scale[:states, 0], algebraic]),
         }
 
+    def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
+        """The samples that follow a consistent state."""
+        states, tolerance, held = self.plant.states, setting.tolerance, (inputs, setting.point, setting.params)
+        # Relative errors should not count from where the states were before they shifted together.
+        centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
+        scale = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance)
+        if len(state) >= _LARGE and span < _NOT_STIFF * self._modes.first_span(state, start, *held):
+            longest = span * _longest_step(tolerance) * (_STRIDE if tolerance >= _COARSE and not self._timed else 1)
+            times, control = (
+                np.linspace(start, start + span, SAMPLES + 1),
+                StepControl(centre, scale, tolerance, longest),
+            )
+            with contextlib.suppress(ArithmeticError):
+                if (later := self._adams.samples(state, times, held, control)) is not None:
+                    return later
+        given = np.concatenate([[start, span], centre, scale, *held])
+        if states < len(state):
+            sizes = self._newton.sizes(state[states:], scale[states:], state[:states], np.array([start]), *held)
+            given = np.append(given, _STIFFNESS / sizes)
+        try:
+            later = self._integrator(tolerance)((state - centre) / scale, 0.0, given)[0]
+        except ArithmeticError as error:
+            raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
+        return centre + scale * later.reshape(SAMPLES, len(state))
+
     def segment(
         self, state: Array, start: float, span: float, inputs: Array, setting: Setting, seed: Array | None = None
     ) -> Segment:
@@ -180,18 +219,7 @@ class Flow:
             state = self.consistent(state + np.pad(kick, (0, len(state) - states)), start, inputs, setting)
         samples = state[None, :]
         if span > 0 and states:
-            # Relative errors should not count from where the states were before they shifted together.
-            centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
-            scale = np.maximum(setting.scale, 1e-14 * np.abs(centre) / setting.tolerance)
-            held = np.concatenate([[start, span], centre, scale, inputs, setting.point, setting.params])
-            if states < len(state):
-                others = (state[:states], np.array([start]), inputs, setting.point, setting.params)
-                held = np.append(held, _STIFFNESS / self._newton.sizes(state[states:], scale[states:], *others))
-            try:
-                later = self._integrator(setting.tolerance)((state - centre) / scale, 0.0, held)[0]
-            except ArithmeticError as error:
-                raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
-            samples = np.vstack([samples, centre + scale * later.reshape(SAMPLES, len(state))])
+            samples = np.vstack([samples, self._later(state, start, span, inputs, setting)])
         margins = np.empty((len(samples), 0))
         if self.margins.numel():
             timed = np.column_stack([samples, np.linspace(start, start + span, len(samples))])
@@ -248,6 +276,11 @@ class Flow:
                 state = self.consistent(segment.states[-1], start + done, inputs, setting)
             span = min(_GRADING * span, onward)
         raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
+
+
+def _longest_step(tolerance: float) -> float:
+    """As a share of a segment. None is longer than a sample, and a finer run takes others even where all is smooth."""
+    return (1 if tolerance >= _COARSE else 0.7) / SAMPLES
 
 
 def _roughness(segment: Segment, setting: Setting) -> float:

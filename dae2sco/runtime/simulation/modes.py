@@ -15,12 +15,10 @@ _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that count
 class Modes:
     """`arguments` begin with all states and algebraic variables."""
 
-    def __init__(self, rates: SX, arguments: Sequence[SX], states: int) -> None:
+    def __init__(self, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         self._states, self._size = states, arguments[0].numel()
         if self._size > _MOST_FOR_MODES:
-            jacobian = ca.jacobian(rates[:states, 0], arguments[0][:states, 0])
-        else:
-            jacobian = ca.jacobian(rates, arguments[0])
+            jacobian = jacobian[:states, :states]
         self._pattern, self._slopes = triplets(jacobian), Kernel(ca.Function("modes", list(arguments), [jacobian]))
 
     def _matrix(self, arguments: Sequence[Array | float]) -> Array:
