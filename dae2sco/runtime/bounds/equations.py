@@ -111,10 +111,10 @@ def solved(matrices: Array, right: Array) -> Array:
 
 
 def _added(first: Array, second: Array) -> Array:
-    """Where one may have fewer sheets or coefficients."""
+    """Where one may end sooner along any axis."""
     total = np.zeros(np.maximum(first.shape, second.shape))
     for part in (first, second):
-        total[:, : part.shape[1], : part.shape[2]] += part
+        total[tuple(map(slice, part.shape))] += part
     return total
 
 
@@ -128,7 +128,10 @@ class Equations:
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
         self._outputs = stacked([rows, plant.timed_margins]) if plant else rows
         self.jacobian = ca.jacobian(rows, variables)
-        self._pattern = triplets(self.jacobian)
+        self._pattern = first, second = triplets(self.jacobian)
+        # The states that the algebraic equations read, and those whose rates read an algebraic variable.
+        self._read = np.unique(second[(first >= self.states) & (second < self.states)])
+        self._driven = np.unique(first[(first < self.states) & (second >= self.states)])
 
     @cached_property
     def _values(self) -> Tape:
@@ -171,31 +174,34 @@ class Equations:
         np.add.at(strays, rows, slopes.remainder * steps.box[columns])
         pushes, box = (self.defects(steps)[:size].magnitude + strays).T * UP, steps.box.T
 
-        def block(top: bool, left: bool) -> Array:
-            """Of the Jacobian, as [step, sheet, coefficient, row, column], less what is zero at the ends."""
-            inside = ((rows < states) == top) & ((columns < states) == left)
+        def block(across: Any, down: Any) -> Array:
+            """These rows and columns, as [step, sheet, coefficient, row, column], less what is zero at the ends."""
+            inside = np.isin(rows, across) & np.isin(columns, down)
             entries = sheets(slopes.polynomial[inside])
             used = np.asarray(entries.any(axis=(0, 1)))
             count, terms = len(used) if used[1:].any() else 1, 1 + np.flatnonzero(used.any(axis=0)).max(initial=0)
-            dense = np.zeros((len(steps), count, terms, *(states if first else size - states for first in (top, left))))
-            places = rows[inside] - states * (not top), columns[inside] - states * (not left)
+            dense = np.zeros((len(steps), count, terms, len(across), len(down)))
+            places = np.searchsorted(across, rows[inside]), np.searchsorted(down, columns[inside])
             dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
             return dense
 
         margins = values[size:]
         least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
         least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
-        matrix, forcing = block(True, True), pushes[:, :states]
+        (moving, algebraic), read, driven = np.split(np.arange(size), [states]), self._read, self._driven
+        matrix, forcing = block(moving, moving), pushes[:, :states]
         inner = departure = box[:, states:]
-        unique, gain = defined & sloped, np.zeros((len(steps), 0, 1 + states))
+        unique, gain = defined & sloped, np.zeros((len(steps), size - states, 1 + states))
         if size > states:
-            slaved, departure, inner, gain, proved = _eliminated(block(False, True), block(False, False), pushes, box)
-            coupling = block(True, False)
-            whole, error = sheet_matrix_product(coupling, slaved)
-            whole = _added(whole, matrix)
-            error += _sizes(whole[:, :, TERMS:]) + 1e-15 * _sizes(whole)
-            matrix, unique = whole[:, :, :TERMS], unique & proved
-            forcing = (forcing + _times(error, box[:, :states]) + _times(_sizes(coupling), departure)) * UP
+            blocks = block(algebraic, read), block(algebraic, algebraic), block(driven, algebraic)
+            through, pushed, departure, inner, gain[..., np.append(0, 1 + read)], proved = _eliminated(
+                *blocks, pushes[:, states:], box[:, read], box[:, states:]
+            )
+            matrix = _added(matrix, np.zeros((1, *through.shape[1:3], 0, 0)))
+            matrix[:, : through.shape[1], : through.shape[2], driven[:, None], read] += through
+            forcing[:, driven] += pushed
+            forcing = (forcing + 1e-15 * _times(_sizes(matrix), box[:, :states])) * UP
+            unique = unique & proved
         slip = forcing[:, self._anchors] + _times(_sizes(matrix[:, :, :, self._anchors]), box[:, :states])
         if self._anchors:
             rounding = (
@@ -205,7 +211,8 @@ class Equations:
                 * (_times(_sizes(matrix), box[:, :states]) + slip @ np.abs(self._shifts.T))
             )
             forcing = (forcing + forcing[:, self._anchors] @ np.abs(self._shifts.T) + rounding) * UP
-            matrix = matrix - self._shifts @ matrix[:, :, :, self._anchors]
+            shifted = np.flatnonzero(self._shifts.any(axis=1))
+            matrix[:, :, :, shifted] -= self._shifts[shifted] @ matrix[:, :, :, self._anchors]
             forcing[:, self._anchors] = 0
         bounds = matrix, forcing, inner, least, defined, sloped, unique, 2 * UP * slip
         return ErrorDynamics(*bounds, strays[:states].T, departure, gain[..., 1:], gain[..., 0])
@@ -222,8 +229,12 @@ def _interpolated_gain(left: Array, right: Array) -> Array:
     return -mixed(back, sheetwise(home, solved(right, left)))
 
 
-def _eliminated(left: Array, right: Array, pushes: Array, box: Array) -> tuple[Array, Array, Array, Array, Any]:
-    """From G_x and G_z: K, bounds of ζ and η, a box's room and gain, and whether Krawczyk's test is passed."""
+def _eliminated(
+    left: Array, right: Array, coupling: Array, pushes: Array, radii: Array, outer: Array
+) -> tuple[Array, Array, Array, Array, Array, Any]:
+    """From G_x, G_z, F_z and the boxes: F_z K and what it adds to the forcing, bounds of ζ and η, a box's room and
+    gain, and whether Krawczyk's test is passed.
+    """
     states, unit = left.shape[4], np.eye(right.shape[4])
     inverse = solved(right[:, 0, 0], unit)
     slaved = (
@@ -234,8 +245,8 @@ def _eliminated(left: Array, right: Array, pushes: Array, box: Array) -> tuple[A
     contraction += _sizes(product)
     product, residual = sheet_matrix_product(right, slaved)
     residual += _sizes(_added(product, left))
-    radii, outer, reach = box[:, :states], box[:, states:], _sizes(slaved)
-    pushed = _times(np.abs(inverse), pushes[:, states:] + _times(residual, radii))
+    reach = _sizes(slaved)
+    pushed = _times(np.abs(inverse), pushes + _times(residual, radii))
     pushed += 1e-6 * outer * np.clip((pushed / outer).max(axis=1, keepdims=True), 1e-6, 1)  # none far below the others
     linear = _times(reach, radii)
     wanted = np.concatenate(
@@ -246,4 +257,7 @@ def _eliminated(left: Array, right: Array, pushes: Array, box: Array) -> tuple[A
     bounded = (pushed + _times(contraction, departure)) * UP <= departure
     inside = (pushed + linear + _times(contraction, linear + outer)) * UP < outer
     departure = np.where(bounded.all(axis=1, keepdims=True), departure, np.inf)
-    return slaved, departure, (linear + departure) * UP, found[..., 1:], (bounded & inside).all(axis=1)
+    through, error = sheet_matrix_product(coupling, slaved)
+    added = _times(error + _sizes(through[:, :, TERMS:]), radii) + _times(_sizes(coupling), departure)
+    proved = (bounded & inside).all(axis=1)
+    return through[:, :, :TERMS], added, departure, (linear + departure) * UP, found[..., 1:], proved

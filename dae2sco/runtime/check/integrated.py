@@ -56,15 +56,12 @@ def _compared(coarse: Trial, fine: Trial) -> Verdict:
             if (row := arc.flow.notches.broken(samples, held, segment.margins)) is not None:
                 return Verdict(f"it breaks {plant.path_label(row)} between two samples, after t = {segment.start:.6g}")
     states, error = fine.last.states, coarse.last.states - fine.last.states
-    values, inside, _ = target.measure(states)
-    candidates = (
-        np.flatnonzero(inside) if target.basin.region.invariant else np.flatnonzero(inside[-1:]) + len(states) - 1
-    )
-    for sample in candidates:
-        if target.measure(states[sample] + np.outer([2, -2], error[sample]))[1].all():
+    for sample in range(target.entered(states) if target.basin.region.invariant else len(states) - 1, len(states)):
+        values, inside, _ = target.measure(states[sample] + np.outer([0, 2, -2], error[sample]))
+        if inside.all():
             elapsed = float(fine.last.times[sample] - fine.arcs[-1].start)
             claim = target.basin.region.claim(target.basin.numbers(target))
             noticed = np.abs(target.drift) > 1e-7 * target.scale[list(plant.anchors)]
             drift = float(max(target.drift[noticed], key=abs, default=0.0))
-            return Verdict("", float(values[sample]), target.level, elapsed, claim, drift)
+            return Verdict("", float(values[0]), target.level, elapsed, claim, drift)
     return Verdict("it is not inside the certified set by more than the integration error")

@@ -49,10 +49,13 @@ def named_rows(name: str, body: SX, line: int, lower: float = 0.0, upper: float 
 
 
 class Constraints:
-    """Groups of rows as one column. The `live` rows are those that hold any of the variables."""
+    """Groups of rows as one column. The `live` rows are those that hold any of the variables.
 
-    def __init__(self, variables: SX, params: SX, rows: Sequence[Rows]) -> None:
-        self.variables, self.params, self.rows = variables, params, rows
+    If its rows and its variables begin with those of a `base`, it takes their derivatives from there.
+    """
+
+    def __init__(self, variables: SX, params: SX, rows: Sequence[Rows], base: "Constraints | None" = None) -> None:
+        self.variables, self.params, self.rows, self._base = variables, params, rows, base
         self.body = stacked([group.body for group in rows])
         self.lower = stacked([rows_of(group.lower, group.body.numel()) for group in rows])
         self.upper = stacked([rows_of(group.upper, group.body.numel()) for group in rows])
@@ -60,12 +63,34 @@ class Constraints:
         self.values = Kernel.of([variables, params], [self.body, self.lower, self.upper])
 
     @cached_property
+    def _own(self) -> Any:
+        """The live rows that are not the base's."""
+        return self.live[len(self._base.live) if self._base else 0 :]
+
+    @cached_property
+    def _jacobian(self) -> SX:
+        """Of the live rows. The last group may be dense."""
+        count, own = self.variables.numel(), self._own
+        last = int(np.sum(own < self.body.numel() - self.rows[-1].body.numel())) if self.rows else 0
+        parts = (take(self.body, rows.tolist()) for rows in np.split(own, [last]) if len(rows))
+        known = self._base._jacobian if self._base else ca.SX(0, count)
+        known = ca.horzcat(known, ca.SX(known.size1(), count - known.size2()))
+        return ca.vertcat(known, *(ca.jacobian(part, self.variables) for part in parts))
+
+    @cached_property
     def slopes(self) -> tuple[Kernel, Any, Any]:
-        """The Jacobian of the live rows, with the row and column of each nonzero. The last group may be dense."""
-        last = int(np.sum(self.live < self.body.numel() - self.rows[-1].body.numel())) if self.rows else 0
-        parts = (take(self.body, rows.tolist()) for rows in np.split(self.live, [last]) if len(rows))
-        jacobian = ca.vertcat(ca.SX(0, self.variables.numel()), *(ca.jacobian(part, self.variables) for part in parts))
-        return Kernel(ca.Function("slopes", [self.variables, self.params], [jacobian])), *triplets(jacobian)
+        """The Jacobian of the live rows, with the row and column of each nonzero."""
+        return Kernel(ca.Function("slopes", [self.variables, self.params], [self._jacobian])), *triplets(self._jacobian)
+
+    @cached_property
+    def bends(self) -> tuple[SX, SX]:
+        """A price for each live row, and the upper triangle of the Hessian of their sum at those prices."""
+        prices = ca.SX.sym("prices", len(self._own))
+        hessian = ca.triu(ca.hessian(ca.dot(prices, take(self.body, self._own.tolist())), self.variables)[0])
+        if not self._base:
+            return prices, hessian
+        more = self.variables.numel() - self._base.variables.numel()
+        return stacked([self._base.bends[0], prices]), hessian + ca.diagcat(self._base.bends[1], ca.SX(more, more))
 
     def sizes(self, variables: Array, params: Array, scale: Array) -> Array:
         """The most that one typical move of a variable changes each live row."""

@@ -40,9 +40,9 @@ class Tape:
         made: dict[int, tuple[str, int, int]] = {}
         nudges: set[int] = set()
         same: dict[int, int] = {}  # registers that only add the nudge to another
+        kind_of, reads_of, writes_of = function.instruction_id, function.instruction_input, function.instruction_output
         for step in range(function.n_instructions()):
-            operation = _OPERATION_NAMES[function.instruction_id(step)]
-            reads, writes = function.instruction_input(step), function.instruction_output(step)
+            operation, reads, writes = _OPERATION_NAMES[kind_of(step)], reads_of(step), writes_of(step)
             if same and operation not in ("input", "const"):
                 reads = [same.get(read, read) for read in reads]
             if operation == "output":
@@ -54,7 +54,7 @@ class Tape:
                 constants.append(function.instruction_constant(step))
                 if constants[-1] == NUDGE:
                     nudges.add(writes[0])
-            elif operation == "add" and len(others := [read for read in reads if read not in nudges]) == 1:
+            elif nudges and operation == "add" and len(others := [read for read in reads if read not in nudges]) == 1:
                 same[writes[0]] = others[0]
             else:
                 operation, first, second = made[writes[0]] = _fused(operation, reads[0], reads[-1], made)

@@ -93,8 +93,11 @@ class Program:
 
     @cached_property
     def _functions(self) -> tuple[Any, Any]:
-        prices = ca.SX.sym("prices", self._outputs.numel())
-        hessian = ca.triu(ca.hessian(ca.dot(prices, self._outputs), self.variables)[0])
+        weight, (prices, hessian) = ca.SX.sym("weight"), self.constraints.bends
+        prices, hessian = (
+            stacked([weight, prices]),
+            hessian + ca.triu(ca.hessian(weight * self.cost, self.variables)[0]),
+        )
         return (
             ca.Function("values", [self.variables, self.params], [self._outputs]),
             ca.Function("bends", [self.variables, self.params, prices], [hessian]),

@@ -44,7 +44,7 @@ class SteadyState:
     def _capped(self) -> Program:
         plant, cap = self.plant, ca.SX.sym("cap")
         rows = [*self.rows, named_rows("the cost", cap - plant.cost, 0)]
-        return self._pulled(Constraints(plant.point, stacked([plant.params, cap]), rows))
+        return self._pulled(Constraints(plant.point, stacked([plant.params, cap]), rows, plant.feasibility))
 
     def _pulled(self, constraints: Constraints) -> Program:
         """Minimises a weight times the cost, plus a weighted squared distance to a target."""

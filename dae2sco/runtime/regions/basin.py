@@ -1,5 +1,6 @@
 """The set in which a disturbance must end: a region of the certificate, placed at the equilibrium after it."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -72,6 +73,10 @@ class Target:
         """For each row of `states`: the Lyapunov function, whether it is in the set, and whether within the facets."""
         value, crossed = (column[:, 0] for column in self.basin.measure.along(states, *self.held))
         return value, (value < self.level) & (crossed == 0), crossed == 0
+
+    def entered(self, states: Array) -> int:
+        """The first row that is in the set, or their number, for a recovery: that does not leave the set again."""
+        return bisect_left(range(len(states)), True, key=lambda row: bool(self.measure(states[row : row + 1])[1][0]))
 
     def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
         """The gradients of V less `weight` times the level: in the state, in `rest` and in the point."""

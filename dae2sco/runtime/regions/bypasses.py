@@ -24,7 +24,7 @@ def bypasses(
     units = {
         channel: abs(scale * max(graph.rows[channel].values()))
         for channel, scale in scales.items()
-        if scale and len(graph.exact[channel]) == 2 and not sum(graph.exact[channel].values())
+        if scale and len(amounts := list(graph.exact[channel].values())) == 2 and amounts[0] == -amounts[1]
     }
     lengths = {channel: 1 / (unit * math.sqrt(strengths[channel])) for channel, unit in units.items()}
     found, floor = {}, min((size for channel, size in enumerate(strengths) if channel not in units), default=math.inf)

@@ -7,6 +7,7 @@ some channel on any path beside it.
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import cache, cached_property
+from itertools import starmap
 from typing import Any
 
 import casadi as ca
@@ -99,9 +100,10 @@ class EnergyRegion(Region, kind="energy"):
 
         self._require_signs()
         self.guarded: list[int] = []  # the channels on whose facets `kept` relies
+        self._scales = _constants(self.scale)
         limits = self._limits()
         self._faceted, self._distances = list[int](), ca.SX(0, 1)  # each facet's channel, and how far off it is
-        self.reach = {outward: self._add_side(outward, limits[outward]) for outward in (-1, 1)}
+        self.reach = {outward: self._add_side(outward, *limits) for outward in (-1, 1)}
         self._add_bypasses()
         if not self.levels.numel():
             self.levels = ca.SX(NO_FACET)
@@ -129,12 +131,14 @@ class EnergyRegion(Region, kind="energy"):
     def _energies(self, rest: SX, step: SX) -> SX:
         return stacked([family.energy(take(rest, family.rows), take(step, family.rows)) for family in self.families])
 
-    def _label(self, channel: int) -> str:
-        terms = [
-            f"{'-' if amount < 0 else '+'} {'' if abs(amount) == 1 else f'{abs(amount):g}*'}{self.names[position]}"
-            for position, amount in self.graph.rows[channel].items()
-        ]
-        return " ".join(terms).removeprefix("+ ")
+    @cached_property
+    def _labels(self) -> list[str]:
+        def term(position: int, amount: float) -> str:
+            return (
+                f"{'-' if amount < 0 else '+'} {'' if abs(amount) == 1 else f'{abs(amount):g}*'}{self.names[position]}"
+            )
+
+        return [" ".join(starmap(term, row.items())).removeprefix("+ ") for row in self.graph.rows]
 
     def _confine(self, rows: SX, labels: Iterable[str]) -> None:
         self.envelope = stacked([self.envelope, rows])
@@ -147,44 +151,41 @@ class EnergyRegion(Region, kind="energy"):
         self._confine(masses, (f"the inertia of {names[k]} is positive" for k in self.second))
         self._confine(dampings, (f"the damping of {names[k]} is not negative" for k in self.moving))
         strengths = self.strength / self._column("strength", self.count, typical=True)
-        self._confine(strengths, (f"the force on {self._label(k)} pulls back" for k in range(self.count)))
+        self._confine(strengths, (f"the force on {self._labels[k]} pulls back" for k in range(self.count)))
 
-    def _limits(self) -> dict[int, dict[int, SX]]:
-        """For each side, the bounds that rows of `always` put on single channels."""
-        limits: dict[int, dict[int, SX]] = {-1: {}, 1: {}}
-        margins, state = self.frame.margins, self.frame.state
+    def _limits(self) -> tuple[list[tuple[int, int]], SX]:
+        """The bounds that rows of `always` put on single channels, each with its side and its channel."""
+        margins, state, found = self.frame.margins, self.frame.state, list[tuple[int, int, float]]()
         if not margins.numel():
-            return limits
-        slopes = ca.jacobian(margins, state).T
-        starts, positions, entries = slopes.colind(), slopes.row(), slopes.nonzeros()
-        at_zero = ca.substitute(margins, state, ca.SX.zeros(state.numel()))
-        switched = set(self.data["switched"])
+            return [], ca.SX(0, 1)
+        slopes, switched = ca.jacobian(margins, state).T, set(self.data["switched"])
+        starts, positions, entries = slopes.colind(), slopes.row(), _constants(slopes)
         for row in range(margins.numel()):
-            span = range(starts[row], starts[row + 1])
-            if not all(entries[k].is_constant() for k in span):
-                continue
-            for channel, multiple in self.graph.parallel({positions[k]: float(entries[k]) for k in span}):
-                if channel not in switched and self.scale[channel].is_constant():
-                    slope = multiple / float(self.scale[channel])
-                    outward, bound = -1 if slope > 0 else 1, self.offset[channel] - at_zero[row] / slope
-                    limits[outward][channel] = _nearer(limits[outward].get(channel, bound), bound, outward)
-                    self.kept.add(row)
-                    self.guarded.append(channel)
+            vector = {positions[k]: entries[k] for k in range(starts[row], starts[row + 1])}
+            for channel, multiple in () if np.isnan(list(vector.values())).any() else self.graph.parallel(vector):
+                if channel not in switched and not np.isnan(self._scales[channel]):
+                    found.append((row, channel, multiple / self._scales[channel]))
                     break
-        return limits
+        rows, self.guarded = [row for row, _, _ in found], [channel for _, channel, _ in found]
+        self.kept |= set(rows)
+        at_zero = ca.substitute(take(margins, rows), state, ca.SX.zeros(state.numel()))
+        sides = [(-1 if gain > 0 else 1, channel) for _, channel, gain in found]
+        return sides, take(self.offset, self.guarded) - at_zero / ca.DM([gain for _, _, gain in found])
 
-    def _add_side(self, outward: int, limits: Mapping[int, SX]) -> SX:
+    def _add_side(self, outward: int, sides: list[tuple[int, int]], bounds: SX) -> SX:
         """Adds the facets, levels and envelope of one side, and returns each channel's distance to its facet."""
         reaches = []
         for family in self.families:
             rest, side = take(self.rest, family.rows), family.sides[outward]
             facet = family.facet(rest, outward)
             edge = rows_of(side[0] if side else outward * np.inf, len(family.rows))
-            limited = [k for k, channel in enumerate(family.rows) if channel in limits]
-            if limited:
-                bounds = stacked([limits[family.rows[k]] for k in limited])
-                facet[limited, 0] = _nearer(take(facet, limited), bounds, outward) if side else bounds
-                edge[limited, 0] = _nearer(take(edge, limited), bounds, outward) if side else bounds
+            left = [(k - family.rows[0], n) for n, (way, k) in enumerate(sides) if way == outward and k in family.rows]
+            limited, bounded = sorted(dict(left)), bool(side)
+            while taken := dict(left):  # a channel may have several
+                places, nearest = list(taken), take(bounds, list(taken.values()))
+                facet[places, 0] = _nearer(take(facet, places), nearest, outward) if bounded else nearest
+                edge[places, 0] = _nearer(take(edge, places), nearest, outward) if bounded else nearest
+                left, bounded = [(place, n) for place, n in left if taken[place] != n], True
             reaches.append(outward * (facet - rest))
             if own := (list(range(len(family.rows))) if side else limited):
                 self._add_facets(family, [family.rows[k] for k in own], take(facet, own), take(edge, own), outward)
@@ -200,15 +201,13 @@ class EnergyRegion(Region, kind="energy"):
             level = ca.if_else(level < np.inf, level, 0)  # an overflow proves nothing
         self.levels = stacked([self.levels, ca.if_else(dead, NO_FACET, level)])
         end = "upper" if outward > 0 else "lower"
-        labels = (f"{self._label(k)} rests within the {end} end of its stable range" for k in channels)
+        labels = (f"{self._labels[k]} rests within the {end} end of its stable range" for k in channels)
         self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
 
     def _add_bypasses(self) -> None:
         """Raises the level on the facets of weak channels by the least that some channel beside them then adds."""
-        plain = {k: family for family in self.families if family.data["shape"] != "general" for k in family.rows}
-        scales = {
-            k: float(scale) for k, scale in enumerate(self.scale.nonzeros()) if k in plain and scale.is_constant()
-        }
+        plain = (k for family in self.families if family.data["shape"] != "general" for k in family.rows)
+        scales = {k: self._scales[k] for k in plain if np.isfinite(self._scales[k])}
         found = bypasses(self.graph, scales, ca.evalf(self._column("strength", self.count, typical=True)).nonzeros())
         rows = [row for row, channel in enumerate(self._faceted) if channel in found]
         if not rows:
@@ -239,11 +238,11 @@ class EnergyRegion(Region, kind="energy"):
             if value < 0 or (value == 0 and speeds[k] < 0):
                 return f"the damping of {names[k]} is {'negative' if value else 'zero, and it has no inertia'}"
         for k in np.flatnonzero(strength < 0).tolist():
-            return f"the force on {self._label(k)} pushes away"
+            return f"the force on {self._labels[k]} pushes away"
         live = self._live(numbers)
         for k in self.guarded:
             if not live[k]:
-                return f"an `always` constraint bounds {self._label(k)}, whose coupling has strength zero"
+                return f"an `always` constraint bounds {self._labels[k]}, whose coupling has strength zero"
         for position in self.graph.undetermined(live, self.frame.anchors):
             return f"no coupling ties {self.names[position]} to the rest of the system"
         for position in self.graph.undetermined(live, tuple(self.data["coordinates"][k] for k in self.moving)):
@@ -308,6 +307,13 @@ class EnergyRegion(Region, kind="energy"):
             potential = bound({place: amount for place, amount in vector.items() if place not in masses})
             extents.append(np.sqrt(2 * max(level, 0) * kinetic) + potential)
         return np.array(extents, dtype=float) * UP
+
+
+def _constants(matrix: SX) -> list[float]:
+    """Its nonzeros, with NaN for those that are not constant."""
+    if matrix.is_constant():
+        return list(ca.evalf(matrix).nonzeros())
+    return [float(entry) if entry.is_constant() else np.nan for entry in matrix.nonzeros()]
 
 
 def _nearer(first: SX, second: SX, outward: int) -> SX:

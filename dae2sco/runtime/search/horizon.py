@@ -51,7 +51,7 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
         if lessons.cuts and lessons.tries > _FEWEST_TRIES:
             search.resume(lessons, start)
             with contextlib.suppress(UnsolvedError):
-                if search.best and not (search.time_bound and lessons.horizon.patient):
+                if search.best and not (search.time_bound and lessons.horizon.patient) and search.misjudged() is None:
                     return replace(search.finding(), lessons=replace(search.lessons, tries=lessons.tries))
             search = new_search(instance, plain)
         return replace(_searched(search, start if lessons.tries > _FEWEST_TRIES else None), lessons=search.lessons)
@@ -70,6 +70,15 @@ def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
 
 
 def _searched(search: Search, start: Array | None) -> Finding:
+    note = _through_horizons(search, start)
+    while (point := search.misjudged()) is not None:
+        note = _through_horizons(search, point)
+    finding = search.finding()
+    return replace(finding, note=finding.note or note)
+
+
+def _through_horizons(search: Search, start: Array | None) -> str:
+    """Runs the search, and says why it has stopped short, if it has."""
     instance, plain = search.instance, search.plain
     first = [
         *(calm_points(instance) if instance.monitor.limited else ()),
@@ -79,7 +88,7 @@ def _searched(search: Search, start: Array | None) -> Finding:
         first.append(near)
     if instance.settings.horizon != "auto":
         _run(search, Horizon(instance.settings.horizon), first)
-        return search.finding()
+        return ""
     length, may_grow = first_horizon(instance, plain)
     longest = _LONG_TRIALS[instance.plant.size <= _CALM_SIZE]
     for stage in range(_STAGES if may_grow else 1):
@@ -91,10 +100,8 @@ def _searched(search: Search, start: Array | None) -> Finding:
         if not search.time_bound or (not best and stage > 1):
             break
         if search.longest > longest:
-            finding = search.finding()
-            note = f"a horizon longer than {length:.3g} {instance.plant.model.time_unit} might allow a better point"
-            return replace(finding, note=finding.note or note)
+            return f"a horizon longer than {length:.3g} {instance.plant.model.time_unit} might allow a better point"
         length *= _GROWTH
         instance.report(f"lengthening the horizon to {length:.3g} {instance.plant.model.time_unit}")
         first = [] if best else [plain]
-    return search.finding()
+    return ""

@@ -72,6 +72,7 @@ class Master:
             stacked([*variables, miss]),
             stacked([*params, ca.vec(slopes), slacks]),
             [*rows, named_rows("the disturbances", cuts, 0)],
+            plant.feasibility,
         )
         self.program = Program(constraints, cost + price * miss, [price], cornered=instance.steady.corners > 0)
 

@@ -14,17 +14,22 @@ from dae2sco.runtime.work.workers import Job
 
 _DEAR_SIZE, _WATCHED = 100, 5
 _AMPLE = 0.05  # of a margin at rest
+_GLANCE = 1 / 64  # of the horizon
 
 
 @dataclass(frozen=True)
 class Request:
-    """`watched` are the subjects that have cuts. With `renew`, those get new ones even if the disturbance passes."""
+    """`watched` are the subjects that have cuts. With `renew`, those get new ones even if the disturbance passes.
+
+    A `glance` ends after the first swings, if they are easy.
+    """
 
     event: str
     point: Array
     horizon: Horizon
     watched: frozenset[int] = frozenset()
     renew: bool = False
+    glance: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,13 @@ def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
     return Horizon(_WATCHED * broken) if 0 < LONG_SETTLING * broken < horizon.length else None
 
 
+def _is_ample(trial: Trial) -> bool:
+    """Whether it has kept well within its margins, as far as it went."""
+    if trial.broke_down or trial.target.problem:
+        return False
+    return not len(trial.lows) or bool((trial.lows > _AMPLE * trial.target.margins).all())
+
+
 class Screener:
     """Tries a disturbance, and makes cuts from what it does."""
 
@@ -70,7 +82,11 @@ class Screener:
 
     def screen(self, request: Request) -> Screening:
         instance, point, horizon = self._instance, request.point, request.horizon
-        event, trial = instance.events[request.event], instance.trial(instance.events[request.event], point, horizon)
+        event = instance.events[request.event]
+        swings = Horizon(_GLANCE * horizon.length)
+        if request.glance and horizon.patient and _is_ample(instance.attempt(event, point, swings)):
+            return Screening(request.event, "", easy=True)
+        trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping
         brief, cuts, probes = horizon.length == 0, [], list[int]()
 
@@ -106,7 +122,6 @@ class Screener:
             bool(trial.problem and (trial.lows >= 0).all()),
         )
         elapsed = 0.0 if trial.problem else trial.elapsed
-        easy = not trial.problem and elapsed <= 0.4 * horizon.length
-        easy = easy and bool(not len(trial.lows) or (trial.lows > _AMPLE * target.margins).all())
+        easy = not trial.problem and elapsed <= 0.4 * horizon.length and _is_ample(trial)
         figures = work, elapsed, settling, sum(probes), lost, easy
         return Screening(request.event, trial.problem, cuts, unplaced, lows, *figures)

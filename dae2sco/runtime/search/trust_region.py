@@ -79,6 +79,11 @@ class Search:
         self._failed: list[Array] = []  # in this run
         self._final = Submissions(instance, plain, self._suspects.keys())
         self._tries, self._easy = 0, set[str]()
+        thorough = without or instance.check.encloses or instance.monitor.limited or instance.ranged
+        self._lazy = len(self._names) > _MANY and not thorough
+        # Only margins show in the first swings, and to place a set that needs damping costs more than a trial.
+        damped = instance.basins[instance.plant.events[0]].region.needs_damping
+        self._glancing = self._lazy and bool(instance.plant.paths) and not damped
         self._lost = False  # whether the latest failure was one to recover
         self._strict = False  # whether every point goes to the final check
 
@@ -298,8 +303,10 @@ class Search:
     def _spare(self, point: Array, misses: int) -> float:
         return 0.3 * self.tolerance(self.instance.cost(point)) * self._caution * 2.0 ** max(0, misses - 5)
 
-    def _screened(self, names: Sequence[str], point: Array, renew: bool = False) -> list[Screening]:
-        requests = [Request(name, point, self._horizon, self._boundary.watched(name), renew) for name in names]
+    def _screened(
+        self, names: Sequence[str], point: Array, renew: bool = False, glance: bool = False
+    ) -> list[Screening]:
+        requests = [Request(name, point, self._horizon, self._boundary.watched(name), renew, glance) for name in names]
         reports = self.instance.workers.results(self._screener.job, requests)
         self.longest = max([self.longest, *(report.segments for report in reports)])
         self._survived |= {report.event for report in reports if not report.problem}
@@ -327,10 +334,9 @@ class Search:
         instance.report(f"trying a point at {instance.objective(cost):.8g}{best}")
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
-            skipped = self._suspects.keys() | self._easy
-            reports += self._screened([name for name in self._names if name not in skipped], point)
-        if len(self._names) > _MANY and not (instance.check.encloses or instance.monitor.limited or instance.ranged):
-            self._easy |= {report.event for report in reports if report.easy}
+            others = [name for name in self._names if name not in self._suspects and name not in self._easy]
+            reports += self._screened(others, point, glance=self._glancing)
+        self._easy |= {report.event for report in reports if report.easy and self._lazy} - self._suspects.keys()
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
             scans, failed = self._further(point)
@@ -356,6 +362,19 @@ class Search:
             any(self._final.submit(incumbent) for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0)
         return self._final.confirmed and replace(self._final.confirmed, note=note, enveloped=False)
 
+    def misjudged(self) -> Array | None:
+        """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
+        if not (self._easy and (best := self.best)):
+            return None
+        found, instance = self._final.evidence(best.point, best.horizon), self.instance
+        if not (isinstance(found, Rejection) and found.event in self._easy):
+            return None
+        if not (problem := instance.trial(instance.events[found.event], best.point, best.horizon).problem):
+            return None
+        self._incumbents, self._easy, self._radius, self._glancing = [], set(), np.inf, False
+        self._suspects[found.event] = problem
+        return best.point
+
     def finding(self) -> Finding:
         """The best point that passes the final check.
 
@@ -364,10 +383,6 @@ class Search:
         """
         while (best := self.best) and not self._final.submit(best):
             self._incumbents.pop()
-            if self._fails_untried(best):
-                self._incumbents, self._easy, self._radius = [], set(), np.inf
-                self.run(best.horizon, [best.point])
-                continue
             if self._caution == 1 and (back := self._final.stepped_back(best, self._least_gain(best.cost))):
                 return back
             if self._caution > 1:
@@ -375,18 +390,12 @@ class Search:
                     [each for each in self._incumbents[:1] if self._final.submit(each)],
                     True,
                 )
+            self._easy, self._lazy, self._glancing = set(), False, False
             self._caution, self._radius = _CAUTION, np.inf  # most often the point is too near the edge
             self.run(best.horizon)
         if not self._final.confirmed:
             raise self._failure()
         return held_back(self._final.confirmed, self._final.rejections[-1]) if self._strict else self._final.confirmed
-
-    def _fails_untried(self, best: Incumbent) -> bool:
-        """Whether the final check has rejected a point for a disturbance that was taken for easy, and is not."""
-        found = self._final.evidence(best.point, best.horizon)
-        if not (isinstance(found, Rejection) and found.event in self._easy):
-            return False
-        return bool(self.instance.trial(self.instance.events[found.event], best.point, best.horizon).problem)
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)

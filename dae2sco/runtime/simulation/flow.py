@@ -29,7 +29,7 @@ SAMPLES = 128  # intervals in a segment
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
 _STIFFNESS = 1e18  # K, for equations whose largest slope is 1
 
-_LARGE = 500  # variables, from which on Adams's method is the quicker
+_LARGE = 200  # variables, from which on Adams's method is the quicker
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
 _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
@@ -240,7 +240,9 @@ class Flow:
         knots = self._profile.knots(start, length, np.concatenate(held[1:])) if self._profile else np.zeros(0)
         if knots is None:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
-        span = min(span, max(self._modes.first_span(state, start, *held), 1e-12 * (start + length)))
+        resolving = max(self._modes.first_span(state, start, *held), 1e-12 * (start + length))
+        # In a large model segments are dear, and the motion before a switch says little of that after it.
+        span = min(span, resolving) if len(state) < _LARGE else min(8 * span, 0.85 * resolving)
         for _ in range(_MOST_TRIES + len(knots)):
             if done >= length:
                 return

@@ -88,8 +88,12 @@ class Trial:
     def entry(self) -> SampleIndex:
         """The sample from which on the trajectory is in the set. In a long stage that may be well before clearing."""
         for arc, number, segment in reversed(self.segments() if self.target.basin.region.invariant else ()):
-            if len(outside := np.flatnonzero(~self.target.measure(segment.states)[1])):
-                return SampleIndex(arc, number, min(len(segment.states) - 1, int(outside[-1]) + 1))
+            if self.arcs[arc].stage is None:
+                first = self.target.entered(segment.states)
+            else:
+                first = 1 + int(np.flatnonzero(~self.target.measure(segment.states)[1]).max(initial=-1))
+            if first:
+                return SampleIndex(arc, number, min(len(segment.states) - 1, first))
         return self.end
 
     @property
