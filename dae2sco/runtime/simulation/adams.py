@@ -21,7 +21,7 @@ _CONVERGED = 0.2  # what Newton's method may leave undone, in tolerances
 _AGEING = 1.3
 _REFACTORING = 5  # what a new matrix costs, in corrections
 _BETWEEN = 0.01  # the error of an algebraic variable between knots, over that of its prediction
-_EXACT = 10**9  # knots are rounded to this part of a step, so that formulas recur
+_TICKS = 10**9  # knots are rounded to this part of a step, so that formulas recur
 _GAUSS = 0.5 + np.array([-1, 0, 1]) * np.sqrt(0.15), np.array([5, 8, 5]) / 18  # exact on [0, 1] to degree 5
 _FIRST_STEP = 1 / 64  # of the longest
 
@@ -100,7 +100,7 @@ class Adams:
             step = (span - now) / math.ceil((span - now) / step - 1e-6) if span - now < 2 * step else step
             past = slice(max(0, last + 1 - _PAST), last + 1)
             ahead, integrals, weight, share = _formulas(
-                tuple(round((knot - now) / step * _EXACT) for knot in knots[past])
+                tuple(round((knot - now) / step * _TICKS) for knot in knots[past])
             )
             guess, (predicted, known) = ahead @ path[past], path[last, :states] + step * integrals @ rates[past]
             guess[:states], units = predicted, control.tolerance * (control.scale + np.abs(path[last] - control.centre))
@@ -132,11 +132,11 @@ def _rms(vector: Array) -> float:
 
 @lru_cache(maxsize=512)
 def _formulas(past: tuple[int, ...]) -> tuple[Array, Array, float, float]:
-    """For a step from 0 to `_EXACT` after these knots: the weights that extrapolate values; those of past rates in the
+    """For a step from 0 to `_TICKS` after these knots: the weights that extrapolate values; those of past rates in the
     explicit and the implicit formula, and that of the new rate; and the share of the two formulas' difference that is
     the error of an implicit one of lower order.
     """
-    knots = np.array(past) / _EXACT
+    knots = np.array(past) / _TICKS
     gaps, (points, weights) = knots[:, None] - knots + np.eye(len(knots)), _GAUSS
     product, spread = (points - knots[:, None]).prod(axis=0), gaps.prod(axis=1)
     explicit = product / (points - knots[:, None]) @ weights / spread
