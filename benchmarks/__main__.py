@@ -21,6 +21,8 @@ TABLES = {
     "warm": "speed",
     "growth": "scale",
     "disturbances": "scale",
+    "pegase": "large",
+    "illinois": "large",
     "integrators": "integrators",
     "grids": "grids",
 }

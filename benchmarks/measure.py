@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ class Run:
     """`compile` and `solve` leave out Python's start and imports, and `total` has them.
 
     `again` is a second solve, or a simulation; `started` is a solve that starts from the first.
+    `stages` are the messages of that, or else of the first solve, each with the seconds until the next.
     """
 
     status: str
@@ -38,6 +40,10 @@ class Run:
     pieces: int = 0
     values: dict[str, Any] = field(default_factory=dict)
     objectives: list[float | None] = field(default_factory=list)
+    stages: list[tuple[str, float]] = field(default_factory=list)
+
+    def spent(self, stage: str) -> list[float]:
+        return [length for name, length in self.stages if name.startswith(stage)]
 
     @property
     def outcome(self) -> str:
@@ -74,6 +80,7 @@ def _run(
     solve: bool = True,
     again: bool = False,
     workers: int = 1,
+    scheduler: str | None = None,
     sweep: Any = (),
     raised: str = "",
     simulated: Any = (),
@@ -88,19 +95,29 @@ def _run(
 
     # CasADi loads its plugins on first use, which is part of starting up.
     casadi.has_nlpsol("ipopt"), casadi.has_integrator("idas"), casadi.has_integrator("cvodes"), casadi.has_linsol("qr")
-    compiler, began = dae2sco.compile, time.perf_counter()
+    compiler, log, began = dae2sco.compile, list[tuple[str, float]](), time.perf_counter()
+
+    def note(message: str) -> None:
+        if not message[0].isdigit():  # a count within a stage
+            log.append((message, time.perf_counter()))
+
+    def stages() -> list[tuple[str, float]]:
+        note("end")
+        first = max(k for k, (message, _) in enumerate(log) if message.startswith("solving without"))
+        return [(message, end - start) for (message, start), (_, end) in pairwise(log[first:])]
+
     try:
-        compiled = compiler(model, **options)
+        compiled = compiler(model, progress=note, **options)
     except dae2sco.Dae2scoError:
         return {"status": "refused"}
     fields: dict[str, Any] = {"status": "compiled", "compile": time.perf_counter() - began}
     with tempfile.TemporaryDirectory() as folder:
         compiled.write(Path(folder, "solver.py"))
         fields["module_kilobytes"] = Path(folder, "solver.py").stat().st_size / 1e3
-    with executor_for(None, workers) as executor:
+    with executor_for(scheduler, workers) as executor:
         if solve:
             solution = compiled.solve(executor=executor)
-            fields |= solution.seconds | {"status": solution.status, "method": solution.method}
+            fields |= solution.seconds | {"status": solution.status, "method": solution.method, "stages": stages()}
             fields |= {"objective": solution.objective, "stability_cost": solution.stability_cost or 0.0}
             fields |= {"path": solution.path, "values": solution.values}
             fields["pieces"] = sum(item.get("pieces", 0) for item in solution.disturbances.values())
@@ -109,15 +126,21 @@ def _run(
         if raised:
             higher = {raised: {key: 1.01 * value for key, value in solution.params[raised].items()}}
             fields["started"] = compiled.solve(start=solution, **higher).seconds["solve"]
+            fields["stages"] = stages()
             fields["again"] = compiled.solve(**higher).seconds["solve"]
         if simulated:
             began = time.perf_counter()
             compiled.simulate(solution, *simulated)
             fields["again"] = time.perf_counter() - began
         fields["objectives"] = [compiled.solve(**params).objective for params in sweep]
-        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        fields["megabytes"] = sum(_peak(process) for process in family)
+        fields["megabytes"] = _peak(psutil.Process()) + children_megabytes()
     return fields
+
+
+def children_megabytes() -> float:
+    import psutil
+
+    return sum(map(_peak, psutil.Process().children(recursive=True)))
 
 
 def _peak(process: Any) -> float:

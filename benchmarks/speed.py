@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from benchmarks.grids import NINE_BUS, SHARED
 from benchmarks.measure import ENVIRONMENT, ROOT, measure, seconds, table
@@ -54,8 +55,9 @@ def warm(_: int) -> str:
             for path in ("auto", "integrated"):
                 run = measure(model, repeat=3, raised=loads, path=path, **options)
                 later = (f"{seconds(each)} ({each / run.solve:.0%})" for each in (run.again, run.started))
-                rows.append([name, run.path, seconds(run.solve), *later])
-    return table(["Model", "Path", "First solve", "Loads 1% higher", "The same, with `start`"], rows)
+                checking = sum(run.spent("making the final check"))
+                rows.append([name, run.path, seconds(run.solve), *later, f"{checking / run.solve:.0%}"])
+    return table(["Model", "Path", "First solve", "Loads 1% higher", "The same, with `start`", "Its final check"], rows)
 
 
 def _columns(path: Path) -> dict[str, Any]:
@@ -66,11 +68,11 @@ def _columns(path: Path) -> dict[str, Any]:
 def _angle_error(found: Path, reference: Path, column: str) -> float:
     """In degrees, between two files. `column` gives the name that the first has for the angle at a bus."""
     ours, theirs = map(_columns, (found, reference))
-    errors = []
+    errors, (times, firsts) = [], np.unique(ours["t"].round(9), return_index=True)
     for name in (name for name in theirs if name.startswith("angle_deg_")):
         angle = ours[column.format(name.rpartition("_")[2])]
         angle = np.degrees(angle - ours[column.format(30)]) if column.startswith("delta") else angle
-        errors.append(np.abs(np.interp(theirs["t"], ours["t"], angle) - theirs[name]).max())
+        errors.append(np.abs(CubicSpline(times, angle[firsts])(theirs["t"]) - theirs[name]).max())
     return float(max(errors))
 
 

@@ -15,7 +15,7 @@ from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.definite import ROUNDING
 from dae2sco.runtime.bounds.intervals import Interval, around, centred, enclose, joined, node_bounds
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, as_array, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
 
@@ -268,7 +268,7 @@ class Jacobians:
             found = linear.enclose(extent(identity, level)[linear.free], extent(ca.DM(gain), level))
             if found is None:
                 return np.zeros(plant.size), np.full(slopes.count, np.inf)
-            dense = np.asarray(gradient.full())
+            dense = as_array(gradient)
             reduced = np.hstack([dense[:, :states], np.zeros((slopes.count, plant.size - states))])
             loss = extent(ca.DM(reduced + dense[:, states:] @ gain), level) + np.abs(dense[:, states:]) @ found[1]
             sizes = np.abs(reduced) + np.abs(dense[:, states:]) @ np.abs(gain)

@@ -127,6 +127,15 @@ def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
+def as_array(matrix: Any) -> Array:
+    """A CasADi matrix of numbers, which is mostly zeros if it is large."""
+    if matrix.is_dense():
+        return np.asarray(matrix.full(), dtype=float)
+    array = np.zeros(matrix.shape)
+    array[triplets(matrix)] = matrix.nonzeros()
+    return array
+
+
 def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
     """The magnitudes of slopes at a point or just beside it, so that one which happens to vanish gives no size."""
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.decrease import BallShape, Decrease
 from dae2sco.runtime.bounds.linearisation import Linearisation, largest_level
-from dae2sco.runtime.model.kernels import Array, stacked, take
+from dae2sco.runtime.model.kernels import Array, as_array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
 
@@ -68,6 +68,7 @@ class LocalRegion(Region, kind="local"):
         super().__init__(data, frame, facets)
         self._free = [position for position in range(frame.states) if position not in frame.anchors]
         size = len(self._free)
+        self._shaped: tuple[Numbers, BallShape] | None = None  # the latest, whose extents are asked for many times
         self._entries, self.levels = ca.SX.sym("T", size * size), ca.SX.sym("level")
         self._widths = widths = ca.SX.sym("width", frame.state.numel() - frame.states)
         self.fitted = stacked([self._entries, self.levels, widths])
@@ -122,6 +123,8 @@ class LocalRegion(Region, kind="local"):
         return decrease.ratio(level) < 1 and decrease.branch(level, numbers(self._widths)) is not None
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
-        dense = np.asarray(directions.full(), dtype=float)
-        extents = np.sqrt(level) * BallShape(self._transform(numbers)).extents(dense[:, self._free])
+        dense = as_array(directions)
+        if self._shaped is None or self._shaped[0] is not numbers:
+            self._shaped = numbers, BallShape(self._transform(numbers))
+        extents = np.sqrt(level) * self._shaped[1].extents(dense[:, self._free])
         return np.where(dense[:, self.frame.states :].any(axis=1), np.inf, extents)

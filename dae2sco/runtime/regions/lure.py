@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.chebyshev import UP
 from dae2sco.runtime.bounds.definite import inverse_bound, quadratic_forms
-from dae2sco.runtime.model.kernels import SX, Array, stacked, take
+from dae2sco.runtime.model.kernels import SX, Array, as_array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
 
@@ -73,7 +73,7 @@ class QuadraticRegion(Region, kind="lure"):
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
         """On the ellipsoid, |d · e| is at most the root of level · d'P⁻¹d."""
-        dense = np.asarray(directions.full(), dtype=float)
+        dense = as_array(directions)
         rows = dense[:, self.positions]
         bounds = np.sqrt(max(level, 0.0) * quadratic_forms(self.inverse, rows)) * UP
         return np.where(dense[:, self.frame.states :].any(axis=1), np.inf, bounds)

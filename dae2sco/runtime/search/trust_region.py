@@ -152,7 +152,7 @@ class Search:
         if (
             best
             and self.instance.cost(point) < best.cost - self.tolerance(best.cost)
-            and not self._has_failed(point, 1e-9)
+            and not self._has_failed(point, 1e-6)
         ):
             time_bound = self.time_bound
             self._tried(point)

@@ -183,3 +183,29 @@ def test_the_answer_is_no_worse_than_a_guess_that_is_safe():
     disturbance dip { during 0.6: supply = 0.3 }
     disturbance shut { after: valve = 0.6 }"""
     assert 1.115 < solved(text).objective < 1.12265
+
+
+SHARED_LOAD = """
+set K = 1..12
+decision p[K] in [0, 8]
+state x[K]; state v[K]
+input u[K] = 0
+der(x[k]) = v[k] for k in K
+der(v[k]) = u[k] * p[k] - x[k] - 2 * v[k] for k in K
+subject to demand: sum(p[k] for k in K) = 5
+minimize sum(k * p[k] for k in K)
+always low: x[k] <= 1 for k in K
+disturbance hit[k in K] { during 2: u[k] = 1 }
+"""
+
+
+@pytest.mark.parametrize("method", ["auto", "local"])
+def test_a_disturbance_that_was_easy_may_come_to_bind(method):
+    """Each unit takes up what the last must shed. The peak for a unit of p is from the closed form."""
+    time = np.linspace(2, 4, 20001)
+    peak = np.max((time - 1) * np.exp(2 - time) - (1 + time) * np.exp(-time))
+    solution = solved(SHARED_LOAD, path="integrated", method=method)
+    assert solution.status == "certified" and solution.optimal, solution.message
+    wanted = [1 / peak] * 3 + [5 - 3 / peak] + [0] * 8
+    assert list(solution.values["p"].values()) == pytest.approx(wanted, abs=0.01)
+    assert max(solution.values["p"].values()) * peak < 1
