@@ -18,6 +18,7 @@ TABLES = {
     "startup": "speed",
     "peers": "scale",
     "andes": "speed",
+    "kundur": "speed",
     "warm": "speed",
     "growth": "scale",
     "disturbances": "scale",

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -69,6 +69,12 @@ def measure(model: Path | str, *, repeat: int = 1, limit: float = 900, **job: An
         fields = json.loads(output)
         runs.append(Run(**fields, total=time.perf_counter() - began - fields.get("again", 0)))
     return middle_run(runs)
+
+
+def taking_turns(model: Path, jobs: Mapping[str, Mapping[str, Any]], repeat: int, **shared: Any) -> dict[str, Run]:
+    """The median run of each job, such that a change in the machine's speed meets them all."""
+    rounds = [[measure(model, **job, **shared) for job in jobs.values()] for _ in range(repeat)]
+    return dict(zip(jobs, map(middle_run, zip(*rounds, strict=True)), strict=True))
 
 
 def middle_run(runs: Sequence[Run]) -> Run:

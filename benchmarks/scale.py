@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.grid_data import grid_data
-from benchmarks.measure import ROOT, measure, middle_run, seconds, table
+from benchmarks.measure import ROOT, measure, seconds, table, taking_turns
 from dae2sco.parallel import cores
 
 GRID = ROOT / "examples" / "grid.dae"
@@ -34,9 +34,7 @@ def peers(_: int) -> str:
         "and `--horizon 0`": {"again": True, "path": "integrated", "horizon": 0},
     }
     for case, clearing, repeat in (("case39", 0.35, 7), ("case118", 0.25, 3)):
-        data = data_file(case, clearing, 1)
-        rounds = [[measure(GRID, data=data, **job) for job in jobs.values()] for _ in range(repeat)]
-        runs = dict(zip(jobs, map(middle_run, zip(*rounds, strict=True)), strict=True))
+        runs = taking_turns(GRID, jobs, repeat, data=data_file(case, clearing, 1))
         baseline = runs["trapezoid, 10 ms, 3 s"]
         for name, run in runs.items():
             again = f"{seconds(run.again)} ({baseline.solve / run.again:.0f}×)" if run.again else ""

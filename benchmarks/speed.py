@@ -1,4 +1,4 @@
-"""Start-up beside that of the libraries, a solve that starts from an earlier one, and a simulation beside ANDES."""
+"""Start-up beside that of the libraries, a solve that starts from another, and detailed grids beside their peers."""
 
 import csv
 import os
@@ -15,8 +15,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from benchmarks.grids import NINE_BUS, SHARED
-from benchmarks.measure import ENVIRONMENT, ROOT, measure, seconds, table
-from benchmarks.scale import GRID, data_file
+from benchmarks.measure import ENVIRONMENT, ROOT, measure, seconds, table, taking_turns
+from benchmarks.scale import GRID, TRAPEZOID, data_file
 from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
 
@@ -58,6 +58,27 @@ def warm(_: int) -> str:
                 checking = sum(run.spent("making the final check"))
                 rows.append([name, run.path, seconds(run.solve), *later, f"{checking / run.solve:.0%}"])
     return table(["Model", "Path", "First solve", "Loads 1% higher", "The same, with `start`", "Its final check"], rows)
+
+
+def kundur(_: int) -> str:
+    case = SHARED / "kundur" / "11BUS_KUNDUR.raw"
+    if not case.exists():
+        return "Not measured: this needs the shared grids."
+    jobs: dict[str, dict[str, Any]] = {
+        "trapezoid, 10 ms, 10 s": TRAPEZOID | {"steps": 1000, "horizon": 10},
+        "default": {},
+        "`--path integrated`": {"path": "integrated"},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        choices = Choices(case.with_name("11BUS_KUNDUR_TGOV.dyr"), trips=("8-9",), max_angle=30)
+        write(prepare(case, choices), model := Path(folder, "grid.dae"))
+        runs = taking_turns(model, jobs, 3)
+    peer = next(iter(runs.values())).solve
+    rows = [
+        [name, run.outcome, f"{run.objective:.5f}", f"{seconds(run.solve)} ({peer / run.solve:.1f}×)"]
+        for name, run in runs.items()
+    ]
+    return table(["Run", "Status", "Cost", "Solve"], rows)
 
 
 def _columns(path: Path) -> dict[str, Any]:

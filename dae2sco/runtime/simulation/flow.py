@@ -87,6 +87,7 @@ class Flow:
             self._law = law = timed + plant.inputs * (plant.nominal - timed)
             self.rates, self.margins = ca.substitute([plant.rates, plant.timed_margins], [plant.inputs], [law])
         self.arguments = [plant.state, plant.time, plant.inputs, plant.point, plant.params]
+        self._clocked = bool(ca.depends_on(self.margins, plant.time))
         self._integrators: dict[float, Kernel] = {}
 
     @cached_property
@@ -105,7 +106,7 @@ class Flow:
 
     @cached_property
     def _margins(self) -> Kernel:
-        return Kernel.of([stacked(self.arguments[:2]), *self.arguments[2:]], [self.margins])
+        return Kernel.of([stacked(self.arguments[: 1 + self._clocked]), *self.arguments[2:]], [self.margins])
 
     @cached_property
     def notches(self) -> Notches:
@@ -222,7 +223,8 @@ class Flow:
             samples = np.vstack([samples, self._later(state, start, span, inputs, setting)])
         margins = np.empty((len(samples), 0))
         if self.margins.numel():
-            timed = np.column_stack([samples, np.linspace(start, start + span, len(samples))])
+            times = np.linspace(start, start + span, len(samples))
+            timed = np.column_stack([samples, times]) if self._clocked else samples
             margins = self._margins.along(timed, inputs, setting.point, setting.params)[0]
         if not (np.isfinite(samples).all() and not np.isnan(margins).any()):
             raise FlowError(f"the trajectory leaves the domain of the equations after t = {start:.6g}")
