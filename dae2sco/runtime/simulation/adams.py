@@ -16,7 +16,7 @@ import numpy as np
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, triplets
 
 _PAST = 5
-_MOST_ADAMS_STEPS, _CORRECTIONS = 500, 4
+_MOST_ADAMS_STEPS, _MOST_REJECTED, _CORRECTIONS = 500, 16, 4
 _CONVERGED = 0.2  # what Newton's method may leave undone, in tolerances
 _AGEING = 1.3
 _REFACTORING = 5  # what a new matrix costs, in corrections
@@ -54,7 +54,9 @@ class _Corrector:
         residual = ca.vertcat(state[:states, 0] - known - weight * values[:states, 0], values[states:, 0])
         correction = scale * ca.solve(matrix, factors * residual, "qr", {"cache": 1, "eps": 0.0})
         inputs = [state, time, known, weight, units, matrix, factors, scale, *held]
-        self._correct = Kernel.of(inputs, [state - correction, ca.norm_2(correction / units) / np.sqrt(size)])
+        # A matrix from where the equations were far steeper would make any correction small.
+        sizes = ca.sumsqr(correction / units) / size, ca.sumsqr((residual / units)[:states, 0]) / states
+        self._correct = Kernel.of(inputs, [state - correction, ca.sqrt(sizes[0] + sizes[1])])
         self._contraction, self._wasted = 1.0, 0
 
     def root(
@@ -95,8 +97,10 @@ class Adams:
         states, (path, rates), start, span = self._states, self._history, float(times[0]), float(times[-1] - times[0])
         path[0], rates[0], knots = state, self._corrector.rates(state, start, *held)[0][:states], [0.0]
         step, steady = _FIRST_STEP * float(control.longest), 0
-        for _ in range(_MOST_ADAMS_STEPS):
+        for tries in range(_MOST_ADAMS_STEPS):
             last, now = len(knots) - 1, knots[-1]
+            if tries - last > _MOST_REJECTED:
+                break
             step = (span - now) / math.ceil((span - now) / step - 1e-6) if span - now < 2 * step else step
             past = slice(max(0, last + 1 - _PAST), last + 1)
             ahead, integrals, weight, share = _formulas(

@@ -7,7 +7,7 @@ That holds while the condition number of the algebraic equations is below about 
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, stacked, take
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams, StepControl
@@ -33,6 +33,7 @@ _LARGE = 200  # variables, from which on Adams's method is the quicker
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
 _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
+_UNMET = 1e3  # how far a sample may be from the algebraic equations, in tolerances
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
 Settled = tuple[Array, Array]  # a state whose algebraic variables meet their equations, and its inputs
@@ -185,20 +186,38 @@ class Flow:
             "ode": stacked([span * rates[:states, 0] / scale[:states, 0], algebraic]),
         }
 
+    @cached_property
+    def _unmet(self) -> Kernel | None:
+        """How far the algebraic variables are from meeting any equation whose slopes in them change, in given units."""
+        plant, states = self.plant, self.plant.states
+        slopes, units = self.jacobian[states:, states:], ca.SX.sym("units", plant.size - states)
+        sizes, moving = ca.densify(ca.mtimes(ca.fabs(slopes), units)), stacked(self.arguments[:2])
+        if not (rows := np.flatnonzero(depends(sizes, moving)).tolist()):
+            return None
+        shares = take(ca.fabs(self.rates[states:, 0]) / sizes, rows)
+        return Kernel.of([moving, units, *self.arguments[2:]], [ca.mmax(stacked([0, shares]))])
+
+    def _are_consistent(self, samples: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
+        """An integrator keeps its matrix. If the slopes have since fallen far, it corrects nothing unawares."""
+        if not self._unmet:
+            return True
+        units = (control.scale + np.abs(samples - control.centre).max(axis=0))[self.plant.states :]
+        return bool(
+            self._unmet.along(np.column_stack([samples, times]), units, *held)[0].max() < _UNMET * control.tolerance
+        )
+
     def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
-        """The samples that follow a consistent state."""
+        """The samples that follow a consistent state. Those of a trial are less closely examined."""
         states, tolerance, held = self.plant.states, setting.tolerance, (inputs, setting.point, setting.params)
         # Relative errors should not count from where the states were before they shifted together.
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
-        scale = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance)
+        scale, coarse = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance), tolerance >= _COARSE
+        stride, times = _STRIDE if coarse and not self._timed else 1, np.linspace(start, start + span, SAMPLES + 1)
+        control = StepControl(centre, scale, tolerance, stride * span * _longest_step(tolerance))
         if len(state) >= _LARGE and span < _NOT_STIFF * self._modes.first_span(state, start, *held):
-            longest = span * _longest_step(tolerance) * (_STRIDE if tolerance >= _COARSE and not self._timed else 1)
-            times, control = (
-                np.linspace(start, start + span, SAMPLES + 1),
-                StepControl(centre, scale, tolerance, longest),
-            )
             with contextlib.suppress(ArithmeticError):
-                if (later := self._adams.samples(state, times, held, control)) is not None:
+                later = self._adams.samples(state, times, held, control)
+                if later is not None and self._are_consistent(later[::stride], times[1::stride], held, control):
                     return later
         given = np.concatenate([[start, span], centre, scale, *held])
         if states < len(state):
@@ -208,7 +227,10 @@ class Flow:
             later = self._integrator(tolerance)((state - centre) / scale, 0.0, given)[0]
         except ArithmeticError as error:
             raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
-        return centre + scale * later.reshape(SAMPLES, len(state))
+        later = centre + scale * later.reshape(SAMPLES, len(state))
+        if not (coarse or self._are_consistent(later, times[1:], held, control)):
+            raise FlowError(f"the integration does not keep to the algebraic equations after t = {start:.6g}")
+        return later
 
     def segment(
         self, state: Array, start: float, span: float, inputs: Array, setting: Setting, seed: Array | None = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from support import compiled, flow
 
 from dae2sco.runtime.simulation.adams import _TICKS, _formulas
@@ -70,3 +71,30 @@ def test_even_steps_give_the_published_formulas():
     assert ahead == pytest.approx([1, -5, 10, -10, 5])
     assert 720 * explicit == pytest.approx([251, -1274, 2616, -2774, 1901])
     assert 1440 * np.append(implicit, new) == pytest.approx([27, -173, 482, -798, 1427, 475])
+
+
+SWITCHED = """
+set K = 1..{}
+decision p in [0, 1.5]
+state x[K]; state v[K]; algebraic z[K] in [-1, 2]
+der(x[k]) = v[k] for k in K
+der(v[k]) = -4 * x[k] + 10 * z[k] - 1.5 * v[k] for k in K
+z[k] * (1 + exp((0.35 - x[k]) / {})) = 1 for k in K
+always low: x[1] <= 1
+maximize p
+disturbance d {{ jump: v[1] = p }}
+"""
+
+
+@pytest.mark.parametrize(("count", "width"), [(70, 0.01), (70, 0.004), (1, 0.01), (1, 0.004)])
+def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width):
+    solution = compiled(SWITCHED.format(count, width), path="integrated").solve()
+    assert solution.status == "certified", solution.message
+
+    def peak(speed):
+        def rates(_, x):
+            return x[1], -4 * x[0] + 10 * expit((x[0] - 0.35) / width) - 1.5 * x[1]
+
+        return flow(rates, [0, speed], 10, "LSODA").y[0].max()
+
+    assert peak(solution.objective) < 1 < peak(1.005 * solution.objective)
