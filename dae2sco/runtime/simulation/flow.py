@@ -16,10 +16,11 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, stacked, take
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams, StepControl
+from dae2sco.runtime.simulation.consistency import Consistency
 from dae2sco.runtime.simulation.modes import Modes
 from dae2sco.runtime.simulation.notches import Notches
 from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
@@ -187,24 +188,20 @@ class Flow:
         }
 
     @cached_property
-    def _unmet(self) -> Kernel | None:
-        """How far the algebraic variables are from meeting any equation whose slopes in them change, in given units."""
-        plant, states = self.plant, self.plant.states
-        slopes, units = self.jacobian[states:, states:], ca.SX.sym("units", plant.size - states)
-        sizes, moving = ca.densify(ca.mtimes(ca.fabs(slopes), units)), stacked(self.arguments[:2])
-        if not (rows := np.flatnonzero(depends(sizes, moving)).tolist()):
+    def _consistency(self) -> Consistency | None:
+        """None where the slopes never change."""
+        states = self.plant.states
+        slopes = self.jacobian[states:, states:]
+        if not ca.depends_on(slopes, stacked(self.arguments[:2])):
             return None
-        shares = take(ca.fabs(self.rates[states:, 0]) / sizes, rows)
-        return Kernel.of([moving, units, *self.arguments[2:]], [ca.mmax(stacked([0, shares]))])
+        return Consistency(self.rates[states:, 0], slopes, self.arguments)
 
     def _are_consistent(self, samples: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
-        """An integrator keeps its matrix. If the slopes have since fallen far, it corrects nothing unawares."""
-        if not self._unmet:
+        if not self._consistency:
             return True
         units = (control.scale + np.abs(samples - control.centre).max(axis=0))[self.plant.states :]
-        return bool(
-            self._unmet.along(np.column_stack([samples, times]), units, *held)[0].max() < _UNMET * control.tolerance
-        )
+        rows = (np.append(sample, time) for sample, time in zip(samples, times, strict=True))
+        return self._consistency.holds(rows, units, _UNMET * max(control.tolerance, 1e-9), held)
 
     def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
         """The samples that follow a consistent state. Those of a trial are less closely examined."""
@@ -212,9 +209,11 @@ class Flow:
         # Relative errors should not count from where the states were before they shifted together.
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
         scale, coarse = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance), tolerance >= _COARSE
-        stride, times = _STRIDE if coarse and not self._timed else 1, np.linspace(start, start + span, SAMPLES + 1)
-        control = StepControl(centre, scale, tolerance, stride * span * _longest_step(tolerance))
-        if len(state) >= _LARGE and span < _NOT_STIFF * self._modes.first_span(state, start, *held):
+        times, sample = np.linspace(start, start + span, SAMPLES + 1), span * _longest_step(tolerance)
+        resolving = self._modes.first_span(state, start, *held) if len(state) >= _LARGE else 0.0
+        stride = _STRIDE if coarse and not self._timed else 1
+        control = StepControl(centre, scale, tolerance, float(np.clip(resolving / SAMPLES, sample, stride * sample)))
+        if span < _NOT_STIFF * resolving:
             with contextlib.suppress(ArithmeticError):
                 later = self._adams.samples(state, times, held, control)
                 if later is not None and self._are_consistent(later[::stride], times[1::stride], held, control):

@@ -74,21 +74,24 @@ def test_even_steps_give_the_published_formulas():
 
 
 SWITCHED = """
-set K = 1..{}
+set K = 1..{0}
 decision p in [0, 1.5]
-state x[K]; state v[K]; algebraic z[K] in [-1, 2]
+state x[K]; state v[K]; algebraic z[K] in [-1, 2]; algebraic y[K] in [-1, 2]
 der(x[k]) = v[k] for k in K
 der(v[k]) = -4 * x[k] + 10 * z[k] - 1.5 * v[k] for k in K
-z[k] * (1 + exp((0.35 - x[k]) / {})) = 1 for k in K
+{2} * (z[k] - y[k]) + z[k] * (1 + exp((0.35 - x[k]) / {1})) = 1 for k in K
+{2} * (y[k] - z[k]) = 0 for k in K
 always low: x[1] <= 1
 maximize p
 disturbance d {{ jump: v[1] = p }}
 """
 
 
-@pytest.mark.parametrize(("count", "width"), [(70, 0.01), (1, 0.01), (1, 0.004), (3, 0.004)])
-def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width):
-    solution = compiled(SWITCHED.format(count, width), path="integrated").solve()
+@pytest.mark.parametrize(
+    ("count", "width", "tie"), [(50, 0.01, 1), (50, 0.007, 1e5), (1, 0.01, 1), (1, 0.004, 1e6), (3, 0.004, 1)]
+)
+def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width, tie):
+    solution = compiled(SWITCHED.format(count, width, tie), path="integrated").solve()
     assert solution.status == "certified", solution.message
 
     def peak(speed):

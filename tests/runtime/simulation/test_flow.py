@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import compiled
+from support import compiled, functions
 
 TIED = """
 state x
@@ -27,3 +27,14 @@ def test_two_nodes_on_a_short_tie_follow_the_closed_form(equations, tie):
     time, lag = trajectory["t"], 2 + tie
     exact = lag * (1 - np.exp(-np.minimum(time, 1) / lag)) * np.exp(-np.maximum(time - 1, 0) / lag)
     assert trajectory["x"] == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_sample_is_rejected_that_stayed_behind_when_a_tie_opened():
+    """The tie holds a = b while x < 0.5, and then a goes to 1."""
+    text = TIED.format("exp(100 - 200 * x) * (a - b) + a = 1\nb = 0")
+    flow, held = functions(text).contingencies.flow, [np.zeros(1), np.zeros(3), np.zeros(0)]
+    right = [np.array([x, 1 / (1 + np.exp(100 - 200 * x)), 0, 0]) for x in np.linspace(0, 1, 30)]
+    assert flow._consistency.holds(right, np.ones(2), 1e-6, held)
+    for late in (16, 22, 29):
+        wrong = [*right[:late], right[late] * [1, 0.99, 1, 1], *right[late + 1 :]]
+        assert not flow._consistency.holds(wrong, np.ones(2), 1e-6, held)
