@@ -201,7 +201,7 @@ class Flow:
             return True
         units = (control.scale + np.abs(samples - control.centre).max(axis=0))[self.plant.states :]
         rows = (np.append(sample, time) for sample, time in zip(samples, times, strict=True))
-        return self._consistency.holds(rows, units, _UNMET * max(control.tolerance, 1e-9), held)
+        return self._consistency.holds(rows, _UNMET * max(control.tolerance, 1e-9) * units, held)
 
     def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
         """The samples that follow a consistent state. Those of a trial are less closely examined."""

@@ -34,7 +34,7 @@ def test_a_sample_is_rejected_that_stayed_behind_when_a_tie_opened():
     text = TIED.format("exp(100 - 200 * x) * (a - b) + a = 1\nb = 0")
     flow, held = functions(text).contingencies.flow, [np.zeros(1), np.zeros(3), np.zeros(0)]
     right = [np.array([x, 1 / (1 + np.exp(100 - 200 * x)), 0, 0]) for x in np.linspace(0, 1, 30)]
-    assert flow._consistency.holds(right, np.ones(2), 1e-6, held)
+    assert flow._consistency.holds(right, np.full(2, 1e-6), held)
     for late in (16, 22, 29):
         wrong = [*right[:late], right[late] * [1, 0.99, 1, 1], *right[late + 1 :]]
-        assert not flow._consistency.holds(wrong, np.ones(2), 1e-6, held)
+        assert not flow._consistency.holds(wrong, np.full(2, 1e-6), held)
