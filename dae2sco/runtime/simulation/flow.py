@@ -210,7 +210,7 @@ class Flow:
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
         scale, coarse = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance), tolerance >= _COARSE
         times, sample = np.linspace(start, start + span, SAMPLES + 1), span * _longest_step(tolerance)
-        resolving = self._modes.first_span(state, start, *held) if len(state) >= _LARGE else 0.0
+        resolving = self._modes.rough_span(state, start, *held) if len(state) >= _LARGE else 0.0
         stride = _STRIDE if coarse and not self._timed else 1
         control = StepControl(centre, scale, tolerance, float(np.clip(resolving / SAMPLES, sample, stride * sample)))
         if span < _NOT_STIFF * resolving:
@@ -290,7 +290,8 @@ class Flow:
                 self._modes.unresolved(span, segment.states[k], start + done + span * k / SAMPLES, *held)
                 for k in samples
             )
-            if retries < 12 and (mode := next(filter(None, growing), None)):
+            mode = next(filter(None, growing), None) if retries < 12 else None
+            if mode and (setting.restless or mode[1] is not None):  # a mode that only may grow matters to a proof alone
                 span, seed, retries = max(mode[0], span / 4), mode[1] if setting.restless else None, retries + 1
                 continue
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)

@@ -1,14 +1,18 @@
 """The modes of the dynamics at a state, which samples must resolve even where they cannot yet be seen."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, triplets
 
-_MOST_FOR_MODES = 120  # for eigenvalues
+_FEW_FOR_MODES, _MOST_FOR_MODES = 120, 3000  # variables for which eigenvalues are cheap, and can be had
 _RADIANS = 35.0  # of a mode in a segment: 23 samples a period
+_UNRESOLVED_RADIANS = 1.2 * _RADIANS
 _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that counts
 
 
@@ -16,15 +20,17 @@ class Modes:
     """`arguments` begin with all states and algebraic variables."""
 
     def __init__(self, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
-        self._states, self._size = states, arguments[0].numel()
-        if self._size > _MOST_FOR_MODES:
-            jacobian = jacobian[:states, :states]
+        self._states, self._size, self._sparsity = states, arguments[0].numel(), jacobian.sparsity()
         self._pattern, self._slopes = triplets(jacobian), Kernel(ca.Function("modes", list(arguments), [jacobian]))
+        self._own = (self._pattern[0] < states) & (self._pattern[1] < states)
 
-    def _matrix(self, arguments: Sequence[Array | float]) -> Array:
-        states, whole = self._states, np.zeros((self._size, self._size))
+    def _entries(self, arguments: Sequence[Array | float]) -> Array:
         slopes = self._slopes(*arguments)[0]
-        whole[self._pattern] = np.where(np.isfinite(slopes), slopes, 0)
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+    def _matrix(self, entries: Array) -> Array:
+        states, whole = self._states, np.zeros((self._size, self._size))
+        whole[self._pattern] = entries
         if states == self._size:
             return whole
         try:
@@ -33,34 +39,77 @@ class Modes:
             return whole[:states, :states]
         return np.nan_to_num(whole[:states, :states] - whole[:states, states:] @ slaved, posinf=0, neginf=0)
 
-    def first_span(self, *arguments: Array | float) -> float:
-        """A span that resolves every mode, as any may be excited at a switch.
+    @cached_property
+    def _product(self) -> Kernel:
+        """Of that matrix with a vector, by a sparse solve."""
+        states, vector, whole = self._states, ca.MX.sym("vector", self._states), ca.MX.sym("whole", self._sparsity)
+        pushed = ca.densify(ca.mtimes(whole[:, :states], vector))
+        slaved = ca.solve(whole[states:, states:], pushed[states:, 0], "qr", {"cache": 1, "eps": 0.0})
+        return Kernel.of([vector, whole], [pushed[:states, 0] - ca.mtimes(whole[:states, states:], slaved)])
 
-        In a large model the fastest is estimated by powers of the magnitudes of the states' own Jacobian.
-        """
-        if self._size <= _MOST_FOR_MODES:
-            fastest = np.abs(np.linalg.eigvals(self._matrix(arguments))).max(initial=0)
+    def _own_rate(self, entries: Array) -> float:
+        """About the most that the states' own slopes could make of a mode, by powers of their magnitudes."""
+        (rows, columns), sizes = (places[self._own] for places in self._pattern), np.abs(entries[self._own])
+        return _gain(lambda vector: np.bincount(rows, sizes * vector[columns], self._states), np.ones(self._states))
+
+    def _fastest(self, entries: Array) -> float:
+        """That; or by powers of the matrix, where the algebraic variables make a mode faster."""
+        through, start = 0.0, np.cos(np.arange(self._states) ** 2.0)
+        if self._states < self._size:
+            with contextlib.suppress(ArithmeticError):
+                through = _gain(lambda vector: self._product(vector, entries)[0], start)
+        return max(self._own_rate(entries), through)
+
+    def rough_span(self, *arguments: Array | float) -> float:
+        """A cheap guess at `first_span`."""
+        return _RADIANS / (self._own_rate(self._entries(arguments)) or 1e-300)
+
+    def first_span(self, *arguments: Array | float) -> float:
+        """A span that resolves every mode, as any may be excited at a switch."""
+        entries = self._entries(arguments)
+        if self._size <= _FEW_FOR_MODES:
+            fastest = np.abs(np.linalg.eigvals(self._matrix(entries))).max(initial=0)
         else:
-            (rows, columns), gains = self._pattern, []
-            vector: np.ndarray = np.ones(self._states)
-            sizes = np.abs(np.nan_to_num(self._slopes(*arguments)[0], posinf=0, neginf=0))
-            for _ in range(8):
-                vector = np.bincount(rows, sizes * vector[columns], self._states)
-                gains.append(vector.max(initial=0) or 1e-300)
-                vector = vector / gains[-1]
-            fastest = np.sqrt(gains[-1] * gains[-2])
+            fastest = self._fastest(entries)
         return float(_RADIANS / fastest) if fastest else np.inf
 
-    def unresolved(self, span: float, *arguments: Array | float) -> tuple[float, Array] | None:
-        """For the fastest mode that grows over `span` and is not resolved in it: a span that does, and its shape."""
-        if self._size > _MOST_FOR_MODES:
-            return None
-        matrix = self._matrix(arguments)
+    def _is_dominated(self, entries: Array, growth: float) -> bool:
+        """Whether Gershgorin's discs show that no mode grows so fast, as in diffusion."""
+        rows, columns = self._pattern
+        return self._states == self._size and bool(
+            (np.bincount(rows, np.where(rows == columns, entries, np.abs(entries)), self._size) < growth).all()
+        )
+
+    def unresolved(self, span: float, *arguments: Array | float) -> tuple[float, Array | None] | None:
+        """For the fastest mode that grows over `span` and is not resolved in it: a span that does, and its shape.
+
+        In a model too large for eigenvalues, any fast mode is taken to grow unless that is plainly not so.
+        """
+        entries = self._entries(arguments)
+        if self._size > _FEW_FOR_MODES:
+            fastest = self._fastest(entries)
+            if fastest * span < _UNRESOLVED_RADIANS or self._is_dominated(entries, _NOTABLE_GROWTH / span):
+                return None
+            if self._size > _MOST_FOR_MODES:
+                return _RADIANS / fastest, None
+        matrix = self._matrix(entries)
         if np.abs(matrix @ matrix).sum(axis=1).max(initial=0) * span**2 < _RADIANS**2:
             return None
         poles = np.linalg.eigvals(matrix)
-        if not ((poles.real * span > _NOTABLE_GROWTH) & (np.abs(poles) * span > 1.2 * _RADIANS)).any():
+        if not ((poles.real * span > _NOTABLE_GROWTH) & (np.abs(poles) * span > _UNRESOLVED_RADIANS)).any():
             return None
         poles, shapes = np.linalg.eig(matrix)
         mode = np.argmax(np.abs(poles) * (poles.real * span > _NOTABLE_GROWTH))
         return max(_RADIANS / abs(poles[mode]), _NOTABLE_GROWTH / poles[mode].real), (shapes[:, mode] * (1 + 0.7j)).real
+
+
+def _gain(product: Callable[[Array], Any], vector: Array) -> float:
+    """By how much the later of a few products multiply a vector; 0 where one vanishes or is no number."""
+    gains = []
+    for _ in range(12):
+        vector = product(vector)
+        gains.append(float(np.abs(vector).max(initial=0)))
+        if not 0 < gains[-1] < np.inf:
+            return 0.0
+        vector = vector / gains[-1]
+    return float(np.exp(np.log(gains[-4:]).mean()))

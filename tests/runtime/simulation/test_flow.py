@@ -38,3 +38,33 @@ def test_a_sample_is_rejected_that_stayed_behind_when_a_tie_opened():
     for late in (16, 22, 29):
         wrong = [*right[:late], right[late] * [1, 0.99, 1, 1], *right[late + 1 :]]
         assert not flow._consistency.holds(wrong, np.full(2, 1e-6), held)
+
+
+FLUTTER = """
+set K = 1..{0}
+state s[K]; state a; state b; {1}
+input u = 0
+der(s[k]) = (u if k == 1 else 0) - s[k] for k in K
+der(a) = turning + 10 * (s[1] - 1) * a
+der(b) = -300 * (a - 1e-9 * s[1]) + 10 * (s[1] - 1) * b
+always small: -0.1 <= a <= 0.1
+disturbance d {{ during 4: u = {2} }}
+"""
+
+
+@pytest.mark.parametrize(
+    ("count", "turning", "most"),
+    [
+        (125, "let turning = 300 * b", 3000),
+        (210, "algebraic turning; turning = 300 * b", 3000),
+        (125, "let turning = 300 * b", 120),
+    ],
+)
+def test_a_fast_mode_that_grows_unseen_is_found_in_a_large_model(count, turning, most):
+    """At u = 2.5 it grows from 1e-9 by e^35. At 0.9 it never grows."""
+    for push, certified in ((2.5, False), (0.9, True)):
+        solver = compiled(FLUTTER.format(count, turning, push), path="integrated")
+        solver._module._MOST_FOR_MODES = most
+        solution = solver.solve()
+        assert (solution.status == "certified") == certified, solution.message
+        assert certified or "small" in solution.message
