@@ -285,11 +285,10 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            samples = (SAMPLES // 4, 3 * SAMPLES // 4, SAMPLES) if self._timed else (SAMPLES,)
-            growing = (
-                self._modes.unresolved(span, segment.states[k], start + done + span * k / SAMPLES, *held)
-                for k in samples
-            )
+            times = segment.times
+            samples = [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
+            samples += self._modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
+            growing = (self._modes.unresolved(span, segment.states[k], times[k], *held) for k in samples)
             mode = next(filter(None, growing), None) if retries < 12 else None
             if mode and (setting.restless or mode[1] is not None):  # a mode that only may grow matters to a proof alone
                 span, seed, retries = max(mode[0], span / 4), mode[1] if setting.restless else None, retries + 1

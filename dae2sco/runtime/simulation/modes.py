@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 
 _FEW_FOR_MODES, _MOST_FOR_MODES = 120, 3000  # variables for which eigenvalues are cheap, and can be had
 _RADIANS = 35.0  # of a mode in a segment: 23 samples a period
@@ -17,15 +17,16 @@ _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that count
 
 
 class Modes:
-    """`arguments` begin with all states and algebraic variables."""
+    """`arguments` are all states and algebraic variables, the time, and what is held."""
 
     def __init__(self, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         self._states, self._size, self._sparsity = states, arguments[0].numel(), jacobian.sparsity()
-        self._pattern, self._slopes = triplets(jacobian), Kernel(ca.Function("modes", list(arguments), [jacobian]))
+        self._slopes = Kernel(ca.Function("modes", [stacked(arguments[:2]), *arguments[2:]], [jacobian]))
+        self._pattern = triplets(jacobian)
         self._own = (self._pattern[0] < states) & (self._pattern[1] < states)
 
     def _entries(self, arguments: Sequence[Array | float]) -> Array:
-        slopes = self._slopes(*arguments)[0]
+        slopes = self._slopes(np.append(arguments[0], arguments[1]), *arguments[2:])[0]
         return np.where(np.isfinite(slopes), slopes, 0)
 
     def _matrix(self, entries: Array) -> Array:
@@ -79,6 +80,20 @@ class Modes:
         return self._states == self._size and bool(
             (np.bincount(rows, np.where(rows == columns, entries, np.abs(entries)), self._size) < growth).all()
         )
+
+    def telling(self, samples: Array, times: Array, scale: Array, held: Sequence[Array]) -> list[int]:
+        """Samples at which a mode may grow though none does at either end: where a state's own damping is lowest, and
+        where some other slope is farthest from its values there.
+        """
+        stride, (rows, columns) = 1 if self._size <= _FEW_FOR_MODES else 8, self._pattern
+        entries = self._slopes.along(np.column_stack([samples[::stride], times[::stride]]), *held)[0]
+        ends, own = entries[[0, -1]], (rows == columns) & (rows < self._states)
+        above, below = entries - ends.max(axis=0), ends.min(axis=0) - entries
+        units = np.where(rows < self._states, np.ptp(times) / scale[rows], 0) * scale[columns]
+        shares = np.where(units, units, 1 / (np.abs(ends).max(axis=0) + 1e-300))
+        moves = (above * (shares * own), np.maximum(above, below) * (shares * ~own))
+        largest = (np.fmax.reduce(move, axis=1, initial=0) for move in moves)
+        return [stride * int(move.argmax()) for move in largest if move.max() > _NOTABLE_GROWTH]
 
     def unresolved(self, span: float, *arguments: Array | float) -> tuple[float, Array | None] | None:
         """For the fastest mode that grows over `span` and is not resolved in it: a span that does, and its shape.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import compiled, functions
+from support import compiled, functions, solved
 
 TIED = """
 state x
@@ -68,3 +68,20 @@ def test_a_fast_mode_that_grows_unseen_is_found_in_a_large_model(count, turning,
         solution = solver.solve()
         assert (solution.status == "certified") == certified, solution.message
         assert certified or "small" in solution.message
+
+
+@pytest.mark.parametrize("count", [2, 125])
+def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
+    """s[2] = 2.8 t exp(-t) is above 1 for half a second, in which the swing grows by e^29."""
+    text = f"""
+    set K = 1..{count}
+    state s[K]; state a; state b
+    let growth = -1 + 3000 * max(s[2] - 1, 0)
+    der(s[k]) = (s[k - 1] if k == 2 else 0) - s[k] for k in K
+    der(a) = 2000 * b + growth * (a - 1e-9 * s[2])
+    der(b) = -2000 * (a - 1e-9 * s[2]) + growth * b
+    always small: -0.1 <= a <= 0.1
+    disturbance d {{ jump: s[1] = 2.8 }}
+    """
+    assert solved(text, path="integrated").status != "certified"
+    assert solved(text.replace("= 2.8", "= 2.7"), path="integrated").status == "certified"
