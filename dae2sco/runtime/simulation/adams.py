@@ -7,13 +7,13 @@ correction changes gives the step's error, which is held to the tolerance in the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, triplets
+from dae2sco.runtime.simulation.steps import StepControl
 
 _PAST = 5
 _MOST_ADAMS_STEPS, _MOST_REJECTED, _CORRECTIONS = 500, 16, 4
@@ -24,16 +24,6 @@ _BETWEEN = 0.01  # the error of an algebraic variable between knots, over that o
 _TICKS = 10**9  # knots are rounded to this part of a step, so that formulas recur
 _GAUSS = 0.5 + np.array([-1, 0, 1]) * np.sqrt(0.15), np.array([5, 8, 5]) / 18  # exact on [0, 1] to degree 5
 _FIRST_STEP = 1 / 64  # of the longest
-
-
-@dataclass(frozen=True)
-class StepControl:
-    """Errors count in units of `scale`, and of the distance from `centre`. No step is longer than `longest`."""
-
-    centre: Array
-    scale: Array
-    tolerance: float
-    longest: float
 
 
 class _Corrector:
@@ -96,7 +86,7 @@ class Adams:
         """The states at the later `times`; None where the method does not suit."""
         states, (path, rates), start, span = self._states, self._history, float(times[0]), float(times[-1] - times[0])
         path[0], rates[0], knots = state, self._corrector.rates(state, start, *held)[0][:states], [0.0]
-        step, steady = _FIRST_STEP * float(control.longest), 0
+        step, steady, longest = _FIRST_STEP * span * control.longest, 0, span * control.longest
         for tries in range(_MOST_ADAMS_STEPS):
             last, now = len(knots) - 1, knots[-1]
             if tries - last > _MOST_REJECTED:
@@ -126,7 +116,7 @@ class Adams:
                 return _between_knots(np.array(knots), path, times[1:] - start)
             steady += 1
             if growth > 1.5 or (growth > 1.1 and steady > _PAST):
-                step, steady = min(float(control.longest), step * min(growth, 2)), 0
+                step, steady = min(longest, step * min(growth, 2)), 0
         return None
 
 

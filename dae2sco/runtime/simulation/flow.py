@@ -1,10 +1,4 @@
-"""Error-controlled integration, in segments whose samples are close enough to show everything between them.
-
-CVODES integrates every model, since CasADi's IDAS writes each failure to the process's standard error whatever its
-options. An algebraic equation g = 0 is given to it as z' = K g. A BDF step of length h then solves g = O(1 / hK), of
-either sign: for a large K that is the DAE's own BDF step, with the same sparse matrix and the same control of errors.
-That holds while the condition number of the algebraic equations is below about 10⁸.
-"""
+"""Error-controlled integration, in segments whose samples are close enough to show everything between them."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -15,21 +9,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Plant
-from dae2sco.runtime.simulation.adams import Adams, StepControl
+from dae2sco.runtime.simulation.adams import Adams
+from dae2sco.runtime.simulation.bdf import Bdf
 from dae2sco.runtime.simulation.consistency import Consistency
 from dae2sco.runtime.simulation.modes import Modes
 from dae2sco.runtime.simulation.notches import Notches
 from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
+from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
-SAMPLES = 128  # intervals in a segment
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
-_STIFFNESS = 1e18  # K, for equations whose largest slope is 1
-
 _LARGE = 200  # variables, from which on Adams's method is the quicker
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
 _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
@@ -90,7 +82,6 @@ class Flow:
             self.rates, self.margins = ca.substitute([plant.rates, plant.timed_margins], [plant.inputs], [law])
         self.arguments = [plant.state, plant.time, plant.inputs, plant.point, plant.params]
         self._clocked = bool(ca.depends_on(self.margins, plant.time))
-        self._integrators: dict[float, Kernel] = {}
 
     @cached_property
     def jacobian(self) -> SX:
@@ -152,40 +143,9 @@ class Flow:
             raise FlowError(f"the algebraic equations have no solution on their branch at t = {time:.6g}")
         return np.concatenate([state[:states], root])
 
-    def _integrator(self, tolerance: float) -> Kernel:
-        if tolerance not in self._integrators:
-            grid = np.linspace(0, 1, SAMPLES + 1)[1:]
-            options: dict[str, Any] = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": 400}
-            options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-            options["max_step_size"] = _longest_step(tolerance)
-            if self.plant.states < self.plant.size:
-                # At a quarter of the tolerance, errors are about those of IDAS. Steps near 1 / K would leave g = 0.
-                options |= dict.fromkeys(("abstol", "reltol", "step0"), tolerance / 4)
-                options["min_step_size"] = 10 / _STIFFNESS
-            equations = self._scaled
-            try:
-                self._integrators[tolerance] = Kernel(ca.integrator("flow", "cvodes", equations, 0, grid, options))
-            except RuntimeError as error:
-                raise BreakdownError("CVODES", str(error).strip().rpartition("\n")[2]) from error
-        return self._integrators[tolerance]
-
     @cached_property
-    def _scaled(self) -> Any:
-        """The equations of (state - centre) / scale, in a time that runs from 0 to 1 over a segment."""
-        plant, states = self.plant, self.plant.states
-        scaled, centre, scale = (ca.SX.sym(name, plant.size) for name in ("scaled", "centre", "scale"))
-        clock, start, span = (ca.SX.sym(name) for name in ("clock", "start", "span"))
-        actual = stacked([centre + scale * scaled, start + span * clock])
-        rates = ca.substitute(self.rates, stacked([plant.state, plant.time]), actual)
-        stiffness = ca.SX.sym("stiffness", plant.size - states)
-        # The start is consistent, and K must not make a first slope of its rounding errors.
-        algebraic = (clock > 0) * stiffness * rates[states:, 0]
-        return {
-            "t": clock,
-            "x": scaled,
-            "p": stacked([start, span, centre, scale, *self.arguments[2:], stiffness]),
-            "ode": stacked([span * rates[:states, 0] / scale[:states, 0], algebraic]),
-        }
+    def _bdf(self) -> Bdf:
+        return Bdf(self.rates, self.arguments, self.plant.states)
 
     @cached_property
     def _consistency(self) -> Consistency | None:
@@ -209,24 +169,22 @@ class Flow:
         # Relative errors should not count from where the states were before they shifted together.
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
         scale, coarse = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance), tolerance >= _COARSE
-        times, sample = np.linspace(start, start + span, SAMPLES + 1), span * _longest_step(tolerance)
-        resolving = self._modes.rough_span(state, start, *held) if len(state) >= _LARGE else 0.0
-        stride = _STRIDE if coarse and not self._timed else 1
-        control = StepControl(centre, scale, tolerance, float(np.clip(resolving / SAMPLES, sample, stride * sample)))
-        if span < _NOT_STIFF * resolving:
+        # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
+        control = StepControl(centre, scale, tolerance, (1 if coarse else 0.7) / SAMPLES)
+        times, sizes = np.linspace(start, start + span, SAMPLES + 1), np.zeros(0)
+        if len(state) >= _LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
+            stride = _STRIDE if coarse and not self._timed else 1
+            longer = replace(control, longest=control.longest * min(max(float(resolving / span), 1), stride))
             with contextlib.suppress(ArithmeticError):
-                later = self._adams.samples(state, times, held, control)
+                later = self._adams.samples(state, times, held, longer)
                 if later is not None and self._are_consistent(later[::stride], times[1::stride], held, control):
                     return later
-        given = np.concatenate([[start, span], centre, scale, *held])
         if states < len(state):
             sizes = self._newton.sizes(state[states:], scale[states:], state[:states], np.array([start]), *held)
-            given = np.append(given, _STIFFNESS / sizes)
         try:
-            later = self._integrator(tolerance)((state - centre) / scale, 0.0, given)[0]
+            later = self._bdf.samples(state, start, span, held, control, sizes)
         except ArithmeticError as error:
             raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
-        later = centre + scale * later.reshape(SAMPLES, len(state))
         if not (coarse or self._are_consistent(later, times[1:], held, control)):
             raise FlowError(f"the integration does not keep to the algebraic equations after t = {start:.6g}")
         return later
@@ -301,11 +259,6 @@ class Flow:
                 state = self.consistent(segment.states[-1], start + done, inputs, setting)
             span = min(_GRADING * span, onward)
         raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
-
-
-def _longest_step(tolerance: float) -> float:
-    """As a share of a segment. None is longer than a sample, and a finer run takes others even where all is smooth."""
-    return (1 if tolerance >= _COARSE else 0.7) / SAMPLES
 
 
 def _roughness(segment: Segment, setting: Setting) -> float:
