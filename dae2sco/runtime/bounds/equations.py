@@ -127,7 +127,7 @@ class Equations:
         self._shifts = plant.shifts[: plant.states] if plant else np.zeros((0, 0))
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
         self._outputs = stacked([rows, plant.timed_margins]) if plant else rows
-        self.jacobian = ca.jacobian(rows, variables)
+        self.jacobian = plant.jacobian if plant else ca.jacobian(rows, variables)
         self._pattern = first, second = triplets(self.jacobian)
         # The states that the algebraic equations read, and those whose rates read an algebraic variable.
         self._read = np.unique(second[(first >= self.states) & (second < self.states)])

@@ -122,6 +122,6 @@ class Screener:
             bool(trial.problem and (trial.lows >= 0).all()),
         )
         elapsed = 0.0 if trial.problem else trial.elapsed
-        easy = not trial.problem and elapsed <= 0.4 * horizon.length and _is_ample(trial)
+        easy = not trial.problem and not horizon.is_slow(elapsed) and _is_ample(trial)
         figures = work, elapsed, settling, sum(probes), lost, easy
         return Screening(request.event, trial.problem, cuts, unplaced, lows, *figures)

@@ -345,7 +345,7 @@ class Search:
         if failed:
             self._learn(point, failed)
             return failed
-        slowly = any(report.elapsed > 0.4 * self._horizon.length for report in reports)
+        slowly = any(self._horizon.is_slow(report.elapsed) for report in reports)
         binding = self._disturbances([name for name, _ in self._boundary.subjects])
         self._incumbents.append(Incumbent(point, cost, self._horizon, slowly, binding, scans=scans))
         self.time_bound = False

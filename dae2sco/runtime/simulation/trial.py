@@ -28,6 +28,10 @@ class Horizon:
         """The slowest decay of a linearisation at which this is time enough."""
         return 2.5 / self.length if self.length else 0.0
 
+    def is_slow(self, elapsed: float) -> bool:
+        """Whether a recovery has taken a good part of it."""
+        return elapsed > 0.4 * self.length
+
 
 @dataclass(frozen=True)
 class SampleIndex:
