@@ -15,7 +15,7 @@ from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams
 from dae2sco.runtime.simulation.bdf import Bdf
 from dae2sco.runtime.simulation.consistency import Consistency
-from dae2sco.runtime.simulation.modes import Modes
+from dae2sco.runtime.simulation.modes import Modes, Unresolved
 from dae2sco.runtime.simulation.notches import Notches
 from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
@@ -58,6 +58,7 @@ class Segment:
     margins: Array
     onward: float = 0.0  # how long a segment could be, judged by this one
     seed: Array | None = None  # the shape of a growing mode that was too small to see, and was put in
+    unresolved: float = 0.0  # the logarithm of the most that a mode too fast for the samples gains
 
     @property
     def times(self) -> Array:
@@ -209,6 +210,18 @@ class Flow:
             raise FlowError(f"the trajectory leaves the domain of the equations after t = {start:.6g}")
         return Segment(start, span, samples, margins, seed=seed)
 
+    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
+        """At the first sample that asks for a shorter segment, or else at the one with the most growth."""
+        times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
+        samples += self._modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
+        growth = 0.0
+        for sample in samples:
+            fast = self._modes.unresolved(segment.span, segment.states[sample], times[sample], *held)
+            if fast.span and (setting.restless or fast.shape is not None):
+                return fast
+            growth = growth if fast.span else max(growth, fast.growth)  # one that only may grow matters to a proof
+        return Unresolved(growth)
+
     def segments(
         self, state: Array, start: float, length: float, span: float, inputs: Array, setting: Setting
     ) -> Iterator[Segment]:
@@ -243,16 +256,12 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            times = segment.times
-            samples = [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
-            samples += self._modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
-            growing = (self._modes.unresolved(span, segment.states[k], times[k], *held) for k in samples)
-            mode = next(filter(None, growing), None) if retries < 12 else None
-            if mode and (setting.restless or mode[1] is not None):  # a mode that only may grow matters to a proof alone
-                span, seed, retries = max(mode[0], span / 4), mode[1] if setting.restless else None, retries + 1
+            fast = self._unresolved(segment, held, setting)
+            if fast.span and retries < 12:
+                span, seed, retries = max(fast.span, span / 4), fast.shape if setting.restless else None, retries + 1
                 continue
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
-            yield replace(segment, onward=onward)
+            yield replace(segment, onward=onward, unresolved=fast.growth)
             done, retries, seed = length if span == length - done else done + span, 0, None
             failures = max(0.0, failures - 0.25)  # only failures in close succession mean an end
             if done < length:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,6 +14,18 @@ _FEW_FOR_MODES, _MOST_FOR_MODES = 120, 3000  # variables for which eigenvalues a
 _RADIANS = 35.0  # of a mode in a segment: 23 samples a period
 _UNRESOLVED_RADIANS = 1.2 * _RADIANS
 _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that counts
+_NO_GROWTH = 1e-4  # and of one that comes to nothing over all segments
+
+
+class Unresolved(NamedTuple):
+    """The modes that are too fast for a segment's samples: `growth` is the logarithm of the most that one gains in it.
+
+    Where that is notable, a segment should last only `span`. `shape` is that of the fastest such mode, if it is known.
+    """
+
+    growth: float = 0.0
+    span: float = 0.0
+    shape: Array | None = None
 
 
 class Modes:
@@ -95,27 +107,26 @@ class Modes:
         largest = (np.fmax.reduce(move, axis=1, initial=0) for move in moves)
         return [stride * int(move.argmax()) for move in largest if move.max() > _NOTABLE_GROWTH]
 
-    def unresolved(self, span: float, *arguments: Array | float) -> tuple[float, Array | None] | None:
-        """For the fastest mode that grows over `span` and is not resolved in it: a span that does, and its shape.
-
-        In a model too large for eigenvalues, any fast mode is taken to grow unless that is plainly not so.
-        """
+    def unresolved(self, span: float, *arguments: Array | float) -> Unresolved:
+        """In a model too large for eigenvalues, any fast mode is taken to grow unless that is plainly not so."""
         entries = self._entries(arguments)
         if self._size > _FEW_FOR_MODES:
             fastest = self._fastest(entries)
-            if fastest * span < _UNRESOLVED_RADIANS or self._is_dominated(entries, _NOTABLE_GROWTH / span):
-                return None
+            if fastest * span < _UNRESOLVED_RADIANS or self._is_dominated(entries, _NO_GROWTH / span):
+                return Unresolved()
             if self._size > _MOST_FOR_MODES:
-                return _RADIANS / fastest, None
+                return Unresolved(np.inf, _RADIANS / fastest)
         matrix = self._matrix(entries)
         if np.abs(matrix @ matrix).sum(axis=1).max(initial=0) * span**2 < _RADIANS**2:
-            return None
+            return Unresolved()
         poles = np.linalg.eigvals(matrix)
-        if not ((poles.real * span > _NOTABLE_GROWTH) & (np.abs(poles) * span > _UNRESOLVED_RADIANS)).any():
-            return None
+        growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=0))
+        if growth <= _NOTABLE_GROWTH:
+            return Unresolved(growth)
         poles, shapes = np.linalg.eig(matrix)
         mode = np.argmax(np.abs(poles) * (poles.real * span > _NOTABLE_GROWTH))
-        return max(_RADIANS / abs(poles[mode]), _NOTABLE_GROWTH / poles[mode].real), (shapes[:, mode] * (1 + 0.7j)).real
+        shorter = max(_RADIANS / abs(poles[mode]), _NOTABLE_GROWTH / poles[mode].real)
+        return Unresolved(growth, shorter, (shapes[:, mode] * (1 + 0.7j)).real)
 
 
 def _gain(product: Callable[[Array], Any], vector: Array) -> float:

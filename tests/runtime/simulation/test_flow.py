@@ -85,3 +85,24 @@ def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
     """
     assert solved(text, path="integrated").status != "certified"
     assert solved(text.replace("= 2.8", "= 2.7"), path="integrated").status == "certified"
+
+
+@pytest.mark.parametrize(("stages", "count"), [(1, 1), (12, 1), (1, 125)])
+def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
+    """The hum keeps segments short. The swing starts at 1e-13 g and gains exp(1.2 (g - 1)): e^36 at g = 31."""
+    text = f"""
+    set K = 1..{count}
+    state x in [-1, 1]; state y in [-1, 1]; state z[K]
+    input u = 0; input hum = 0
+    param g = 31
+    der(x) = (u - 1) * x - 1e7 * y
+    der(y) = (u - 1) * y + 1e7 * x + 1e-6 * u
+    der(z[k]) = hum - z[k] for k in K
+    always -1 <= x <= 1
+    disturbance storm {{
+    {f"during {1.2 / stages}: u = g, hum = 100 * sin(5000 * t); " * stages}
+    }}
+    """
+    solver = compiled(text, path="integrated")
+    assert solver.solve(g=2).status == "certified"
+    assert solver.solve().status != "certified"
