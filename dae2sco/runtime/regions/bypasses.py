@@ -1,56 +1,92 @@
-"""Paths of strong channels beside a weak one, which must stretch when it does.
+"""Paths of other channels beside a weak one, which must stretch when it does.
 
 Where channels are differences of two coordinates, a channel's step is the sum of those along any other path between
-its ends. So if that step is shared out along the path, one of them at least has moved by its share.
+its ends. Springs in series that are stretched so far hold at least what one spring of their joint stiffness would,
+and paths that share no channel add up.
 """
 
 import heapq
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from dae2sco.runtime.regions.channels import ChannelGraph
 
-_WORTH = 4.0  # how many times as stiff as a channel its bypass must be
-_SHARED_OUT = 1 - 1e-9  # the rest is left to rounding
+_ENOUGH = 4.0  # how many times as stiff as the weakest a channel need be, since its rest may halve its level
+_WORTH = 100  # a path must add this part at least to the stiffness so far
+_SEARCHED = 800  # coordinates, in the search for one path
+_ROUNDED = 1 - 1e-9
+Bypass = tuple[float, list[int]]  # the joint stiffness of some channels in series, in the units of the one beside them
 
 
-def bypasses(
-    graph: ChannelGraph, scales: Mapping[int, float], strengths: list[float]
-) -> dict[int, list[tuple[int, float]]]:
-    """For weak channels: others, one of which moves by at least the given multiple of what the weak one moves.
+def bypasses(graph: ChannelGraph, scales: Mapping[int, float], stiffnesses: list[float]) -> dict[int, list[Bypass]]:
+    """For weak channels: paths that share no channel, if each were a spring of these positive `stiffnesses`.
 
-    Only channels with `scales` take part. `strengths` only guide the choice.
+    Only channels with `scales` take part.
     """
     units = {
-        channel: abs(scale * max(graph.rows[channel].values()))
+        channel: (scale * max(graph.rows[channel].values())) ** 2
         for channel, scale in scales.items()
         if scale and len(amounts := list(graph.exact[channel].values())) == 2 and amounts[0] == -amounts[1]
     }
-    lengths = {channel: 1 / (unit * math.sqrt(strengths[channel])) for channel, unit in units.items()}
-    found, floor = {}, min((size for channel, size in enumerate(strengths) if channel not in units), default=math.inf)
-    for channel in sorted(units, key=strengths.__getitem__):
-        if strengths[channel] > _WORTH * floor:  # another will set the level
+    network = _Network(graph, {channel: 1 / (unit * stiffnesses[channel]) for channel, unit in units.items()})
+    found: dict[int, list[Bypass]] = {}
+    weakest = min((size for channel, size in enumerate(stiffnesses) if channel not in units), default=math.inf)
+    for channel in sorted(units, key=stiffnesses.__getitem__):
+        whole = stiffnesses[channel]
+        if whole > _ENOUGH * weakest:
             break
-        gain = 1.0
-        if path := _shortest(graph, lengths, channel):
-            whole = math.fsum(lengths[other] for other in path)
-            shares = (_SHARED_OUT * lengths[other] / whole * units[other] / units[channel] for other in path)
-            found[channel], gain = list(zip(path, shares, strict=True)), (lengths[channel] / whole) ** 2
-        floor = min(floor, gain * strengths[channel])
+        for path in network.beside(channel, _ENOUGH * weakest * units[channel]):
+            joint = _ROUNDED / (units[channel] * network.give(path))
+            found.setdefault(channel, []).append((joint, path))
+            whole += joint
+        weakest = min(weakest, whole)
     return found
 
 
-def _shortest(graph: ChannelGraph, lengths: Mapping[int, float], channel: int) -> list[int]:
-    """Dijkstra's path between the ends of a channel, if there is one that is worth having."""
-    (start, end), longest = graph.rows[channel], lengths[channel] / math.sqrt(_WORTH)
-    waiting, seen = [(0.0, start, list[int]())], set[int]()
-    while waiting:
-        length, position, path = heapq.heappop(waiting)
-        if position == end:
-            return path
-        if position not in seen:
-            seen.add(position)
-            for other in graph.touching[position]:
-                if (reach := length + lengths.get(other, math.inf)) < longest:
-                    heapq.heappush(waiting, (reach, sum(graph.rows[other]) - position, [*path, other]))
-    return []
+class _Network:
+    """Channels as springs between coordinates. Each `gives` so far under a unit force."""
+
+    def __init__(self, graph: ChannelGraph, gives: Mapping[int, float]) -> None:
+        self._rows, self._gives = graph.rows, gives
+        self._links: dict[int, dict[int, int]] = {position: {} for position in graph.touching}
+        for channel in sorted(gives, key=gives.__getitem__, reverse=True):  # of two in parallel, the stiffer stays
+            first, second = graph.rows[channel]
+            self._links[first][second] = self._links[second][first] = channel
+
+    def give(self, path: list[int]) -> float:
+        return math.fsum(self._gives[channel] for channel in path)
+
+    def beside(self, channel: int, wanted: float) -> Iterator[list[int]]:
+        """Paths between its ends that share no channel, until all together are as stiff as is `wanted`.
+
+        Those of two channels cost no search. If they are not enough, they must not block the stiffest path.
+        """
+        (start, end), used, whole = self._rows[channel], {channel}, 1 / self._gives[channel]
+        first, last = self._links[start], self._links[end]
+        waiting = sorted(([first[middle], last[middle]] for middle in first.keys() & last.keys()), key=self.give)
+        if waiting and whole + sum(1 / self.give(path) for path in waiting) < wanted:
+            waiting.insert(0, self._search(start, end, used, self.give(waiting[0]) / 2) or waiting[0])
+        while whole < wanted:
+            longest = _WORTH / whole
+            waiting = [path for path in waiting if used.isdisjoint(path) and self.give(path) < longest]
+            if not (path := waiting[0] if waiting else self._search(start, end, used, longest)):
+                return
+            used.update(path)
+            whole += 1 / self.give(path)
+            yield path
+
+    def _search(self, start: int, end: int, used: set[int], longest: float) -> list[int]:
+        """The stiffest path that Dijkstra's method finds soon, of those that give less than `longest`."""
+        waiting, seen, best = [(0.0, start, list[int]())], set[int](), list[int]()
+        while waiting and len(seen) < _SEARCHED:
+            given, position, path = heapq.heappop(waiting)
+            if position not in seen:
+                seen.add(position)
+                for other, link in self._links[position].items():
+                    if other in seen or link in used or (reach := given + self._gives[link]) >= longest:
+                        continue
+                    if other == end:
+                        best, longest = [*path, link], reach
+                    else:
+                        heapq.heappush(waiting, (reach, other, [*path, link]))
+        return best

@@ -1,7 +1,7 @@
 """The region of an energy function: kinetic energy plus one term for each channel s, inside facets on the channels.
 
-Between its facets each term is positive, so on a facet V is at least that channel's own term, and that of
-some channel on any path beside it.
+Between its facets each term is positive, so on a facet V is at least that channel's own term, and what the
+paths beside it must hold.
 """
 
 from collections.abc import Iterable, Mapping
@@ -53,6 +53,17 @@ class ChannelFamily:
         straight = bend < 1e-4 * ca.fabs(end - force) + 1e-14 * ca.fabs(force)
         simpson = step * (4 * (middle - force) + end - force) / 6
         return ca.if_else(ca.logic_and(ca.fabs(step) < 1e-5, straight), simpson, whole)
+
+    def stiffness(self, rest: SX) -> SX:
+        """A c for which the `energy` is at least c step² / 2 between the facets.
+
+        A sine's 2 energy / step² is 2 ∫ (1 − t) cos(s* + t step) dt over [0, 1]. Within ±π/2 that cosine is above
+        (1 − t) cos s*, by concavity. On a facet at ±π − s* it is (sin h − h cos h) / h² for h = |step| / 2, which is
+        above sin h / 3 = cos s* / 3; and energy − c step² / 2 only rises and then falls on the way there.
+        """
+        if self.data["shape"] == "sine":
+            return ca.cos(rest) * (2 if self.data["monotone"] else 1) / 3
+        return rows_of(float(self.data["shape"] == "linear"), rest.numel())
 
     def facet(self, rest: SX, outward: int) -> SX:
         """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
@@ -205,25 +216,24 @@ class EnergyRegion(Region, kind="energy"):
         self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
 
     def _add_bypasses(self) -> None:
-        """Raises the level on the facets of weak channels by the least that some channel beside them then adds."""
+        """Raises the level on the facets of weak channels by the least that the paths beside them then hold."""
         plain = (k for family in self.families if family.data["shape"] != "general" for k in family.rows)
         scales = {k: self._scales[k] for k in plain if np.isfinite(self._scales[k])}
-        found = bypasses(self.graph, scales, ca.evalf(self._column("strength", self.count, typical=True)).nonzeros())
+        typical = ca.evalf(self._column("strength", self.count, typical=True))
+        found = bypasses(self.graph, scales, typical.nonzeros())
         rows = [row for row, channel in enumerate(self._faceted) if channel in found]
         if not rows:
             return
-        owners, others, shares = zip(*((row, *pair) for row in rows for pair in found[self._faceted[row]]), strict=True)
-        moves, terms = ca.DM(shares) * take(self._distances, owners), ca.SX(len(others), 1)
-        for family in self.families:
-            if own := [k for k, other in enumerate(others) if other in family.rows]:
-                channels = [others[k] for k in own]
-                steps = (side * ca.fmin(take(moves, own), take(self.reach[side], channels)) for side in (-1, 1))
-                energies = (family.energy(take(self.rest, channels), step) for step in steps)
-                terms[own, 0] = take(self.strength, channels) * ca.fmin(*energies)
-        ends = np.cumsum([0, *(len(found[self._faceted[row]]) for row in rows)]).tolist()
-        added = stacked([ca.mmin(path) for path in ca.vertsplit(terms, ends)])
-        dead = take(self.strength, [self._faceted[row] for row in rows]) == 0
-        self.levels[rows, 0] += ca.if_else(dead, 0, added)
+        owners, joints, paths = zip(*((k, *each) for k, listed in found.items() for each in listed), strict=True)
+        stiffness = stacked([family.stiffness(take(self.rest, family.rows)) for family in self.families])
+        shares = self.strength * stiffness / typical
+        least = take(shares, [path[0] for path in paths])
+        for place in range(1, max(map(len, paths))):
+            longer = [number for number, path in enumerate(paths) if len(path) > place]
+            least[longer, 0] = ca.fmin(take(least, longer), take(shares, [paths[number][place] for number in longer]))
+        channels = [self._faceted[row] for row in rows]
+        added = take(total(ca.DM(joints) * least, owners, self.count), channels) * take(self._distances, rows) ** 2 / 2
+        self.levels[rows, 0] += ca.if_else(take(self.strength, channels) == 0, 0, added)
 
     def objection(self, numbers: Numbers) -> str:
         strength, mass, damping = map(numbers.signs, (self.strength, self.mass, self.damping))
