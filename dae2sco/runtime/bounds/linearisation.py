@@ -288,17 +288,23 @@ class Jacobians:
 
 
 def largest_level(ratio: Callable[[float], float], start: float, most: float, spare: float = 1e-5) -> float:
-    """Nearly the largest level, up to `most`, at which `ratio` is below 1; or 0. The ratio should grow like a root."""
-    good, bad, level = 0.0, np.inf, min(start, most)
+    """Nearly the largest level, up to `most`, at which `ratio` is below 1; or 0.
+
+    The ratio should grow like a power of the level: the one that its last two values show, or else a root.
+    """
+    good, bad, level, before = 0.0, np.inf, min(start, most), (0.0, 0.0)
     for attempt in range(80):
         value = ratio(level)
         good, bad = (level, bad) if value < 1 else (good, level)
         if good == most or 1 - spare < value < 1 or bad < good * (1 + spare) or level < 1e-200:
             break
-        level *= float(np.clip(((1 - spare / 2) / max(value, 1e-30)) ** 2, 1e-4, 1e4))
-        if attempt > 2 and not (good > 0 and bad < np.inf):  # beyond a corner, the ratio may be level
+        known = 0 < before[1] < np.inf and 0 < value < np.inf and level != before[0]
+        power = float(np.clip(np.log(value / before[1]) / np.log(level / before[0]), 0.25, 2)) if known else 0.5
+        before, bracketed = (level, value), good > 0 and bad < np.inf
+        level *= float(np.clip(((1 - spare / 2) / max(value, 1e-30)) ** (1 / power), 1e-4, 1e4))
+        if attempt > 2 and not bracketed:  # beyond a corner, the ratio may be level
             level = max(level, 16 * good) if good else min(level, bad / 16)
-        if not good < level < bad or (good > 0 and bad < np.inf and attempt % 2):
-            level = np.sqrt(good * bad) if good > 0 and bad < np.inf else bad / 4 if bad < np.inf else good * 4
+        if not good < level < bad or (bracketed and attempt > 3 and attempt % 2):
+            level = np.sqrt(good * bad) if bracketed else bad / 4 if bad < np.inf else good * 4
         level = min(level, most)
     return good

@@ -121,6 +121,15 @@ def largest_in_rows(rows: NDArray[np.int64], count: int, nonzeros: Array) -> Arr
     return np.where(largest > 0, largest, 1.0)
 
 
+def equilibrated(pattern: tuple[Any, Any], nonzeros: Array, scale: Array) -> tuple[Array, Array]:
+    """A square matrix's nonzeros for unknowns in units of `scale`, with each row's largest made 1; and the factor
+    by which that multiplies each row. `pattern` is from `triplets`.
+    """
+    scaled = nonzeros * scale[pattern[1]]
+    factors = 1 / largest_in_rows(pattern[0], len(scale), scaled)
+    return scaled * factors[pattern[0]], factors
+
+
 def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The row and the column of each nonzero."""
     rows, columns = matrix.sparsity().get_triplet()

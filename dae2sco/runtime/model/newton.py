@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, flat, largest_in_rows, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, flat, triplets
 
 _MOST_PARTS = 150
 _DENSE = 2000  # the largest singular system that is handed to dense least squares
@@ -22,7 +22,7 @@ class Newton:
         jacobian = ca.jacobian(residual, unknown) if jacobian is None else jacobian
         self._linear = not ca.depends_on(jacobian, unknown)  # so that there is one branch only
         self._pattern = jacobian.sparsity()
-        self._rows, self._columns = triplets(jacobian)
+        self._places = triplets(jacobian)
         self._evaluate = Kernel(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
         self._solve = None
         if unknown.numel() and not self._pattern.is_singular():
@@ -65,7 +65,7 @@ class Newton:
                 shares = np.array([0.5] if moved < 0.1 else [0.29, 0.62])
                 for share in shares:
                     between = self._evaluate(point + share * (found - point), *others(done + share * (reach - done)))
-                    step = self._step(between[0], between[1] * scale[self._columns])
+                    step = self._step(between[0], between[1], scale)
                     if step is None or np.abs(step).max() > 0.2 * moved:
                         found = None
                         break
@@ -79,13 +79,13 @@ class Newton:
 
     def sizes(self, at: Array, scale: Array, *others: Array) -> Array:
         """The most that a typical move of one unknown changes each equation."""
-        return largest_in_rows(self._rows, len(at), self._evaluate(at, *others)[1] * scale[self._columns])
+        return 1 / equilibrated(self._places, self._evaluate(at, *others)[1], scale)[1]
 
     def _converge(self, point: Array, target: Array, scale: Array, others: Sequence[Array]) -> Array | None:
         last = np.inf
         for _ in range(30):
             residual, slopes = self._evaluate(point, *others)
-            step = self._step(residual - target, slopes * scale[self._columns])
+            step = self._step(residual - target, slopes, scale)
             if step is None:
                 return None
             size = np.max(np.abs(step) / (1 + 1e-3 * np.abs(point) / scale))
@@ -96,11 +96,11 @@ class Newton:
             point, last = point - step * scale, size
         return None
 
-    def _step(self, residual: Array, slopes: Array) -> Array | None:
+    def _step(self, residual: Array, slopes: Array, scale: Array) -> Array | None:
         if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
             return None
-        weight = 1 / largest_in_rows(self._rows, len(residual), slopes)
-        residual, slopes = residual * weight, slopes * weight[self._rows]
+        slopes, factors = equilibrated(self._places, slopes, scale)
+        residual = residual * factors
         if np.abs(residual).max() < 1e-15:
             return np.zeros(len(residual))
         try:

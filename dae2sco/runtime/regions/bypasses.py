@@ -11,9 +11,9 @@ from collections.abc import Iterator, Mapping
 
 from dae2sco.runtime.regions.channels import ChannelGraph
 
-_ENOUGH = 4.0  # how many times as stiff as the weakest a channel need be, since its rest may halve its level
+_ENOUGH = 3.0  # how many times as stiff as the weakest a channel need be, since its rest may halve its level
 _WORTH = 100  # a path must add this part at least to the stiffness so far
-_SEARCHED = 800  # coordinates, in the search for one path
+_SEARCHED = 3000  # coordinates, in the search for one path
 _ROUNDED = 1 - 1e-9
 Bypass = tuple[float, list[int]]  # the joint stiffness of some channels in series, in the units of the one beside them
 
@@ -30,7 +30,8 @@ def bypasses(graph: ChannelGraph, scales: Mapping[int, float], stiffnesses: list
     }
     network = _Network(graph, {channel: 1 / (unit * stiffnesses[channel]) for channel, unit in units.items()})
     found: dict[int, list[Bypass]] = {}
-    weakest = min((size for channel, size in enumerate(stiffnesses) if channel not in units), default=math.inf)
+    alone = (size for channel, size in enumerate(stiffnesses) if channel not in units or network.is_spur(channel))
+    weakest = min(alone, default=math.inf)
     for channel in sorted(units, key=stiffnesses.__getitem__):
         whole = stiffnesses[channel]
         if whole > _ENOUGH * weakest:
@@ -52,6 +53,9 @@ class _Network:
         for channel in sorted(gives, key=gives.__getitem__, reverse=True):  # of two in parallel, the stiffer stays
             first, second = graph.rows[channel]
             self._links[first][second] = self._links[second][first] = channel
+
+    def is_spur(self, channel: int) -> bool:
+        return any(len(self._links[position]) == 1 for position in self._rows[channel])
 
     def give(self, path: list[int]) -> float:
         return math.fsum(self._gives[channel] for channel in path)
@@ -77,8 +81,9 @@ class _Network:
 
     def _search(self, start: int, end: int, used: set[int], longest: float) -> list[int]:
         """The stiffest path that Dijkstra's method finds soon, of those that give less than `longest`."""
+        last = min((self._gives[link] for link in self._links[end].values() if link not in used), default=math.inf)
         waiting, seen, best = [(0.0, start, list[int]())], set[int](), list[int]()
-        while waiting and len(seen) < _SEARCHED:
+        while waiting and waiting[0][0] + last < 0.9 * longest and len(seen) < _SEARCHED:
             given, position, path = heapq.heappop(waiting)
             if position not in seen:
                 seen.add(position)

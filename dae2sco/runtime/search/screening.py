@@ -84,7 +84,7 @@ class Screener:
         instance, point, horizon = self._instance, request.point, request.horizon
         event = instance.events[request.event]
         swings = Horizon(_GLANCE * horizon.length)
-        if request.glance and horizon.patient and _is_ample(instance.attempt(event, point, swings)):
+        if request.glance and horizon.patient and _is_ample(instance.glance(event, point, swings)):
             return Screening(request.event, "", easy=True)
         trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping

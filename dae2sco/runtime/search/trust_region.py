@@ -12,8 +12,6 @@ within a radius of the best safe point:
 
 So within a few rounds either the cost falls by the tolerance or the radius halves, however poor the cuts are. The
 search ends where cuts made at the best point leave nothing to gain, or where a step of next to no gain has failed.
-
-Of many disturbances, those that have passed easily are left to the final check, unless that encloses their paths.
 """
 
 import contextlib
@@ -30,6 +28,7 @@ from dae2sco.runtime.regions.basin import NO_ROOM
 from dae2sco.runtime.search.boundary import Boundary, Subject
 from dae2sco.runtime.search.centring import better_centred
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
+from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
@@ -45,7 +44,6 @@ _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
 _DEAR = 500, 3000  # segments that have been integrated for cuts
-_MANY = 10  # disturbances
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
 
 
@@ -78,12 +76,7 @@ class Search:
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._failed: list[Array] = []  # in this run
         self._final = Submissions(instance, plain, self._suspects.keys())
-        self._tries, self._easy = 0, set[str]()
-        thorough = without or instance.check.encloses or instance.monitor.limited or instance.ranged
-        self._lazy = len(self._names) > _MANY and not thorough
-        # Only margins show in the first swings, and to place a set that needs damping costs more than a trial.
-        damped = instance.basins[instance.plant.events[0]].region.needs_damping
-        self._glancing = self._lazy and bool(instance.plant.paths) and not damped
+        self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
         self._lost = False  # whether the latest failure was one to recover
         self._strict = False  # whether every point goes to the final check
 
@@ -334,9 +327,9 @@ class Search:
         instance.report(f"trying a point at {instance.objective(cost):.8g}{best}")
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
-            others = [name for name in self._names if name not in self._suspects and name not in self._easy]
-            reports += self._screened(others, point, glance=self._glancing)
-        self._easy |= {report.event for report in reports if report.easy and self._lazy} - self._suspects.keys()
+            others = [name for name in self._names if name not in self._suspects and name not in self._exempt.names]
+            reports += self._screened(others, point, glance=self._exempt.grounds is Grounds.GLANCE)
+        self._exempt.grant(reports, self._suspects)
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
             scans, failed = self._further(point)
@@ -364,15 +357,15 @@ class Search:
 
     def misjudged(self) -> Array | None:
         """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
-        if not (self._easy and (best := self.best)):
+        if not (self._exempt.names and (best := self.best)):
             return None
         found, instance = self._final.evidence(best.point, best.horizon), self.instance
-        if not (isinstance(found, Rejection) and found.event in self._easy):
+        if not (isinstance(found, Rejection) and found.event in self._exempt.names):
             return None
         if not (problem := instance.trial(instance.events[found.event], best.point, best.horizon).problem):
             return None
-        self._incumbents, self._easy, self._radius, self._glancing = [], set(), np.inf, False
-        self._suspects[found.event] = problem
+        self._incumbents, self._radius, self._suspects[found.event] = [], np.inf, problem
+        self._exempt.revoke(Grounds.TRIAL)
         return best.point
 
     def finding(self) -> Finding:
@@ -390,7 +383,7 @@ class Search:
                     [each for each in self._incumbents[:1] if self._final.submit(each)],
                     True,
                 )
-            self._easy, self._lazy, self._glancing = set(), False, False
+            self._exempt.revoke(Grounds.NONE)
             self._caution, self._radius = _CAUTION, np.inf  # most often the point is too near the edge
             self.run(best.horizon)
         if not self._final.confirmed:

@@ -12,7 +12,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, triplets
 from dae2sco.runtime.simulation.steps import StepControl
 
 _PAST = 5
@@ -31,7 +31,7 @@ class _Corrector:
 
     def __init__(self, rates: SX, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         size, pattern = rates.numel(), jacobian.sparsity() + ca.Sparsity.diag(rates.numel())
-        self._states, (self._rows, self._columns) = states, triplets(ca.DM(pattern))
+        self._states, self._pattern = states, triplets(ca.DM(pattern))
         self.rates = Kernel.of(arguments, [rates])
         self._slopes = Kernel(ca.Function("slopes", list(arguments), [ca.project(jacobian, pattern)]))
         state, time, *held = self.rates.function.mx_in()
@@ -58,11 +58,13 @@ class _Corrector:
         """
         (state, time, known, weight, units), matrix, before = step, list[Array](), 0.0
         if first or self._wasted > _REFACTORING:
-            slopes = self._slopes(state, time, *held)[0]
-            slopes = np.where(self._rows < self._states, (self._rows == self._columns) - weight * slopes, slopes)
-            slopes *= scale[self._columns]
-            factors = 1 / largest_in_rows(self._rows, len(state), slopes)
-            matrix, self._contraction, self._wasted = [slopes * factors[self._rows], factors, scale, *held], 1.0, 0
+            slopes, (rows, columns) = self._slopes(state, time, *held)[0], self._pattern
+            slopes = np.where(rows < self._states, (rows == columns) - weight * slopes, slopes)
+            matrix, self._contraction, self._wasted = (
+                [*equilibrated(self._pattern, slopes, scale), scale, *held],
+                1.0,
+                0,
+            )
         for _ in range(_CORRECTIONS):
             state, (size,) = self._correct(state, time, known, weight, units, *matrix)  # it keeps what is left out
             self._contraction = size / before if before else min(1.0, _AGEING * self._contraction + 1e-4)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, stacked, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, stacked, triplets
 
 _PROBE = 3.0  # in what a step may be, so a matrix must give two thirds of it back
 _PROBES = 32  # of signs, which take turns
@@ -21,7 +21,7 @@ class Consistency:
     """`slopes` are the `rows`' in the algebraic variables. `arguments` are the state, the time, and what is held."""
 
     def __init__(self, rows: SX, slopes: SX, arguments: Sequence[SX]) -> None:
-        inputs, (self._rows, self._columns) = [stacked(arguments[:2]), *arguments[2:]], triplets(slopes)
+        inputs, self._pattern = [stacked(arguments[:2]), *arguments[2:]], triplets(slopes)
         self._equations = Kernel(ca.Function("equations", inputs, [ca.densify(rows), slopes]))
         sample, *held = self._equations.function.mx_in()
         kept, least = (ca.MX.sym("matrix", slopes.sparsity()) for _ in range(2))
@@ -45,9 +45,8 @@ class Consistency:
                 if number and self._examined(sample, probe)[0].max() < 1:  # it keeps the other arguments
                     continue
                 slopes = self._equations(sample, *held)[1]
-                factors = 1 / largest_in_rows(self._rows, len(units), scaled := slopes * units[self._columns])
-                matrices = scaled * factors[self._rows], np.abs(slopes) / _FALL
-                if not self._examined(sample, probe, *matrices, factors, units, *held)[0].max() < 1:
+                kept, factors = equilibrated(self._pattern, slopes, units)
+                if not self._examined(sample, probe, kept, np.abs(slopes) / _FALL, factors, units, *held)[0].max() < 1:
                     return False
         except ArithmeticError:
             return False

@@ -51,6 +51,10 @@ class Simulator:
         target = self.target(event, point)
         return attempt(self.contingencies[event], target, horizon, severity, probe, self.monitor.tick)
 
+    def glance(self, event: Event, point: Array, horizon: Horizon) -> Trial:
+        target = self.target(event, point)
+        return attempt(self.contingencies[event], target, horizon, tick=self.monitor.tick, rough=True)
+
     def trial(self, event: Event, point: Array, horizon: Horizon) -> Trial:
         """The attempt at full severity. The latest that passed are remembered."""
         key = (event.name, event.values, point.tobytes())

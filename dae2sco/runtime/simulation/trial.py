@@ -145,14 +145,16 @@ def attempt(
     severity: Severity = FULL,
     probe: bool = False,
     tick: Callable[[], None] = lambda: None,
+    rough: bool = False,
 ) -> Trial:
     """Integrates until the trajectory is in the set, breaks a constraint, or runs out of time.
 
     A `probe` only looks for the edge of failure: it also ends, unfinished, once a margin has come near zero.
+    A `rough` one only shows how the margins swing.
     """
     plant, invariant = contingency.plant, target.basin.region.invariant
-    tolerance = 1e-7 if plant.size < 40 else 1e-6
-    setting = Setting(target.point, target.params, target.rest, target.resolution, tolerance, restless=invariant)
+    tolerance = 1e-5 if rough else 1e-7 if plant.size < 40 else 1e-6
+    setting = Setting(target.point, target.params, target.rest, target.resolution, tolerance, invariant and not rough)
     trial = Trial(contingency, target, severity, setting, problem=target.problem)
     if trial.problem:
         return trial
