@@ -18,10 +18,13 @@ class Grounds(IntEnum):
 
 
 class Exemptions:
-    """`names` are the disturbances that are no longer tried. A search that is not `checked` tries them all."""
+    """`names` are the disturbances that are no longer tried. The `near` ones are, but have only been glanced at.
+
+    A search that is not `checked` tries them all in full.
+    """
 
     def __init__(self, instance: Instance, checked: bool) -> None:
-        plant, self.names, self.grounds = instance.plant, set[str](), Grounds.NONE
+        plant, self.names, self.near, self.grounds = instance.plant, set[str](), set[str](), Grounds.NONE
         thorough = instance.check.encloses or instance.monitor.limited or instance.ranged
         if checked and len(instance.events) > _MANY and not thorough:
             # Only margins show in the first swings, and to place a set that needs damping costs more than a trial.
@@ -31,7 +34,14 @@ class Exemptions:
     def grant(self, reports: Sequence[Screening], suspects: Collection[str]) -> None:
         if self.grounds:
             self.names |= {report.event for report in reports if report.easy and report.event not in suspects}
+            self.near -= {report.event for report in reports}
+            self.near |= {report.event for report in reports if report.glanced and not report.easy}
+
+    @property
+    def untried(self) -> set[str]:
+        """Those that the final check may fail, though the search has passed them."""
+        return self.names | self.near
 
     def revoke(self, left: Grounds) -> None:
         """All are tried again, and called easy on no slighter grounds than those `left`."""
-        self.names, self.grounds = set(), min(self.grounds, left)
+        self.names, self.near, self.grounds = set(), set(), min(self.grounds, left)

@@ -13,7 +13,7 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
 _DEAR_SIZE, _WATCHED = 100, 5
-_AMPLE = 0.05  # of a margin at rest
+_AMPLE, _CLEAR = 0.05, 0.005  # of a margin at rest: to be called easy, and for a glance to pass
 _GLANCE = 1 / 64  # of the horizon
 
 
@@ -21,7 +21,7 @@ _GLANCE = 1 / 64  # of the horizon
 class Request:
     """`watched` are the subjects that have cuts. With `renew`, those get new ones even if the disturbance passes.
 
-    A `glance` ends after the first swings, if they are easy.
+    A `glance` ends after the first swings, if they keep clear of the margins.
     """
 
     event: str
@@ -51,6 +51,7 @@ class Screening:
     probed: int = 0
     lost: bool = False  # it kept its margins, but did not recover
     easy: bool = False  # it passed with much margin and time to spare
+    glanced: bool = False  # only its first swings were tried
 
 
 def _restored(fields: dict[str, Any]) -> Screening:
@@ -66,11 +67,11 @@ def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
     return Horizon(_WATCHED * broken) if 0 < LONG_SETTLING * broken < horizon.length else None
 
 
-def _is_ample(trial: Trial) -> bool:
-    """Whether it has kept well within its margins, as far as it went."""
+def _room(trial: Trial) -> float:
+    """The least share of any margin that it has kept, as far as it went."""
     if trial.broke_down or trial.target.problem:
-        return False
-    return not len(trial.lows) or bool((trial.lows > _AMPLE * trial.target.margins).all())
+        return 0.0
+    return float(np.min(trial.lows / trial.target.margins)) if len(trial.lows) else 1.0
 
 
 class Screener:
@@ -84,8 +85,8 @@ class Screener:
         instance, point, horizon = self._instance, request.point, request.horizon
         event = instance.events[request.event]
         swings = Horizon(_GLANCE * horizon.length)
-        if request.glance and horizon.patient and _is_ample(instance.glance(event, point, swings)):
-            return Screening(request.event, "", easy=True)
+        if request.glance and horizon.patient and (room := _room(instance.glance(event, point, swings))) > _CLEAR:
+            return Screening(request.event, "", easy=room > _AMPLE, glanced=True)
         trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping
         brief, cuts, probes = horizon.length == 0, [], list[int]()
@@ -122,6 +123,6 @@ class Screener:
             bool(trial.problem and (trial.lows >= 0).all()),
         )
         elapsed = 0.0 if trial.problem else trial.elapsed
-        easy = not trial.problem and not horizon.is_slow(elapsed) and _is_ample(trial)
+        easy = not trial.problem and not horizon.is_slow(elapsed) and _room(trial) > _AMPLE
         figures = work, elapsed, settling, sum(probes), lost, easy
         return Screening(request.event, trial.problem, cuts, unplaced, lows, *figures)

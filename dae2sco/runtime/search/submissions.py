@@ -48,10 +48,11 @@ class Submissions:
         self._checked: dict[bytes, Evidence | Rejection] = {}
         self.confirmed: Finding | None = None
 
-    def evidence(self, point: Array, horizon: Horizon) -> Evidence | Rejection:
+    def evidence(self, point: Array, horizon: Horizon, near: Collection[str] = ()) -> Evidence | Rejection:
+        """The disturbances that are `near` to failing are checked early, as the suspects are."""
         if point.tobytes() not in self._checked:
             self._instance.report("making the final check")
-            doubted = {found.event for found in self.rejections} or self._suspects
+            doubted = {found.event for found in self.rejections} or {*self._suspects, *near}
             self._checked[point.tobytes()] = self._instance.check.evidence(point, horizon, doubted)
         return self._checked[point.tobytes()]
 

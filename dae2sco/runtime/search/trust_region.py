@@ -357,10 +357,10 @@ class Search:
 
     def misjudged(self) -> Array | None:
         """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
-        if not (self._exempt.names and (best := self.best)):
+        if not (self._exempt.untried and (best := self.best)):
             return None
-        found, instance = self._final.evidence(best.point, best.horizon), self.instance
-        if not (isinstance(found, Rejection) and found.event in self._exempt.names):
+        found, instance = self._final.evidence(best.point, best.horizon, self._exempt.near), self.instance
+        if not (isinstance(found, Rejection) and found.event in self._exempt.untried):
             return None
         if not (problem := instance.trial(instance.events[found.event], best.point, best.horizon).problem):
             return None

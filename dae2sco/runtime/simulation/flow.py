@@ -22,10 +22,11 @@ from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
-_LARGE = 200  # variables, from which on Adams's method is the quicker
+LARGE = 200  # variables, from which on segments are dear, and Adams's method is the quicker
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
 _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
+_SPOT_CHECKS = 4  # of a trial's samples by that method, which are held to the algebraic equations
 _UNMET = 1e3  # how far a sample may be from the algebraic equations, in tolerances
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
@@ -173,12 +174,13 @@ class Flow:
         # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
         control = StepControl(centre, scale, tolerance, (1 if coarse else 0.7) / SAMPLES)
         times, sizes = np.linspace(start, start + span, SAMPLES + 1), np.zeros(0)
-        if len(state) >= _LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
+        if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
             stride = _STRIDE if coarse and not self._timed else 1
             longer = replace(control, longest=control.longest * min(max(float(resolving / span), 1), stride))
             with contextlib.suppress(ArithmeticError):
                 later = self._adams.samples(state, times, held, longer)
-                if later is not None and self._are_consistent(later[::stride], times[1::stride], held, control):
+                spots = slice(None, None, -SAMPLES // _SPOT_CHECKS) if coarse else slice(None)
+                if later is not None and self._are_consistent(later[spots], times[1:][spots], held, control):
                     return later
         if states < len(state):
             sizes = self._newton.sizes(state[states:], scale[states:], state[:states], np.array([start]), *held)
@@ -236,7 +238,7 @@ class Flow:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
         resolving = max(self._modes.first_span(state, start, *held), 1e-12 * (start + length))
         # In a large model segments are dear, and the motion before a switch says little of that after it.
-        span = min(span, resolving) if len(state) < _LARGE else min(8 * span, 0.85 * resolving)
+        span = min(span, resolving) if len(state) < LARGE else min(8 * span, 0.97 * resolving)
         for _ in range(_MOST_TRIES + len(knots)):
             if done >= length:
                 return

@@ -8,11 +8,12 @@ import numpy as np
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL, Arc, Contingency, Severity
-from dae2sco.runtime.simulation.flow import FlowError, Segment, Setting, troughs
+from dae2sco.runtime.simulation.flow import LARGE, FlowError, Segment, Setting, troughs
 
 GRAZING = 0.2  # the share of its value at rest below which a margin is near enough to zero to linearise
 _PATIENCE = 16  # an automatic horizon is overrun at most this many times while V still falls
 _RISES = 40  # segments in a row at whose ends V is higher, after which a trajectory is taken for lost
+_DEPTHS = 0.7, 0.9  # of the level, to end at in a small and a large model: the rest is room for the integration's error
 _SWINGING = 20  # segments, each of some six swings
 
 
@@ -173,10 +174,8 @@ def attempt(
                 trial.value = float(values[0])
                 trial.history.append((trial.last.start + trial.last.span - arc.start, trial.value))
                 reached = bool(inside[0]) and (invariant or trial.history[-1][0] >= limit * (1 - 1e-9))
-                # Stopping well inside leaves room for the error of the integration.
-                if (reached and trial.value < 0.7 * target.level) or _is_hopeless(
-                    trial, horizon.length if patient else np.inf
-                ):
+                deep = reached and trial.value < _DEPTHS[plant.size >= LARGE] * target.level
+                if deep or _is_hopeless(trial, horizon.length if patient else np.inf):
                     break
     except FlowError as error:
         trial.problem, trial.broke_down = str(error), True
