@@ -53,6 +53,7 @@ def test_the_new_england_clearing_times(run, imported, tmp_path):
     assert "the bounds of p[31]" in answer["broken"]  # the file's slack gives 678 MW of its 646
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not ANDES, reason="needs ANDES, here or in the Python that DAE2SCO_ANDES_PYTHON names")
 def test_andes_confirms_an_optimised_dispatch(run, imported, nine_buses, tmp_path):
     model = imported(*nine_buses, "--fault 7:5-7 --clearing 0.3 --max-angle 100 --damping 1")

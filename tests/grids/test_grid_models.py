@@ -207,6 +207,7 @@ def test_a_machine_against_an_infinite_bus(imported, edited):
     assert solved(result).status == "certified"
 
 
+@pytest.mark.slow
 def test_andes_confirms_an_optimised_dispatch(imported):
     """The stable optimum swings to its limit in ANDES too, and no farther."""
     andes = pytest.importorskip("andes", reason="ANDES is under the GPL, and is installed only by choice")

@@ -11,7 +11,7 @@ from dae2sco.runtime.simulation.flow import FlowError, troughs
 from dae2sco.runtime.simulation.trial import Trial
 
 _AGREEMENT = 0.01  # how far the two runs may be apart, as a share of how far a variable moves
-_UNRESOLVED_GAIN = 100  # the most that fast modes may grow in all, while both runs could be damping them
+_UNRESOLVED_GAIN = 100  # the most that fast modes may grow over any time, while both runs could be damping them
 
 
 def confirm(trial: Trial, target: Target) -> Verdict:
@@ -23,8 +23,9 @@ def confirm(trial: Trial, target: Target) -> Verdict:
     verdict = Verdict(trial.problem or target.problem)
     if verdict.problem:
         return verdict
-    if sum(segment.unresolved for _, _, segment in trial.segments()) > np.log(_UNRESOLVED_GAIN):
-        return Verdict("a mode grows that is too fast for the integration to follow")
+    gains = np.cumsum([0.0, *(segment.unresolved for _, _, segment in trial.segments())])
+    if not (gains - np.minimum.accumulate(gains)).max() < np.log(_UNRESOLVED_GAIN):
+        return Verdict("a mode may grow that is too fast for the integration to follow")
     coarse = trial
     for _ in range(3):
         setting = replace(trial.setting, centre=target.rest, tolerance=coarse.setting.tolerance / 30)

@@ -213,15 +213,18 @@ class Flow:
         return Segment(start, span, samples, margins, seed=seed)
 
     def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
-        """At the first sample that asks for a shorter segment, or else at the one with the most growth."""
+        """At the first sample that asks for a shorter segment, or else with the most growth that any shows."""
         times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
         samples += self._modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
-        growth = 0.0
+        found = {}
         for sample in samples:
             fast = self._modes.unresolved(segment.span, segment.states[sample], times[sample], *held)
             if fast.span and (setting.restless or fast.shape is not None):
                 return fast
-            growth = growth if fast.span else max(growth, fast.growth)  # one that only may grow matters to a proof
+            found[sample] = Unresolved() if fast.span else fast  # one that only may grow matters to a proof alone
+        growth = max(fast.growth for fast in found.values())
+        for sample in [sample for sample, fast in found.items() if fast.beating and setting.restless][:1]:
+            growth = max(growth, self._modes.pumped(segment.states, times, sample, held))
         return Unresolved(growth)
 
     def segments(

@@ -13,6 +13,7 @@ from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 _FEW_FOR_MODES, _MOST_FOR_MODES = 120, 3000  # variables for which eigenvalues are cheap, and can be had
 _RADIANS = 35.0  # of a mode in a segment: 23 samples a period
 _UNRESOLVED_RADIANS = 1.2 * _RADIANS
+_BEAT_RADIANS = 400.0  # two samples a period, since the slopes may hold harmonics of what the samples resolve
 _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that counts
 _NO_GROWTH = 1e-4  # and of one that comes to nothing over all segments
 
@@ -21,11 +22,13 @@ class Unresolved(NamedTuple):
     """The modes that are too fast for a segment's samples: `growth` is the logarithm of the most that one gains in it.
 
     Where that is notable, a segment should last only `span`. `shape` is that of the fastest such mode, if it is known.
+    They are `beating` if two are so near in frequency that the samples follow their difference.
     """
 
     growth: float = 0.0
     span: float = 0.0
     shape: Array | None = None
+    beating: bool = False
 
 
 class Modes:
@@ -121,12 +124,38 @@ class Modes:
             return Unresolved()
         poles = np.linalg.eigvals(matrix)
         growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=0))
+        if not growth and poles.imag.any():  # what has grown before may be any swing now, so the least decay counts
+            growth = min(0.0, span * float(poles.real[poles.imag > 0].max()))
         if growth <= _NOTABLE_GROWTH:
-            return Unresolved(growth)
+            return Unresolved(growth, beating=bool(np.triu(_beats(poles * span), 1).any()))
         poles, shapes = np.linalg.eig(matrix)
         mode = np.argmax(np.abs(poles) * (poles.real * span > _NOTABLE_GROWTH))
         shorter = max(_RADIANS / abs(poles[mode]), _NOTABLE_GROWTH / poles[mode].real)
         return Unresolved(growth, shorter, (shapes[:, mode] * (1 + 0.7j)).real)
+
+    def pumped(self, samples: Array, times: Array, beating: int, held: Sequence[Array]) -> float:
+        """The logarithm of the most that the modes gain together which beat at one of the samples.
+
+        A coupling that varies at their beat makes them grow though no eigenvalue ever does. So this is the logarithmic
+        norm in those modes, less the couplings that turn too fast to add up.
+        """
+        span, entries = float(np.ptp(times)), self._slopes.along(np.column_stack([samples, times]), *held)[0]
+        entries = np.where(np.isfinite(entries), entries, 0)
+        if (entries == entries[0]).all():
+            return -np.inf
+        poles, shapes = np.linalg.eig(self._matrix(entries[beating]))
+        beats = _beats(poles * span)
+        if not (modes := beats.sum(axis=0) > 1).any():
+            return -np.inf
+        left, right, kept = np.linalg.pinv(shapes)[modes], shapes[:, modes], beats[modes][:, modes]
+        couplings = (kept * (left @ self._matrix(row) @ right) for row in entries[1:])
+        return span * float(np.mean([np.linalg.eigvalsh(each + each.conj().T)[-1] / 2 for each in couplings]))
+
+
+def _beats(turns: Array) -> Any:
+    """For poles times a span: which pairs ring on, too fast for the samples, at a difference that these may follow."""
+    ringing = (turns.imag > _UNRESOLVED_RADIANS) & (turns.real > -_UNRESOLVED_RADIANS)
+    return np.outer(ringing, ringing) & (np.abs(turns.imag[:, None] - turns.imag) < _BEAT_RADIANS)
 
 
 def _gain(product: Callable[[Array], Any], vector: Array) -> float:

@@ -95,6 +95,7 @@ def test_a_lossy_network_keeps_step_at_a_shifted_frequency():
     assert values["clearing"] > 1.7 * solved(LOSSY, "lure").objective
 
 
+@pytest.mark.slow
 def test_auto_prefers_it_without_a_horizon():
     assert solved(LOSSY, "auto").method == "popov"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import functions
 
-from dae2sco.runtime.bounds.linearisation import Jacobians
+from dae2sco.runtime.bounds.linearisation import Jacobians, largest_level
 
 PAIR = "param k = 2\nstate a\nstate b\ninput u = 0\nder(a) = u + sin(b - a)\nder(b) = sin(a - b)\n"
 
@@ -63,3 +63,11 @@ def test_a_margin_is_taken_to_ignore_a_shift_only_if_its_expression_does(side, c
     with np.errstate(all="ignore"):
         rows = Jacobians(plant).margins.shifted_rows(np.zeros(2), np.array([0, 0, 0, 2.0]))
     assert len(rows) == changes
+
+
+@pytest.mark.parametrize(("power", "most"), [(0.5, 2), (0.7, 4), (1.5, 5), (0.1, 30), (6, 30)])
+@pytest.mark.parametrize("start", [0.02, 40.0])
+def test_the_largest_level_of_a_power_law_takes_few_evaluations(power, most, start):
+    tried = []
+    level = largest_level(lambda level: tried.append(level) or (level / 3) ** power, start, 1e6, 1e-3)
+    assert 1 - 1e-3 * max(1, power) < (level / 3) ** power < 1 and len(tried) <= most

@@ -45,6 +45,7 @@ def test_results_say_what_binds_and_what_stability_costs():
     assert "limited by outage" in solution.message and "auto chose energy" in solution.message
 
 
+@pytest.mark.slow
 def test_it_starts_from_an_unstable_optimum_and_nears_a_hopf_point():
     text = """
     decision mu in [-2, 1] guess 0.5
@@ -79,6 +80,7 @@ def test_a_boundary_that_bends_away_is_followed_to_its_optimum():
     assert solution.method == "local" and "since energy" in solution.message
 
 
+@pytest.mark.slow
 def test_a_boundary_that_bends_inward_is_followed_to_its_optimum():
     text = example("van_der_pol").replace(
         "decision kick in [0, 4] guess 0.5", "decision a in [-3, 3]\ndecision b in [-3, 3]"

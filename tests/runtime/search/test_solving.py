@@ -51,6 +51,7 @@ def test_undamped_machine_is_bounded_up_to_the_equal_area_time():
     assert 0.0864 <= solution.objective < critical
 
 
+@pytest.mark.slow
 def test_epsilon_moves_the_point_but_the_true_cost_is_reported():
     plain = solved(example("three_bus"), method="energy", horizon=0)
     pulled = solved(example("three_bus"), method="energy", horizon=0, epsilon=100)

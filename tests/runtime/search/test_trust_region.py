@@ -168,6 +168,7 @@ def test_a_hopeless_disturbance_is_named_and_the_others_are_still_judged():
     assert float(solution.message.split("in simulation at ")[1]) == pytest.approx(1.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_answer_is_no_worse_than_a_guess_that_is_safe():
     """From the plain optimum, at the torque's upper limit, the cuts lead to its lower one. SciPy's limit is 1.12264."""
     text = """decision wref in [0.3, 1.3] guess 0.8
@@ -209,3 +210,22 @@ def test_a_disturbance_that_was_easy_may_come_to_bind(method):
     wanted = [1 / peak] * 3 + [5 - 3 / peak] + [0] * 8
     assert list(solution.values["p"].values()) == pytest.approx(wanted, abs=0.01)
     assert max(solution.values["p"].values()) * peak < 1
+
+
+def test_a_disturbance_that_is_near_a_margin_at_first_may_break_it_later():
+    """After its jump, x[k] = (0.98 + z t² / 2) exp(-t): it falls at first, and peaks again near t = 2."""
+    text = """
+    set K = 1..12
+    decision p in [0, 9]
+    state x[K]; state y[K]; state z[K]
+    der(x[k]) = y[k] - x[k] for k in K
+    der(y[k]) = z[k] - y[k] for k in K
+    der(z[k]) = -z[k] for k in K
+    maximize p
+    always low: x[k] <= 1 for k in K
+    disturbance hit[k in K] { jump: x[k] = 0.98, z[k] = p * k / 12 }
+    """
+    time = np.linspace(0.1, 9, 20001)
+    limit = np.min(2 * (np.exp(time) - 0.98) / time**2)
+    solution = solved(text, path="integrated")
+    assert solution.status == "certified" and 0.99 * limit < solution.objective < limit

@@ -87,6 +87,7 @@ disturbance d {{ jump: v[1] = p }}
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "width", "tie"), [(50, 0.01, 1), (50, 0.007, 1e5), (1, 0.01, 1), (1, 0.004, 1e6), (3, 0.004, 1)]
 )

@@ -52,6 +52,7 @@ disturbance d {{ during 4: u = {2} }}
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "turning", "most"),
     [
@@ -70,6 +71,7 @@ def test_a_fast_mode_that_grows_unseen_is_found_in_a_large_model(count, turning,
         assert certified or "small" in solution.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 125])
 def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
     """s[2] = 2.8 t exp(-t) is above 1 for half a second, in which the swing grows by e^29."""
@@ -87,6 +89,7 @@ def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
     assert solved(text.replace("= 2.8", "= 2.7"), path="integrated").status == "certified"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stages", "count"), [(1, 1), (12, 1), (1, 125)])
 def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
     """The hum keeps segments short. The swing starts at 1e-13 g and gains exp(1.2 (g - 1)): e^36 at g = 31."""

@@ -211,6 +211,7 @@ def assert_safe_or_failed(solutions, serial, cause):
             assert (solution.status, solution.values, solution.objective) == ("failed", {}, None)
 
 
+@pytest.mark.slow
 def test_a_time_limit_gives_a_checked_point_or_none(arms, serial, clock):
     assert arms.solve(time_limit=1e9).objective == pytest.approx(serial.objective, rel=1e-3)
     needed = clock.now
