@@ -109,3 +109,39 @@ def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
     solver = compiled(text, path="integrated")
     assert solver.solve(g=2).status == "certified"
     assert solver.solve().status != "certified"
+
+
+BEATING = """
+set K = 1..{0}
+param a = 20
+state x1 in [-1, 1]; state y1 in [-1, 1]; state x2 in [-1, 1]; state y2 in [-1, 1]; state idle[K]
+input u = 0
+der(idle[k]) = -idle[k] for k in K
+der(x1) = -x1 - 1e5 * y1 + u * x2
+der(y1) = -y1 + 1e5 * x1 + u * y2 + 1e-4 * u
+der(x2) = -x2 - (1e5 + 50) * y2 + u * x1
+der(y2) = -y2 + (1e5 + 50) * x2 + u * y1
+always size: -0.5 <= x1 <= 0.5
+disturbance shake {{ during 5: u = a * cos(50 * t) }}
+"""
+
+
+@pytest.mark.parametrize("count", [1, pytest.param(200, marks=pytest.mark.slow)])
+def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
+    """Every eigenvalue decays at every instant, yet the pair grows at the rate a / 2 - 1, from about 1e-9 a."""
+    solver = compiled(BEATING.format(count), path="integrated")
+    assert solver.solve(a=1).status == "certified"
+    assert "too fast" in solver.solve().message
+
+
+def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
+    """Each of 30 bursts gains e^0.2, and its pause loses e^1."""
+    text = f"""
+    state x in [-1, 1]; state y in [-1, 1]
+    input u = 0
+    der(x) = (u - 1) * x - 1e4 * y
+    der(y) = (u - 1) * y + 1e4 * x + 1e-8 * u
+    always -0.5 <= x <= 0.5
+    disturbance bursts {{ {"during 0.1: u = 3; during 1: u = 0; " * 30} }}
+    """
+    assert solved(text, path="integrated").status == "certified"
