@@ -235,7 +235,8 @@ class Flow:
         if length <= 0:
             yield self.segment(state, start, 0.0, inputs, setting)
             return
-        done, failures, retries, seed, held = 0.0, 0.0, 0, None, (inputs, setting.point, setting.params)
+        done, retries, seed, held = 0.0, 0, None, (inputs, setting.point, setting.params)
+        failures, obstacle, cap = 0, 0.0, np.inf  # before `obstacle` a segment has failed, so none there exceeds `cap`
         knots = self._profile.knots(start, length, np.concatenate(held[1:])) if self._profile else np.zeros(0)
         if knots is None:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
@@ -253,7 +254,8 @@ class Flow:
                 failures += 1
                 if failures > 5:
                     raise
-                span /= 6
+                obstacle, cap = done + span, span / 6
+                span = cap
                 continue
             roughness = _roughness(segment, setting)
             if roughness > _ROUGH and retries < 12:
@@ -268,10 +270,11 @@ class Flow:
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
             yield replace(segment, onward=onward, unresolved=fast.growth)
             done, retries, seed = length if span == length - done else done + span, 0, None
-            failures = max(0.0, failures - 0.25)  # only failures in close succession mean an end
+            if done > obstacle - 0.01 * span:  # a corner is passed by closing in on it, and an end is not
+                failures, cap = 0, np.inf
             if done < length:
                 state = self.consistent(segment.states[-1], start + done, inputs, setting)
-            span = min(_GRADING * span, onward)
+            span = min(_GRADING * span, onward, cap)
         raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
 
 

@@ -124,8 +124,8 @@ class Modes:
             return Unresolved()
         poles = np.linalg.eigvals(matrix)
         growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=0))
-        if not growth and poles.imag.any():  # what has grown before may be any swing now, so the least decay counts
-            growth = min(0.0, span * float(poles.real[poles.imag > 0].max()))
+        if not growth:  # what has grown before may be any mode now, so the least decay counts
+            growth = min(0.0, span * float(poles.real.max()))
         if growth <= _NOTABLE_GROWTH:
             return Unresolved(growth, beating=bool(np.triu(_beats(poles * span), 1).any()))
         poles, shapes = np.linalg.eig(matrix)

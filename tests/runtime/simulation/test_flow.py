@@ -1,8 +1,11 @@
 """The integrator, on algebraic equations that are hard for it."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from support import compiled, functions, solved
+
+from dae2sco.runtime.simulation.modes import Modes
 
 TIED = """
 state x
@@ -145,3 +148,28 @@ def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
     disturbance bursts {{ {"during 0.1: u = 3; during 1: u = 0; " * 30} }}
     """
     assert solved(text, path="integrated").status == "certified"
+
+
+def test_a_pause_undoes_no_more_growth_than_its_slowest_mode_loses():
+    """The mode that grew may have stopped turning, so a well-damped swing beside it says nothing of its decay."""
+    slopes = ca.SX(np.array([[-0.01, 0, 0], [0, -5, -100], [0, 100, -5]]))
+    pause = Modes(slopes, [ca.SX.sym("state", 3), ca.SX.sym("time")], 3)
+    assert pause.unresolved(0.4, np.zeros(3), 0.0).growth == pytest.approx(-0.004)
+
+
+@pytest.mark.parametrize("ratio", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_corner_in_an_algebraic_equation_is_passed(ratio):
+    """y has its corner at x = 0.5 and its limit at x = 1.5, which the step's overshoot reaches."""
+    text = f"""
+    decision push in [0, 10]
+    state x; state v; algebraic y
+    input u = 0
+    der(x) = v
+    der(v) = u - v - 4 * x
+    y + {ratio} * max(y - 0.5, 0) = x
+    always y <= 0.5 + 1 / ({ratio} + 1)
+    maximize push
+    disturbance step {{ during 3: u = push }}
+    """
+    solution, limit = solved(text, path="integrated"), 6 / (1 + np.exp(-np.pi / np.sqrt(15)))
+    assert solution.status == "certified" and 0.99 * limit < solution.objective < limit
