@@ -95,9 +95,8 @@ class RestProver:
             cornered = after and any(
                 batch.operation in ("fmin", "fmax", "fabs") for batch in Tape(equations.symbols, equations.rows).batches
             )
-            advice = (
-                ": if it passes a limiter's corner, it may help to make that limiter's output an algebraic variable"
-            )
+            advice = ": if it passes a limiter's corner, make that limiter's output an algebraic variable"
+            advice += ", or ask for an integrated path"
             return "no equilibrium can be shown to follow it" + advice * bool(cornered)
         if (after.apart(before) > after.inner + before.inner)[len(guess) - free :].any():
             return "it leaves a net force along a shift that nothing damps"

@@ -14,6 +14,7 @@ from dae2sco.runtime.simulation.contingency import Contingency, Severity
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 
 _MILD = 0.05
+_ROUNDING = 1e-12  # of the largest move
 _MOST_OBSERVED = 40
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
@@ -53,10 +54,10 @@ def _slaved(instance: Instance, target: Target) -> Array:
     return np.fmax(target.scale, np.append(np.zeros(linear.states), np.abs(linear.gain) @ target.scale[linear.free]))
 
 
-def _moves(instance: Instance, point: Array) -> Array:
+def _moves(instance: Instance, point: Array, scale: Array) -> Array:
     """How far the disturbances would move each variable from an operating point, if it responded linearly."""
     plant, functions, params = instance.plant, instance.functions, instance.params
-    target = functions.bare.at(plant.events[-1], point, params, instance.box.scale)
+    target = functions.bare.at(plant.events[-1], point, params, scale)
     setting = Setting(point, params, point[plant.decisions :], _slaved(instance, target), 1e-9)
     poles = functions.damping.poles(target)
     rates = np.abs(poles)[np.abs(poles) > 1e-9 * np.abs(poles).max(initial=0)]
@@ -100,9 +101,17 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
         alike = plant.largest_alike(np.concatenate([box.scale[: plant.decisions], size]))[own]
         return size, free & (size > 5 * scale), free & (moved > 0) & (alike < 1e-4 * scale)
 
-    size, larger, smaller = judged(moved := _moves(instance, _telling_point(instance, point)))
+    def merged(wrong: np.ndarray) -> Array:
+        return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)])
+
+    points = [_telling_point(instance, point)]
+    size, larger, smaller = judged(moved := _moves(instance, points[0], box.scale))
     # At the plain optimum a decision may have switched a disturbance off.
     if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
-        size, larger, smaller = judged(np.maximum(moved, _moves(instance, calm)))
-    wrong = larger | smaller
-    return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)]) if wrong.any() else None
+        size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))
+        points.append(calm)
+    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale.
+    if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
+        again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
+        smaller &= ~faint | (again > 1e-6 * moved)
+    return merged(larger | smaller) if (larger | smaller).any() else None

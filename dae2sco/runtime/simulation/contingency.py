@@ -149,8 +149,7 @@ class Contingency:
             yield from flow.segments(state, arc.start, arc.length, span, arc.inputs, setting)
             return
         for planned in plan:
-            state = flow.consistent(state, planned.start, arc.inputs, setting)
-            segment = flow.segment(state, planned.start, planned.span, arc.inputs, setting, planned.seed)
+            segment = flow.repeated(state, planned.start, planned.span, arc.inputs, setting, planned.seed)
             state = segment.states[-1]
             yield segment
 

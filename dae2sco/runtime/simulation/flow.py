@@ -28,6 +28,7 @@ _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms on
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
 _SPOT_CHECKS = 4  # of a trial's samples by that method, which are held to the algebraic equations
 _UNMET = 1e3  # how far a sample may be from the algebraic equations, in tolerances
+_SHORTEST = 1e-4  # of a repeated segment, the part that must be integrated in one piece
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
 Settled = tuple[Array, Array]  # a state whose algebraic variables meet their equations, and its inputs
@@ -211,6 +212,28 @@ class Flow:
         if not (np.isfinite(samples).all() and not np.isnan(margins).any()):
             raise FlowError(f"the trajectory leaves the domain of the equations after t = {start:.6g}")
         return Segment(start, span, samples, margins, seed=seed)
+
+    def repeated(
+        self,
+        state: Array,
+        start: float,
+        span: float,
+        inputs: Array,
+        setting: Setting,
+        seed: Array | None = None,
+        share: float = 1.0,
+    ) -> Segment:
+        """A segment that another run has passed. Where it fails now, as it may at a corner, it is done in halves."""
+        state = self.consistent(state, start, inputs, setting)
+        try:
+            return self.segment(state, start, span, inputs, setting, seed)
+        except FlowError:
+            if share < _SHORTEST or not span:
+                raise
+        first = self.repeated(state, start, span / 2, inputs, setting, seed, share / 2)
+        last = self.repeated(first.states[-1], start + span / 2, span / 2, inputs, setting, None, share / 2)
+        states, margins = np.vstack([first.states, last.states[1:]]), np.vstack([first.margins, last.margins[1:]])
+        return Segment(start, span, states[::2], margins[::2], seed=seed)
 
     def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
         """At the first sample that asks for a shorter segment, or else with the most growth that any shows."""

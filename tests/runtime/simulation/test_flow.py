@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import compiled, functions, solved
 
 from dae2sco.runtime.simulation.modes import Modes
@@ -173,3 +174,47 @@ def test_a_corner_in_an_algebraic_equation_is_passed(ratio):
     """
     solution, limit = solved(text, path="integrated"), 6 / (1 + np.exp(-np.pi / np.sqrt(15)))
     assert solution.status == "certified" and 0.99 * limit < solution.objective < limit
+
+
+@pytest.mark.slow
+def test_a_corner_that_is_crossed_again_and_again_is_passed_by_both_runs():
+    text = """
+    param size = 0.5
+    state i; state v; algebraic y
+    input u = 0
+    der(i) = u - 0.3 * i - v
+    der(v) = 4 * (i - 0.05 * (v - y))
+    y + 10 * max(y - 1, 0) = v
+    always v <= 3
+    disturbance ring { during 12: u = size * sin(2 * t) }
+    """
+
+    def peak(size):
+        def rates(time, state):
+            current, voltage = state
+            clamped = min(voltage, (voltage + 10) / 11)
+            drive = size * np.sin(2 * time) * (time < 12)
+            return drive - 0.3 * current - voltage, 4 * (current - 0.05 * (voltage - clamped))
+
+        return solve_ivp(rates, (0, 16), [0, 0], rtol=1e-8, max_step=0.01).y[1].max()
+
+    solver = compiled(text, path="integrated")
+    for size in (0.3, 0.45, 0.6, 0.62):
+        assert (solver.solve(size=size).status == "certified") == (peak(size) < 3) == (size < 0.61)
+
+
+def test_a_variable_at_rest_in_a_dead_band_is_not_scaled_by_its_rounding():
+    """A mild upset leaves the relief valve shut. By SciPy, the pressure reaches its limit at a feed of 0.6395."""
+    text = """
+    decision feed in [0.1, 0.95]
+    state pressure guess 1; state flow; algebraic relief
+    input u = 0
+    2 * der(pressure) = flow - 0.5 * pressure - relief
+    der(flow) = feed + u - flow
+    relief = 1.2 * max(pressure - 2, 0)
+    always pressure <= 2.6
+    maximize feed
+    disturbance upset { during 5: u = 1.5 }
+    """
+    solution = solved(text)
+    assert solution.status == "certified" and 0.638 < solution.objective < 0.6395
