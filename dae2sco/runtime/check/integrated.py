@@ -8,6 +8,7 @@ from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, troughs
+from dae2sco.runtime.simulation.ringing import ringing_gain
 from dae2sco.runtime.simulation.trial import Trial
 
 _AGREEMENT = 0.01  # how far the two runs may be apart, as a share of how far a variable moves
@@ -23,8 +24,7 @@ def confirm(trial: Trial, target: Target) -> Verdict:
     verdict = Verdict(trial.problem or target.problem)
     if verdict.problem:
         return verdict
-    gains = np.cumsum([0.0, *(segment.unresolved for _, _, segment in trial.segments())])
-    if not (gains - np.minimum.accumulate(gains)).max() < np.log(_UNRESOLVED_GAIN):
+    if not ringing_gain(trial.arcs, trial.setting) < _UNRESOLVED_GAIN:
         return Verdict("a mode may grow that is too fast for the integration to follow")
     coarse = trial
     for _ in range(3):

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -50,6 +50,16 @@ class Setting:
     restless: bool = False  # states that have come nearer to `centre` than the tolerance are moved off by it
 
 
+class Ringing(NamedTuple):
+    """The logarithm of the most that a mode too fast for a segment's samples gains in it, and where that was found."""
+
+    growth: float
+    sample: int
+
+
+_SILENT = Ringing(-np.inf, 0)
+
+
 @dataclass(frozen=True)
 class Segment:
     """`SAMPLES` + 1 evenly spaced states, a row each, with the margins of the `always` constraints."""
@@ -60,7 +70,7 @@ class Segment:
     margins: Array
     onward: float = 0.0  # how long a segment could be, judged by this one
     seed: Array | None = None  # the shape of a growing mode that was too small to see, and was put in
-    unresolved: float = 0.0  # the logarithm of the most that a mode too fast for the samples gains
+    ringing: Ringing = _SILENT
 
     @property
     def times(self) -> Array:
@@ -109,7 +119,7 @@ class Flow:
         return Notches(self.margins, stacked(self.arguments), self.plant.state)
 
     @cached_property
-    def _modes(self) -> Modes:
+    def modes(self) -> Modes:
         return Modes(self.jacobian, self.arguments, self.plant.states)
 
     @cached_property
@@ -175,7 +185,7 @@ class Flow:
         # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
         control = StepControl(centre, scale, tolerance, (1 if coarse else 0.7) / SAMPLES)
         times, sizes = np.linspace(start, start + span, SAMPLES + 1), np.zeros(0)
-        if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
+        if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self.modes.rough_span(state, start, *held)):
             stride = _STRIDE if coarse and not self._timed else 1
             longer = replace(control, longest=control.longest * min(max(float(resolving / span), 1), stride))
             with contextlib.suppress(ArithmeticError):
@@ -235,20 +245,21 @@ class Flow:
         states, margins = np.vstack([first.states, last.states[1:]]), np.vstack([first.margins, last.margins[1:]])
         return Segment(start, span, states[::2], margins[::2], seed=seed)
 
-    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
+    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> tuple[Unresolved, int]:
         """At the first sample that asks for a shorter segment, or else with the most growth that any shows."""
         times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
-        samples += self._modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
+        samples += self.modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
         found = {}
         for sample in samples:
-            fast = self._modes.unresolved(segment.span, segment.states[sample], times[sample], *held)
+            fast = self.modes.unresolved(segment.span, segment.states[sample], times[sample], *held)
             if fast.span and (setting.restless or fast.shape is not None):
-                return fast
+                return fast, sample
             found[sample] = Unresolved() if fast.span else fast  # one that only may grow matters to a proof alone
-        growth = max(fast.growth for fast in found.values())
+        most = [(fast.growth, sample) for sample, fast in found.items()]
         for sample in [sample for sample, fast in found.items() if fast.beating and setting.restless][:1]:
-            growth = max(growth, self._modes.pumped(segment.states, times, sample, held))
-        return Unresolved(growth)
+            most.append((self.modes.pumped(segment.states, times, sample, held), sample))
+        growth, sample = max(most)
+        return Unresolved(growth), sample
 
     def segments(
         self, state: Array, start: float, length: float, span: float, inputs: Array, setting: Setting
@@ -263,7 +274,7 @@ class Flow:
         knots = self._profile.knots(start, length, np.concatenate(held[1:])) if self._profile else np.zeros(0)
         if knots is None:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
-        resolving = max(self._modes.first_span(state, start, *held), 1e-12 * (start + length))
+        resolving = max(self.modes.first_span(state, start, *held), 1e-12 * (start + length))
         # In a large model segments are dear, and the motion before a switch says little of that after it.
         span = min(span, resolving) if len(state) < LARGE else min(8 * span, 0.97 * resolving)
         for _ in range(_MOST_TRIES + len(knots)):
@@ -286,12 +297,12 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            fast = self._unresolved(segment, held, setting)
+            fast, sample = self._unresolved(segment, held, setting)
             if fast.span and retries < 12:
                 span, seed, retries = max(fast.span, span / 4), fast.shape if setting.restless else None, retries + 1
                 continue
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
-            yield replace(segment, onward=onward, unresolved=fast.growth)
+            yield replace(segment, onward=onward, ringing=Ringing(fast.growth, sample))
             done, retries, seed = length if span == length - done else done + span, 0, None
             if done > obstacle - 0.01 * span:  # a corner is passed by closing in on it, and an end is not
                 failures, cap = 0, np.inf

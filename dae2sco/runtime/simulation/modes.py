@@ -25,7 +25,7 @@ class Unresolved(NamedTuple):
     They are `beating` if two are so near in frequency that the samples follow their difference.
     """
 
-    growth: float = 0.0
+    growth: float = -np.inf
     span: float = 0.0
     shape: Array | None = None
     beating: bool = False
@@ -54,6 +54,16 @@ class Modes:
         except np.linalg.LinAlgError:
             return whole[:states, :states]
         return np.nan_to_num(whole[:states, :states] - whole[:states, states:] @ slaved, posinf=0, neginf=0)
+
+    def at(self, *arguments: Array | float) -> Array:
+        """The matrix of the states' slopes, with the algebraic variables eliminated."""
+        return self._matrix(self._entries(arguments))
+
+    def mean(self, samples: Array, times: Array, held: Sequence[Array]) -> Array:
+        """That matrix over a segment."""
+        stride = 9 if self._size <= _FEW_FOR_MODES else 43
+        chosen = range(min(stride, len(times)) // 2, len(times), stride)
+        return sum((self.at(samples[k], times[k], *held) for k in chosen), np.zeros(1)) / len(chosen)
 
     @cached_property
     def _product(self) -> Kernel:
@@ -123,9 +133,7 @@ class Modes:
         if np.abs(matrix @ matrix).sum(axis=1).max(initial=0) * span**2 < _RADIANS**2:
             return Unresolved()
         poles = np.linalg.eigvals(matrix)
-        growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=0))
-        if not growth:  # what has grown before may be any mode now, so the least decay counts
-            growth = min(0.0, span * float(poles.real.max()))
+        growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=-np.inf))
         if growth <= _NOTABLE_GROWTH:
             return Unresolved(growth, beating=bool(np.triu(_beats(poles * span), 1).any()))
         poles, shapes = np.linalg.eig(matrix)
@@ -152,9 +160,14 @@ class Modes:
         return span * float(np.mean([np.linalg.eigvalsh(each + each.conj().T)[-1] / 2 for each in couplings]))
 
 
+def rings(turns: Array) -> Any:
+    """For poles times a span: which ring on, too fast for the samples."""
+    return (np.abs(turns) > _UNRESOLVED_RADIANS) & (turns.real > -_UNRESOLVED_RADIANS)
+
+
 def _beats(turns: Array) -> Any:
-    """For poles times a span: which pairs ring on, too fast for the samples, at a difference that these may follow."""
-    ringing = (turns.imag > _UNRESOLVED_RADIANS) & (turns.real > -_UNRESOLVED_RADIANS)
+    """Which pairs of those ring at a difference that the samples may follow."""
+    ringing = rings(turns) & (turns.imag > 0)
     return np.outer(ringing, ringing) & (np.abs(turns.imag[:, None] - turns.imag) < _BEAT_RADIANS)
 
 

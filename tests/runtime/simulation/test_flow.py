@@ -1,12 +1,9 @@
 """The integrator, on algebraic equations that are hard for it."""
 
-import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from support import compiled, functions, solved
-
-from dae2sco.runtime.simulation.modes import Modes
 
 TIED = """
 state x
@@ -113,49 +110,6 @@ def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
     solver = compiled(text, path="integrated")
     assert solver.solve(g=2).status == "certified"
     assert solver.solve().status != "certified"
-
-
-BEATING = """
-set K = 1..{0}
-param a = 20
-state x1 in [-1, 1]; state y1 in [-1, 1]; state x2 in [-1, 1]; state y2 in [-1, 1]; state idle[K]
-input u = 0
-der(idle[k]) = -idle[k] for k in K
-der(x1) = -x1 - 1e5 * y1 + u * x2
-der(y1) = -y1 + 1e5 * x1 + u * y2 + 1e-4 * u
-der(x2) = -x2 - (1e5 + 50) * y2 + u * x1
-der(y2) = -y2 + (1e5 + 50) * x2 + u * y1
-always size: -0.5 <= x1 <= 0.5
-disturbance shake {{ during 5: u = a * cos(50 * t) }}
-"""
-
-
-@pytest.mark.parametrize("count", [1, pytest.param(200, marks=pytest.mark.slow)])
-def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
-    """Every eigenvalue decays at every instant, yet the pair grows at the rate a / 2 - 1, from about 1e-9 a."""
-    solver = compiled(BEATING.format(count), path="integrated")
-    assert solver.solve(a=1).status == "certified"
-    assert "too fast" in solver.solve().message
-
-
-def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
-    """Each of 30 bursts gains e^0.2, and its pause loses e^1."""
-    text = f"""
-    state x in [-1, 1]; state y in [-1, 1]
-    input u = 0
-    der(x) = (u - 1) * x - 1e4 * y
-    der(y) = (u - 1) * y + 1e4 * x + 1e-8 * u
-    always -0.5 <= x <= 0.5
-    disturbance bursts {{ {"during 0.1: u = 3; during 1: u = 0; " * 30} }}
-    """
-    assert solved(text, path="integrated").status == "certified"
-
-
-def test_a_pause_undoes_no_more_growth_than_its_slowest_mode_loses():
-    """The mode that grew may have stopped turning, so a well-damped swing beside it says nothing of its decay."""
-    slopes = ca.SX(np.array([[-0.01, 0, 0], [0, -5, -100], [0, 100, -5]]))
-    pause = Modes(slopes, [ca.SX.sym("state", 3), ca.SX.sym("time")], 3)
-    assert pause.unresolved(0.4, np.zeros(3), 0.0).growth == pytest.approx(-0.004)
 
 
 @pytest.mark.parametrize("ratio", [20, pytest.param(100, marks=pytest.mark.slow)])

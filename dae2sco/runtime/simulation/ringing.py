@@ -1,0 +1,51 @@
+"""What may grow unseen in modes that ring too fast for the samples.
+
+An integrator damps such a mode away while it is below the tolerance, so two runs agree though it grows.
+Here an error is put into each ringing mode in each segment, and carried along the path by matrix exponentials.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.simulation.contingency import Arc
+from dae2sco.runtime.simulation.flow import Setting
+from dae2sco.runtime.simulation.modes import rings
+
+_RUNG_OUT = -20.0  # the logarithm of a gain in one segment after which nothing is left
+
+
+def ringing_gain(arcs: Sequence[Arc], setting: Setting) -> float:
+    """About the most that those errors come to in a ringing mode, as a multiple of one of them. It may be NaN."""
+    path = [(arc, segment) for arc in arcs for segment in arc.segments]
+    growths = np.array([segment.ringing.growth for _, segment in path])
+    rung = np.flatnonzero(growths > _RUNG_OUT)
+    if len(rung) < 2 or np.inf in growths:
+        return float(np.exp(growths.max(initial=-np.inf)))
+    scale, gains = setting.scale[: arcs[0].flow.plant.states], []
+    errors = np.zeros((len(scale), len(scale)))  # the sum of their outer products
+    for arc, segment in path[rung[0] : rung[-1] + 1]:
+        modes, held = arc.flow.modes, (arc.inputs, setting.point, setting.params)
+        (growth, sample), units = segment.ringing, segment.span * scale / scale[:, None]
+        step = matrix_exponential(units * modes.mean(segment.states, segment.times, held))
+        if growth <= _RUNG_OUT:
+            errors = step @ errors @ step.T
+            continue
+        turns, shapes = np.linalg.eig(units * modes.at(segment.states[sample], segment.times[sample], *held))
+        turns, left, right = turns[fast := rings(turns)], np.linalg.pinv(shapes)[fast], shapes[:, fast]
+        step = (step + (right * np.exp(growth + 1j * turns.imag) - step @ right) @ left).real
+        errors = step @ (errors + (right @ right.conj().T).real) @ step.T
+        gains.append(np.sqrt(np.abs((left @ errors * left.conj()).sum(axis=1)).max(initial=0)))
+    return float(np.max(gains))
+
+
+def matrix_exponential(matrix: Array) -> Array:
+    """By scaling and squaring. The identity is left out until the end, so that slow modes survive beside fast ones."""
+    halvings = max(0, int(np.frexp(np.abs(matrix).sum(axis=1).max())[1]) + 3)
+    small = rest = np.ldexp(matrix, -halvings)
+    for order in range(9, 1, -1):
+        rest = small + small @ rest / order
+    for _ in range(halvings):
+        rest = 2 * rest + rest @ rest
+    return np.eye(len(matrix)) + rest

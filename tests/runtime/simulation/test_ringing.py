@@ -1,0 +1,86 @@
+"""Modes that ring too fast for an integrated path's samples, and start below its tolerance."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import expm
+from support import compiled, solved
+
+from dae2sco.runtime.simulation.ringing import matrix_exponential
+
+BEATING = """
+set K = 1..{0}
+param a = 20
+state x1 in [-1, 1]; state y1 in [-1, 1]; state x2 in [-1, 1]; state y2 in [-1, 1]; state idle[K]
+input u = 0
+der(idle[k]) = -idle[k] for k in K
+der(x1) = -x1 - 1e5 * y1 + u * x2
+der(y1) = -y1 + 1e5 * x1 + u * y2 + 1e-4 * u
+der(x2) = -x2 - (1e5 + 50) * y2 + u * x1
+der(y2) = -y2 + (1e5 + 50) * x2 + u * y1
+always size: -0.5 <= x1 <= 0.5
+disturbance shake {{ during 5: u = a * cos(50 * t) }}
+"""
+
+
+@pytest.mark.parametrize("count", [1, pytest.param(200, marks=pytest.mark.slow)])
+def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
+    """Every eigenvalue decays at every instant, yet the pair grows at the rate a / 2 - 1, from about 1e-9 a."""
+    solver = compiled(BEATING.format(count), path="integrated")
+    assert solver.solve(a=1).status == "certified"
+    assert "too fast" in solver.solve().message
+
+
+def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
+    """Each of 30 bursts gains e^0.2, and its pause loses e^1. A slow state beside them takes nothing from that."""
+    text = f"""
+    state x in [-1, 1]; state y in [-1, 1]
+    state heat
+    input u = 0
+    der(heat) = -heat / 100
+    der(x) = (u - 1) * x - 1e4 * y
+    der(y) = (u - 1) * y + 1e4 * x + 1e-8 * u
+    always -0.5 <= x <= 0.5
+    disturbance bursts {{ {"during 0.1: u = 3; during 1: u = 0; " * 30} }}
+    """
+    assert solved(text, path="integrated").status == "certified"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pause", "holds"),
+    [
+        ([[-1, 20], [0, -1.2]], False),  # every eigenvalue decays, at all times
+        ([[-1, 30], [0, -1]], False),  # and there are too few eigenvectors
+        ([[3, 0], [0, -1]], False),  # it grows only while the samples resolve it
+        ([[-1, 1], [0, -1.2]], True),
+    ],
+)
+def test_what_a_ringing_mode_gains_between_its_spells_is_counted(pause, holds):
+    """The damped swing beside it must not be taken for the mode that has rung."""
+    bursts, state, peak = np.random.default_rng(1).uniform(0.1, 0.11, 30).round(5), np.array([0, 0, 1.0]), 0
+    for burst in bursts:
+        state = expm(np.array([[-0.5, -1e5, 0], [1e5, -0.5, 1e-6], [0, 0, 0]]) * burst) @ state
+        state = expm(np.pad(pause, (0, 1)) * 0.5) @ state
+        peak = max(peak, abs(state[0]))
+    (a, b), (_, d) = pause
+    text = f"""
+    state x in [-1, 1]; state y in [-1, 1]; state p; state q
+    input u = 0; input still = 0
+    der(x) = u * (-0.5 * x - 1e5 * y) + still * ({a} * x + {b} * y) - (1 - u - still) * x
+    der(y) = u * (-0.5 * y + 1e5 * x + 1e-6) + still * {d} * y - (1 - u - still) * y
+    der(p) = -20 * p - 1000 * q
+    der(q) = -20 * q + 1000 * p
+    always -0.5 <= x <= 0.5
+    disturbance bursts {{ {"".join(f"during {burst}: u = 1; during 0.5: still = 1; " for burst in bursts)} }}
+    """
+    assert (peak < 0.5) == holds == (solved(text, path="integrated").status == "certified")
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32 - 1), st.integers(-3, 6))
+def test_a_matrix_exponential_is_that_of_scipy(seed, power):
+    slow, fast = np.random.default_rng(seed).normal(size=(2, 5, 5))
+    matrix = slow + 10.0**power * (fast - fast.T)
+    assert matrix_exponential(matrix) == pytest.approx(expm(matrix), abs=1e-7 * np.abs(expm(matrix)).max())
