@@ -1,13 +1,15 @@
 """Square systems of equations, solved so that the answer stays on the branch of the starting point."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, flat, triplets
 
-_MOST_PARTS = 150
+_MOST_PARTS = 400
+_AT_CORNER, _OVER_CORNER = 1e-7, 1e-4  # parts of the way: one so short means a corner, and one that passes it
 _DENSE = 2000  # the largest singular system that is handed to dense least squares
 
 
@@ -29,6 +31,12 @@ class Newton:
             matrix, vector = ca.MX.sym("matrix", self._pattern), ca.MX.sym("vector", unknown.numel())
             self._solve = Kernel.of([matrix, vector], [ca.solve(matrix, vector, "qr")])
 
+    @cached_property
+    def _is_cornered(self) -> bool:
+        function = self._evaluate.function
+        operations = set(map(function.instruction_id, range(function.n_instructions())))
+        return not operations.isdisjoint((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
+
     def root(self, start: Array, scale: Array, *others: Array) -> Array | None:
         """The root that is connected to `start`, or None. `scale` is the unknowns' typical size."""
         if not len(start):
@@ -49,6 +57,7 @@ class Newton:
         """The root that `start` leads to, as the others move straight from `before` to `after`; None if it ends.
 
         A part of the way counts only if its middle is a root too, nearly: a leap to a far branch passes no such test.
+        At a corner the first step has the wrong slopes, so one part is tried there in which the second may be longer.
         """
         if not len(start) or self._linear:
             return self.root(start, scale, *after)
@@ -58,11 +67,14 @@ class Newton:
             return [first + share * (last - first) for first, last in zip(before, after, strict=True)]
 
         point, done, part, none = start, 0.0, 1.0, np.zeros(len(start))
+        corner = -1.0
         for _ in range(_MOST_PARTS):
+            if cornered := part < _AT_CORNER and done > corner + _OVER_CORNER and self._is_cornered:
+                corner, part = done, _OVER_CORNER
             reach = min(1.0, done + part)
-            found = self._converge(point, none, scale, others(reach))
+            found = self._converge(point, none, scale, others(reach), cornered)
             if found is not None and (moved := np.abs((found - point) / scale).max()) > 1e-7:
-                shares = np.array([0.5] if moved < 0.1 else [0.29, 0.62])
+                shares = np.array([0.5] if moved < 0.1 and not cornered else [0.29, 0.62])
                 for share in shares:
                     between = self._evaluate(point + share * (found - point), *others(done + share * (reach - done)))
                     step = self._step(between[0], between[1], scale)
@@ -81,9 +93,11 @@ class Newton:
         """The most that a typical move of one unknown changes each equation."""
         return 1 / equilibrated(self._places, self._evaluate(at, *others)[1], scale)[1]
 
-    def _converge(self, point: Array, target: Array, scale: Array, others: Sequence[Array]) -> Array | None:
+    def _converge(
+        self, point: Array, target: Array, scale: Array, others: Sequence[Array], cornered: bool = False
+    ) -> Array | None:
         last = np.inf
-        for _ in range(30):
+        for count in range(30):
             residual, slopes = self._evaluate(point, *others)
             step = self._step(residual - target, slopes, scale)
             if step is None:
@@ -93,7 +107,7 @@ class Newton:
                 return point - step * scale
             if size > last / 2:
                 return None
-            point, last = point - step * scale, size
+            point, last = point - step * scale, np.inf if cornered and not count else size
         return None
 
     def _step(self, residual: Array, slopes: Array, scale: Array) -> Array | None:
