@@ -39,6 +39,20 @@ def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
     return length if damped or not region.invariant else 0.0, damped and (region.invariant or region.needs_rest)
 
 
+def _is_unstable(instance: Instance, point: Array) -> bool:
+    event = min(instance.plant.events, key=lambda event: event.permanent)
+    return bool((instance.functions.damping.poles(instance.target(event, point)).real > 0).any())
+
+
+def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
+    """The first horizon at a safe point, if it has been taken where nothing settles; otherwise 0."""
+    if instance.plant.size > _CALM_SIZE or not all(
+        _is_unstable(instance, at) for at in (*calm_points(instance), plain)
+    ):
+        return 0.0
+    return first_horizon(instance, safe)[0]
+
+
 def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None) -> Finding:
     """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling.
 
@@ -99,9 +113,10 @@ def _through_horizons(search: Search, start: Array | None) -> str:
             break
         if not search.time_bound or (not best and stage > 1):
             break
-        if search.longest > longest:
+        retaken = _retaken_horizon(instance, plain, best.point) if best and not before else 0.0
+        if search.longest > longest and retaken <= length:
             return f"a horizon longer than {length:.3g} {instance.plant.model.time_unit} might allow a better point"
-        length *= _GROWTH
+        length = max(_GROWTH * length, retaken)
         instance.report(f"lengthening the horizon to {length:.3g} {instance.plant.model.time_unit}")
         first = [] if best else [plain]
     return ""

@@ -210,3 +210,18 @@ def test_simulate_waits_for_a_slow_decay_and_takes_no_unstable_point():
     disturbance hit { jump: x = x + 1 }
     """
     assert 0.99 < solved(text, method="simulate").objective <= 1 + 1e-6
+
+
+def test_the_horizon_is_taken_again_if_neither_the_guess_nor_the_plain_optimum_settles():
+    """The fast swing is stable below 3. The slow state returns from any jump below 2, after 10⁵ s or more."""
+    text = """
+    decision load in [0, 10]
+    state x; state y; state heat
+    der(x) = 1e3 * ((load - 3) * x - y)
+    der(y) = 1e3 * ((load - 3) * y + x)
+    1e5 * der(heat) = -heat * (1 - heat / 2)
+    maximize load
+    disturbance surge { jump: heat = load }
+    """
+    solution = solved(text, method="local", path="integrated")
+    assert solution.status == "certified" and 1.99 < solution.objective < 2
