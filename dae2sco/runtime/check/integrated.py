@@ -8,11 +8,10 @@ from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, troughs
-from dae2sco.runtime.simulation.ringing import ringing_gain
+from dae2sco.runtime.simulation.ringing import stays_small
 from dae2sco.runtime.simulation.trial import Trial
 
 _AGREEMENT = 0.01  # how far the two runs may be apart, as a share of how far a variable moves
-_UNRESOLVED_GAIN = 100  # the most that fast modes may grow over any time, while both runs could be damping them
 
 
 def confirm(trial: Trial, target: Target) -> Verdict:
@@ -24,7 +23,7 @@ def confirm(trial: Trial, target: Target) -> Verdict:
     verdict = Verdict(trial.problem or target.problem)
     if verdict.problem:
         return verdict
-    if not ringing_gain(trial.arcs, trial.setting) < _UNRESOLVED_GAIN:
+    if not stays_small(trial.arcs, trial.setting):
         return Verdict("a mode may grow that is too fast for the integration to follow")
     coarse = trial
     for _ in range(3):

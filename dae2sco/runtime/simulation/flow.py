@@ -28,7 +28,7 @@ _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms on
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
 _SPOT_CHECKS = 4  # of a trial's samples by that method, which are held to the algebraic equations
 _UNMET = 1e3  # how far a sample may be from the algebraic equations, in tolerances
-_SHORTEST = 1e-4  # of a repeated segment, the part that must be integrated in one piece
+_LEAST_PIECE = 1e-4  # of a repeated segment, the part that must be integrated in one piece
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
 Settled = tuple[Array, Array]  # a state whose algebraic variables meet their equations, and its inputs
@@ -238,7 +238,7 @@ class Flow:
         try:
             return self.segment(state, start, span, inputs, setting, seed)
         except FlowError:
-            if share < _SHORTEST or not span:
+            if share < _LEAST_PIECE or not span:
                 raise
         first = self.repeated(state, start, span / 2, inputs, setting, seed, share / 2)
         last = self.repeated(first.states[-1], start + span / 2, span / 2, inputs, setting, None, share / 2)

@@ -14,30 +14,38 @@ from dae2sco.runtime.simulation.flow import Setting
 from dae2sco.runtime.simulation.modes import rings
 
 _RUNG_OUT = -20.0  # the logarithm of a gain in one segment after which nothing is left
+_MOST_RINGING, _MOST_AFTER = (
+    1e2,
+    1e4,
+)  # gains: in a mode while it rings, and in any state. A swing near a saddle gains much
 
 
-def ringing_gain(arcs: Sequence[Arc], setting: Setting) -> float:
-    """About the most that those errors come to in a ringing mode, as a multiple of one of them. It may be NaN."""
+def stays_small(arcs: Sequence[Arc], setting: Setting) -> bool:
+    """Whether the root sum of squares of those errors keeps within a multiple of one of them, in the states' scales."""
     path = [(arc, segment) for arc in arcs for segment in arc.segments]
     growths = np.array([segment.ringing.growth for _, segment in path])
     rung = np.flatnonzero(growths > _RUNG_OUT)
-    if len(rung) < 2 or np.inf in growths:
-        return float(np.exp(growths.max(initial=-np.inf)))
-    scale, gains = setting.scale[: arcs[0].flow.plant.states], []
+    if not growths.max(initial=0) < np.log(_MOST_RINGING):
+        return False
+    if not len(rung) or rung[0] == len(path) - 1:
+        return True
+    scale = setting.scale[: arcs[0].flow.plant.states]
     errors = np.zeros((len(scale), len(scale)))  # the sum of their outer products
-    for arc, segment in path[rung[0] : rung[-1] + 1]:
+    for arc, segment in path[rung[0] :]:
         modes, held = arc.flow.modes, (arc.inputs, setting.point, setting.params)
         (growth, sample), units = segment.ringing, segment.span * scale / scale[:, None]
         step = matrix_exponential(units * modes.mean(segment.states, segment.times, held))
-        if growth <= _RUNG_OUT:
-            errors = step @ errors @ step.T
-            continue
-        turns, shapes = np.linalg.eig(units * modes.at(segment.states[sample], segment.times[sample], *held))
-        turns, left, right = turns[fast := rings(turns)], np.linalg.pinv(shapes)[fast], shapes[:, fast]
-        step = (step + (right * np.exp(growth + 1j * turns.imag) - step @ right) @ left).real
-        errors = step @ (errors + (right @ right.conj().T).real) @ step.T
-        gains.append(np.sqrt(np.abs((left @ errors * left.conj()).sum(axis=1)).max(initial=0)))
-    return float(np.max(gains))
+        left = np.zeros((0, len(scale)))
+        if growth > _RUNG_OUT:
+            turns, shapes = np.linalg.eig(units * modes.at(segment.states[sample], segment.times[sample], *held))
+            turns, left, right = turns[fast := rings(turns)], np.linalg.pinv(shapes)[fast], shapes[:, fast]
+            step = (step + (right * np.exp(growth + 1j * turns.imag) - step @ right) @ left).real
+            errors = errors + (right @ right.conj().T).real
+        errors = step @ errors @ step.T
+        ringing = np.abs((left @ errors * left.conj()).sum(axis=1))
+        if not ((ringing < _MOST_RINGING**2).all() and (np.diag(errors) < _MOST_AFTER**2).all()):
+            return False
+    return True
 
 
 def matrix_exponential(matrix: Array) -> Array:

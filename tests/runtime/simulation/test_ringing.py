@@ -78,6 +78,22 @@ def test_what_a_ringing_mode_gains_between_its_spells_is_counted(pause, holds):
     assert (peak < 0.5) == holds == (solved(text, path="integrated").status == "certified")
 
 
+def test_what_has_rung_unseen_is_followed_to_the_end():
+    """It rings about (c, c) with a radius of 1.3 c, which then grows by exp(3 length): to 2.8 in 6.4 s."""
+    text = """
+    param length = 6.4
+    state x in [-1, 1]; state y in [-1, 1]
+    input w = 0; input g = -1; input c = 0
+    der(x) = g * (x - c) - w * (y - c)
+    der(y) = g * (y - c) + w * (x - c)
+    always x^2 + y^2 <= 0.25
+    disturbance ring_then_grow { during 1: c = 1e-8, w = 1e5, g = -0.1; during length: c = 1e-8, g = 3 }
+    """
+    solver = compiled(text, path="integrated")
+    assert solver.solve(length=2).status == "certified"
+    assert "too fast" in solver.solve().message
+
+
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32 - 1), st.integers(-3, 6))
 def test_a_matrix_exponential_is_that_of_scipy(seed, power):
