@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.nlp.steady import UnsolvedError
+from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.ranged_search import new_search
@@ -27,30 +29,32 @@ def calm_points(instance: Instance) -> list[Array]:
     return [] if calm is None else [calm]
 
 
+def _first_event(instance: Instance) -> Event:
+    return min(instance.plant.events, key=lambda event: event.permanent)
+
+
+def _first_targets(instance: Instance, plain: Array) -> list[Target]:
+    """The equilibria at which the first horizon is taken."""
+    return [instance.target(_first_event(instance), point) for point in (*calm_points(instance), plain)]
+
+
 def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
     """The first horizon, and whether a longer one can let more points pass.
 
     It is taken at the guess if that is stable, since an optimum tends to lie where the decay is slowest.
     """
-    event = min(instance.plant.events, key=lambda event: event.permanent)
-    targets = [instance.target(event, point) for point in (*calm_points(instance), plain)]
+    targets = _first_targets(instance, plain)
     length, damped = instance.functions.damping.settling(targets)
-    region = instance.basins[event].region
+    region = instance.basins[_first_event(instance)].region
     return length if damped or not region.invariant else 0.0, damped and (region.invariant or region.needs_rest)
-
-
-def _is_unstable(instance: Instance, point: Array) -> bool:
-    event = min(instance.plant.events, key=lambda event: event.permanent)
-    return bool((instance.functions.damping.poles(instance.target(event, point)).real > 0).any())
 
 
 def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
     """The first horizon at a safe point, if it has been taken where nothing settles; otherwise 0."""
-    if instance.plant.size > _CALM_SIZE or not all(
-        _is_unstable(instance, at) for at in (*calm_points(instance), plain)
-    ):
+    if instance.plant.size > _CALM_SIZE:
         return 0.0
-    return first_horizon(instance, safe)[0]
+    spectra = map(instance.functions.damping.poles, _first_targets(instance, plain))
+    return first_horizon(instance, safe)[0] if all((poles.real > 0).any() for poles in spectra) else 0.0
 
 
 def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None) -> Finding:

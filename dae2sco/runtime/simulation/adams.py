@@ -60,11 +60,8 @@ class _Corrector:
         if first or self._wasted > _REFACTORING:
             slopes, (rows, columns) = self._slopes(state, time, *held)[0], self._pattern
             slopes = np.where(rows < self._states, (rows == columns) - weight * slopes, slopes)
-            matrix, self._contraction, self._wasted = (
-                [*equilibrated(self._pattern, slopes, scale), scale, *held],
-                1.0,
-                0,
-            )
+            matrix = [*equilibrated(self._pattern, slopes, scale), scale, *held]
+            self._contraction, self._wasted = 1.0, 0
         for _ in range(_CORRECTIONS):
             state, (size,) = self._correct(state, time, known, weight, units, *matrix)  # it keeps what is left out
             self._contraction = size / before if before else min(1.0, _AGEING * self._contraction + 1e-4)

@@ -14,10 +14,8 @@ from dae2sco.runtime.simulation.flow import Setting
 from dae2sco.runtime.simulation.modes import rings
 
 _RUNG_OUT = -20.0  # the logarithm of a gain in one segment after which nothing is left
-_MOST_RINGING, _MOST_AFTER = (
-    1e2,
-    1e4,
-)  # gains: in a mode while it rings, and in any state. A swing near a saddle gains much
+_MOST_RINGING = 1e2  # the gain in a mode while it rings
+_MOST_AFTER = 1e4  # and in any state, since a swing near a saddle gains much
 
 
 def stays_small(arcs: Sequence[Arc], setting: Setting) -> bool:
