@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -50,14 +50,7 @@ class Setting:
     restless: bool = False  # states that have come nearer to `centre` than the tolerance are moved off by it
 
 
-class Ringing(NamedTuple):
-    """The logarithm of the most that a mode too fast for a segment's samples gains in it, and where that was found."""
-
-    growth: float
-    sample: int
-
-
-_SILENT = Ringing(-np.inf, 0)
+_SILENT = Unresolved()
 
 
 @dataclass(frozen=True)
@@ -70,7 +63,7 @@ class Segment:
     margins: Array
     onward: float = 0.0  # how long a segment could be, judged by this one
     seed: Array | None = None  # the shape of a growing mode that was too small to see, and was put in
-    ringing: Ringing = _SILENT
+    ringing: Unresolved = _SILENT
 
     @property
     def times(self) -> Array:
@@ -245,21 +238,18 @@ class Flow:
         states, margins = np.vstack([first.states, last.states[1:]]), np.vstack([first.margins, last.margins[1:]])
         return Segment(start, span, states[::2], margins[::2], seed=seed)
 
-    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> tuple[Unresolved, int]:
-        """At the first sample that asks for a shorter segment, or else with the most growth that any shows."""
+    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
+        """The first modes that ask for a shorter segment, or else the most growth that any sample shows."""
         times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
         samples += self.modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
-        found = {}
+        found = []
         for sample in samples:
-            fast = self.modes.unresolved(segment.span, segment.states[sample], times[sample], *held)
+            fast = self.modes.unresolved(segment.span, sample, segment.states[sample], times[sample], *held)
             if fast.span and (setting.restless or fast.shape is not None):
-                return fast, sample
-            found[sample] = Unresolved() if fast.span else fast  # one that only may grow matters to a proof alone
-        most = [(fast.growth, sample) for sample, fast in found.items()]
-        for sample in [sample for sample, fast in found.items() if fast.beating and setting.restless][:1]:
-            most.append((self.modes.pumped(segment.states, times, sample, held), sample))
-        growth, sample = max(most)
-        return Unresolved(growth), sample
+                return fast
+            found.append(_SILENT if fast.span else fast)  # one that only may grow matters to a proof alone
+        beating = next((fast.beating for fast in found if fast.beating is not None and setting.restless), None)
+        return max(found, key=lambda fast: (fast.growth, fast.sample))._replace(beating=beating)
 
     def segments(
         self, state: Array, start: float, length: float, span: float, inputs: Array, setting: Setting
@@ -297,12 +287,12 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            fast, sample = self._unresolved(segment, held, setting)
+            fast = self._unresolved(segment, held, setting)
             if fast.span and retries < 12:
                 span, seed, retries = max(fast.span, span / 4), fast.shape if setting.restless else None, retries + 1
                 continue
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
-            yield replace(segment, onward=onward, ringing=Ringing(fast.growth, sample))
+            yield replace(segment, onward=onward, ringing=fast)
             done, retries, seed = length if span == length - done else done + span, 0, None
             if done > obstacle - 0.01 * span:  # a corner is passed by closing in on it, and an end is not
                 failures, cap = 0, np.inf

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -16,19 +15,22 @@ _UNRESOLVED_RADIANS = 1.2 * _RADIANS
 _BEAT_RADIANS = 400.0  # two samples a period, since the slopes may hold harmonics of what the samples resolve
 _NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that counts
 _NO_GROWTH = 1e-4  # and of one that comes to nothing over all segments
+_DEFECTIVE = 1e12  # the norm of the inverse of unit eigenvectors, past which it may be mostly rounding
 
 
 class Unresolved(NamedTuple):
-    """The modes that are too fast for a segment's samples: `growth` is the logarithm of the most that one gains in it.
+    """The modes that are too fast for a segment's samples: `growth` is the logarithm of the most that one gains in it,
+    at the rate that it has at `sample`.
 
     Where that is notable, a segment should last only `span`. `shape` is that of the fastest such mode, if it is known.
-    They are `beating` if two are so near in frequency that the samples follow their difference.
+    At the sample `beating`, if any, two are so near in frequency that the samples follow their difference.
     """
 
     growth: float = -np.inf
+    sample: int = 0
     span: float = 0.0
     shape: Array | None = None
-    beating: bool = False
+    beating: int | None = None
 
 
 class Modes:
@@ -39,6 +41,7 @@ class Modes:
         self._slopes = Kernel(ca.Function("modes", [stacked(arguments[:2]), *arguments[2:]], [jacobian]))
         self._pattern = triplets(jacobian)
         self._own = (self._pattern[0] < states) & (self._pattern[1] < states)
+        self._products: dict[int, Kernel] = {}
 
     def _entries(self, arguments: Sequence[Array | float]) -> Array:
         slopes = self._slopes(np.append(arguments[0], arguments[1]), *arguments[2:])[0]
@@ -65,13 +68,26 @@ class Modes:
         chosen = range(min(stride, len(times)) // 2, len(times), stride)
         return sum((self.at(samples[k], times[k], *held) for k in chosen), np.zeros(1)) / len(chosen)
 
-    @cached_property
-    def _product(self) -> Kernel:
-        """Of that matrix with a vector, by a sparse solve."""
-        states, vector, whole = self._states, ca.MX.sym("vector", self._states), ca.MX.sym("whole", self._sparsity)
-        pushed = ca.densify(ca.mtimes(whole[:, :states], vector))
-        slaved = ca.solve(whole[states:, states:], pushed[states:, 0], "qr", {"cache": 1, "eps": 0.0})
-        return Kernel.of([vector, whole], [pushed[:states, 0] - ca.mtimes(whole[:states, states:], slaved)])
+    def _product(self, entries: Array, vectors: Array) -> Array:
+        """Of that matrix with each row of `vectors`, by a sparse solve."""
+        if (count := len(vectors)) not in self._products:
+            states, whole = self._states, ca.MX.sym("whole", self._sparsity)
+            columns = ca.MX.sym("columns", states, count)
+            pushed = ca.densify(ca.mtimes(whole[:, :states], columns))
+            if states < self._size:
+                slaved = ca.solve(whole[states:, states:], pushed[states:, :], "qr", {"cache": 1, "eps": 0.0})
+                pushed = pushed[:states, :] - ca.mtimes(whole[:states, states:], slaved)
+            self._products[count] = Kernel.of([columns, whole], [pushed])
+        return self._products[count](vectors.reshape(-1), entries)[0].reshape(vectors.shape)
+
+    def _applied(self, entries: Array, shapes: Array) -> Array:
+        """That matrix times complex columns. In a large model it is not formed, unless the sparse solve fails."""
+        if self._size > _FEW_FOR_MODES:
+            with contextlib.suppress(ArithmeticError):
+                real, imaginary = np.split(self._product(entries, np.vstack([shapes.real.T, shapes.imag.T])), 2)
+                if np.isfinite(real + imaginary).all():
+                    return (real + 1j * imaginary).T
+        return self._matrix(entries) @ shapes
 
     def _own_rate(self, entries: Array) -> float:
         """About the most that the states' own slopes could make of a mode, by powers of their magnitudes."""
@@ -83,7 +99,7 @@ class Modes:
         through, start = 0.0, np.cos(np.arange(self._states) ** 2.0)
         if self._states < self._size:
             with contextlib.suppress(ArithmeticError):
-                through = _gain(lambda vector: self._product(vector, entries)[0], start)
+                through = _gain(lambda vector: self._product(entries, vector[None])[0], start)
         return max(self._own_rate(entries), through)
 
     def rough_span(self, *arguments: Array | float) -> float:
@@ -120,7 +136,7 @@ class Modes:
         largest = (np.fmax.reduce(move, axis=1, initial=0) for move in moves)
         return [stride * int(move.argmax()) for move in largest if move.max() > _NOTABLE_GROWTH]
 
-    def unresolved(self, span: float, *arguments: Array | float) -> Unresolved:
+    def unresolved(self, span: float, sample: int, *arguments: Array | float) -> Unresolved:
         """In a model too large for eigenvalues, any fast mode is taken to grow unless that is plainly not so."""
         entries = self._entries(arguments)
         if self._size > _FEW_FOR_MODES:
@@ -128,18 +144,18 @@ class Modes:
             if fastest * span < _UNRESOLVED_RADIANS or self._is_dominated(entries, _NO_GROWTH / span):
                 return Unresolved()
             if self._size > _MOST_FOR_MODES:
-                return Unresolved(np.inf, _RADIANS / fastest)
+                return Unresolved(np.inf, sample, _RADIANS / fastest)
         matrix = self._matrix(entries)
         if np.abs(matrix @ matrix).sum(axis=1).max(initial=0) * span**2 < _RADIANS**2:
             return Unresolved()
         poles = np.linalg.eigvals(matrix)
         growth = span * float(poles.real[np.abs(poles) * span > _UNRESOLVED_RADIANS].max(initial=-np.inf))
         if growth <= _NOTABLE_GROWTH:
-            return Unresolved(growth, beating=bool(np.triu(_beats(poles * span), 1).any()))
+            return Unresolved(growth, sample, beating=sample if np.triu(_beats(poles * span), 1).any() else None)
         poles, shapes = np.linalg.eig(matrix)
         mode = np.argmax(np.abs(poles) * (poles.real * span > _NOTABLE_GROWTH))
         shorter = max(_RADIANS / abs(poles[mode]), _NOTABLE_GROWTH / poles[mode].real)
-        return Unresolved(growth, shorter, (shapes[:, mode] * (1 + 0.7j)).real)
+        return Unresolved(growth, sample, shorter, (shapes[:, mode] * (1 + 0.7j)).real)
 
     def pumped(self, samples: Array, times: Array, beating: int, held: Sequence[Array]) -> float:
         """The logarithm of the most that the modes gain together which beat at one of the samples.
@@ -155,9 +171,17 @@ class Modes:
         beats = _beats(poles * span)
         if not (modes := beats.sum(axis=0) > 1).any():
             return -np.inf
-        left, right, kept = np.linalg.pinv(shapes)[modes], shapes[:, modes], beats[modes][:, modes]
-        couplings = (kept * (left @ self._matrix(row) @ right) for row in entries[1:])
+        left, right, kept = left_shapes(shapes)[modes], shapes[:, modes], beats[modes][:, modes]
+        couplings = (kept * (left @ self._applied(row, right)) for row in entries[1:])
         return span * float(np.mean([np.linalg.eigvalsh(each + each.conj().T)[-1] / 2 for each in couplings]))
+
+
+def left_shapes(shapes: Array) -> Any:
+    """The pseudo-inverse of a matrix's eigenvectors. Unless too few differ, it is their inverse, which is quicker."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if np.linalg.norm(inverse := np.linalg.inv(shapes)) < _DEFECTIVE:
+            return inverse
+    return np.linalg.pinv(shapes)
 
 
 def rings(turns: Array) -> Any:

@@ -1,5 +1,6 @@
 """Modes that ring too fast for an integrated path's samples, and start below its tolerance."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from support import compiled, solved
 
+from dae2sco.runtime.simulation.modes import Modes, left_shapes
 from dae2sco.runtime.simulation.ringing import matrix_exponential
 
 BEATING = """
@@ -30,6 +32,23 @@ def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
     solver = compiled(BEATING.format(count), path="integrated")
     assert solver.solve(a=1).status == "certified"
     assert "too fast" in solver.solve().message
+
+
+@pytest.mark.parametrize("idle", [0, 150])
+def test_pumping_through_algebraic_variables_has_its_closed_form_at_any_size(idle):
+    """Two modes that decay at the rate 1 and are coupled by c gain at most |c| - 1. Here c = 20 t, by way of z."""
+    x, z, rest, time = ca.SX.sym("x", 4), ca.SX.sym("z", 4), ca.SX.sym("rest", idle), ca.SX.sym("t")
+    turning = ca.vertcat(-1e5 * x[1], 1e5 * x[0], -(1e5 + 50) * x[3], (1e5 + 50) * x[2])
+    rows = ca.vertcat(turning - x + z, -rest, 2 * z - 40 * time * x[[2, 3, 0, 1]])
+    variables, times = ca.vertcat(x, rest, z), np.linspace(0, 1, 129)
+    modes = Modes(ca.jacobian(rows, variables), [variables, time], 4 + idle)
+    assert modes.pumped(np.zeros((129, 8 + idle)), times, 0, ()) == pytest.approx(20 * times[1:].mean() - 1)
+
+
+@pytest.mark.parametrize("gap", [1, 1e-6, 1e-17, 0])
+def test_left_shapes_are_the_pseudo_inverse_even_of_too_few_eigenvectors(gap):
+    shapes = np.array([[1, 1], [0, gap]], dtype=float)
+    assert left_shapes(shapes) == pytest.approx(np.linalg.pinv(shapes), abs=1e-8)
 
 
 def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
