@@ -79,6 +79,7 @@ class Search:
         self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
         self._lost = False  # whether the latest failure was one to recover
         self._strict = False  # whether every point goes to the final check
+        self._stale: set[Cut] = set()  # made for other params, so their prices say nothing of what a margin is worth
 
     @property
     def best(self) -> Incumbent | None:
@@ -136,6 +137,7 @@ class Search:
         self._horizon = lessons.horizon
         self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
         self._boundary.recall(start, lessons.cuts, lessons.pressure)
+        self._stale = set() if np.array_equal(lessons.params, self.instance.params) else set(self._boundary.cuts)
         if not self._followed(start) and self.best:
             self._improve()
 
@@ -273,6 +275,8 @@ class Search:
         lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
         subjects, passed = self._boundary.subjects, not any(report.problem for report in reports)
         if not passed or proposal.confined or proposal.strained or not (subjects and lows.keys() >= subjects):
+            return False
+        if not self._stale.isdisjoint(self._boundary.priced):
             return False
         worth = sum(price * lows[cut.event, cut.subject] for cut, price in self._boundary.priced.items())
         if optimal := worth < self.tolerance(proposal.cost):

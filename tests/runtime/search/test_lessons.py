@@ -39,3 +39,26 @@ def test_old_cuts_mislead_no_answer(gust):
     assert found[0].status == "certified" and found[0].objective == pytest.approx(found[1].objective, rel=3e-3)
     assert recovers(found[0].objective, gust)
     assert counts[0] < counts[1] or abs(gust - 6) > 0.1
+
+
+def test_the_price_of_an_old_cut_does_not_end_the_search():
+    """A phase-locked loop's angle is so steep in the current near the edge that its margin seems worth nothing."""
+    text = """
+    param sag = 0.4
+    decision current in [0, 1.8]
+    state angle in [0, pi/2]; state integral
+    algebraic error
+    input grid = 1
+    let slip = 40 * error + integral
+    error = -grid * sin(angle) + 0.5 * (1 + slip / 314) * current
+    der(angle) = clip(slip, -20, 20)
+    der(integral) = 900 * error
+    maximize current
+    always abs(angle) <= 3
+    disturbance dip { during 0.1: grid = sag }
+    """
+    solver = compile_model(language.parse(text), {"path": "integrated"}, lambda _: None)
+    first = solver.solve()
+    warm, cold = solver.solve(sag=0.44, start=first), solver.solve(sag=0.44)
+    assert cold.objective > 1.05 * first.objective
+    assert warm.status == "certified" and warm.objective == pytest.approx(cold.objective, rel=2e-3)
