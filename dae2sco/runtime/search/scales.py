@@ -1,5 +1,7 @@
 """Finds the sizes of variables whose bounds do not give them, from how far a mild disturbance moves them."""
 
+import contextlib
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -15,22 +17,27 @@ from dae2sco.runtime.simulation.flow import FlowError, Setting
 
 _MILD = 0.05
 _ROUNDING = 1e-12  # of the largest move
+_TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be replaced
+_LEVELLED = 1.5  # the most that a move may gain in the second half of the time
 _MOST_OBSERVED = 40
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
 
 
-def _amplitudes(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> Array:
-    """How far each variable moves at first. Growth after that would be instability, and no measure of its size."""
-    largest = np.zeros(len(setting.centre))
-    try:
+def _amplitudes(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> tuple[Array, Array]:
+    """How far each variable moves at first, and in the first half of that time.
+
+    Growth after that would be instability, and no measure of its size.
+    """
+    times, moves = [np.zeros(1)], [np.zeros((1, len(setting.centre)))]
+    with contextlib.suppress(FlowError):
         arcs = contingency.unfold(setting.centre, setting, Severity(1.0, severity), seconds, seconds)
         for arc in islice(arcs, _MOST_SEGMENTS):
             if arc.segments:
-                largest = np.maximum(largest, np.abs(arc.segments[-1].states - setting.centre).max(axis=0))
-    except FlowError:
-        pass
-    return largest
+                times.append(arc.segments[-1].times)
+                moves.append(np.abs(arc.segments[-1].states - setting.centre))
+    when, far = np.concatenate(times), np.vstack(moves)
+    return far.max(axis=0), far[when <= when.max() / 2].max(axis=0)
 
 
 def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: float) -> Array:
@@ -54,24 +61,37 @@ def _slaved(instance: Instance, target: Target) -> Array:
     return np.fmax(target.scale, np.append(np.zeros(linear.states), np.abs(linear.gain) @ target.scale[linear.free]))
 
 
-def _moves(instance: Instance, point: Array, scale: Array) -> Array:
-    """How far the disturbances would move each variable from an operating point, if it responded linearly."""
+def _probe(instance: Instance, point: Array, scale: Array) -> tuple[Setting, float]:
+    """How to integrate from an operating point, and for how long."""
     plant, functions, params = instance.plant, instance.functions, instance.params
     target = functions.bare.at(plant.events[-1], point, params, scale)
     setting = Setting(point, params, point[plant.decisions :], _slaved(instance, target), 1e-9)
     poles = functions.damping.poles(target)
     rates = np.abs(poles)[np.abs(poles) > 1e-9 * np.abs(poles).max(initial=0)]
-    seconds = 1 / max(rates.min(), 3 * poles.real.max()) if len(rates) else 0.0
-    moved = np.zeros(plant.size)
-    for event in plant.events[:_MOST_EVENTS]:
+    return setting, 1 / max(rates.min(), 3 * poles.real.max()) if len(rates) else 0.0
+
+
+def _moves(instance: Instance, point: Array, scale: Array) -> Array:
+    """How far the disturbances would move each variable from an operating point, if it responded linearly."""
+    functions, (setting, seconds) = instance.functions, _probe(instance, point, scale)
+    moved = np.zeros(instance.plant.size)
+    for event in instance.plant.events[:_MOST_EVENTS]:
         amplitude, noise = (
             _offsets(functions.equilibria, event, setting, share)
             if event.permanent
-            else _amplitudes(functions.contingencies[event], setting, share, seconds)
+            else _amplitudes(functions.contingencies[event], setting, share, seconds)[0]
             for share in (_MILD, 0)
         )
         moved = np.maximum(moved, np.where(amplitude > 1e3 * noise, amplitude / _MILD, 0))
     return moved
+
+
+def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
+    """How far the disturbances' full force moves each variable; 0 for one that is still running away."""
+    setting, seconds = _probe(instance, point, scale)
+    cases = (instance.functions.contingencies[event] for event in instance.plant.events[:_MOST_EVENTS])
+    found = (_amplitudes(case, replace(setting, tolerance=1e-5), 1.0, seconds) for case in cases)
+    return np.max([np.where(whole < _LEVELLED * half, whole, 0) for whole, half in found], axis=0)
 
 
 def _telling_point(instance: Instance, plain: Array) -> Array:
@@ -99,7 +119,7 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     def judged(moved: Array) -> tuple[Array, np.ndarray, np.ndarray]:
         size = np.maximum(moved, held)
         alike = plant.largest_alike(np.concatenate([box.scale[: plant.decisions], size]))[own]
-        return size, free & (size > 5 * scale), free & (moved > 0) & (alike < 1e-4 * scale)
+        return size, free & (size > _TOO_SMALL * scale), free & (moved > 0) & (alike < 1e-4 * scale)
 
     def merged(wrong: np.ndarray) -> Array:
         return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)])
@@ -114,4 +134,11 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
         again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
         smaller &= ~faint | (again > 1e-6 * moved)
-    return merged(larger | smaller) if (larger | smaller).any() else None
+    wrong = larger | smaller
+    # What stays put may wake past a dead band, or swing on the way to a new equilibrium. A decision may limit how far.
+    if (idle := free & ~wrong & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
+        woken = idle * _full_moves(instance, points[0], known := merged(wrong))
+        if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
+            woken = np.maximum(woken, idle * _full_moves(instance, calm, known))
+        size, wrong = np.maximum(size, woken), wrong | (woken > _TOO_SMALL * scale)
+    return merged(wrong) if wrong.any() else None

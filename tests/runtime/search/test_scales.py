@@ -1,7 +1,9 @@
 """Variables in large or small units, for which the model gives no size."""
 
+import numpy as np
 import pytest
-from support import solved
+from scipy.optimize import brentq
+from support import flow, solved
 
 PULLED = """
 decision p in [0, 3]
@@ -41,3 +43,52 @@ def test_the_limit_is_reached(text, limit):
     """The first two end at a fold. The last, Bergman's minimal model, is from bisection on SciPy."""
     solution = solved(text)
     assert solution.path == "enclosed" and solution.objective == pytest.approx(limit, rel=0.005)
+
+
+@pytest.mark.parametrize("stage", ["after", "during 30"])
+def test_a_battery_that_wakes_past_a_dead_band_is_sized_in_watts(stage):
+    """Neither a mild step nor the new equilibrium moves it, and at the plain optimum its rating holds it back."""
+    text = f"""
+    decision rating in [1e4, 6e5]
+    state f; state diesel; state trim; state battery
+    algebraic order
+    input load = 0
+    order = clip(-1e6 * (f - clip(f, -0.05, 0.05)), -rating, rating)
+    1.6e5 * der(f) = diesel + battery - load - 2e4 * f
+    0.6 * der(diesel) = -4e5 * f + trim - diesel
+    der(trim) = -1.5e5 * f
+    0.05 * der(battery) = order - battery
+    minimize rating
+    always f >= -0.5
+    disturbance step {{ {stage}: load = 3e5 }}
+    """
+
+    def nadir(rating):  # powers in units of 100 kW
+        def rates(_, x):
+            order = np.clip(-10 * (x[0] - np.clip(x[0], -0.05, 0.05)), -rating, rating)
+            swing = (x[1] + x[3] - 3 - 0.2 * x[0]) / 1.6
+            return swing, (x[2] - x[1] - 4 * x[0]) / 0.6, -1.5 * x[0], (order - x[3]) / 0.05
+
+        return flow(rates, np.zeros(4), 2).sol(np.linspace(0, 2, 4001))[0].min()
+
+    least, solution = 1e5 * brentq(lambda rating: nadir(rating) + 0.5, 0.1, 6, xtol=1e-6), solved(text)
+    assert solution.status == "certified" and least <= solution.objective < 1.002 * least
+
+
+def test_what_runs_away_past_a_dead_band_tells_no_size():
+    """Past 0.5, x' = 14 x - 7.5 + w for a push w, so x must end short of 7.5 / 14."""
+    text = """
+    decision d in [0, 10]
+    state x; state slow in [-1, 1]
+    input u = 0
+    der(slow) = -0.1 * slow
+    der(x) = -x + 15 * (x - clip(x, -0.5, 0.5)) + u * d - clip(u * d, -1, 1)
+    maximize d
+    disturbance push { during 2: u = 1 }
+    """
+
+    def seconds_to_edge(w):
+        return -np.log(1 - 0.5 / w) + np.log(w / (w - 0.5)) / 14
+
+    most, solution = 1 + brentq(lambda w: seconds_to_edge(w) - 2, 0.51, 1), solved(text)
+    assert solution.status == "certified" and 0.998 * most < solution.objective <= most
