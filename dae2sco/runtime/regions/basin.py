@@ -63,7 +63,7 @@ class Target:
     def resolution(self) -> Array:
         """The scale on which errors count: the states' own, or a finer one where the set is much smaller."""
         basin, size = self.basin, len(self.rest)
-        if self.problem or not basin.region.invariant or not (size < 40 or basin.region.fitted.numel()):
+        if self.problem or not basin.region.invariant or not (size <= _CHECKED or basin.region.fitted.numel()):
             return self.scale
         widths = 100 * basin.region.extent(basin.numbers(self), ca.DM.eye(size), min(self.level, _HIGHEST))
         widths[list(basin.plant.anchors)] = np.inf

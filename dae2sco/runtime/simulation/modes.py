@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, stacked, triplets
 
 _FEW_FOR_MODES, _MOST_FOR_MODES = 120, 3000  # variables for which eigenvalues are cheap, and can be had
 _RADIANS = 35.0  # of a mode in a segment: 23 samples a period
@@ -69,7 +69,7 @@ class Modes:
         return sum((self.at(samples[k], times[k], *held) for k in chosen), np.zeros(1)) / len(chosen)
 
     def _product(self, entries: Array, vectors: Array) -> Array:
-        """Of that matrix with each row of `vectors`, by a sparse solve."""
+        """Of that matrix with each row of `vectors`, by a sparse solve. The `entries` are levelled."""
         if (count := len(vectors)) not in self._products:
             states, whole = self._states, ca.MX.sym("whole", self._sparsity)
             columns = ca.MX.sym("columns", states, count)
@@ -80,11 +80,18 @@ class Modes:
             self._products[count] = Kernel.of([columns, whole], [pushed])
         return self._products[count](vectors.reshape(-1), entries)[0].reshape(vectors.shape)
 
+    def _levelled(self, entries: Array) -> Array:
+        """The algebraic equations in like units, since the sparse solve does not pivot and would lose a small one."""
+        rows, columns = self._pattern
+        largest = largest_in_rows(rows, self._size, entries * (columns >= self._states))
+        return np.where(rows < self._states, entries, entries / largest[rows])
+
     def _applied(self, entries: Array, shapes: Array) -> Array:
         """That matrix times complex columns. In a large model it is not formed, unless the sparse solve fails."""
         if self._size > _FEW_FOR_MODES:
             with contextlib.suppress(ArithmeticError):
-                real, imaginary = np.split(self._product(entries, np.vstack([shapes.real.T, shapes.imag.T])), 2)
+                parts = np.vstack([shapes.real.T, shapes.imag.T])
+                real, imaginary = np.split(self._product(self._levelled(entries), parts), 2)
                 if np.isfinite(real + imaginary).all():
                     return (real + 1j * imaginary).T
         return self._matrix(entries) @ shapes
@@ -98,8 +105,9 @@ class Modes:
         """That; or by powers of the matrix, where the algebraic variables make a mode faster."""
         through, start = 0.0, np.cos(np.arange(self._states) ** 2.0)
         if self._states < self._size:
+            levelled = self._levelled(entries)
             with contextlib.suppress(ArithmeticError):
-                through = _gain(lambda vector: self._product(entries, vector[None])[0], start)
+                through = _gain(lambda vector: self._product(levelled, vector[None])[0], start)
         return max(self._own_rate(entries), through)
 
     def rough_span(self, *arguments: Array | float) -> float:

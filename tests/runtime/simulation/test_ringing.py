@@ -34,12 +34,14 @@ def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
     assert "too fast" in solver.solve().message
 
 
+@pytest.mark.parametrize("units", [(1, 1, 1, 1), (1e-9, 1e9, 1, 1e3), (1e9, 1, 1e-3, 1e-9)])
 @pytest.mark.parametrize("idle", [0, 150])
-def test_pumping_through_algebraic_variables_has_its_closed_form_at_any_size(idle):
+def test_pumping_through_algebraic_variables_has_its_closed_form_at_any_size_and_in_any_units(idle, units):
     """Two modes that decay at the rate 1 and are coupled by c gain at most |c| - 1. Here c = 20 t, by way of z."""
     x, z, rest, time = ca.SX.sym("x", 4), ca.SX.sym("z", 4), ca.SX.sym("rest", idle), ca.SX.sym("t")
     turning = ca.vertcat(-1e5 * x[1], 1e5 * x[0], -(1e5 + 50) * x[3], (1e5 + 50) * x[2])
-    rows = ca.vertcat(turning - x + z, -rest, 2 * z - 40 * time * x[[2, 3, 0, 1]])
+    mixed = np.diag(units) @ (np.eye(4) + np.cos(np.arange(16.0) ** 2).reshape(4, 4))
+    rows = ca.vertcat(turning - x + z, -rest, ca.mtimes(mixed, z - 20 * time * x[[2, 3, 0, 1]]))
     variables, times = ca.vertcat(x, rest, z), np.linspace(0, 1, 129)
     modes = Modes(ca.jacobian(rows, variables), [variables, time], 4 + idle)
     assert modes.pumped(np.zeros((129, 8 + idle)), times, 0, ()) == pytest.approx(20 * times[1:].mean() - 1)
