@@ -1,6 +1,7 @@
 """Runs the benchmarks, and with --write puts their tables into docs/benchmarks.md."""
 
 import argparse
+import compileall
 import re
 from importlib import import_module
 
@@ -38,6 +39,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(TABLES):
         parser.error(f"no such table: {', '.join(sorted(unknown))}")
+    compileall.compile_dir(ROOT / "dae2sco", quiet=1)  # as pip does; this Python may be set to keep no bytecode
     for name in arguments.tables or TABLES:
         text = getattr(import_module(f"benchmarks.{TABLES[name]}"), name)(arguments.jobs)
         print(f"{name}\n\n{text}\n", flush=True)
