@@ -4,6 +4,7 @@ An interval keeps its two ends, each rounded outwards by ball arithmetic, so a w
 infinite. Where an expression may be undefined somewhere in the box, nothing is known of it.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from fractions import Fraction
@@ -223,3 +224,14 @@ def proves_at_least(expr: Expr, box: Box, bound: End, work: int = 2000) -> bool:
         if not waiting:
             return True
     return False
+
+
+def proves_joined_at_least(expr: Expr, box: Box, bound: End, work: int) -> bool:
+    """As `proves_at_least`, but first over one denominator, which takes out terms that cancel.
+
+    Intervals show the slope 1/(1 + x) - x/(1 + x)² to be positive only on small boxes, and 1/(1 + x)² on all at once.
+    """
+    joined = sympy.together(expr)
+    if joined != expr and proves_at_least(joined, box, bound, work):
+        bound = -math.inf  # the two agree wherever `expr` is defined
+    return proves_at_least(expr, box, bound, work)

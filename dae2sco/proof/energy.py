@@ -29,7 +29,7 @@ from dae2sco.language.model import Model
 from dae2sco.language.text import counted
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Algebra, Form, rational, sums, without_tangents
-from dae2sco.proof.boxes import enclose, proves_at_least
+from dae2sco.proof.boxes import enclose, proves_joined_at_least
 from dae2sco.proof.domains import open_edges, partial_forms, undefined
 
 Piece = Mapping[str, Any]
@@ -217,7 +217,7 @@ def _check_shape(function: Expr, potential: Expr, lower: list[float], upper: lis
         if len(side) == 3:
             claims += [(-outward * slope.diff(_S), (side[0], side[1]), 0.0), (-slope, (side[1], side[2]), 0.0)]
     for expr, ends, bound in claims:
-        proved = proves_at_least(expr, {_S: (min(ends), max(ends))}, bound, work=20_000)
+        proved = proves_joined_at_least(expr, {_S: (min(ends), max(ends))}, bound, work=20_000)
         _require(proved, f"{function} does not have the claimed shape from {min(ends):g} to {max(ends):g}")
     first = max(lower[0], min(upper[0], 0.0) - 1)
     last = min(upper[0], max(lower[0], 0.0) + 1)

@@ -12,7 +12,7 @@ from sympy import Rational, cos, exp, log, sin, sqrt, tan, tanh
 from dae2sco.language import parse
 from dae2sco.language.expressions import FUNCTIONS, Ref
 from dae2sco.proof.algebra import Algebra
-from dae2sco.proof.boxes import enclose, proves_at_least
+from dae2sco.proof.boxes import enclose, proves_at_least, proves_joined_at_least
 
 x, y = sympy.symbols("x y")
 MODEL = """
@@ -111,3 +111,14 @@ def test_nothing_is_known_outside_the_domain(expr):
 def test_lower_bounds_are_sharp(expr, box, least):
     assert proves_at_least(expr, box, least - 1e-6)
     assert not proves_at_least(expr, box, least + 1e-6)
+
+
+def test_terms_that_cancel_are_joined_but_must_be_defined():
+    slope = (x / sqrt(1 + x**2)).diff(x)
+    assert not proves_at_least(slope, {x: (0, 1e6)}, 0, 50)
+    assert proves_joined_at_least(slope, {x: (-math.inf, math.inf)}, 0, 50)
+    assert proves_joined_at_least(slope, {x: (0, 1)}, 2**-1.5 - 1e-6, 50)
+    assert not proves_joined_at_least(slope, {x: (0, 1)}, 2**-1.5 + 1e-6, 50)
+    one = (x + 1) / x - 1 / x
+    assert proves_joined_at_least(one, {x: (1e-9, 1)}, 1, 50)
+    assert not proves_joined_at_least(one, {x: (-1, 1)}, 0, 50)

@@ -1,6 +1,7 @@
 """For a channel's function g: an antiderivative, and the ranges on which g rises and then falls."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ import sympy
 
 from dae2sco.dynamics.forces import S
 from dae2sco.language.expressions import Expr
-from dae2sco.proof.boxes import proves_at_least
+from dae2sco.proof.boxes import proves_at_least, proves_joined_at_least
 from dae2sco.runtime.model.kernels import Array
 
 _PRIMITIVES: dict[type, Callable[[Expr], Expr]] = {
@@ -129,7 +130,7 @@ class Branches:
                 return False  # the level at such a facet would overflow
         box = {S: (min(first, second), max(first, second))}
         defined = all(proves_at_least(part, box, -math.inf, 200) for part in (self.function, self.potential))
-        return defined and proves_at_least(expr, box, bound, 1000)
+        return defined and proves_joined_at_least(expr, box, bound, 1000)
 
     def _rises(self, start: float, edge: float) -> bool:
         return self._proves(self.slope, start, edge, 1e-200 if self.strict else 0.0)
@@ -141,12 +142,16 @@ class Branches:
         if outward * (edge - start) > 0 and self._rises(start, edge):
             turns = gap and not self.strict
             return (turns and self._falling(edge, _rounded(last + gap), outward)) or Side(edge)
-        proved, failed = start, start + outward * min(abs(last - start), 2048 * max(1.0, abs(start)))
-        for _ in range(40):
+        # A proof that fails is slow, so the range's order of magnitude is found first, by bisection too.
+        reach = outward * min(abs(last - start), 2048 * max(1.0, abs(start)))
+        ends = [_rounded(start + reach / 2**halvings) for halvings in range(41)]
+        first = bisect_left(ends, True, lo=1, key=lambda end: self._rises(start, end))
+        if first == len(ends):
+            return None
+        proved, failed = ends[first], ends[first - 1]
+        for _ in range(7):  # to within 1%
             middle = _rounded((proved + failed) / 2)
             proved, failed = (middle, failed) if self._rises(start, middle) else (proved, middle)
-            if abs(failed - proved) < 0.01 * abs(proved - start):
-                break
         return Side(proved) if outward * (proved - start) > 0 else None
 
     def _falling(self, edge: float, turn: float, outward: int) -> Side | None:

@@ -148,6 +148,7 @@ def test_pendulum_level_is_the_saddle_and_a_slipped_pole_is_outside():
         ("-x - x^2", 0, 1 / 6),
         ("-x - x^3", 0, NO_FACET),
         ("-tanh(2 * x)", 0, NO_FACET),
+        ("-x / sqrt(1 + x^2)", 0, NO_FACET),
         ("1 - exp(x)", 0, NO_FACET),
         ("-atan(x) - sinh(x)", 0, NO_FACET),
         ("0.4 - x / (1 + x^2)", 0.5, math.log(2) - 0.6),
@@ -250,6 +251,8 @@ def test_refusals_show_the_term(text, words):
 
 
 CUBIC = OSCILLATOR + "der(v) = -x + x^3 - v"
+SATURATING = OSCILLATOR + "der(v) = -x / (2 + x) - v"
+PEAKED = OSCILLATOR + "der(v) = -x / (1 + x^2) - v"
 
 
 @pytest.mark.parametrize(
@@ -269,6 +272,8 @@ CUBIC = OSCILLATOR + "der(v) = -x + x^3 - v"
         (CUBIC, ("families", 0, "upper"), [0.6]),
         (CUBIC, ("families", 0, "upper"), [0.4, 0.5, 3.0]),
         (CUBIC, ("families", 0, "potential"), ["pow", ["var", "s"], ["num", "2"]]),
+        (SATURATING, ("families", 0, "lower"), [-2.5]),
+        (PEAKED, ("families", 0, "upper"), [1.001]),
     ],
 )
 def test_corrupted_certificates_are_rejected(text, path, value):
@@ -299,3 +304,11 @@ def test_the_proof_counts_in_the_singular():
 def test_a_well_of_a_nanometre_is_found_to_its_turning_point():
     (family,) = energy_piece(parse(OSCILLATOR + "der(v) = -v - x + 1e19 * x^3"))["families"]
     assert family["upper"][0] == pytest.approx(3e19**-0.5, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("half", ["2", "0.0003", "50"])
+def test_a_saturating_force_rises_without_end(half):
+    model = parse(OSCILLATOR + f"der(v) = -v - x / ({half} + x)")
+    piece = energy_piece(model)
+    assert check(model, piece)
+    assert piece["families"][0]["upper"] == []
