@@ -18,6 +18,7 @@ from dae2sco.runtime.simulation.flow import FlowError, Setting
 _MILD = 0.05
 _ROUNDING = 1e-12  # of the largest move
 _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be replaced
+_RUNAWAY = 1e4
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
 _MOST_OBSERVED = 40
 _MOST_EVENTS = 4
@@ -113,7 +114,7 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     if plant.size > _MOST_OBSERVED or not plant.states:
         return None
     own = slice(plant.decisions, None)
-    scale, held = box.scale[own], np.maximum(np.abs(point), np.abs(box.start))[own]
+    scale, points = box.scale[own], [_telling_point(instance, point)]
     free = (box.upper - box.lower)[own] != scale
 
     def judged(moved: Array) -> tuple[Array, np.ndarray, np.ndarray]:
@@ -124,8 +125,11 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     def merged(wrong: np.ndarray) -> Array:
         return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)])
 
-    points = [_telling_point(instance, point)]
-    size, larger, smaller = judged(moved := _moves(instance, points[0], box.scale))
+    moved = _moves(instance, points[0], box.scale)
+    held, usual = (np.maximum(np.abs(each), np.abs(box.start))[own] for each in (point, points[0]))
+    # Against a force that saturates, the plain optimum may lie at infinity, and then tells nothing of a size.
+    held = np.where((moved > 0) & (held > _RUNAWAY * np.maximum(moved, usual)), usual, held)
+    size, larger, smaller = judged(moved)
     # At the plain optimum a decision may have switched a disturbance off.
     if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
         size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))

@@ -92,3 +92,19 @@ def test_what_runs_away_past_a_dead_band_tells_no_size():
 
     most, solution = 1 + brentq(lambda w: seconds_to_edge(w) - 2, 0.51, 1), solved(text)
     assert solution.status == "certified" and 0.998 * most < solution.objective <= most
+
+
+def test_a_plain_optimum_at_infinity_tells_no_size():
+    """The rest is at x = 2u / (1 - u), and creeps back to it from below; so the limit on x allows u = 20 / 22."""
+    solution = solved("""
+    decision u in [0, 1.2]
+    state x guess 0.5; state v
+    input w = 0
+    der(x) = v
+    der(v) = u + w - x / (2 + x) - 0.5 * v
+    maximize u
+    always x >= 0
+    always x <= 20
+    disturbance dip { during 1: w = -4 }
+    """)
+    assert solution.status == "certified" and 0.998 * 20 / 22 < solution.objective <= 20 / 22
