@@ -109,3 +109,21 @@ def test_an_answer_is_within_one_percent_and_holds(name):
         REFEREES[short](solution.to_dict()["values"])
     else:
         assert (solution.objective / TRUE[name] - 1) * (-1 if short in MINIMISED else 1) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_search_leaves_the_local_optimum_at_high_gain():
+    """The cuts lead to the greatest gain, and so does this guess. There a limit cycle holds the power to 0.84."""
+    text = (MODELS / "field" / "exciter.dae").read_text().replace("guess 30", "guess 90")
+    solution = solved(text, path="integrated")
+    assert solution.status == "certified" and solution.objective == pytest.approx(TRUE["field/exciter"], rel=0.01)
+    v = solution.values
+
+    def rates(x, bus):
+        id_, iq = (x[2] - bus * np.cos(x[0])) / 0.7, bus * np.sin(x[0]) / 0.7
+        field = np.clip(2 + v["Ka"] * (1.03 - np.hypot(0.3 * iq, x[2] - 0.3 * id_) + v["Ks"] * x[1]), -4, 5)
+        return [314.16 * x[1], (v["Pm"] - x[2] * iq - 2 * x[1]) / 7, (x[3] - x[2] - 1.5 * id_) / 6, 20 * (field - x[3])]
+
+    start = [v[name] for name in ("delta", "w", "Eq", "Efd")]
+    path = through(rates, start, (0.2, 0.15), (1, 20), (1, 600))
+    assert path[0].max() <= 2 and path[:, -1] == pytest.approx(start, abs=1e-4)

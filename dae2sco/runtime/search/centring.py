@@ -1,10 +1,10 @@
-"""Moves a safe point, at no cost, to where it recovers faster. From there a search has room to go on.
+"""Moves off the edge of recovery, to where a search has room to go on.
 
-At the edge of a limit cycle, a gradient through hundreds of swings points nowhere. So this takes none: it is a compass
-search over the decisions.
+At the edge of a limit cycle, a gradient through hundreds of swings points nowhere. So these moves take none: they poll
+along the decisions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,15 +13,32 @@ from dae2sco.runtime.search.instance import Instance
 
 _MOST_DECISIONS, _MOST_CENTRED = 10, 60
 _STRIDES = 0.02, 0.1, 0.4  # the least, the first and the most, in typical moves
-_POLLS = 12
+_POLLS, _LEAP = 12, 0.75
+
+
+def _compass(instance: Instance) -> list[Array]:
+    """A typical move of each decision, either way. None where there is no choice, or polling is too dear."""
+    count, scale = instance.plant.decisions, instance.box.scale
+    if not 1 < count <= _MOST_DECISIONS or instance.plant.size > _MOST_CENTRED:
+        return []
+    return [sign * np.eye(1, len(scale), k)[0] * scale for k in range(count) for sign in (-1, 1)]
+
+
+def leaps(instance: Instance, point: Array, cost: float) -> Iterator[Array]:
+    """Points that cost no more than this, far from `point`: toward the model's guess, and along each decision."""
+    moves, seen = _compass(instance), [point]
+    for aim in [instance.box.start, *(point + _LEAP * move for move in moves)] if moves else ():
+        other = instance.steady.nearest_within(cost, aim, instance.params)
+        if other is not None and all(instance.distance(other, each) > _STRIDES[1] for each in seen):
+            seen.append(other)
+            yield other
 
 
 def better_centred(instance: Instance, point: Array, slowness: Callable[[Array], float]) -> Array | None:
     """A point that costs no more and is far less slow, if one is found. `slowness` is infinite where a point fails."""
-    count, cost = instance.plant.decisions, instance.cost(point)
-    if not 1 < count <= _MOST_DECISIONS or instance.plant.size > _MOST_CENTRED:
+    if not (moves := _compass(instance)):
         return None
-    moves = [sign * np.eye(1, len(point), k)[0] * instance.box.scale for k in range(count) for sign in (-1, 1)]
+    cost = instance.cost(point)
     least, stride = (first := slowness(point)), _STRIDES[1]
     for _ in range(_POLLS):
         for number, move in enumerate(moves):

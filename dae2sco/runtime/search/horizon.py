@@ -85,6 +85,7 @@ def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
     search.run(horizon, first)
     for point in calm_points(search.instance) if search.best else ():
         search.offer(point)
+    search.leap()
 
 
 def _searched(search: Search, start: Array | None) -> Finding:

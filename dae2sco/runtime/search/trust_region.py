@@ -26,7 +26,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.regions.basin import NO_ROOM
 from dae2sco.runtime.search.boundary import Boundary, Subject
-from dae2sco.runtime.search.centring import better_centred
+from dae2sco.runtime.search.centring import better_centred, leaps
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
 from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
@@ -43,6 +43,7 @@ _SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
+_LEAPS, _LEAP_GAIN = 3, 0.05  # the share of the cost of stability that one must save
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
 
@@ -157,6 +158,20 @@ class Search:
             self._boundary.forget(self._boundary.cuts)
             self._radius = FRESH_RADIUS
             self._improve()
+
+    def leap(self) -> None:
+        """Goes on from a far and cheaper point that passes. An end at the edge of recovery is often a local optimum."""
+        for _ in range(_LEAPS):
+            if not ((best := self.best) and self._lost and self._horizon.length):
+                return
+            gain = max(_LEAP_GAIN * (best.cost - self._plain_cost), 2 * self.tolerance(best.cost))
+            safe = (
+                each for each in leaps(self.instance, best.point, best.cost - gain) if self._slowness(each) < np.inf
+            )
+            if (point := next(safe, None)) is not None:
+                self.offer(point)
+            if self.best is best:
+                return
 
     def _followed(self, point: Array) -> bool:
         """Follows the cuts from a point that failed until one passes, and says whether that is the optimum."""
