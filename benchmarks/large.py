@@ -6,7 +6,7 @@ from pathlib import Path
 from distributed import LocalCluster
 
 from benchmarks.grids import SHARED
-from benchmarks.measure import ENVIRONMENT, Run, children_megabytes, measure, seconds, table
+from benchmarks.measure import ENVIRONMENT, Run, family_megabytes, measure, seconds, table
 from benchmarks.scale import GRID, data_file
 from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
@@ -41,7 +41,7 @@ def pegase(_: int) -> str:
     threads = {name: value for name, value in ENVIRONMENT.items() if name.endswith("_NUM_THREADS")}
     with LocalCluster(n_workers=2, threads_per_worker=1, env=threads, **loopback) as cluster:
         run = measure(GRID, data=data, scheduler=cluster.scheduler_address, limit=_LIMIT)
-        rows.append(_row("2 on Dask", run, children_megabytes()))
+        rows.append(_row("2 on Dask", run, family_megabytes()))  # the scheduler is in this process
     return table(_HEAD, rows)
 
 

@@ -94,7 +94,6 @@ def _run(
 ) -> dict[str, Any]:
     """The param `raised` is 1% higher in the later solves. `simulated` is a disturbance, and a duration for it."""
     import casadi
-    import psutil
 
     import dae2sco
     from dae2sco.parallel import executor_for
@@ -139,14 +138,15 @@ def _run(
             compiled.simulate(solution, *simulated)
             fields["again"] = time.perf_counter() - began
         fields["objectives"] = [compiled.solve(**params).objective for params in sweep]
-        fields["megabytes"] = _peak(psutil.Process()) + children_megabytes()
+        fields["megabytes"] = family_megabytes()
     return fields
 
 
-def children_megabytes() -> float:
+def family_megabytes() -> float:
+    """The sum of the peaks of this process and of those that it has started."""
     import psutil
 
-    return sum(map(_peak, psutil.Process().children(recursive=True)))
+    return sum(map(_peak, [own := psutil.Process(), *own.children(recursive=True)]))
 
 
 def _peak(process: Any) -> float:

@@ -21,6 +21,7 @@ _MODULES: dict[str, ModuleType] = {}
 _MOST_MODULES = 2
 _LOADING = threading.Lock()
 _CONNECT_SECONDS = 10
+_LEAST_PENDING = 32
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -144,8 +145,11 @@ def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executo
         hint = "start one with `dask scheduler`, and give the address that it prints"
         raise InputError(f"no Dask scheduler answers at {scheduler}", hint=hint) from error
     with client:
-        if not client.scheduler_info()["workers"]:
+        if not (threads := sum(client.nthreads().values())):
             raise InputError(
                 f"the Dask scheduler at {scheduler} has no workers", hint=f"start one: dask worker {scheduler}"
             )
-        yield client.get_executor(pure=False)
+        executor = client.get_executor(pure=False)
+        # Each task holds the module, and the scheduler holds each task that waits.
+        executor.most_pending = max(_LEAST_PENDING, 4 * threads)
+        yield executor

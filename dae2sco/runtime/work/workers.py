@@ -1,6 +1,7 @@
 """Shares requests out to an executor. What does not come back is done here, so none goes unanswered."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import asdict, dataclass
@@ -61,16 +62,19 @@ class Workers:
     def _elsewhere(self, job: str, requests: dict[int, Any]) -> Iterator[tuple[int, dict[str, Any]]]:
         monitor, indices = self._monitor, list(requests)
         assert monitor.executor
-        pending: dict[Future[Any], list[int]] = {}
+        batches = deque(indices[first::_MOST_TASKS] for first in range(min(len(indices), _MOST_TASKS)))
+        pending, most = dict[Future[Any], list[int]](), getattr(monitor.executor, "most_pending", _MOST_TASKS)
         try:
-            for batch in (indices[first::_MOST_TASKS] for first in range(min(len(indices), _MOST_TASKS))):
-                plain = [asdict(requests[index]) for index in batch]
-                try:
-                    pending[monitor.executor.submit(monitor.worker, self._context, job, plain)] = batch
-                except Exception as error:  # each kind of executor has its own errors
-                    monitor.report(f"the executor takes no work ({type(error).__name__}), so it is done here")
-                    break
-            while pending:
+            while batches or pending:
+                while batches and len(pending) < most:
+                    plain = [asdict(requests[index]) for index in batches[0]]
+                    try:
+                        future = monitor.executor.submit(monitor.worker, self._context, job, plain)
+                    except Exception as error:  # each kind of executor has its own errors
+                        monitor.report(f"the executor takes no work ({type(error).__name__}), so it is done here")
+                        batches.clear()
+                    else:
+                        pending[future] = batches.popleft()
                 monitor.tick()
                 wait(pending, 0.2, FIRST_COMPLETED)
                 for future in [future for future in pending if future.done()]:  # `wait` can miss a cancelled one

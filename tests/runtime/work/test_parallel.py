@@ -118,6 +118,15 @@ def test_dask(arms, serial, scheduler):
         assert_shared(arms.solve, executor, serial)
 
 
+def test_no_more_tasks_wait_than_an_executor_asks_for(arms, serial):
+    waiting = []
+    with ThreadPoolExecutor(1) as pool:
+        watched = Watched(pool, lambda _: waiting.append(1 + sum(not each.done() for each in watched.futures)))
+        watched.most_pending = 2
+        assert answer(arms.solve(executor=watched)) == answer(serial)
+    assert (max(waiting), len(waiting) > 12, watched.lost) == (2, True, 0)
+
+
 def test_a_killed_worker_is_replaced(arms, serial):
     others = set(multiprocessing.active_children())
 
