@@ -17,7 +17,7 @@ _POLLS, _LEAP = 12, 0.75
 
 
 def _compass(instance: Instance) -> list[Array]:
-    """A typical move of each decision, either way. None where there is no choice, or polling is too dear."""
+    """A typical move of each decision, either way; empty where there is no choice, or polling is too dear."""
     count, scale = instance.plant.decisions, instance.box.scale
     if not 1 < count <= _MOST_DECISIONS or instance.plant.size > _MOST_CENTRED:
         return []

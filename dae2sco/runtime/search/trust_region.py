@@ -43,7 +43,7 @@ _SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
-_LEAPS, _LEAP_GAIN = 3, 0.05  # the share of the cost of stability that one must save
+_LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
 

@@ -20,7 +20,8 @@ def _nothing(*_: Any) -> bool:
 class Monitor:
     """`interrupted` ends the search as the deadline does, but leaves time to check the best point.
 
-    `worker` is what the `executor` is to run. One that `starts_on_demand` gets only work that repays its start.
+    `worker` is what the `executor` is to run. One that `starts_on_demand` gets only work that repays its start,
+    and one with `most_pending` no more than that many tasks at a time.
     """
 
     report: Callable[[str], Any] = _nothing
