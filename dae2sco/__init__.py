@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dae2sco.compiler import compile
 
 __all__ = ["Dae2scoError", "InputError", "UncertifiedError", "compile"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> Any:

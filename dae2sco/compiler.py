@@ -27,13 +27,13 @@ from dae2sco.certificates.conic import answered
 from dae2sco.certificates.optimiser import Optimiser
 from dae2sco.conservation import find_conserved
 from dae2sco.dynamics.structure import check_structure
-from dae2sco.dynamics.symmetry import find_shifts, moves_a_limit
+from dae2sco.dynamics.symmetry import find_shifts, limited_state, moved_limit
 from dae2sco.dynamics.system import System
 from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, NoOptimumError, ProofError, UncertifiedError
 from dae2sco.files import write_generated
 from dae2sco.language.model import Model
 from dae2sco.language.scope import AS_A_DISTURBANCE
-from dae2sco.options import Options
+from dae2sco.options import UNPROVED, Options
 from dae2sco.parallel import Remote
 from dae2sco.problem import Problem, formulate
 from dae2sco.proof.conserved import with_conserved
@@ -54,7 +54,7 @@ def analyse(model: Model) -> System:
     """Where a quantity is conserved because the states can shift, as momentum is, the shift serves if it can."""
     check_structure(model)
     shifts = find_shifts(model)
-    if shifts and not moves_a_limit(model, shifts):
+    if shifts and not moved_limit(model, model.always, shifts):
         return System(model, shifts)
     conserved, unheld = find_conserved(model)
     held = with_conserved(model, conserved)
@@ -115,7 +115,13 @@ def certify(system: System, options: Options, report: Report = _quiet, deadline:
         raise UncertifiedError("the model has no states, so there is nothing to certify", hint="use --method none")
     if (unheld := system.unheld) and options.method not in ("none", "simulate", "discretize"):
         raise UncertifiedError(unheld.cause, unheld.location, unheld.hint)
-    method = method_named("lure" if options.facets != "exact" else options.method)
+    name = "lure" if options.facets != "exact" else options.method
+    if name not in ("auto", "local", *UNPROVED) and (state := limited_state(system)):
+        cause = f"nothing restores {state}, and {name} cannot bound where it comes to rest"
+        raise UncertifiedError(
+            cause, hint=f"use --method local; or if only differences matter, write 'relative {state}'"
+        )
+    method = method_named(name)
     method.applies(system, options)
     require_unmoved(system)
     quick = replace(options, path="integrated")  # a search stretches a certificate over ranges as it does over params

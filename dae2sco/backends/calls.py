@@ -78,6 +78,7 @@ class Statements:
                 *goal,
                 *(self._relation("subject_to", item) for item in model.constraints if len(item.domain)),
                 *(self._relation("always", item) for item in model.always if len(item.domain)),
+                *(self._relation("finally_", item) for item in model.final if len(item.domain)),
             ],
             "Disturbances": [self._disturbance(item) for item in model.disturbances if len(item.domain)],
         }

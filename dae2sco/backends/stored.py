@@ -18,7 +18,8 @@ from dae2sco import __version__, language, proof
 from dae2sco.backends.comparison import RECOMPILE, ModuleText, require_same_model, require_same_module
 from dae2sco.backends.module import DIGEST, MARK, digest, render
 from dae2sco.certificates.certificate import Certificate
-from dae2sco.dynamics.system import Shift, System
+from dae2sco.dynamics.symmetry import with_relative
+from dae2sco.dynamics.system import Shift, System, shift_records
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
 from dae2sco.options import METHODS, Options
@@ -64,8 +65,9 @@ def verify_module(path: Path) -> Verified:
             f"this module holds no certificate: the method {stored.certificate.method} proves nothing",
             hint="compile with --method auto",
         )
-    system = System(model, stored.shifts, conserved)
-    problem = Problem(system, stored.options, stored.certificate, stored.record, shown)
+    system = System(model, with_relative(model, stored.shifts), conserved)  # what may drift is read off the model
+    record = stored.record | {"shifts": shift_records(system)}
+    problem = Problem(system, stored.options, stored.certificate, record, shown)
     compared, unchecked = _compared(module, problem)
     if stored.options.facets == "hull":
         raise ProofError(

@@ -11,6 +11,7 @@ from dae2sco.certificates import method_named
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.conic import answered
 from dae2sco.certificates.optimiser import Optimiser
+from dae2sco.dynamics.symmetry import limited_state
 from dae2sco.dynamics.system import System
 from dae2sco.errors import InputError, UncertifiedError
 from dae2sco.options import Options
@@ -24,9 +25,13 @@ def applies(system: System, options: Options) -> str:
 
 def search(optimiser: Optimiser) -> Certificate:
     system, options = optimiser.system, optimiser.options
+    order: tuple[str, ...]
     order = ("energy", "popov", "lure", "sos", "local") if options.horizon != "auto" else ("energy", "local")
     passed_over = []
-    for name in ("given",) if system.model.lyapunov else order:
+    if state := limited_state(system):
+        order = ("local",)
+        passed_over.append(f"any other: only local bounds where {state} comes to rest")
+    for name in ("given",) if system.model.lyapunov and not state else order:
         method = method_named(name)
         try:
             if name in optimiser.rejected:

@@ -53,6 +53,7 @@ def _sizes(model: "Model") -> Table:
         "equations": model.equations,
         "constraints": model.constraints,
         "always constraints": model.always,
+        "finally constraints": model.final,
     }
     parts = {kind: [(item.name, item.domain) for item in items] for kind, items in named.items()}
     parts |= {kind: [(item.label, item.domain) for item in items] for kind, items in labelled.items()}

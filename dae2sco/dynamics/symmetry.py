@@ -5,50 +5,102 @@ is every argument of its other terms. Each of these is a linear condition with r
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
+from typing import NamedTuple
 
 from flint import fmpq
 
-from dae2sco.dynamics.system import Shift
+from dae2sco.dynamics.system import Shift, System
 from dae2sco.dynamics.terms import Monomial, Reader
+from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, Steady, references, replace_references
-from dae2sco.language.model import Model
+from dae2sco.language.model import Constraint, Model
 
 Vector = dict[int, fmpq]
+_PERIODIC = ("sin", "cos", "tan")
+
+
+class Condition(NamedTuple):
+    """A direction must be orthogonal to `vector`, which may be the argument of a `periodic` function."""
+
+    vector: Vector
+    periodic: bool
 
 
 def find_shifts(model: Model) -> tuple[Shift, ...]:
     """A basis of the model's shifts, each anchored at the first state that it moves and the others do not."""
     reader = Reader(model)
-    conditions = [
-        condition
-        for equation in model.equations
-        for condition in _conditions(reader, model.guarded(equation.residual), len(equation.domain))
-    ]
-    basis = null_space(conditions, model.size("state", "algebraic"))
+    conditions = _invariance(reader)
+    basis = null_space((each.vector for each in conditions), model.size("state", "algebraic"))
     basis = {anchor: direction for anchor, direction in basis.items() if anchor < model.size("state")}
     pinned = _pinned(reader, basis) if basis else set()
-    return tuple(
+    shifts = [
         Shift(anchor, {place: Fraction(int(x.p), int(x.q)) for place, x in direction.items()}, anchor not in pinned)
         for anchor, direction in basis.items()
-    )
+    ]
+    return with_relative(model, shifts, conditions)
 
 
-def moves_a_limit(model: Model, shifts: Sequence[Shift]) -> bool:
-    """Whether a shift changes the margin of an `always` constraint."""
-    reader, limits = Reader(model), model.always
-    margins = [(model.inline(high - low), len(item.domain)) for item in limits for low, high in pairwise(item.sides)]
-    return any(
-        sum(Fraction(int(x.p), int(x.q)) * shift.direction.get(place, 0) for place, x in condition.items())
-        for margin in margins
-        for condition in _conditions(reader, *margin)
+def with_relative(
+    model: Model, shifts: Sequence[Shift], conditions: Sequence[Condition] | None = None
+) -> tuple[Shift, ...]:
+    """Marks the shifts that move no states but angles and those that the model calls `relative`."""
+    if not shifts:
+        return ()
+    allowed = _angles(model, _invariance(Reader(model)) if conditions is None else conditions)
+    allowed |= {model.offsets[ref.target] + row for ref in model.relative for row in ref.index.tolist()}
+    states = model.size("state")
+    marked = tuple(
+        replace(shift, relative=all(place in allowed or place >= states for place in shift.direction))
         for shift in shifts
     )
+    if limit := moved_limit(model, model.final, [shift for shift in marked if shift.relative]):
+        cause = "this limit changes when the angles or the relative states shift together, as they may do without end"
+        raise InputError(cause, limit.location, "state it in their differences")
+    return marked
 
 
-def _conditions(reader: Reader, expr: Expr, size: int) -> Iterator[Vector]:
-    """Vectors to which a direction must be orthogonal to leave each row of `expr` as it is."""
+def limited_state(system: System) -> str:
+    """Names a state that nothing restores, if a bound or `finally` limits where it may come to rest."""
+    model, bounded = system.model, set(_bounded(system.model))
+    for shift in system.shifts:
+        states = [place for place in shift.direction if place < model.size("state")]
+        if not shift.relative and (bounded.intersection(states) or moved_limit(model, model.final, [shift])):
+            return Reader(model).element(min(bounded.intersection(states) or states))
+    return ""
+
+
+def _angles(model: Model, conditions: Sequence[Condition]) -> set[int]:
+    """The variables in which the equations are periodic: a move of them changes only the arguments of sines, cosines
+    and tangents, and does change one. Some move only together, as the two ends of a stiff shaft do.
+    """
+    moves = null_space((each.vector for each in conditions if not each.periodic), model.size("state", "algebraic"))
+    turning = _changing(moves, (each.vector for each in conditions if each.periodic))
+    return {position for first in turning for position in moves[first]}
+
+
+def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shift]) -> Constraint | None:
+    """The first of these constraints whose margin a shift changes."""
+    reader = Reader(model)
+    moves = {s.anchor: {k: fmpq(x.numerator, x.denominator) for k, x in s.direction.items()} for s in shifts}
+    for item in limits if shifts else ():
+        margins = (model.inline(high - low) for low, high in pairwise(item.sides))
+        conditions = (each.vector for margin in margins for each in _conditions(reader, margin, len(item.domain)))
+        if _changing(moves, conditions):
+            return item
+    return None
+
+
+def _invariance(reader: Reader) -> list[Condition]:
+    """What a direction must meet to leave every equation as it is."""
+    residuals = ((reader.model.guarded(item.residual), len(item.domain)) for item in reader.model.equations)
+    return [condition for residual in residuals for condition in _conditions(reader, *residual)]
+
+
+def _conditions(reader: Reader, expr: Expr, size: int, periodic: bool = False) -> Iterator[Condition]:
+    """What a direction must meet to leave each row of `expr` as it is."""
     if not reader.moves(expr):
         return
     rows, others = reader.split(expr, size)
@@ -58,10 +110,26 @@ def _conditions(reader: Reader, expr: Expr, size: int) -> Iterator[Vector]:
             if position >= 0:
                 for monomial, number in coefficient.items():
                     by_monomial.setdefault(monomial, {})[position] = number
-        yield from by_monomial.values()
+        yield from (Condition(vector, periodic) for vector in by_monomial.values())
     for term in others:
         for argument in term.factor.args:
-            yield from _conditions(reader, argument, len(term.owner))
+            yield from _conditions(reader, argument, len(term.owner), type(term.factor).__name__ in _PERIODIC)
+
+
+def _changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
+    """The keys of the moves that are not orthogonal to all of the conditions."""
+    through: dict[int, Vector] = {}
+    for key, direction in moves.items():
+        for position, amount in direction.items():
+            through.setdefault(position, {})[key] = amount
+    found = set()
+    for condition in conditions:
+        change: Vector = {}
+        for position, number in condition.items():
+            for key, amount in through.get(position, {}).items():
+                change[key] = change.get(key, 0) + number * amount
+        found |= {key for key, amount in change.items() if amount}
+    return found
 
 
 def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
@@ -108,22 +176,12 @@ def _pinned(reader: Reader, basis: dict[int, Vector]) -> set[int]:
     conditions = [{position: fmpq(1)} for position in _bounded(model)]
     for expr, size in _observed(model):
         joint = replace_references(expr, lambda ref: Ref(ref.target, ref.index) if isinstance(ref, Steady) else ref)
-        conditions += _conditions(reader, joint, size)
-    through: dict[int, Vector] = {}
-    for anchor, direction in basis.items():
-        for position, amount in direction.items():
-            through.setdefault(position, {})[anchor] = amount
-    pinned = set()
-    for condition in conditions:
-        change: Vector = {}
-        for position, number in condition.items():
-            for anchor, amount in through.get(position, {}).items():
-                change[anchor] = change.get(anchor, 0) + number * amount
-        pinned |= {anchor for anchor, amount in change.items() if amount}
-    return pinned
+        conditions += (each.vector for each in _conditions(reader, joint, size))
+    return _changing(basis, conditions)
 
 
 def _bounded(model: Model) -> Iterator[int]:
+    """The positions of the states and algebraic variables that have a finite bound."""
     for item in model.of_kind("state", "algebraic"):
         if any(bound is not None and not bound.is_infinite for bound in (item.lower, item.upper)):
             yield from range(model.offsets[item.name], model.offsets[item.name] + len(item.domain))
@@ -133,7 +191,7 @@ def _observed(model: Model) -> Iterator[tuple[Expr, int]]:
     """Every expression that a free shift must leave as it is, inlined, with its number of rows."""
     if model.objective:
         yield model.inline(model.objective.expression), 1
-    for constraint in model.constraints + model.always:
+    for constraint in model.constraints + model.always + model.final:
         for low, high in zip(constraint.sides, constraint.sides[1:], strict=False):
             yield model.inline(high - low), len(constraint.domain)
     for equation in model.equations:

@@ -16,11 +16,13 @@ class Shift:
     `direction` maps positions (see `Model.offsets`) to amounts. It is 1 at the state `anchor`, and 0 at the anchor
     of every other shift. Stability is meant up to such moves: deviations are taken with the anchor's at zero.
     `free` says that no cost, constraint, bound, steady value or jump depends on it, so that the compiler pins it.
+    A `relative` one moves only angles and states that are marked so, and may drift. Any other must come to rest.
     """
 
     anchor: int
     direction: Mapping[int, Fraction]
     free: bool
+    relative: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ def shift_records(system: System) -> list[dict[str, Any]]:
         {
             "anchor": shift.anchor,
             "free": shift.free,
+            "relative": shift.relative,
             "positions": sorted(shift.direction),
             "amounts": [str(shift.direction[position]) for position in sorted(shift.direction)],
         }

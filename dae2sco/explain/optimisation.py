@@ -124,6 +124,10 @@ def nlp(notation: Notation, options: Options, problem: Problem | None) -> Iterat
         yield "All along each trajectory:"
         limits = [line for item in model.always for line in _rows(notation, item, "")]
         yield from at_most(limits, len(limits))
+    if model.final:
+        yield "Where it comes to rest after each disturbance:"
+        limits = [line for item in model.final for line in _rows(notation, item, "")]
+        yield from at_most(limits, len(limits))
     yield from _stability(options, problem)
 
 

@@ -173,6 +173,8 @@ class Model:
     lyapunov: Objective | None = None  # `lyapunov = EXPR`, with its place
     time_unit: str = "s"
     caveats: tuple[str, ...] = ()
+    final: tuple[Constraint, ...] = ()  # the `finally` constraints
+    relative: tuple[Ref, ...] = ()  # the states of which only the differences matter
 
     def of_kind(self, *kinds: Kind) -> list[Declaration]:
         """The declarations of these kinds, kind by kind."""

@@ -87,5 +87,7 @@ def _model(tree: Node, data: Data) -> Model:
         lyapunov=lyapunov,
         time_unit=statements.time_unit(_of_kind(tree, "time")),
         caveats=tuple(statement[0].text for statement in _of_kind(tree, "caveat")),
+        final=statements.constraints(lowering, _of_kind(tree, "finally"), scope.FINALLY),
+        relative=statements.relative_states(lowering, _of_kind(tree, "relative")),
     )
     return with_timed_limits(model)

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from dae2sco.language import scope
+from dae2sco.language.expressions import Ref
 from dae2sco.language.loops import RELATIONS
 from dae2sco.language.lowering import Lowering
 from dae2sco.language.model import Constraint, Equation, Objective
@@ -53,7 +56,9 @@ def equations(lowering: Lowering, statements: Sequence[Node]) -> tuple[Equation,
     for label, statement in zip(_labels(statements), statements, strict=True):
         body = _body(statement)
         if _signs(body) - {"=="} or body.kind == "member":
-            raise body.error("an inequality cannot stand alone", "start the line with 'subject to' or 'always'")
+            raise body.error(
+                "an inequality cannot stand alone", "start the line with 'subject to', 'always' or 'finally'"
+            )
         if len(body.children) != 3 or body.kind != "chain":
             hint = RUN_ON if body.written[0] in "+-" else "write an equation as lhs = rhs"
             raise body.error("this is not a statement: an equation has exactly one '='", hint)
@@ -87,6 +92,22 @@ def constraints(lowering: Lowering, statements: Sequence[Node], place: Place) ->
         exprs = tuple(lowering.expression(side, rows, place) for side in sides if not lowering.infinity(side))
         if len(rows) and len(exprs) > 1:
             found.append(Constraint(label, relation.domain, exprs, statement.location, equal))
+    return tuple(found)
+
+
+def relative_states(lowering: Lowering, statements: Sequence[Node]) -> tuple[Ref, ...]:
+    """The elements that `relative` lines mark. A name with no index stands for all of its elements."""
+    found = []
+    for node in (child for statement in statements for child in statement.children if child.kind == "marked"):
+        if node[0].kind == "NAME":
+            entry = lowering.scope.entry(node[0])
+            positions = np.arange(len(entry.declaration.domain))
+        else:
+            entry, positions = lowering.element(node[0], lowering.extend(Bindings(), node.part("loops")))
+        if (item := entry.declaration).kind != "state":
+            cause = f"'relative' marks states, not the {scope.noun(item.kind)} '{item.name}'"
+            raise node[0].error(cause, "mark the states that it follows")
+        found.append(Ref(item.name, positions))
     return tuple(found)
 
 

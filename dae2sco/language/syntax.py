@@ -26,7 +26,8 @@ _BLOCK = re.compile(r"(?:^|;) *(?:disturbance +\w|certificate$)")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _STATEMENTS = (
     *("model", "data", "set", "const", "param", "decision", "state", "algebraic", "input", "let"),
-    *("minimize", "maximize", "subject to", "always", "disturbance", "certificate", "time", "caveat", "uncertain"),
+    *("minimize", "maximize", "subject to", "always", "finally", "relative", "disturbance", "certificate"),
+    *("time", "caveat", "uncertain"),
 )
 _UNITS = {
     prefix + unit
@@ -98,7 +99,7 @@ def parse_text(text: str, path: str, start: str = "file") -> Node:
             cause = f"this statement has more operations than the limit of {limits.OPERATIONS:,}"
             raise source.error(cause, line.start(), "use sum( ) over a set")
     try:
-        return _nodes(_parser().parse(_conditionals_marked(plain), start=start), source)
+        return _nodes(_parser().parse(_conditionals_marked(_finally_marked(plain)), start=start), source)
     except UnexpectedInput as error:
         raise _syntax_error(error, source, plain) from None
 
@@ -144,6 +145,13 @@ def _one_statement_a_line(source: Source) -> str:
         bracket = text[opened[-1][0]]
         raise source.error(f"this '{bracket}' is never closed", opened[-1][0], f"add the '{_CLOSING[bracket]}'")
     return "".join(pieces) + text[done:]
+
+
+def _finally_marked(plain: str) -> str:
+    """`finally -x <= 1` begins as an equation of a variable called `finally` does, so the declarations decide."""
+    if re.search(r"(?m)(^|;) *(const|param|uncertain|decision|state|algebraic|input|let) +finally\b", plain):
+        return plain
+    return re.sub(r"(?m)((?:^|;) *)f(?=inally *[-+(])", "\\1\0", plain)
 
 
 def _conditionals_marked(plain: str) -> str:

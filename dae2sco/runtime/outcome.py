@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dae2sco.runtime.bounds.tube import UNSLOPED
-from dae2sco.runtime.check.final import Certified
-from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
+from dae2sco.runtime.check.final import Certified, Evidence, Integrated
+from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS, Plant
 from dae2sco.runtime.nlp.steady import listed
@@ -48,6 +48,34 @@ def _sampled(instance: Instance, finding: Finding) -> str:
     )
 
 
+def _integrated(evidence: Integrated) -> str:
+    name, why = next((name, item.unenclosed) for name, item in evidence.verdicts.items() if item.path == INTEGRATED)
+    why = f"under {name} {why}" if why.startswith(UNSLOPED) else why
+    return (
+        "it recovers from every disturbance in simulation; "
+        f"its path is integrated numerically, which is no proof, since {why}"
+    )
+
+
+def _lasting(plant: Plant, evidence: Evidence) -> str:
+    """Clauses on the states that do not return to where they began."""
+    text, unit = "", plant.model.time_unit
+    if drift := max((verdict.drift for verdict in evidence.verdicts.values()), key=abs, default=0.0):
+        relative = np.delete(plant.shifts, plant.unrestored, axis=1)
+        names = listed([name for name, place in plant.model.slices("state").items() if relative[place].any()], 3)
+        speed = f"{abs(drift):.3g} {'a second' if unit == 's' else f'per {unit}'}"
+        text += (
+            f"; that is in the differences of {names} only: together they then drift for ever, as angles do at a new"
+            f" frequency, {'rising' if drift > 0 else 'falling'} by up to {speed}"
+        )
+    if moved := {name: verdict.moved for name, verdict in evidence.verdicts.items() if verdict.moved}:
+        state = next(iter(next(iter(moved.values()))))
+        name = max(moved, key=lambda name: abs(moved[name].get(state, 0.0)))
+        changes = [f"{label} by {change:+.4g}" for label, change in moved[name].items()]
+        text += f"; after {name}, some states end elsewhere than they began: {listed(changes, 3)}"
+    return text
+
+
 def _over_range(instance: Instance, name: str, finding: Finding) -> dict[str, Any]:
     verdict, scan = finding.evidence.verdicts[name], finding.scans.get(name, WorstCase((), False))
     labels = [instance.plant.param_label(axis) for axis in instance.events[name].axes]
@@ -63,22 +91,13 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
     settings, evidence, claim = instance.settings, finding.evidence, None
     if isinstance(evidence, Certified):
         claim = "converges" if all(item.claim == "converges" for item in evidence.verdicts.values()) else "bounded"
-        message = f"{'proved' if evidence.path == ENCLOSED else 'found'} to {_CLAIMS[claim]} after every disturbance"
+        message = f"proved to {_CLAIMS[claim]} after every disturbance"
         message += f", for every value of {ranges_text(instance.plant)}" * bool(instance.ranged)
+    elif isinstance(evidence, Integrated):
+        message = _integrated(evidence)
     else:
         message = _sampled(instance, finding) if instance.ranged else _MESSAGES[evidence.status]
-    drift = max((verdict.drift for verdict in evidence.verdicts.values()), key=abs, default=0.0)
-    if claim and drift:
-        unit = instance.plant.model.time_unit
-        speed = f"{abs(drift):.3g} {'a second' if unit == 's' else f'per {unit}'}"
-        message += (
-            ", in the differences of the states only: together they then drift for ever, as angles do at a new"
-            f" frequency, {'rising' if drift > 0 else 'falling'} by up to {speed}"
-        )
-    if evidence.path == INTEGRATED:
-        name, why = next((name, item.unenclosed) for name, item in evidence.verdicts.items() if item.path == INTEGRATED)
-        why = f"under {name} {why}" if why.startswith(UNSLOPED) else why
-        message += f"; its path to the certified set is integrated numerically, which is no proof, since {why}"
+    message += _lasting(instance.plant, evidence)
     disturbances = {
         name: {
             "value": verdict.value,
@@ -86,6 +105,7 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
             "horizon": verdict.elapsed if settings.horizon == "auto" else settings.horizon,
             "binding": name in finding.binding,
         }
+        | ({"moved": verdict.moved} if verdict.moved else {})
         | (_over_range(instance, name, finding) if name in instance.ranged else {})
         for name, verdict in evidence.verdicts.items()
         if name != UNDISTURBED

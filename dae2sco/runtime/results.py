@@ -15,12 +15,13 @@ SOLVED = ("certified", "relaxed", "simulated", "unchecked")
 class Solution:
     """The answer to one solve.
 
-    `status` is "certified" only if the point recovers from every disturbance; `claim` then says whether it "converges"
-    or stays "bounded". That is proved if the `path` to the certified set is "enclosed", and not if it is "integrated".
+    `status` is "certified" only if the point is proved to recover from every disturbance. `claim` then says whether it
+    "converges" or stays "bounded", and the `path` is "enclosed". Where that is "integrated", the status is "simulated".
     `values` has each decision, state and algebraic variable at the operating
     point, and `params` each param: a number, or a dict by member. `disturbances` has, for each, the Lyapunov
     function's `value` and the `level` that it is below, `horizon` after clearing in the model's `time_unit`, and
-    whether it is `binding`. One with uncertain values also has the `worst` of them, the share of their box that is
+    whether it is `binding`. `moved` has the states that it leaves elsewhere, if any, each with about how far.
+    One with uncertain values also has the `worst` of them, the share of their box that is
     `proved`, in how many `pieces`, and unless that is all, the values that were `tried`.
     `plain_objective` is the optimum without the disturbances, and `stability_cost` how much worse this one is.
     `optimal` says whether the search found nothing left to gain. If not, the message says why it stopped short.

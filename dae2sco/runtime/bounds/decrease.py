@@ -114,9 +114,21 @@ class Decrease:
         return linear.enclose(reach[linear.free], reach[linear.states :], widths)
 
     def ratio(self, level: float) -> float:
+        return self._bounds(level)[0]
+
+    def travel(self, level: float) -> Array:
+        """A bound of the integral of |F_i| over all time, for each row, from anywhere below the level.
+
+        Since |u|' <= −(1 − ratio) a² / |u|, the integral of a is at most that of |u|' times a constant.
+        """
+        ratio, rates = self._bounds(level)
+        return rates * self._slowest * _radius(level) / (1 - ratio) * _SPARE if ratio < 1 else rates + np.inf
+
+    def _bounds(self, level: float) -> tuple[float, Array]:
+        """The ratio, and a bound of |F_i| / a."""
         linear, size, radius = self._linear, len(self._images), _radius(level)
         if not self.decays or (found := self.branch(level)) is None:
-            return np.inf
+            return np.inf, np.zeros(size)
         box, off = found[0], radius * self._slop
         off[linear.states :] += found[1]
         reach = _lengths(self._weighted) + off * self._slowest / radius  # |d| <= reach · a
@@ -133,4 +145,4 @@ class Decrease:
             bent += linear.strays(0 * box, reach)
         rests = np.fmin(np.where(smooth, bent, np.inf), rough)
         total = self._weights @ rests + np.linalg.norm(self._pulled @ off) * self._slowest / radius + self._swayed
-        return float(total * _SPARE) if np.isfinite(total) else np.inf
+        return float(total * _SPARE) if np.isfinite(total) else np.inf, np.abs(linear.jacobian) @ reach + rough

@@ -25,10 +25,10 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import BASES, sheet_matrix_product, sheets
 from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values, mixed, transforms
-from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, enclose, joined
+from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, around, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.model.kernels import SX, Array, stacked, triplets
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
 
@@ -149,10 +149,23 @@ class Equations:
         size = max(1, int(_ENTRIES / path.shape[2] / max(self._slopes.nodes, self.size**2)))
         return [slice(first, first + size) for first in range(0, count, size)]
 
-    def noise(self, symbols: Array) -> Array:
-        """About how much rounding there is in each row, at these values of the variables and all else."""
-        low, high = enclose(self._values, symbols, symbols)
-        return np.nan_to_num((high - low)[: self.size], posinf=0)
+    @cached_property
+    def _dense_jacobian(self) -> Kernel:
+        return Kernel.of([self.symbols], [self.jacobian.T])
+
+    def jacobian_at(self, symbols: Array) -> Array:
+        """In floating point, at these values of the variables and all else."""
+        return self._dense_jacobian(symbols)[0].reshape(self.size, -1)
+
+    def over(self, symbols: Interval) -> Interval:
+        """Bounds of the rows on a box."""
+        low, high = enclose(self._values, *symbols)
+        return low[: self.size], high[: self.size]
+
+    def noise(self, symbols: Array, share: float = 0.0) -> Array:
+        """About how much rounding there is in each row, at values that are each known to a `share` of their size."""
+        low, high = self.over(around(symbols, share * np.abs(symbols)))
+        return np.nan_to_num(high - low, posinf=0)
 
     def defects(self, steps: Steps) -> Band:
         """By how much the path misses each equation [row, step]; and below those, the margins on it."""

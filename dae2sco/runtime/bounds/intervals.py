@@ -150,6 +150,7 @@ _ELEMENTARY: _Rules = {
     "constpow": _power,
 }
 _NEVER_NEGATIVE = ("sq", "exp", "sqrt", "hypot")
+_KEEPING_ZERO = ("mul", "div", "sq", "sqrt", "sin", "tan", "sinh", "tanh", "asin", "atan", "pow", "constpow")
 _STEPS = ("sign", "lt", "le", "eq", "ne", "not")
 
 
@@ -163,7 +164,7 @@ def applied(operation: str, a: Interval, b: Interval) -> Interval:
     share, lost = EPSILON if operation in _ARITHMETIC else 8 * EPSILON, TINY
     if operation in ("add", "sub", "twice"):
         lost = 0.0
-    elif operation in ("mul", "div", "sq", "sqrt"):  # zero stays exactly zero
+    elif operation in _KEEPING_ZERO:
         lost = TINY * ~(_is_zero(a) | _is_zero(b))
     low, high = low - (share * np.abs(low) + lost), high + (share * np.abs(high) + lost)
     if operation in _NEVER_NEGATIVE:

@@ -80,6 +80,7 @@ class Cover:
             claim="converges" if all(verdict.claim == "converges" for verdict in verdicts) else "bounded",
             drift=max((verdict.drift for verdict in verdicts), key=abs),
             pieces=len(verdicts),
+            moved=simulated.moved,
         )
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Root
+from dae2sco.runtime.bounds.feasibility import Feasibility
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import UNSLOPED, Section, TubeError, final_section
@@ -29,6 +30,7 @@ class Encloser:
     def __init__(self, equilibria: Equilibria) -> None:
         self._plant, self._dynamics = equilibria.plant, Dynamics(equilibria.plant)
         self._rests, self._tubes = RestProver(equilibria), TubeFinder(self._dynamics)
+        self.feasibility = Feasibility(self._plant)
         self._placings: dict[tuple[object, ...], tuple[Rests, ProvedSet] | str] = {}
 
     def _placed(
@@ -45,11 +47,18 @@ class Encloser:
         return proved.problem or (rests, proved)
 
     def verdict(
-        self, event: Event, target: Target, horizon: float, tick: Callable[[], None], params: Interval | None = None
+        self,
+        event: Event,
+        target: Target,
+        horizon: float,
+        tick: Callable[[], None],
+        params: Interval | None = None,
+        constrained: bool = False,
     ) -> Verdict:
         """Whether the system is proved to be in the set within `horizon` of the end of a disturbance.
 
-        That is for all `params` within these ends, or else for the target's own.
+        That is for all `params` within these ends, or else for the target's own. If it is `constrained`, the true
+        equilibrium must keep the bounds and the `subject to` constraints too.
         """
         low, high = (np.append(target.point, end) for end in params or (target.params, target.params))
         axes = tuple(np.flatnonzero(low < high).tolist())
@@ -73,6 +82,9 @@ class Encloser:
             self._placings[key] = self._placed(schedule, event, target, tick)
         if isinstance(placed := self._placings[key], str):
             return Verdict(placed, blame=tuple(resting * 1.0))
+        if constrained and (rows := self.feasibility.unproved(target.point, target.params, placed[0].operating)).any():
+            cause = f"{self.feasibility.label(rows)} cannot be shown to hold at the true equilibrium"
+            return Verdict(cause, blame=tuple(resting * 1.0))
         verdicts = [self._reached(schedule, target, *placed, horizon, tick)]
         for count in range(len(schedule.doubtful)):
             for skipped in combinations(schedule.doubtful, count + 1) if not verdicts[-1].problem else ():
@@ -99,7 +111,7 @@ class Encloser:
         noise = np.tile((root.band.magnitude + rests.after.inner)[speeds], 2)
         drift = np.where(np.abs(drift) > 100 * noise, drift, 0)  # the operating point's own is within its tolerance
         passed = Verdict(
-            "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), ENCLOSED
+            "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), path=ENCLOSED
         )
         failure, goal = TubeError(_OUTSIDE, np.nan), Goal(target, rests.after.band[: plant.size], proved.level)
         for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
@@ -111,7 +123,10 @@ class Encloser:
                     continue
                 break
             if (value := proved.value(end)) < proved.level and end.clock <= horizon:
-                return replace(passed, value=value, elapsed=end.clock)
-            failure = TubeError(_OUTSIDE, schedule.recovery.time_at(end.clock))
+                if not (problem := proved.end_objection(end)):
+                    return replace(passed, value=value, elapsed=end.clock)
+                failure = TubeError(problem, np.nan)
+            else:
+                failure = TubeError(_OUTSIDE, schedule.recovery.time_at(end.clock))
         when = f", at t = {failure.time:.6g}" if np.isfinite(failure.time) else ""
         return Verdict(failure.cause + when, unsloped=failure.cause == UNSLOPED, blame=tuple(witness.blame))

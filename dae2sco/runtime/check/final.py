@@ -1,8 +1,9 @@
 """The one way to `certified`. Nothing that an optimiser reported is believed.
 
-A point passes if, evaluated afresh, it meets its bounds and constraints, and if every disturbance ends in its
-certified set, for every value that is uncertain. A further check of the point goes into `_objection`, and one of a
-disturbance into `verdict`.
+A point is certified if it meets its equations to rounding, if its true equilibrium keeps the bounds and constraints,
+and if a tube carries every disturbance from there into its certified set, for every value that is uncertain. Where a
+path is only integrated, the point is at best `simulated`. A further check of the point goes into `_objection`, and one
+of a disturbance into `verdict`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -18,6 +19,7 @@ from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.simulation.contingency import Contingency
+from dae2sco.runtime.simulation.lasting import lasting_changes
 from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon, attempt
 from dae2sco.runtime.work.workers import Job, Workers
@@ -49,6 +51,14 @@ class Evidence:
         return None
 
 
+class Integrated(Evidence):
+    """Each disturbance was seen to end in a certified set, but the way there is not proved for all of them."""
+
+    @property
+    def path(self) -> str:
+        return INTEGRATED
+
+
 class Relaxed(Evidence):
     """The point passed, but with facets that only bound the certified set from outside."""
 
@@ -74,7 +84,7 @@ class Certified(Evidence):
 
     @property
     def path(self) -> str:
-        return ENCLOSED if all(verdict.path == ENCLOSED for verdict in self.verdicts.values()) else INTEGRATED
+        return ENCLOSED
 
 
 @dataclass(frozen=True)
@@ -93,7 +103,8 @@ class Rejection:
 class Claim:
     """That the system, at `point`, is in its set within `horizon` of the end of one disturbance.
 
-    It is made for its uncertain values from `low` to `high`.
+    It is made for its uncertain values from `low` to `high`. If it is `constrained`, it is also that the true
+    equilibrium keeps the bounds and the `subject to` constraints.
     """
 
     event: str
@@ -101,6 +112,7 @@ class Claim:
     horizon: Horizon
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
+    constrained: bool = True
 
 
 class FinalCheck:
@@ -147,16 +159,21 @@ class FinalCheck:
             return Evidence(point, verdicts)
         if not all(simulator.basins[event].region.invariant for event in simulator.plant.events):
             return Evidence(point, verdicts)
-        return Relaxed(point, verdicts) if simulator.basins.facets == "hull" else Certified(point, verdicts, _SEAL)
+        if simulator.basins.facets == "hull":
+            return Relaxed(point, verdicts)
+        if all(verdict.path == ENCLOSED for verdict in verdicts.values()):
+            return Certified(point, verdicts, _SEAL)
+        return Integrated(point, verdicts)
 
     def _covered(self, event: Event, point: Array, horizon: Horizon, worst: Sequence[float] | None) -> Verdict:
         """A disturbance over the whole box of its uncertain values."""
         simulator, ends = self._simulator, self._simulator.plant.ends(event.axes)
         case = event.at(np.clip(worst or ends[0] / 2 + ends[1] / 2, *ends))
         target = simulator.target(case, point, exact=True)
-        simulated = replace(confirm(attempt(simulator.contingencies[case], target, horizon), target), share=0.0)
-        if simulated.problem:
+        trial = attempt(simulator.contingencies[case], target, horizon)
+        if (simulated := confirm(trial, target)).problem:
             return replace(simulated, refuted=case.values)
+        simulated = replace(simulated, share=0.0, moved=lasting_changes(trial))
         if not self.encloses:
             why = f"its path is only integrated: {self._unenclosed}" if self._unenclosed else "the method has no proof"
             return replace(simulated, unenclosed=why)
@@ -174,6 +191,9 @@ class FinalCheck:
         outside = ~((lower <= point) & (point <= upper))
         if outside.any():
             return f"{plant.label(int(np.argmax(outside)))} is outside its bounds"
+        if self.encloses:
+            missed = self._encloser.feasibility.missed(point, params)
+            return f"{self._encloser.feasibility.label(missed)} is not met" if missed.any() else ""
         missed = plant.feasibility.violations(point, params, self._simulator.scale) > FEASIBLE
         return f"{plant.feasibility.label(int(np.argmax(missed)))} is not met" if missed.any() else ""
 
@@ -193,8 +213,8 @@ class FinalCheck:
             limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)
             low, high = (whole.at(end).laid_over(simulator.params) for end in (claim.low, claim.high))
             checked, tick = resized.event if resized else event, simulator.monitor.tick
-            verdict = self._encloser.verdict(checked, target, limit, tick, (low, high))
+            verdict = self._encloser.verdict(checked, target, limit, tick, (low, high), claim.constrained)
             if not (verdict.unsloped and self._falls_back and claim.low == claim.high):
-                return verdict
+                return replace(verdict, moved=lasting_changes(trial))
             unenclosed = verdict.problem
-        return replace(confirm(trial, target), unenclosed=unenclosed)
+        return replace(confirm(trial, target), unenclosed=unenclosed, moved=lasting_changes(trial))

@@ -1,6 +1,6 @@
 """The certified set about a true equilibrium, in intervals: its envelope, its level, its margins, and who is in it."""
 
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from dae2sco.runtime.bounds.tube import Section
 from dae2sco.runtime.model.kernels import SX
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.model.tape import Tape
-from dae2sco.runtime.regions.basin import Target
+from dae2sco.runtime.regions.basin import RELATIVE, Target
+from dae2sco.runtime.regions.local import balls
 from dae2sco.runtime.regions.numbers import ProvedNumbers
 
 # The search's level is found in floating point, and may be a little more than can be proved. Over a
@@ -24,6 +25,9 @@ _SHARES, _RANGED_SHARES = (1.0, 1 - 1e-5, 0.99, 0.5), (0.9, 0.5, 0.2, 0.05)
 class ProvedSet:
     """`target` suggests the numbers that are free to choose after `event`. Unless there is a `problem`, the set below
     `level` cannot be left, and keeps every margin at every time. That holds for all that is `held`, as in a `Schedule`.
+
+    The `finally` constraints then hold at the equilibrium, and every state that may not drift comes to rest. Whether
+    it does so within its limits depends on where it enters the set: see `end_objection`.
     """
 
     def __init__(
@@ -36,8 +40,18 @@ class ProvedSet:
         self._held, self._axes, self._resting = held, axes, stacked_bands(rest, inputs)
         self._numbers = ProvedNumbers(basin.evaluator, joined(self._given.span, held))
         self.level = min(target.level, self._numbers.bounds(basin.region.levels)[0].min(initial=np.inf))
+        self._limits = basin.equilibria.limits if event.phases else None
         self.problem = self._objection(target)
         self.claim = "" if self.problem else basin.region.claim(self._numbers)
+        self.problem = self.problem or self._rest_objection(target)
+
+    @cached_property
+    def _linear(self) -> Linearisation:
+        centre, doubt = centred(joined(self._resting.span, self._held))
+        slopes = self._basin.jacobians.rates
+        ranged = slopes.across(self._resting, self._held, self._axes) if self._axes else None
+        rest, held = np.split(centre, [self._basin.plant.size])
+        return Linearisation(slopes, rest, held, doubt, ranged)
 
     def _objection(self, target: Target) -> str:
         basin, numbers, region = self._basin, self._numbers, self._basin.region
@@ -46,13 +60,6 @@ class ProvedSet:
             return problem
         centre, doubt = centred(joined(self._resting.span, self._held))
         rest, held = np.split(centre, [basin.plant.size])
-
-        @cache
-        def linear() -> Linearisation:
-            slopes = basin.jacobians.rates
-            ranged = slopes.across(self._resting, self._held, self._axes) if self._axes else None
-            return Linearisation(slopes, rest, held, doubt, ranged)
-
         if problem := basin.shifting(rest, held):
             return problem
         losses = basin.losses(numbers, rest, held, doubt) if basin.unkept else None
@@ -60,9 +67,32 @@ class ProvedSet:
         for share in (1.0, *_RANGED_SHARES) if self._axes else _SHARES:
             self.level = share * highest
             kept = losses is None or (losses(self.level) * UP < margins)[basin.unkept].all()
-            if kept and region.holds(linear, numbers, self.level):
+            if kept and region.holds(lambda: self._linear, numbers, self.level):
                 return ""
         return "the certified set does not hold up to rounding"
+
+    def _rest_objection(self, target: Target) -> str:
+        """A state's rate has a finite integral if the others converge exponentially, as they do inside `local`."""
+        plant, limits = self._basin.plant, self._basin.equilibria.limits
+        if self._limits and limits.fixed and not (kept := self._numbers.bounds(limits.fixed_margins)[0] > 0).all():
+            return f"{limits.fixed_label(int(kept.argmin()))} cannot be shown to hold where it comes to rest"
+        if plant.unrestored and not self._basin.region.needs_damping:
+            found = balls(self._linear, target.scale) if self.claim == "converges" else ""
+            if isinstance(found, str) or not any(level > 0 and proof.ratio(level) < 1 for _, proof, level in found):
+                return f"{plant.state_label(limits.anchors[0])} cannot be shown to come to rest; {RELATIVE}"
+        return ""
+
+    def end_objection(self, section: Section) -> str:
+        """Names a limit that may be broken where the system comes to rest, from a section that is inside the set."""
+        basin, limits = self._basin, self._limits
+        if not (limits and limits.displaced):
+            return ""
+        travel = basin.region.travel(lambda: self._linear, self._numbers, self.level) + section.slip
+        displacement = (section.states - self._resting[: basin.plant.states])[limits.anchors]
+        given = stacked_bands(displacement.widened(travel[basin.plant.unrestored] * UP), self._given)[:, None]
+        tape = basin.evaluator.built(limits.displaced_margins, limits.displacement, Tape)
+        kept = along(tape, given, self._held, self._axes).span[0][:, 0] > 0
+        return "" if kept.all() else f"it cannot be shown to rest within {limits.displaced_label(int(kept.argmin()))}"
 
     def value(self, section: Section) -> float:
         """At least V anywhere in a section, if all of that is within the facets; else infinite."""

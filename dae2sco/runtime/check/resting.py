@@ -8,31 +8,40 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Homotopy, Root, Standstill
-from dae2sco.runtime.bounds.equations import Equations
-from dae2sco.runtime.bounds.intervals import centred, joined
+from dae2sco.runtime.bounds.equations import Equations, solved
+from dae2sco.runtime.bounds.exact_roots import sharpened
+from dae2sco.runtime.bounds.feasibility import PRECISION
+from dae2sco.runtime.bounds.intervals import Interval, centred, joined
 from dae2sco.runtime.bounds.schedule import Schedule
-from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.model.tape import Tape
 from dae2sco.runtime.tubes.branches import BranchFinder
 
-NEAR = 1e-5  # how far the true equilibrium may be from the operating point, in typical moves
+_RANGED = (
+    2.0**24
+)  # times its rounding, about a millionth of its terms: what a box of uncertain values may add to a root
 
 
 @dataclass(frozen=True)
 class Rests:
-    """Roots of `Equilibria.equations`, whose first entries are the states and the algebraic variables."""
+    """Roots of `Equilibria.equations`, whose first entries are the states and the algebraic variables.
+
+    `operating` bounds those of the first, and has no width where they are exact.
+    """
 
     before: Root
     after: Root
+    operating: Interval
 
 
 class RestProver:
-    """Where nothing damps the speed of a shift, any speed is at rest, and none is unless the forces balance exactly.
+    """The operating point must be its equilibrium, and stand still, but for the rounding of the equations' terms.
+    After a permanent change only the relative shifts may drift.
 
-    The speed is then held at its value. Its acceleration, an unknown, must be within the tolerance of the operating
-    point, and the same after a permanent change. `speeds` are those directions.
+    Where nothing damps the speed of a shift, any speed is at rest, and none is unless the forces balance exactly.
+    The speed is then held at its value, and its acceleration is one more unknown that must be zero. `speeds` are those
+    directions.
     """
 
     def __init__(self, equilibria: Equilibria) -> None:
@@ -55,7 +64,7 @@ class RestProver:
         """The null vectors of the equilibrium's equations that move a shift, as columns over the states."""
         equations = self._equations(0)[0]
         values = np.concatenate([guess, schedule.nominal.polynomial[:, 0], centred(schedule.held)[0]])
-        matrix = Kernel.of([equations.symbols], [equations.jacobian])(values)[0].reshape(len(guess), -1).T * scale
+        matrix = equations.jacobian_at(values) * scale
         _, sizes, directions = np.linalg.svd(matrix / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300))
         null = directions[sizes < 1e-13]
         moves = np.linalg.matrix_rank(null[:, self._plant.size :], 1e-6) == len(null) if len(null) else False
@@ -76,15 +85,24 @@ class RestProver:
         def isolated(inputs: Band, near: Array) -> Root | None:
             still = Standstill(equations, inputs.span, inputs.span, held, inputs, schedule.axes)
             ends = still.ends(finder.single(still, near, scale))
-            balanced = ends and (np.abs(ends[0].bounds)[:, len(near) - free :] < 1e2 * FEASIBLE).all()
-            return ends[0] if ends and balanced else None
+            return ends[0] if ends else None
 
-        before = isolated(schedule.nominal, guess)
-        if before is None or not (np.abs(before.bounds - guess) <= NEAR * scale)[:, : plant.size].all():
+        def measured(root: Root, inputs: Band) -> tuple[Interval, Array]:
+            """Its bounds, and how far the rounding of the equations' terms can move it."""
+            others = joined(inputs.span, held)
+            values = np.append(root.centre[:, 0], centred(others)[0])
+            inverse = solved(equations.jacobian_at(values), np.eye(len(guess)))
+            return sharpened(equations, root, others), 4 * np.abs(inverse) @ equations.noise(values, PRECISION)
+
+        if (before := isolated(schedule.nominal, guess)) is None:
             cause = "an uncertain value may move it" if plant.uncertain else "a guess far off"
             return f"no single equilibrium can be shown at the operating point: a force may be flat, or {cause}"
+        bounds, rounding = measured(before, schedule.nominal)
+        operating = bounds[0][: plant.size], bounds[1][: plant.size]
+        if problem := self._misplaced(schedule, np.abs(bounds - guess).max(axis=0), rounding):
+            return problem
         if not permanent:
-            return Rests(before, before)
+            return Rests(before, before, operating)
         # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.
         lasting, middle = schedule.recovery.inputs_at(0.0), joined(schedule.middle, (flat, flat))
         change = Homotopy(equations, schedule.nominal.middle, lasting.middle, middle)
@@ -98,6 +116,35 @@ class RestProver:
             advice = ": if it passes a limiter's corner, make that limiter's output an algebraic variable"
             advice += ", or ask for an integrated path"
             return "no equilibrium can be shown to follow it" + advice * bool(cornered)
-        if (after.apart(before) > after.inner + before.inner)[len(guess) - free :].any():
-            return "it leaves a net force along a shift that nothing damps"
-        return Rests(before, after)
+        if len(still := self._still(len(guess))):
+            bounds, rounding = measured(after, lasting)
+            if (moving := ~(np.abs(bounds).max(axis=0) <= rounding)[still]).any():
+                return self._drifting(int(still[moving.argmax()]))
+        return Rests(before, after, operating)
+
+    def _still(self, count: int) -> np.ndarray:
+        """Of so many unknowns, the speeds that must be zero at any equilibrium, and the accelerations."""
+        plant = self._plant
+        return plant.size + np.array([*plant.unrestored, *range(len(plant.anchors), count - plant.size)], dtype=int)
+
+    def _drifting(self, unknown: int) -> str:
+        plant = self._plant
+        if unknown >= plant.size + len(plant.anchors):
+            return "a net force may be left along a shift that nothing damps"
+        return f"{plant.state_label(plant.anchors[unknown - plant.size])} cannot be shown not to drift"
+
+    def _misplaced(self, schedule: Schedule, distance: Array, rounding: Array) -> str:
+        """Why a root at this distance is not the operating point at rest.
+
+        Its values need be no finer than the precision of the size that the model declares for them.
+        """
+        plant, still = self._plant, self._still(len(distance))
+        sizes = plant.limits(centred(schedule.held)[0][plant.point.numel() :])[3][plant.decisions :]
+        allowed = rounding * (_RANGED if schedule.axes else 1)
+        allowed[: plant.size + len(plant.anchors)] += PRECISION * np.append(sizes, sizes[list(plant.anchors)])
+        allowed[still] = rounding[still]
+        if (near := distance <= allowed).all():
+            return ""
+        first = len(near) - 1 - int(near[::-1].argmin())
+        cause = self._drifting(first) if first >= plant.size else f"{plant.state_label(first)} may rest elsewhere"
+        return f"the operating point is not at rest{' for every uncertain value' * bool(schedule.axes)}: {cause}"

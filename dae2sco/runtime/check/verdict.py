@@ -1,6 +1,6 @@
 """What the final check says of one disturbance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Verdict:
     elapsed: float = np.nan
     claim: str = ""
     drift: float = 0.0  # how fast the equilibrium moves along its shifts
+    moved: dict[str, float] = field(default_factory=dict)  # the states that end elsewhere, and by about how much
     path: str = INTEGRATED
     unenclosed: str = ""  # why the path was only integrated
     unsloped: bool = False  # whether its problem is a term with no bounded slope

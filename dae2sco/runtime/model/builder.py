@@ -76,6 +76,7 @@ class Builder:
     equations: list[Comparison] = field(default_factory=list)
     constraints: list[Comparison] = field(default_factory=list)
     paths: list[Comparison] = field(default_factory=list)
+    finals: list[Comparison] = field(default_factory=list)
     families: list[tuple[Statement, Sequence[Phase]]] = field(default_factory=list)
     goal: Comparison = field(default_factory=lambda: Comparison(Statement("objective", None, 0), (ca.SX(0),)))
     sense: float = 1.0
@@ -152,6 +153,9 @@ class Builder:
 
     def always(self, label: str, over: str | None, *sides: SX, line: int) -> None:
         self.paths.append(self._relation(label, over, line, sides))
+
+    def finally_(self, label: str, over: str | None, *sides: SX, line: int) -> None:
+        self.finals.append(self._relation(label, over, line, sides))
 
     def minimize(self, cost: SX, *, line: int) -> None:
         self.goal = self._relation("objective", None, line, (cost,))

@@ -5,6 +5,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from dae2sco.runtime.model.end_limits import EndLimits
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Event, Plant
@@ -16,6 +17,7 @@ class Equilibria:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.rest, self.drift = ca.SX.sym("rest", plant.size), ca.SX.sym("drift", len(plant.anchors))
+        self.limits = EndLimits(plant, self.rest)
         self._after: dict[str, Kernel] = {}
 
     @cached_property
@@ -47,6 +49,14 @@ class Equilibria:
         if np.array_equal(inputs, nominal):
             return self._newton.root(start, scale, inputs, point, params)
         return self._newton.followed(start, scale, [nominal, point, params], [inputs, point, params])
+
+    def displacement(self, state: Array, rest: Array, scale: Array, circumstances: list[Array]) -> Array | None:
+        """To first order, how far along each shift from `rest` the system ends if it is let go at `state`."""
+        plant, anchors = self.plant, list(self.plant.anchors)
+        at, offset = np.append(rest, np.zeros(len(anchors))), np.zeros(plant.size + len(anchors))
+        offset[: plant.states] = (state - rest)[: plant.states]
+        found = self._newton.solved(at, offset, np.append(scale, scale[anchors]), *circumstances)
+        return None if found is None else -found[plant.size :]
 
     def pulled(self, event: Event, weights: Array, point: Array, params: Array) -> Array:
         """The gradient in the point of `weights` times the inputs after a disturbance."""

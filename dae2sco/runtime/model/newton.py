@@ -89,6 +89,11 @@ class Newton:
                 break
         return point if done == 1.0 else None
 
+    def solved(self, at: Array, right: Array, scale: Array, *others: Array) -> Array | None:
+        """The solution of the linear equations whose matrix is the Jacobian at a point; None if they have none."""
+        step = self._step(right, self._evaluate(at, *others)[1], scale)
+        return None if step is None else step * scale
+
     def sizes(self, at: Array, scale: Array, *others: Array) -> Array:
         """The most that a typical move of one unknown changes each equation."""
         return 1 / equilibrated(self._places, self._evaluate(at, *others)[1], scale)[1]

@@ -123,7 +123,8 @@ class Plant:
     variables. `rates` are the states' derivatives, then the residuals of the algebraic equations; they and the
     `margins` of the `always` constraints are expressions of `arguments`. Those are the margins when a disturbance
     begins. The `timed_margins` hold the `time` too, in terms that the state and the inputs do not change.
-    The last of the `params` are `uncertain`.
+    The last of the `params` are `uncertain`. The `unrestored` shifts are those that may not drift: they move a state
+    that is no angle and is not `relative`.
     """
 
     def __init__(self, model: Builder, shifts: Sequence[Mapping[str, Any]], filename: str) -> None:
@@ -147,6 +148,8 @@ class Plant:
             self.margins = ca.substitute(self.timed_margins, self.time, ca.SX(0))
         self.anchors = tuple(shift["anchor"] for shift in shifts)
         self.pinned = [shift["anchor"] for shift in shifts if shift["free"]]
+        self.unrestored = [column for column, shift in enumerate(shifts) if not shift["relative"]]
+        self.finals = [Rows(item.statement, high - low) for item in model.finals for low, high in _pairs(item)]
         self.shifts = np.zeros((self.size, len(shifts)))
         for column, shift in enumerate(shifts):
             self.shifts[shift["positions"], column] = [float(Fraction(amount)) for amount in shift["amounts"]]
@@ -212,7 +215,9 @@ class Plant:
             rows = partial(Rows, item.statement, stated=any(item is other for other in self.model.constraints))
             sides = ca.vertsplit(self.at_rest(stacked(item.sides)), len(item.statement))
             fixed = [not ca.depends_on(side, self.point) for side in sides]
-            if item.equal:
+            if all(fixed) and len(sides) == 2:  # their difference would not show how much rounding there is in it
+                found.append(rows(sides[1], sides[0], sides[0] if item.equal else ca.inf))
+            elif item.equal:
                 found.append(rows(sides[0] - sides[1], 0.0, 0.0))
             elif len(sides) == 3 and fixed[0] and fixed[2]:
                 found.append(rows(sides[1], sides[0], sides[2]))
@@ -247,7 +252,7 @@ class Plant:
 
     @cached_property
     def _always_read(self) -> set[int]:
-        return _symbols_in([self.rates, self.timed_margins, self.nominal])
+        return _symbols_in([self.rates, self.timed_margins, self.nominal, *(rows.body for rows in self.finals)])
 
     def ends(self, axes: Sequence[int]) -> tuple[Array, Array]:
         """Of the ranges of these params."""
@@ -300,6 +305,9 @@ class Plant:
         """The user's name for an entry of `point`."""
         return label_in([item.statement for item in self.model.of_kind(*UNKNOWNS)], entry)
 
+    def state_label(self, position: int) -> str:
+        return self.label(self.decisions + position)
+
     def path_label(self, row: int) -> str:
         return label_in([rows.statement for rows in self.paths], row)
 
@@ -308,7 +316,7 @@ class Plant:
         model = self.model
         suspects = [(item.statement, item.symbol) for item in model.of_kind("let")]
         suspects += [(item.statement, item.value) for item in model.of_kind("input")]
-        for item in [*model.equations, *model.constraints, *model.paths, model.goal]:
+        for item in [*model.equations, *model.constraints, *model.paths, *model.finals, model.goal]:
             suspects += [(item.statement, side) for side in item.sides]
         suspects += [(rows.statement, rows.body) for rows in self.durations]
         for statement, expression in suspects:

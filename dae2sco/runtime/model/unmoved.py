@@ -4,6 +4,7 @@ This samples, to refuse a model early and clearly. The final check bounds the mo
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,6 +16,20 @@ _MOVED = 1e-6  # as a share of a variable; or of a typical move, by which an equ
 _MOST_CORNERS = 1024
 
 
+def _values_text(plant: Plant, places: list[int], params: Array) -> str:
+    return ", ".join(f"{plant.param_label(place)} = {params[place]:.6g}" for place in places[:4])
+
+
+def _samples(plant: Plant) -> Iterator[tuple[list[int], Array]]:
+    """Each uncertain value alone, at its ends and between them; then all together, since they may act as a product."""
+    places = list(plant.uncertain_in([]))
+    low, high = plant.ends(places)
+    for axis, place in enumerate(places):
+        yield from (([place], (low + share * (high - low))[[axis]]) for share in (0, 1, 0.3))
+    for shares in np.random.default_rng(0).uniform(size=(3, len(places))) if len(places) > 1 else ():
+        yield places, low + shares * (high - low)
+
+
 def _negative_duration(plant: Plant, point: Array, params: Array) -> tuple[int, str] | None:
     lengths = stacked([rows.body for rows in plant.durations])
     axes = [place for place in plant.uncertain if depends(lengths, plant.params[place]).any()]
@@ -22,8 +37,7 @@ def _negative_duration(plant: Plant, point: Array, params: Array) -> tuple[int, 
     for corner in itertools.islice(itertools.product(*np.transpose(plant.ends(axes))), _MOST_CORNERS * bool(axes)):
         other[axes] = corner
         if (durations(point, other)[0] < -1e-12).any():
-            values = ", ".join(f"{plant.param_label(axis)} = {other[axis]:.6g}" for axis in axes[:4])
-            return axes[0], f"at {values} a duration would be negative"
+            return axes[0], f"at {_values_text(plant, axes, other)} a duration would be negative"
     return None
 
 
@@ -32,20 +46,28 @@ def moved_by(equilibria: Equilibria, point: Array, params: Array, scale: Array) 
     plant = equilibria.plant
     if not plant.uncertain:
         return None
-    steady, sizes = point[plant.decisions :], scale[plant.decisions :]
+    steady, sizes, anchors = point[plant.decisions :], scale[plant.decisions :], list(plant.anchors)
+    steady, sizes = np.append(steady, np.zeros(len(anchors))), np.append(sizes, sizes[anchors])
 
     def rest(given: Array) -> Array:
-        found = equilibria.find(equilibria.nominal(point, given)[0], point, given, sizes)
-        return steady * np.nan if found is None else found[: plant.size]
+        """The equilibrium, and then the speed along each shift."""
+        found = equilibria.find(equilibria.nominal(point, given)[0], point, given, sizes[: plant.size])
+        return steady * np.nan if found is None else found
 
     middle, allowed = rest(params), _MOVED + 2 * plant.feasibility.violations(point, params, scale)
     noise = _MOVED * np.abs(steady) + (1e-11 + 10 * np.abs((middle - steady) / sizes).max(initial=0)) * sizes
-    for place in plant.uncertain_in([]):
-        (low,), (high,) = plant.ends([place])
-        for value in (low, high, 0.7 * low + 0.3 * high):
-            other, name = np.where(np.arange(len(params)) == place, value, params), plant.param_label(place)
-            moved = np.abs(rest(other) - middle) > noise
-            if moved.any() or (plant.feasibility.violations(point, other, scale) > allowed).any():
-                what = plant.label(plant.decisions + int(moved.argmax())) if moved.any() else "it"
-                return place, f"{name} moves the operating point: at {name} = {value:.6g}, {what} rests elsewhere"
+    noise[plant.size :] += _MOVED * sizes[plant.size :]
+    for places, values in _samples(plant):
+        other = params.copy()
+        other[places] = values
+        moved = np.abs(rest(other) - middle) > noise
+        if moved.any() or (plant.feasibility.violations(point, other, scale) > allowed).any():
+            first = int(moved.argmax())
+            effect = "it rests elsewhere"
+            if moved.any():
+                drifts = first >= plant.size
+                effect = plant.state_label(anchors[first - plant.size] if drifts else first)
+                effect += " never comes to rest" if drifts else " rests elsewhere"
+            where = _values_text(plant, places, other)
+            return places[0], f"{plant.param_label(places[0])} moves the operating point: at {where}, {effect}"
     return _negative_duration(plant, point, params)

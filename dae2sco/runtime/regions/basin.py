@@ -24,6 +24,8 @@ SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given
 _CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
 NO_ROOM = "has no room at rest, so no set around the equilibrium keeps it"
 _ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
+_STILL = 1e-9  # the share of its terms below which the search takes a state's rate for zero
+RELATIVE = "if only the differences of such states matter, mark them `relative`"
 _HIGHEST = 1e12  # the level that stands in for an infinite one where a number is needed
 
 
@@ -134,6 +136,7 @@ class Basin:
             fixed,
             model.resting,
             exact,
+            tuple(equilibria.limits.anchors if equilibria.limits.displaced else ()),
         )
         self.region = region = Region.kinds[piece["kind"]](piece, frame, facets)
         self.first_margins, self.narrowing = ca.substitute(plant.margins, plant.state, rest), Narrowing(plant)
@@ -194,7 +197,7 @@ class Basin:
             found = self.equilibria.find(inputs, point, params, target.scale)
             if found is not None:
                 target = replace(target, rest=found[: plant.size], drift=found[plant.size :])
-            elif region.needs_rest:
+            elif region.needs_rest or (event.permanent and (plant.finals or plant.unrestored)):
                 return replace(target, settled=False, problem="no equilibrium follows it")
         try:
             target = self._levelled(self._with_facets(target))
@@ -209,9 +212,26 @@ class Basin:
                     return replace(
                         target, problem="the equilibrium cannot be told from rounding: a force is flat there"
                     )
-            return target
+            return replace(target, problem=target.problem or self._end_objection(event, target))
         except np.linalg.LinAlgError:
             return replace(target, problem="the equations are singular at the equilibrium")
+
+    def _end_objection(self, event: Event, target: Target) -> str:
+        """Names a state that drifts though it may not, or a `finally` constraint that the equilibrium breaks."""
+        plant, limits, slopes = self.plant, self.equilibria.limits, self.jacobians.rates
+        if plant.unrestored:
+            terms = np.abs(slopes.at(target.rest, np.concatenate(target.circumstances))) * target.scale[slopes.columns]
+            sizes = np.bincount(slopes.rows, terms, plant.size) + 1e-3 * target.scale
+            for anchor, speed in zip(limits.anchors, target.drift[plant.unrestored], strict=True):
+                if abs(speed) > _STILL * sizes[anchor]:
+                    name, way = plant.state_label(anchor), "rises" if speed > 0 else "falls"
+                    return f"{name} {way} without end, by {abs(speed):.3g} per {plant.model.time_unit}; {RELATIVE}"
+        if event.phases and limits.fixed:
+            margins = np.nan_to_num(limits.fixed_at(target.rest, target.circumstances), nan=-np.inf)
+            if not margins.min() > 0:
+                cause = NO_ROOM if margins.min() == 0 else "is broken where it comes to rest"
+                return f"{limits.fixed_label(int(margins.argmin()))} {cause}"
+        return ""
 
     def _with_facets(self, target: Target) -> Target:
         """Fits the region's numbers, and solves for its unknowns."""
@@ -293,7 +313,7 @@ class Basin:
     @cached_property
     def _parts(self) -> Any:
         region, equilibria = self.region, self.equilibria
-        outputs = [region.conditions, region.envelope, self.margins, self._levels]
+        outputs = [region.conditions, region.envelope, self.margins, self._levels, equilibria.limits.fixed_margins]
         return ca.Function("parts", [*self.held, equilibria.drift], [*outputs, equilibria.equations])
 
     def embed(self, event: Event, fitted: SX, fenced: bool = True) -> Embedding:
@@ -307,7 +327,7 @@ class Basin:
         params = event.laid_over(plant.params)
         after = ca.substitute(event.after, plant.params, params) if event.values else event.after
         held = [rest, unknowns, fitted, after, plant.point, params]
-        conditions, envelope, margins, levels, equations = self._parts.call([*held, drift])
+        conditions, envelope, margins, levels, finals, equations = self._parts.call([*held, drift])
         line, when = event.family.line, f" after {event.name}" if event.permanent else ""
         rows = [named_rows(f"the facets{when}", conditions, line, 0.0, 0.0)]
         if event.permanent:
@@ -323,4 +343,10 @@ class Basin:
         for path in plant.paths:
             rows.append(Rows(path.statement, margins[start : start + len(path.statement), 0], inset=_ROOM))
             start += len(path.statement)
+        if event.permanent and plant.unrestored:
+            names = [plant.state_label(anchor) for anchor in self.equilibria.limits.anchors]
+            rows.append(Rows(Statement(f"the drift{when}", names, line), take(drift, plant.unrestored), 0.0, 0.0))
+        groups = self.equilibria.limits.fixed if event.phases else []
+        ends = np.cumsum([0, *(len(group.statement) for group in groups)]).tolist()
+        rows += [Rows(group.statement, finals[ends[k] : ends[k + 1], 0], inset=SLACK) for k, group in enumerate(groups)]
         return Embedding(variables, rows, held, levels, event.permanent)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.decrease import BallShape, Decrease
 from dae2sco.runtime.bounds.linearisation import Linearisation, largest_level
+from dae2sco.runtime.model.end_limits import TAIL
 from dae2sco.runtime.model.kernels import Array, as_array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
@@ -59,6 +60,42 @@ def _aligned(transform: Array, matrix: Array) -> Array:
     return np.linalg.eigh(turned + turned.T)[1].T @ transform * np.linalg.norm(inverse, axis=1).max()
 
 
+def _levelled(transform: Array, decrease: Decrease) -> tuple[Array, Decrease, float]:
+    return (
+        transform,
+        decrease,
+        0.98 * largest_level(decrease.ratio, min(decrease.estimate, 1.0) ** 2, _LARGEST**2, 1e-2),
+    )
+
+
+def balls(linear: Linearisation, scale: Array) -> Iterator[tuple[Array, Decrease, float]] | str:
+    """Candidates for T, the best first, each with its proof and a level that may be zero; or why there are none."""
+    sizes = scale[linear.free]
+    if not len(sizes):
+        return "nothing in the equations restores any state"
+    matrix = linear.matrix * sizes / sizes[:, None]
+    poles, modes = np.linalg.eig(matrix)
+    slowest = poles[np.argmax(poles.real)]
+    if not slowest.real < -1e-10 * np.abs(poles).max():
+        kind = "unstable" if slowest.real > 1e-7 * np.abs(poles).max() else "undamped"
+        parts = _participation(modes, int(np.argmax(poles.real)))
+        names = [linear.slopes.plant.state_label(int(linear.free[part])) for part in parts]
+        mostly = f", in a mode mostly of {', '.join(names)}" * (len(sizes) > 2 * len(names))
+        return f"the equilibrium is {kind}: its linearisation has the eigenvalue {slowest:.3g}{mostly}"
+    candidates = []
+    for number, made in enumerate(_transforms(matrix, poles, modes)):
+        try:
+            transform = _aligned(made(), matrix)
+            if (decrease := Decrease(linear, transform / sizes)).decays:
+                volume = len(sizes) * np.log(min(decrease.estimate, 1.0)) - np.linalg.slogdet(transform)[1]
+                candidates.append((-volume, number, transform / sizes, decrease))
+        except np.linalg.LinAlgError:
+            continue
+        if number and candidates:
+            break
+    return (_levelled(transform, decrease) for *_, transform, decrease in sorted(candidates))
+
+
 class LocalRegion(Region, kind="local"):
     """The matrix and the level are found, and proved, at each equilibrium."""
 
@@ -78,38 +115,17 @@ class LocalRegion(Region, kind="local"):
         self.value = ca.sumsqr(ca.mtimes(ca.reshape(self._entries, size, size).T, take(frame.deviation, self._free)))
 
     def fit(self, linearise: Callable[[], Linearisation], scale: Array) -> Array | str:
-        linear, sizes = linearise(), scale[self._free]
-        if not len(sizes):
-            return "nothing in the equations restores any state"
-        matrix = linear.matrix * sizes / sizes[:, None]
-        poles, modes = np.linalg.eig(matrix)
-        slowest = poles[np.argmax(poles.real)]
-        if not slowest.real < -1e-10 * np.abs(poles).max():
-            kind = "unstable" if slowest.real > 1e-7 * np.abs(poles).max() else "undamped"
-            plant, parts = linear.slopes.plant, _participation(modes, int(np.argmax(poles.real)))
-            names = [plant.label(plant.decisions + self._free[part]) for part in parts]
-            mostly = f", in a mode mostly of {', '.join(names)}" * (len(sizes) > 2 * len(names))
-            return f"the equilibrium is {kind}: its linearisation has the eigenvalue {slowest:.3g}{mostly}"
-        candidates = []
-        for number, made in enumerate(_transforms(matrix, poles, modes)):
-            try:
-                transform = _aligned(made(), matrix)
-                if (decrease := Decrease(linear, transform / sizes)).decays:
-                    volume = len(sizes) * np.log(min(decrease.estimate, 1.0)) - np.linalg.slogdet(transform)[1]
-                    candidates.append((-volume, number, transform / sizes, decrease))
-            except np.linalg.LinAlgError:
-                continue
-            if number and candidates:
-                break
-        for *_, transform, decrease in sorted(candidates):
-            start, most = min(decrease.estimate, 1.0) ** 2, _LARGEST**2
-            level = 0.98 * largest_level(decrease.ratio, start, most, 1e-2)
+        linear, watched = linearise(), list(self.frame.watched)
+        if isinstance(candidates := balls(linear, scale), str):
+            return candidates
+        for transform, decrease, level in candidates:
+            if watched and level > 0:
+                level *= min(1.0, float(np.min(TAIL * scale[watched] / decrease.travel(level)[watched]))) ** 2
             for room in (1e-3, 1e-5, 1e-7, 0.0) if level > 0 else ():  # for the error of the integration
                 if found := decrease.branch(level, room * scale[linear.states :]):
                     return np.concatenate([transform.reshape(-1), [level], found[0][linear.states :]])
-        if not linear.slopes.bend_strays(linear.around(1e-9 * scale), linear.slopes.bends(linear.rest, linear.held))[
-            1
-        ].all():
+        bends = linear.slopes.bends(linear.rest, linear.held)
+        if not linear.slopes.bend_strays(linear.around(1e-9 * scale), bends)[1].all():
             return (
                 "the equilibrium lies on a corner, and V does not fall on both sides: round that corner, as with tanh"
             )
@@ -121,6 +137,9 @@ class LocalRegion(Region, kind="local"):
     def holds(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> bool:
         decrease = Decrease(linearise(), self._transform(numbers))
         return decrease.ratio(level) < 1 and decrease.branch(level, numbers(self._widths)) is not None
+
+    def travel(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> Array:
+        return Decrease(linearise(), self._transform(numbers)).travel(level)[list(self.frame.anchors)]
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
         dense = as_array(directions)

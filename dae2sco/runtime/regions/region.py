@@ -23,7 +23,8 @@ class Frame:
     shift, so that it is zero at the shifts' anchors. `fixed` has the consts, params, decisions and the inputs that
     hold after the disturbance, and `steady` the operating point, by name. `margins` are the `always` constraints,
     one row for each inequality, which hold where they are not negative. An `exact` frame is for a proof in
-    intervals: its expressions may cancel, but may approximate nothing.
+    intervals: its expressions may cancel, but may approximate nothing. The `watched` anchors are those whose
+    place of rest is limited, so that they should move little inside the set.
     """
 
     state: SX
@@ -36,6 +37,7 @@ class Frame:
     fixed: Mapping[str, SX]
     steady: Mapping[str, SX]
     exact: bool = False
+    watched: tuple[int, ...] = ()
 
     def evaluate(self, tree: list[Any], at: SX, size: int = 1, **variables: SX) -> SX:
         """A stored expression as `size` rows, with states and algebraic variables read from `at`."""
@@ -119,6 +121,10 @@ class Region:
         touches an algebraic variable, and the solver then encloses those itself, from the states.
         """
         raise NotImplementedError
+
+    def travel(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> Array:
+        """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
+        return np.full(len(self.frame.anchors), np.inf)
 
     def objection(self, numbers: Numbers) -> str:
         """Why the proof does not hold at this equilibrium, for what the envelope cannot express; else nothing."""

@@ -15,7 +15,8 @@ from dae2sco.runtime.simulation.adjoint import Adjoint, Seed
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import GRAZING, SampleIndex, Trial
 
-ENTRY, DAMPING = -1, -2  # the subjects of cuts other than the rows of `always`
+# The subjects of cuts other than the rows of `always`. Row k of a trial's `ends` is the subject RESTING - k.
+ENTRY, DAMPING, RESTING = -1, -2, -3
 _MOST_ROWS = 8
 LONG_SETTLING = 15  # times as long as it takes to be lost; the gradient of a recovery so long is mostly noise
 # The severities that are tried in turn: of the stretch, of the strength, and above 1.
@@ -27,7 +28,7 @@ _WORSE = (1.001, 1.02, 1.3, 2.0)
 class Cut:
     """`slack + slope · (point - origin) + rest_slope · (rest - rest_origin) + share (√level - root) >= 0`.
 
-    The last two terms belong to the equilibrium after `event`, and only cuts on `ENTRY` and `DAMPING` have them.
+    The last two terms belong to the equilibrium after `event`, and cuts on the rows of `always` lack them.
     An `extrapolated` cut comes from a disturbance much milder or worse than the true one.
     """
 
@@ -62,6 +63,8 @@ class Cutter:
     def against(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
         """Cuts that exclude a failed trial's point. `brief` says that the horizon is too short to be lost in."""
         first = _first_factor(trial)
+        if len(trial.ends):
+            return self._at_rest(trial, np.flatnonzero(~(trial.ends > 0)).tolist())
         if cuts := (self._at_clearing(trial, first) if brief else []) or self._at_troughs(trial, watched):
             return cuts
         missed = trial.recovering and not trial.broke_down and not (trial.lows < 0).any()
@@ -74,11 +77,32 @@ class Cutter:
         """Cuts that a passed trial's point meets, on the subjects that are `watched`."""
         rows, first = sorted(row for row in watched if row >= 0), _first_factor(trial)
         cuts = self._at_margins(trial, [(row, trial.trough(row)) for row in rows]) if rows else []
+        cuts += self._at_rest(trial, [RESTING - subject for subject in watched if subject <= RESTING])
         if ENTRY in watched and brief:
             return cuts + self._at_end(trial)
         if ENTRY in watched or (rows and not trial.target.basin.region.invariant and trial.lows[rows].min() > 0.05):
             return cuts + (self._at_boundary(trial, (), first)[0] or self._at_boundary(trial, (), 1 - first)[0])
         return cuts
+
+    def _at_rest(self, trial: Trial, rows: list[int]) -> list[Cut]:
+        """Cuts on the limits of where the states that nothing restores come to rest."""
+        if not rows:
+            return []
+        target, event = trial.target, trial.contingency.event
+        margins, in_state, in_rest, in_inputs, in_point = trial.end_margins()
+        nothing = np.zeros(1 + len(target.inputs) + len(target.point))
+        try:
+            through = self._adjoint.gradients(trial, [Seed(trial.end, in_state[row], nothing) for row in rows])
+        except ArithmeticError:
+            return []
+        cuts = []
+        for row, gradient in zip(rows, through, strict=True):
+            pulled = target.basin.equilibria.pulled(event, in_inputs[row], target.point, target.params)
+            slope = gradient[:-2] + in_point[row] + pulled
+            cuts.append(
+                Cut(event.name, RESTING - row, target.point, margins[row], slope, False, target.rest, in_rest[row])
+            )
+        return [cut for cut in cuts if cut.usable()]
 
     def _at_clearing(self, trial: Trial, factor: int) -> list[Cut]:
         """A cut on V at the cleared state. Where V has stopped growing with the severity, as it may beyond the

@@ -58,7 +58,7 @@ def suits_single_level(instance: Instance) -> bool:
 def solve_directly(instance: Instance, plain: Array, warm: Array | None) -> Finding:
     """The optimum of s-SCO from the first start that leads to one, or `UnsolvedError`."""
     instance.report("solving with the certificate")
-    if not instance.settings.epsilon and isinstance(checked := instance.check.evidence(plain, Horizon(0.0)), Evidence):
+    if not instance.settings.epsilon and isinstance(checked := instance.evidence(plain, Horizon(0.0)), Evidence):
         return Finding(checked)
     starts = [plain] if warm is None else [warm, plain]
     problem, failed = "no start was found", None
@@ -95,7 +95,7 @@ def _refined(instance: Instance, point: Array) -> Finding | str | tuple[SingleLe
         problem, box = single_level(instance, point, 0.0, solved.resolutions)
         if problem.resolutions != solved.resolutions:
             continue
-        checked = instance.check.evidence(point, Horizon(0.0))
+        checked = instance.evidence(point, Horizon(0.0))
         if isinstance(checked, Evidence):
             ratios = {name: verdict.value / verdict.level for name, verdict in checked.verdicts.items()}
             return Finding(checked, frozenset(name for name in ratios if ratios[name] > 1 - 3 * reserve - 1e-3))

@@ -9,11 +9,12 @@ import numpy as np
 
 from dae2sco.runtime.bounds.linearisation import Jacobians
 from dae2sco.runtime.check.encloser import Encloser
-from dae2sco.runtime.check.final import Evidence, FinalCheck
+from dae2sco.runtime.check.final import Evidence, FinalCheck, Rejection
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.unmoved import moved_by
+from dae2sco.runtime.nlp.polish import polished
 from dae2sco.runtime.nlp.single_level import TaylorMap
 from dae2sco.runtime.nlp.steady import SteadyState, UnsolvedError
 from dae2sco.runtime.regions.basin import Basin
@@ -25,10 +26,11 @@ from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.adjoint import Adjoint
 from dae2sco.runtime.simulation.contingency import Contingencies
 from dae2sco.runtime.simulation.simulator import Simulator
+from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor
 from dae2sco.runtime.work.workers import Workers
 
-_KEPT_PROGRAMS = 16
+_KEPT_PROGRAMS, _POLISHED_SIZE = 16, 60
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,16 @@ class Instance(Simulator):
     @cached_property
     def nearest_to_guess(self) -> Array | None:
         return self.steady.nearest_to_guess(self.params)
+
+    def polished(self, point: Array, limited: bool = True) -> Array:
+        """The point to the precision of a proof. That takes dense matrices, which a large simulation is spared."""
+        if not (self.check.encloses or len(point) <= _POLISHED_SIZE):
+            return point
+        return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)
+
+    def evidence(self, point: Array, horizon: Horizon, *hints: Any) -> Evidence | Rejection:
+        """What the final check says of the polished point."""
+        return self.check.evidence(self.polished(point), horizon, *hints)
 
     def case(self, name: str, values: Sequence[float]) -> str:
         """Adds a disturbance at these uncertain values, and gives it a name."""

@@ -135,7 +135,7 @@ class RangedSearch(Search):
                 instance.require_unmoved(chosen.point)
                 instance.report("making the final check")
                 worst = {name: scan.values for name, scan in chosen.scans.items()}
-                found = instance.check.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
+                found = instance.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
             except TimeUpError:
                 if partial:
                     break

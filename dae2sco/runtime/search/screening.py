@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.search.cuts import DAMPING, ENTRY, LONG_SETTLING, Cut, Cutter
+from dae2sco.runtime.search.cuts import DAMPING, ENTRY, LONG_SETTLING, RESTING, Cut, Cutter
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import Horizon, Trial
@@ -116,11 +116,13 @@ class Screener:
         lows = {row: float(trial.lows[row]) for row in request.watched if 0 <= row < len(trial.lows)}
         if ENTRY in request.watched and brief and not trial.problem:
             lows[ENTRY] = float(np.sqrt(target.level) - np.sqrt(max(trial.value, 0)))
-        settling = bool(trial.problem and trial.history and not trial.broke_down and trial.is_settling())
+        lows |= {RESTING - row: float(low) for row, low in enumerate(trial.ends) if RESTING - row in request.watched}
+        unrecovered = bool(trial.problem) and not len(trial.ends)
+        settling = bool(unrecovered and trial.history and not trial.broke_down and trial.is_settling())
         work, unplaced, lost = (
             len(trial.segments()),
             bool(target.problem),
-            bool(trial.problem and (trial.lows >= 0).all()),
+            bool(unrecovered and (trial.lows >= 0).all()),
         )
         elapsed = 0.0 if trial.problem else trial.elapsed
         easy = not trial.problem and not horizon.is_slow(elapsed) and _room(trial) > _AMPLE

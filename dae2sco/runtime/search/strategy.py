@@ -38,6 +38,7 @@ def best_point(
     elif (scale := observed_scale(instance, plain)) is not None:
         instance = instance.rescaled(scale)
         plain = instance.steady.optimum(instance.params, plain).variables
+    plain = instance.polished(plain)
     instance.require_unmoved(plain)
     try:
         solved, finding = _from_optimum(instance, plain, start, lessons)

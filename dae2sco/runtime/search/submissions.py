@@ -53,7 +53,7 @@ class Submissions:
         if point.tobytes() not in self._checked:
             self._instance.report("making the final check")
             doubted = {found.event for found in self.rejections} or {*self._suspects, *near}
-            self._checked[point.tobytes()] = self._instance.check.evidence(point, horizon, doubted)
+            self._checked[point.tobytes()] = self._instance.evidence(point, horizon, doubted)
         return self._checked[point.tobytes()]
 
     @property

@@ -46,7 +46,8 @@ class SampleIndex:
 @dataclass
 class Trial:
     """`lows` are the least margins of the `always` constraints. `value` is V at the last sample, and `problem` is
-    empty only if the trajectory ended in the set and kept every margin.
+    empty only if the trajectory ended in the set and kept every margin. `ends` are the margins of the limits that
+    depend on where along its shifts it comes to rest.
     """
 
     contingency: Contingency
@@ -55,6 +56,7 @@ class Trial:
     setting: Setting
     arcs: list[Arc] = field(default_factory=list)
     lows: Array = field(default_factory=lambda: np.zeros(0))
+    ends: Array = field(default_factory=lambda: np.zeros(0))
     value: float = np.inf
     problem: str = ""
     broke_down: bool = False
@@ -125,6 +127,11 @@ class Trial:
         ]
         return self.within_facets() and values[-1] < 0.5 * values[0] and values[-1] < 0.95 * values[-2]
 
+    def end_margins(self) -> list[Array]:
+        """See `EndLimits.displaced_at`."""
+        target, limits = self.target, self.target.basin.equilibria.limits
+        return limits.displaced_at(self.last.states[-1], target.rest, target.circumstances, target.scale)
+
     def start(self) -> Array:
         """The operating point, moved toward the equilibrium that follows as the severity falls."""
         steady = self.target.point[self.contingency.plant.decisions :]
@@ -185,6 +192,10 @@ def attempt(
     elif not reached and not trial.problem:
         goal = "the certified set" if invariant else "the neighbourhood of its equilibrium"
         trial.problem = f"it is outside {goal} {trial.history[-1][0]:.4g} {plant.model.time_unit} after clearing"
+    elif not trial.problem and contingency.event.phases and (limits := target.basin.equilibria.limits).displaced:
+        trial.ends = trial.end_margins()[0]
+        if not (trial.ends > 0).all():
+            trial.problem = f"it breaks {limits.displaced_label(int(trial.ends.argmin()))} where it comes to rest"
     return trial
 
 

@@ -10,7 +10,7 @@ from dae2sco.runtime.bounds.bands import Band, constants, norm
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root, Standstill
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
 from dae2sco.runtime.bounds.equations import Equations, solved
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
 from dae2sco.runtime.tubes.sampling import Sampling
@@ -35,7 +35,6 @@ class BranchFinder:
     def __init__(self, equations: Equations) -> None:
         others = stacked([equations.symbols[equations.size :, 0]])
         self._newton = Newton(equations.rows, equations.variables, [others])
-        self._slopes = Kernel.of([equations.symbols], [equations.jacobian])
 
     def followed(
         self, homotopy: Homotopy, start: Array, scale: Array, low: float = 0.0, high: float = 1.0
@@ -102,8 +101,8 @@ class BranchFinder:
         return np.union1d(knots, 1.0)
 
     def _jacobian(self, homotopy: Homotopy, root: Array, share: float) -> Array:
-        slopes = self._slopes(np.append(root, _values_at(homotopy, share)))[0]
-        return np.nan_to_num(slopes, posinf=0, neginf=0).reshape(len(root), -1).T
+        slopes = homotopy.equations.jacobian_at(np.append(root, _values_at(homotopy, share)))
+        return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def _piece(self, homotopy: Homotopy, start: Array, low: float, high: float, scale: Array) -> Array | None:
         roots, shares = list[Array](), low + (high - low) * (np.append(-1.0, NODES) + 1) / 2

@@ -1,0 +1,68 @@
+"""Refines an optimiser's point until its equations hold to rounding, as the final check asks."""
+
+import numpy as np
+
+from dae2sco.runtime.bounds.feasibility import PRECISION, Feasibility
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Plant
+
+_ROUNDS = 12
+# In typical moves: a value that is most likely zero, a margin that a step may use up, and the least margin to leave.
+_NEGLIGIBLE, _NEARLY_ACTIVE, _LEAST_INSET = 1e-13, 1e-8, 1e-19
+
+
+def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array, limited: bool = True) -> Array:
+    """By the Gauss-Newton method, with the shortest steps; the point itself if that fails.
+
+    If it is `limited`, it also moves a little inside each inequality, since the true equilibrium must keep it too.
+    """
+    plant, found = feasibility.plant, point
+    lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
+    inset = 1e-6 if plant.uncertain else 1e-11  # as a share of a row's terms
+    for attempt in range(_ROUNDS):
+        allowed, equal = feasibility.allowances(found, params)
+        margins, slopes = _margins(plant, found, params)
+        slopes, terms = slopes * scale, allowed / PRECISION
+        sizes = np.maximum(np.abs(slopes).max(axis=1), terms) + 1e-300
+        wanted = np.where(equal, 0.0, inset * terms + _LEAST_INSET * sizes)
+        wanted[len(wanted) - len(found) :][: plant.decisions] = 0  # a decision is exactly what it is said to be
+        unequal = ~equal & limited
+        for candidate in (np.where(np.abs(found) < _NEGLIGIBLE * scale, 0.0, found), found):
+            candidate = np.clip(candidate, lower, upper)
+            # A limit on which the equilibrium lies whatever the decisions cannot be left, so two tries are enough.
+            tight = attempt < 2 and (unequal & (_margins(plant, candidate, params)[0] < wanted / 2)).any()
+            if not (tight or feasibility.missed(candidate, params)[equal | unequal].any()):
+                return candidate
+        active = unequal & (margins < wanted + _NEARLY_ACTIVE * sizes)
+        # Rows that hold well are left as they are, so that their rounding does not swamp rows of much smaller terms.
+        errors = np.where(equal, -margins * (np.abs(margins) > allowed / 16), np.maximum(wanted - margins, 0))
+        if not (np.isfinite(slopes[equal | active]).all() and np.isfinite(errors[equal | active]).all()):
+            break
+        step = _prioritised(slopes / sizes[:, None], errors / sizes, equal, active)
+        found = found + step * scale
+        found[np.abs(found) < 1e-12 * np.abs(step).max() * scale] = 0.0  # that much is the rounding of the step
+    return point
+
+
+def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, Array]:
+    """How far each row of `Feasibility` is inside the nearer of its two limits, and the gradient of that."""
+    constraints, (lower, upper) = plant.feasibility, plant.limits(params)[:2]
+    body, least, most = np.hstack([constraints.values(point, params), [point, lower, upper]])
+    kernel, rows, columns = constraints.slopes
+    slopes = np.eye(len(body), len(point), len(point) - len(body))
+    slopes[constraints.live[rows], columns] = kernel(point, params)[0]
+    above = (body - least < most - body) | (least == most)
+    return np.where(above, body - least, most - body), np.where(above[:, None], slopes, -slopes)
+
+
+def _prioritised(slopes: Array, errors: Array, first: np.ndarray, second: np.ndarray) -> Array:
+    """The shortest step that mends the `first` rows, and then the `second` as far as those leave it free to."""
+    left, sizes, right = np.linalg.svd(slopes[first], full_matrices=False)
+    rank = int(np.sum(sizes > 1e-13))
+    step = right[:rank].T @ (errors[first] @ left[:, :rank] / sizes[:rank])
+    free = slopes[second] - slopes[second] @ right[:rank].T @ right[:rank]
+    lengths = np.linalg.norm(free, axis=1)
+    if not (movable := lengths > 1e-13).any():
+        return step
+    rest = (errors[second] - slopes[second] @ step)[movable] / lengths[movable]
+    return step + np.linalg.lstsq(free[movable] / lengths[movable, None], rest, rcond=1e-9)[0]
