@@ -32,7 +32,7 @@ from dae2sco.dynamics.system import System
 from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, NoOptimumError, ProofError, UncertifiedError
 from dae2sco.files import write_generated
 from dae2sco.language.model import Model
-from dae2sco.language.scope import AS_A_DISTURBANCE
+from dae2sco.language.scope import AS_A_PARAM
 from dae2sco.options import UNPROVED, Options
 from dae2sco.parallel import Remote
 from dae2sco.problem import Problem, formulate
@@ -75,7 +75,7 @@ def require_unmoved(system: System) -> None:
         faults = [moved_by(functions.equilibria, point, params, scale) for point in points if point is not None]
     for place, cause in filter(None, faults):
         item = system.model.declarations[plant.param_label(place).partition("[")[0]]
-        raise InputError(cause, item.location, "narrow its range" if "duration" in cause else AS_A_DISTURBANCE)
+        raise InputError(cause, item.location, "narrow its range" if "duration" in cause else AS_A_PARAM)
 
 
 def _at_worst(system: System) -> System:

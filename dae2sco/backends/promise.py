@@ -18,11 +18,11 @@ def promise(problem: Problem) -> str:
     if (why := unenclosed(problem)) and problem.system.model.is_ranged:
         return f"The uncertain values are only sampled, so no answer is certified: no path is enclosed, since {why}."
     if why:
-        return f"Recovery is not proved: the path into the certified set is integrated numerically, since {why}."
+        return f"Recovery is not proved, so answers are `simulated`: each path is integrated numerically, since {why}."
     proved = "Each solve encloses the path into the certified set, so a certified answer is proved to recover."
     if problem.options.path == "enclosed":
         return proved
-    return f"{proved} A path that meets a term with no bounded slope is only integrated: see the answer's `path`."
+    return f"{proved} A path that meets a term with no bounded slope is only integrated, and its answer is `simulated`."
 
 
 def is_proof(problem: Problem) -> bool:

@@ -58,7 +58,10 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A solve's result. `cost` is the objective, negated where it is maximised, and infinite without a point."""
+    """A solve's result. `cost` is the objective, negated where it is maximised, and infinite without a point.
+
+    It `recovers` if every disturbance was seen to end in its set, which is all that a search for a certificate needs.
+    """
 
     status: str
     message: str = ""
@@ -66,6 +69,7 @@ class Point:
     outcomes: Mapping[str, Outcome] = field(default_factory=dict)
     vector: Array | None = None
     params: Mapping[str, Any] = field(default_factory=dict)
+    recovers: bool = False
 
 
 class Optimiser:
@@ -158,4 +162,5 @@ class Optimiser:
         if not solution.values:
             return Point(solution.status, solution.message)
         point = self._point(point_vector(solver.functions.plant, solution), params)
-        return replace(point, status=solution.status, message=solution.message)
+        recovers = solution.path is not None or solution.status == "relaxed"
+        return replace(point, status=solution.status, message=solution.message, recovers=recovers)

@@ -54,7 +54,7 @@ def about_point(moved: Sequence[str], broken: Sequence[str]) -> list[Text]:
 
 
 def _blocks(found: "Margins") -> Iterator[RenderableType]:
-    from dae2sco.margin.wording import limit_text, present_text, standing, values_text
+    from dae2sco.margin.wording import limit_text, present_text, values_text
     from dae2sco.runtime.nlp.steady import listed
 
     objective = "" if found.objective is None else f", where the objective is {found.objective:.7g}"
@@ -78,9 +78,7 @@ def _blocks(found: "Margins") -> Iterator[RenderableType]:
         yield styled(
             "\n".join(["each is at its worst uncertain values alone, not over their range", *ranged]), "yellow"
         )
-    groups: dict[str, list[str]] = {}
-    for each in found.disturbances:
-        if each.path:
-            groups.setdefault(standing(each, found.method), []).append(each.name)
-    worth = [f"certified{f' ({listed(names)})' * (len(groups) > 1)}: {text}" for text, names in groups.items()]
+    proved = [each.name for each in found.disturbances if each.path == "enclosed"]
+    names = f" ({listed(proved)})" * bool(notes)
+    worth = [f"certified{names}: proved to recover at that size, by the method {found.method}"] * bool(proved)
     yield styled("\n".join([*worth, *notes, f"simulated: {found.criterion}"]), "dim")

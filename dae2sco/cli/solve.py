@@ -36,7 +36,7 @@ def solve(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as one JSON object.")] = False,
     time_limit: Annotated[
         float | None,
-        typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best certified point is given."),
+        typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best checked point is given."),
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,

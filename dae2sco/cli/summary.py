@@ -72,7 +72,7 @@ def _verdict(solution: "Solution", message: str, model: "Model | None") -> Text:
         facts["limited by"] = binding
     width = max(map(len, facts), default=0) + 2
     lines = [styled(f"{name}:".ljust(width), "bold") + styled(fact) for name, fact in facts.items()]
-    colour = "yellow" if solution.path == "integrated" else _COLOURS.get(solution.status, "red")
+    colour = _COLOURS.get(solution.status, "red")
     status = styled(f"{solution.status}: ", f"bold {colour}")
     return Text("\n").join([status + styled(message), *lines])
 

@@ -19,11 +19,14 @@ from dae2sco.language.text import counted, suggestion
 _ARGUMENTS = dict.fromkeys((*FUNCTIONS, "abs", "sum", "der", "steady"), 1) | {"atan2": 2, "clip": 3, "interp": 3}
 _KNOWN = (*_ARGUMENTS, "min", "max")
 _ROW = "#call"  # an index inside a function: the row of the call
-RAMP = "a jump has no proof; write a steep ramp, as clip(x / 0.001, -1, 1) is for sign(x)"
-_LAG = "write a delay T as a lag, T * der(y) = x - y, or more closely as n lags of T / n in a row"
+NO_JUMPS = (
+    "the equations must be continuous. A ramp in place of a jump is another system, which may recover more easily"
+)
+_NO_DELAYS = "delays cannot be proved. Lags in place of one are another system, which may be stable where this is not"
+_JUMPING = ("sign", "sgn", "signum", "heaviside", "step", "floor", "ceil", "round", "mod")
 _LACKING = {
-    **dict.fromkeys(("sign", "sgn", "signum", "heaviside", "step", "floor", "ceil", "round", "mod"), ("jumps", RAMP)),
-    **dict.fromkeys(("delay", "delayed", "deadtime"), ("is a delay", _LAG)),
+    **dict.fromkeys(_JUMPING, ("jumps", NO_JUMPS)),
+    **dict.fromkeys(("delay", "delayed", "deadtime"), ("is a delay", _NO_DELAYS)),
 }
 _ELSEWHERE = {
     **dict.fromkeys(("sat", "saturate", "saturation", "clamp", "limit"), "write clip(x, low, high)"),
@@ -129,7 +132,7 @@ class Applying(Loops):
         if name.text in self.scope.entries:
             delayed = node[1].kind == "sum" and node[1][0].text == "t"
             hint = f"write an index as {name.text}[…], and a product as {name.text} * (…)"
-            return name.error(f"unknown function '{name.text}'", _LAG if delayed else hint)
+            return name.error(f"unknown function '{name.text}'", _NO_DELAYS if delayed else hint)
         if word in _LACKING:
             return name.error(f"'{name.text}' is outside the language, since it {_LACKING[word][0]}", _LACKING[word][1])
         known = (*_KNOWN, *self.scope.functions)

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from dae2sco.language import arithmetic, limits
-from dae2sco.language.applying import RAMP, Applying
+from dae2sco.language.applying import NO_JUMPS, Applying
 from dae2sco.language.arithmetic import Lowered, RefusalError, Use, Values
 from dae2sco.language.cancelling import kept
 from dae2sco.language.expressions import (
@@ -33,7 +33,7 @@ _NOT_NUMBERS = {
     "tuple": ("a tuple", "write decimals with a point; tuples serve as members of sets"),
     **dict.fromkeys(("members", "range", "comprehension"), ("a set", "write a list of values in [ ]")),
 }
-_CONDITION = Place("a condition", (), f"for a limit use min, max or clip. Otherwise {RAMP}")
+_CONDITION = Place("a condition", (), f"for a limit use min, max or clip; {NO_JUMPS}")
 
 
 class Lowering(Applying):

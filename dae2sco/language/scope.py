@@ -86,14 +86,10 @@ class Place:
         return term
 
 
-AS_A_DISTURBANCE = (
-    "let a disturbance bring it in: declare an input with one nominal value, use that in its place, "
-    "and write 'disturbance drift { after: INPUT = UNCERTAIN }'"
-)
+AS_A_PARAM = "make it a param: each solve then proves the operating point of one value, and of no other"
 _HINTS = {
     "time": "only the values in a 'during' line, and 'always', may use t",
-    "uncertain": "the operating point cannot depend on it. Write the worst end of its range, or state the limit "
-    f"with 'always'; or {AS_A_DISTURBANCE}",
+    "uncertain": f"the operating point cannot depend on it. State a limit with 'always' or 'finally'; or {AS_A_PARAM}",
 }
 _FIXED = ("param", "uncertain", "decision")
 _MOVING = (*_FIXED, "state", "algebraic", "input", "steady")

@@ -10,13 +10,13 @@ from dae2sco.margin.bisection import Limit, first_failure
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.resized import measure_of, resized
 from dae2sco.runtime.check.final import Claim, Evidence, FinalCheck, Rejection
-from dae2sco.runtime.check.verdict import INTEGRATED, Verdict
+from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.arguments import worst_values
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.results import Solution
-from dae2sco.runtime.search.horizon import calm_points
+from dae2sco.runtime.search.horizon import calm_points, first_horizon
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.search.worst_case import Scan, scaled, scanning
 from dae2sco.runtime.simulation.contingency import FULL, Contingency
@@ -24,6 +24,7 @@ from dae2sco.runtime.simulation.trial import Horizon, attempt
 
 _RESOLUTION = 1e-4  # seconds
 _SLOWEST = 100  # times as long as near the guesses: at a fold, the linearisation would never settle
+_REFINED = 1e-7  # the share of each of its values by which a stored point may be refined
 _RETREATS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 1.0)  # shares of a limit that are given up, until its path can be enclosed
 
 
@@ -32,7 +33,7 @@ class Margin:
     """One disturbance's limits: in seconds where `measure` is "duration", and as a factor where it is "jump".
 
     One with neither has the size 1 alone, which passes or fails. `certified` is None where `uncertified` says why.
-    It is proved only if its `path` is "enclosed"; where that is "integrated", `unenclosed` says why.
+    That is so too where its `path` is "integrated" and not "enclosed", and `unenclosed` then says why.
     All this is at the `uncertain` values alone, which are the worst that were found.
     """
 
@@ -57,6 +58,11 @@ class MarginFinder:
         nearby = {"method": "simulate", "pieces": [{"kind": "nearby", "horizon": stated}], "piece_of": {}}
         self._simulation, self._stated = case.instance(case.functions.basins(nearby), point), stated
         self._worst: dict[str, Event] = {}
+
+    @cached_property
+    def _refined(self) -> Array:
+        """The point, on its equations to the precision of a proof. It may break its limits."""
+        return self._proofs[0].polished(self.point, limited=False)
 
     def worst(self, event: Event) -> Event:
         """A disturbance at the uncertain values that are worst in a simulation. The solution's are tried too."""
@@ -119,8 +125,8 @@ class MarginFinder:
     def _horizon(self) -> Horizon:
         if self.case.options.horizon != "auto":
             return Horizon(float(self.case.options.horizon))
-        length, damped = self.settling
-        return Horizon(max(length * damped, 1.5 * self._longest_entry), patient=True)
+        length = first_horizon(self._proofs[0], self.point)[0] if self._proofs else 0.0
+        return Horizon(max(length, self.settling[0] * self.settling[1], 1.5 * self._longest_entry), patient=True)
 
     def _proof(self, event: Event) -> Instance | str:
         """The first instance that has a set about the equilibrium after a disturbance, or why none has."""
@@ -146,10 +152,15 @@ class MarginFinder:
         return attempt(self._contingency(event, size), target, Horizon(self.watched)).problem
 
     def evidence(self) -> tuple[Instance, Evidence | Rejection]:
-        """The whole final check of the point, under the first certificate that passes it, or else under the first."""
+        """The whole final check of the point, under the first certificate that passes it, or else under the first.
+
+        A point that an optimiser has left within its own tolerance of the equations is first refined by that much.
+        """
         tried, worst = [], {event.name: self.worst(event).values for event in self.events}
+        refined, sizes = self._proofs[0].polished(self.point), self.case.plant.limits(self.case.params)[3]
+        near = np.isclose(refined, self.point, _REFINED, 1e-3 * _REFINED * sizes).all()
         for instance in self._proofs:
-            tried.append((instance, instance.check.evidence(self.point, self._horizon, (), worst)))
+            tried.append((instance, instance.check.evidence(refined if near else self.point, self._horizon, (), worst)))
             if not isinstance(tried[-1][1], Rejection):
                 return tried[-1]
         return tried[0]
@@ -174,19 +185,23 @@ class MarginFinder:
             return Margin(event.name, measure, present, simulated, None, proof, uncertain=values)
 
         def verdict(check: FinalCheck, size: float | None) -> Verdict:
-            claim = Claim(event.name, self.point, self._horizon, event.values, event.values)
+            claim = Claim(event.name, self._refined, self._horizon, event.values, event.values, constrained=False)
             return check.verdict(claim, self._contingency(event, size))
 
-        if measure:
+        if proof.check.unenclosed:
+            certified, last = None, Verdict("", unenclosed=proof.check.unenclosed)
+        elif measure:
             quick = FinalCheck(proof, proof.workers, proof.functions.encloser, INTEGRATED)
             found = first_failure(lambda size: verdict(quick, size).problem, unit, resolution, simulated)
             certified, last = _confirmed(lambda size: verdict(proof.check, size), found, present)
         else:
             last = Verdict(simulated.cause) if simulated.cause else verdict(proof.check, None)
             certified = _outcome(last.problem)
-        path = None if last.problem else last.path
-        why = last.unenclosed if path else ""
-        return Margin(event.name, measure, present, simulated, certified, "", path, why, values)
+        if last.problem or last.path == ENCLOSED:
+            path = None if last.problem else ENCLOSED
+            return Margin(event.name, measure, present, simulated, certified, path=path, uncertain=values)
+        why = f"the path is integrated numerically, which is no proof, since {last.unenclosed}"
+        return Margin(event.name, measure, present, simulated, None, why, INTEGRATED, last.unenclosed, values)
 
 
 def _confirmed(verdict: Callable[[float], Verdict], limit: Limit, present: float) -> tuple[Limit, Verdict]:

@@ -15,7 +15,7 @@ from dae2sco.margin.finder import MarginFinder
 from dae2sco.margin.operating_points import read_result
 from dae2sco.margin.prepared import Prepared
 from dae2sco.problem import Problem
-from dae2sco.runtime.check.final import Certified, Rejection
+from dae2sco.runtime.check.final import Certified, Integrated, Rejection
 from dae2sco.runtime.model.arguments import param_vector, point_vector
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.outcome import described
@@ -47,17 +47,18 @@ def checked_again(
             unstated = case.model.params and not result.params
             hint = "the result holds no params; give those that it was solved for with --set" if unstated else ""
             raise ProofError(f"the answer in {file} is rejected: {evidence}", hint=hint)
-        found = described(instance, point, Finding(evidence))
-        if not isinstance(evidence, Certified):
+        found = described(instance, evidence.point, Finding(evidence))
+        if not isinstance(evidence, Certified | Integrated):
             raise ProofError(f"the answer in {file} is not proved: {found.message}")
         assert found.objective is not None
         tolerance = _SAME * max(abs(found.objective), instance.cost_size(point))
-    if result.objective is not None and not math.isclose(result.objective, found.objective, abs_tol=tolerance):
-        raise ProofError(
-            f"{file} states the objective {result.objective:.12g}, but its point gives {found.objective:.12g}"
-        )
-    if result.claim == "converges" and found.claim != "converges":
+        objective = instance.objective(instance.cost(point))
+    if result.objective is not None and not math.isclose(result.objective, objective, abs_tol=tolerance):
+        raise ProofError(f"{file} states the objective {result.objective:.12g}, but its point gives {objective:.12g}")
+    if result.claim == "converges" and found.claim == "bounded":
         raise ProofError(f"{file} claims that the system converges, but it is only shown to stay bounded")
+    if not np.array_equal(evidence.point, point):
+        found = replace(found, message=f"{found.message}; the point's last digits were refined to meet the equations")
     return replace(found, params=by_name(case.plant, ("param",), case.params.tolist()))
 
 

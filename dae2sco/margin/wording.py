@@ -5,7 +5,6 @@ from decimal import ROUND_FLOOR, Context, Decimal
 
 from dae2sco.margin.bisection import Limit
 from dae2sco.margin.finder import Margin, MarginFinder
-from dae2sco.runtime.check.verdict import ENCLOSED
 
 
 def values_text(values: Mapping[str, float]) -> str:
@@ -27,20 +26,8 @@ def limit_text(margin: Margin, limit: Limit | None, unit: str) -> str:
     return f"{'more than ' * (limit.fails is None)}{figure:g} {unit if margin.measure == 'duration' else '× jump'}"
 
 
-def standing(margin: Margin, method: str) -> str:
-    """What its certified limit is worth; nothing if no size passes."""
-    if margin.path == ENCLOSED:
-        return f"proved to recover at that size, by the method {method}"
-    if margin.path:
-        return (
-            f"found to recover, by the method {method}; the path to the certified set is integrated numerically, "
-            f"which is no proof, since {margin.unenclosed}"
-        )
-    return ""
-
-
 def criterion(finder: MarginFinder) -> str:
     """What it takes to pass a simulation."""
-    if finder.case.plant.margins.numel():
-        return f"the `always` constraints hold for {finder.watched:.3g} {finder.case.model.time_unit} after clearing"
-    return f"the states are near their equilibrium {finder.watched:.3g} {finder.case.model.time_unit} after clearing"
+    plant, time = finder.case.plant, f"{finder.watched:.3g} {finder.case.model.time_unit} after clearing"
+    seen = "the `always` constraints hold for" if plant.margins.numel() else "the states are near their equilibrium"
+    return f"{seen} {time}" + ", and the `finally` constraints hold at rest" * bool(plant.finals)

@@ -10,7 +10,6 @@ from dae2sco.margin.finder import MarginFinder
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.resized import measure_of
 from dae2sco.margin.wording import limit_text, present_text
-from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.model.arguments import point_vector
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNKNOWNS, Event
@@ -109,8 +108,7 @@ class Findings:
             margin = finder.margin(event, certify=side == "stable")
             found.append((f"simulated limit, {side}", limit_text(margin, margin.simulated, unit)))
             if margin.certified:
-                caveat = " (integrated, not proved)" * (margin.path == INTEGRATED)
-                found.append((f"certified limit, {side}", limit_text(margin, margin.certified, unit) + caveat))
+                found.append((f"certified limit, {side}", limit_text(margin, margin.certified, unit)))
         return [("as given", present_text(margin, unit)), *found]
 
     def values(self) -> list[Value]:

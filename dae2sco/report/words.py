@@ -5,9 +5,9 @@ from itertools import dropwhile, takewhile
 
 from dae2sco import proof
 from dae2sco.margin.prepared import Prepared
-from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
+from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.nlp.steady import listed
-from dae2sco.runtime.outcome import ranges_text
+from dae2sco.runtime.outcome import DRIFTING, ELSEWHERE, ranges_text
 from dae2sco.runtime.results import Solution
 
 _CLAIMS = {"converges": "recover from every disturbance", "bounded": "stay near its equilibrium"}
@@ -36,10 +36,7 @@ _METHODS = {
 
 
 def headline(solution: Solution) -> str:
-    if not solution.claim:
-        return _HEADLINES[solution.status]
-    claim = _CLAIMS[solution.claim]
-    return f"Proved to {claim}" if solution.path == ENCLOSED else f"Found to {claim}; not proved"
+    return f"Proved to {_CLAIMS[solution.claim]}" if solution.claim else _HEADLINES[solution.status]
 
 
 def sentence(text: str) -> str:
@@ -61,6 +58,11 @@ def premium(solution: Solution) -> tuple[str, str]:
     return f"{cost:.5g}", f"{100 * cost / plain:.3g}%" if abs(cost) < 10 * plain else ""
 
 
+def lasting_clauses(message: str) -> list[str]:
+    """What a message says of the states that do not return to where they began."""
+    return [clause for clause in message.split("; ") if DRIFTING in clause or ELSEWHERE in clause]
+
+
 def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, total: int) -> list[str]:
     """Paragraphs. `failing` are the disturbances that the plain optimum does not survive, of those `tried`."""
     paragraphs = []
@@ -70,7 +72,7 @@ def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, 
         does = {
             "converges": "returns to its equilibrium after",
             "bounded": "stays near its equilibrium, but is not proved to settle, after",
-            None: "rides through, up to the horizon,",
+            None: "rides through, in simulation,",
         }[solution.claim]
         binding = _names([name for name, entry in solution.disturbances.items() if entry["binding"]])
         paragraphs.append(
@@ -78,6 +80,7 @@ def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, 
             + f" That holds for every value of {ranges_text(case.plant)}." * ranged
             + f" What keeps it from a better objective is {binding}." * bool(binding)
         )
+        paragraphs += [sentence(clause[0].upper() + clause[1:]) for clause in lasting_clauses(solution.message)]
     else:
         paragraphs += [sentence(line) for line in solution.message.partition("; auto chose ")[0].splitlines()[:12]]
     if failing:
@@ -112,7 +115,8 @@ def proved(case: Prepared, solution: Solution) -> list[str]:
         f"arithmetic. On it the equations are defined{' and the `always` constraints hold' * bool(kept)}."
     )
     inside = f"A state in the certified set never leaves it{kept}, and {ending}."
-    return [*[way] * (solution.path == ENCLOSED), inside, *map(sentence, shown)]
+    inside += " There the `finally` constraints hold." * bool(case.model.final)
+    return [way, inside, *map(sentence, shown)]
 
 
 def unproved(case: Prepared, solution: Solution, criterion: str) -> list[str]:

@@ -20,6 +20,7 @@ _MESSAGES = {
     "relaxed": "a bound on the certified optimum, from the facets' convex hull; it is no proof",
 }
 _CLAIMS = {"converges": "return to its equilibrium", "bounded": "stay near its equilibrium"}
+DRIFTING, ELSEWHERE = "together they then drift for ever", "some states end elsewhere than they began"
 _NOTICED = 1e-5  # a cost of stability, in typical moves, that is more than the optimiser's error
 
 
@@ -65,14 +66,14 @@ def _lasting(plant: Plant, evidence: Evidence) -> str:
         names = listed([name for name, place in plant.model.slices("state").items() if relative[place].any()], 3)
         speed = f"{abs(drift):.3g} {'a second' if unit == 's' else f'per {unit}'}"
         text += (
-            f"; that is in the differences of {names} only: together they then drift for ever, as angles do at a new"
+            f"; that is in the differences of {names} only: {DRIFTING}, as angles do at a new"
             f" frequency, {'rising' if drift > 0 else 'falling'} by up to {speed}"
         )
     if moved := {name: verdict.moved for name, verdict in evidence.verdicts.items() if verdict.moved}:
         state = next(iter(next(iter(moved.values()))))
         name = max(moved, key=lambda name: abs(moved[name].get(state, 0.0)))
         changes = [f"{label} by {change:+.4g}" for label, change in moved[name].items()]
-        text += f"; after {name}, some states end elsewhere than they began: {listed(changes, 3)}"
+        text += f"; after {name}, {ELSEWHERE}: {listed(changes, 3)}"
     return text
 
 

@@ -109,7 +109,7 @@ class Designer:
 
     def solved(self, pieces: Sequence[Piece], start: Point, **params: Any) -> Point | None:
         point = self.optimiser.solve(self.certificate(pieces), start, **params)
-        return point if point.status in ("certified", "relaxed") else None
+        return point if point.recovers else None
 
     def _values(self, point: Point) -> list[Box] | None:
         """Each regime's quantities, if every disturbance has an equilibrium to return to."""

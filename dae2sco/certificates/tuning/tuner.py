@@ -73,7 +73,7 @@ class _Tuner(Designer):
         """The answer under `local`, which needs no envelope."""
         self.optimiser.report("looking for the answer, to centre the certificate on it")
         point = self.optimiser.solve(local.search(self.optimiser), start, **params)
-        return point if point.status == "certified" else None
+        return point if point.recovers else None
 
     def _is_near(self, point: Point, other: Point) -> bool:
         return abs(point.cost - other.cost) <= 5 * self._gain_worth_having(other.cost)

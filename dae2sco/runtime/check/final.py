@@ -120,14 +120,14 @@ class FinalCheck:
         self._simulator, self._workers = simulator, workers
         plant, self._encloser, self._falls_back = simulator.plant, encloser, path == "auto"
         path = INTEGRATED if simulator.basins.facets == "hull" else path
-        self._unenclosed = why_unenclosed(path, plant.states, plant.size - plant.states)
+        self.unenclosed = why_unenclosed(path, plant.states, plant.size - plant.states)
         self.job = Job("checked", Claim, self.verdict, lambda fields: Verdict(**fields))
 
     @property
     def encloses(self) -> bool:
         """Whether it sets out to."""
         basins = self._simulator.basins
-        return not self._unenclosed and all(basins[event].region.invariant for event in self._simulator.plant.events)
+        return not self.unenclosed and all(basins[event].region.invariant for event in self._simulator.plant.events)
 
     def evidence(
         self,
@@ -175,7 +175,7 @@ class FinalCheck:
             return replace(simulated, refuted=case.values)
         simulated = replace(simulated, share=0.0, moved=lasting_changes(trial))
         if not self.encloses:
-            why = f"its path is only integrated: {self._unenclosed}" if self._unenclosed else "the method has no proof"
+            why = f"its path is only integrated: {self.unenclosed}" if self.unenclosed else "the method has no proof"
             return replace(simulated, unenclosed=why)
 
         def prove(pieces: list[Portion]) -> list[Verdict]:
@@ -207,7 +207,7 @@ class FinalCheck:
         )
         if trial.problem or target.problem:
             return Verdict(trial.problem or target.problem, refuted=event.values)
-        unenclosed = self._unenclosed
+        unenclosed = self.unenclosed
         if not unenclosed and target.basin.region.invariant:
             # The trial only spares a tube that would fail, and says how long one need be.
             limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)

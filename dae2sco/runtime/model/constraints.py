@@ -113,10 +113,13 @@ class Constraints:
         return np.where(np.isfinite(body) & ~np.isnan(missed), np.maximum(missed, 0), np.inf)
 
     @cached_property
+    def stated(self) -> Any:
+        return np.repeat([group.stated for group in self.rows], [group.body.numel() for group in self.rows]) > 0
+
+    @cached_property
     def _held_to_terms(self) -> Any:
         """The stated rows, and those with no variable to move."""
-        stated = np.repeat([group.stated for group in self.rows], [group.body.numel() for group in self.rows])
-        return (stated > 0) | ~np.isin(np.arange(len(stated)), self.live)
+        return self.stated | ~np.isin(np.arange(len(self.stated)), self.live)
 
     @cached_property
     def _param_terms(self) -> Kernel:

@@ -126,9 +126,7 @@ class LocalRegion(Region, kind="local"):
                     return np.concatenate([transform.reshape(-1), [level], found[0][linear.states :]])
         bends = linear.slopes.bends(linear.rest, linear.held)
         if not linear.slopes.bend_strays(linear.around(1e-9 * scale), bends)[1].all():
-            return (
-                "the equilibrium lies on a corner, and V does not fall on both sides: round that corner, as with tanh"
-            )
+            return "the equilibrium lies on a corner, and V does not fall on both sides of it"
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
 
     def _transform(self, numbers: Numbers) -> Array:

@@ -15,7 +15,9 @@ from dae2sco.runtime.search.cuts import DAMPING, Cut
 
 _DECAYS = 12.0  # time constants of the slowest mode, in which a system is taken to settle
 _SWINGS = 5
-_MOST_POLES = 40  # the largest system whose eigenvalues are computed only to choose a horizon
+# The largest systems whose eigenvalues are computed only to choose a horizon: where a trial may overrun it on its way
+# into a certified set, so that a rough one does no harm; and where it may not.
+_MOST_POLES = 40, 3000
 
 
 class Damping:
@@ -37,7 +39,8 @@ class Damping:
 
         If nothing does, the time is that of a few slow swings.
         """
-        if self._jacobians.plant.size > _MOST_POLES and not targets[0].basin.region.needs_damping:
+        region = targets[0].basin.region
+        if self._jacobians.plant.size > _MOST_POLES[not region.invariant] and not region.needs_damping:
             decay = self._mean_decay(targets[0])
             return (_DECAYS / decay, True) if decay > 0 else (_DECAYS, False)
         longest = 0.0

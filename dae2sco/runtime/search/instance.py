@@ -31,6 +31,7 @@ from dae2sco.runtime.work.monitor import Monitor
 from dae2sco.runtime.work.workers import Workers
 
 _KEPT_PROGRAMS, _POLISHED_SIZE = 16, 60
+_REFINED = 1e-3  # the most that polishing may move a point, in typical moves
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,9 @@ class Instance(Simulator):
         return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)
 
     def evidence(self, point: Array, horizon: Horizon, *hints: Any) -> Evidence | Rejection:
-        """What the final check says of the polished point."""
-        return self.check.evidence(self.polished(point), horizon, *hints)
+        """What the final check says of the polished point, unless that is another point altogether."""
+        refined = self.polished(point)
+        return self.check.evidence(refined if self.distance(refined, point) < _REFINED else point, horizon, *hints)
 
     def case(self, name: str, values: Sequence[float]) -> str:
         """Adds a disturbance at these uncertain values, and gives it a name."""
@@ -136,7 +138,7 @@ class Instance(Simulator):
     def require_unmoved(self, point: Array) -> None:
         if fault := moved_by(self.functions.equilibria, point, self.params, self.scale):
             line = self.plant.model.quantities[self.plant.param_label(fault[0]).partition("[")[0]].statement.line
-            advice = ": let a disturbance bring it in, with 'after:'" * ("moves" in fault[1])
+            advice = ": make it a param, and solve for each value" * ("moves" in fault[1])
             raise UnsolvedError("failed", f"{self.plant.filename}:{line}: {fault[1]}{advice}")
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:

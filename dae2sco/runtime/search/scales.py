@@ -19,6 +19,7 @@ _MILD = 0.05
 _ROUNDING = 1e-12  # of the largest move
 _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be replaced
 _RUNAWAY = 1e4
+_RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
 _MOST_OBSERVED = 40
 _MOST_EVENTS = 4
@@ -108,6 +109,17 @@ def _telling_point(instance: Instance, plain: Array) -> Array:
     return calm if decay(calm) > max(30 * own, 1e-9) else plain
 
 
+def _resolving(instance: Instance, point: Array) -> Array:
+    """The largest scales on which an NLP still resolves each bound and `subject to` limit that is not zero."""
+    constraints, box, params = instance.plant.feasibility, instance.box, instance.params
+    ends = np.abs([box.lower, box.upper])
+    most = np.where(ends > 0, ends, np.inf).min(axis=0)
+    (kernel, rows, columns), (at_zero, *limits) = constraints.slopes, constraints.values(0 * point, params)
+    limit = np.where(constraints.stated, np.abs(limits - at_zero).min(axis=0), 0)[constraints.live[rows]]
+    np.fmin.at(most, columns, np.where(limit > 0, limit, np.inf) / np.abs(kernel(point, params)[0]))
+    return np.maximum(_RESOLVED * most, box.scale)
+
+
 def observed_scale(instance: Instance, point: Array) -> Array | None:
     """A better scale for the point than the model's own, or None if that is good enough."""
     plant, box = instance.plant, instance.box
@@ -145,4 +157,4 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
         if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
             woken = np.maximum(woken, idle * _full_moves(instance, calm, known))
         size, wrong = np.maximum(size, woken), wrong | (woken > _TOO_SMALL * scale)
-    return merged(wrong) if wrong.any() else None
+    return np.minimum(merged(wrong), _resolving(instance, point)) if wrong.any() else None
