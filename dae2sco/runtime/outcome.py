@@ -49,7 +49,7 @@ def _sampled(instance: Instance, finding: Finding) -> str:
     )
 
 
-def _integrated(evidence: Integrated) -> str:
+def _why_simulated(evidence: Integrated) -> str:
     name, why = next((name, item.unenclosed) for name, item in evidence.verdicts.items() if item.path == INTEGRATED)
     why = f"under {name} {why}" if why.startswith(UNSLOPED) else why
     return (
@@ -95,7 +95,7 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
         message = f"proved to {_CLAIMS[claim]} after every disturbance"
         message += f", for every value of {ranges_text(instance.plant)}" * bool(instance.ranged)
     elif isinstance(evidence, Integrated):
-        message = _integrated(evidence)
+        message = _why_simulated(evidence)
     else:
         message = _sampled(instance, finding) if instance.ranged else _MESSAGES[evidence.status]
     message += _lasting(instance.plant, evidence)
