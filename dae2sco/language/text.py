@@ -1,29 +1,23 @@
 """The one place where users' files are decoded."""
 
-import codecs
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+import chardet
+
 from dae2sco.errors import InputError, Location, warn
 from dae2sco.language import limits
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CODE_PAGE = "cp1252"
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _CODE_PAGE)
+_END_OF_FILE = "\x1a"  # as DOS marked it
 MINUS_SIGNS = dict.fromkeys(map(ord, "−–‐‑－"), "-")
 
 
 def read_text(path: str | Path, limit: int = limits.FILE_BYTES, *, names_matter: bool = False) -> str:
-    """The text of a file in UTF-8, UTF-16 or Windows-1252, with `\\n` line ends and no byte-order mark.
-
-    The last is a guess, which gets a warning where `names_matter`.
-    """
+    """The text of a file of at most `limit` bytes, as `decoded` gives it."""
     place = Location(str(path))
     try:
         if Path(path).is_dir():
@@ -40,36 +34,29 @@ def read_text(path: str | Path, limit: int = limits.FILE_BYTES, *, names_matter:
     if len(raw) > limit:
         hint = "keep large tables in data files, and split those if need be"
         raise InputError(f"the file is larger than the limit of {limit / 1e6:g} MB", place, hint)
-    try:
-        text, guessed = _decode(raw)
-    except UnicodeDecodeError:
-        text, guessed = "\0", False
-    if "\0" in text:
-        raise InputError("this is not a text file", place, "save it as plain text in UTF-8; a spreadsheet, as CSV")
-    text = plain_lines(text)
-    if guessed and names_matter and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
+    return decoded(raw, str(path), names_matter=names_matter)
+
+
+def decoded(raw: bytes, path: str, *, names_matter: bool = False) -> str:
+    """The text of bytes in UTF-8, UTF-16 or Windows-1252, with `\\n` line ends and no byte-order mark.
+
+    The last is a guess, which gets a warning where `names_matter`.
+    """
+    content = raw.rstrip(_END_OF_FILE.encode())
+    found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
+    encoding = found["encoding"]
+    if encoding is None or "\0" in (text := plain_lines(raw.decode(encoding, errors="replace"))):
+        hint = "save it as plain text in UTF-8; a spreadsheet, as CSV"
+        raise InputError("this is not a text file", Location(path), hint)
+    if names_matter and encoding == _CODE_PAGE and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)):
         cause = f"the file is not UTF-8, so Windows-1252 is a guess, which reads '{word[0]}' here; save it as UTF-8"
-        warn(cause, locate(str(path), text, word.start()))
+        warn(cause, locate(path, text, word.start()))
     return text
 
 
 def plain_lines(text: str) -> str:
     """`text` with `\\n` line ends, and without a byte-order mark or the end-of-file mark of DOS."""
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(raw: bytes) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding), False
-    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
-    if max(even, odd) > min(len(raw), 4096) / 8:
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be"), False
-    try:
-        return raw.decode("utf-8"), False
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace"), True
+    return text.lstrip("\ufeff").rstrip(_END_OF_FILE).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _similar_file(path: Path) -> str:

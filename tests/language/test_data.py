@@ -45,6 +45,28 @@ def test_encodings(tmp_path, encoding, newline):
     assert read_text(tmp_path / "m.dae") == text
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("a,b\n½,1\n€,2\n", "utf-8"),
+        ("Łódź;ÅÄÖ;x′\n1;2;3\n", "utf-8"),
+        ("é;ÉTÉ;ÉTÉ\n1;2;3\n", "cp1252"),
+        ("a,b\n§,1\n£,2\n", "cp1252"),
+        pytest.param("1,2,3\n" * 100_000 + "Malmö\n", "cp1252", id="late"),
+        ("k\n4\n", "utf-32"),
+        ("", "utf-8"),
+    ],
+)
+def test_a_few_letters_are_enough_to_tell_the_encoding(tmp_path, text, encoding):
+    (tmp_path / "d.csv").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "d.csv") == text
+
+
+def test_a_file_from_dos_opens(tmp_path):
+    (tmp_path / "m.dae").write_bytes("state x # Müller\r\n\x1a".encode("cp437"))
+    assert read_text(tmp_path / "m.dae") == "state x # M\ufffdller\n"
+
+
 def test_unreadable_files(tmp_path):
     (tmp_path / "book.xlsx").write_bytes(b"PK\3\4\0" + bytes(range(1, 200)))
     for name, cause in {"": "folder", "book.xls": "did you mean 'book.xlsx'", "book.xlsx": "not a text"}.items():
