@@ -8,11 +8,9 @@ from pathlib import Path
 
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Case, Cost, Notes, identifier
+from dae2sco.grids.headings import USUAL_UNITS, factor, quantity
 from dae2sco.language.tables import CsvTable, read_table
 from dae2sco.language.text import counted, listed
-
-_SPELLINGS = {"xd1": "xdp", "xpd": "xdp", "xd2": "xdpp", "xppd": "xdpp"}
-_SPELLINGS |= {"busnumber": "bus", "busi": "bus", "unit": "id", "mva": "mbase"}
 
 
 @dataclass(frozen=True)
@@ -26,14 +24,16 @@ def unit_rows(
     path: str | Path, case: Case, needed: Sequence[str], optional: Sequence[str], notes: Notes
 ) -> dict[int, UnitRow]:
     """The row of each unit that has one, by the unit's position in the case."""
-    table = read_table(path, lambda cells: "bus" in map(_key, cells))
+    table = read_table(path, lambda cells: "bus" in map(quantity, cells))
     columns = _columns(table, ["bus", *needed], ["id", *optional], notes)
+    factors = {name: _factor(table, name, column) for name, column in columns.items() if name != "id"}
+    table.refuse_split_numbers([columns[name] for name in factors if name != "bus"])
     units: dict[float, list[int]] = defaultdict(list)
     for position, unit in enumerate(case.units):
         units[unit.bus].append(position)
     rows: dict[float, list[UnitRow]] = defaultdict(list)
     for row in table.rows:
-        numbers = {name: table.number(row, column) for name, column in columns.items() if name != "id"}
+        numbers = {name: table.number(row, columns[name]) * size for name, size in factors.items()}
         place = table.location(row, columns["bus"])
         if numbers["bus"] not in units:
             hint = f"its units are at buses {listed(map(str, units), 12)}"
@@ -45,17 +45,20 @@ def unit_rows(
     return {position: row for bus in rows for position, row in _matched(case, units[bus], rows[bus]).items()}
 
 
-def _key(heading: str) -> str:
-    """A prime counts as a p, so that X'd, X''d and Xd differ."""
-    bare = re.sub(r"[(\[].*", "", heading).lower()
-    primes = len(re.findall("['′’`´]", bare)) + 2 * len(re.findall('["″”]', bare))
-    plain = re.sub(r"[^a-z0-9]", "", bare)
-    plain += "p" * primes * (plain == "xd")
-    return _SPELLINGS.get(plain, plain)
+def _factor(table: CsvTable, name: str, column: int) -> float:
+    heading = table.header.cells[column]
+    size = 1.0 if name == "bus" else factor(name, heading)
+    if size is None:
+        hint = f"give {name} in {USUAL_UNITS[name]}, and call the column '{name}'"
+        hint += ". It is the transient reactance X'd, never the subtransient one" * (name == "xd")
+        hint += "; a base other than the unit's goes in a column 'mbase'" * (name in ("H", "xd", "D"))
+        cause = f"the heading '{heading[:60]}' has a unit or a qualifier that cannot be converted"
+        raise InputError(cause, table.location(table.header, column), hint)
+    return size
 
 
 def _columns(table: CsvTable, needed: list[str], optional: list[str], notes: Notes) -> dict[str, int]:
-    keys = [_key(cell) for cell in table.header.cells]
+    keys = [quantity(cell) for cell in table.header.cells]
     if "xdp" in keys:  # beside it, a plain Xd is the synchronous reactance
         keys = [{"xdp": "xd", "xd": "xs"}.get(key, key) for key in keys]
     elif "xd" in needed and "xd" not in keys and "xdpp" in keys:
@@ -70,6 +73,12 @@ def _columns(table: CsvTable, needed: list[str], optional: list[str], notes: Not
     if not table.rows:
         raise InputError("the table has no rows", table.location(table.header, 0), "add a row for each unit")
     columns = {name: keys.index(name.lower()) for name in needed + optional if name.lower() in keys}
+    for column, key in enumerate(keys):
+        if "mbase" in optional and "mbase" not in columns and re.search("mva(?!r)|base", key) and "kv" not in key:
+            hint = "call it 'mbase' if H, xd and D are on this base, and otherwise remove it"
+            raise InputError(
+                "this column may hold the machines' base power", table.location(table.header, column), hint
+            )
     if unused := [cell for column, cell in enumerate(table.header.cells) if cell and column not in columns.values()]:
         notes.idle.append(f"Columns of {Path(table.path).name}: {listed(unused, 20)}.")
     if zero := [name for name in optional if name not in (*columns, "id", "mbase")]:

@@ -52,6 +52,17 @@ class Data:
     def _values(self) -> list[str]:
         return [name for name in self.statements if self.kind(name) in _VALUES]
 
+    @cached_property
+    def _labels(self) -> set[str]:
+        """The text of each token in the definitions of the model's sets, among which are the members that it lists."""
+        waiting = [node.part("definition") for node in self.statements.values() if node.kind == "set"]
+        found = set()
+        while waiting:
+            if node := waiting.pop():
+                found.add(node.text)
+                waiting += node.children
+        return found
+
     def add(self, name: str, supply: Supply, kinds: tuple[str, ...] = ("set", *_VALUES)) -> None:
         if self.kind(name) not in kinds:
             raise self._unexpected(name, supply.locate(None), kinds)
@@ -72,7 +83,7 @@ class Data:
     def add_file(self, path: Path) -> None:
         suffix = path.suffix.lower()
         if suffix in (".csv", ".tsv") or (suffix != ".json" and not read_text(path).lstrip().startswith(("{", "["))):
-            self._add_table(tidied(read_table(path, self._is_header), self._values, self._axes))
+            self._add_table(tidied(read_table(path, self._is_header), self._values, self._axes, self._labels))
             return
         document = _Json(str(path), read_text(path))
         for name, value in document.read().items():
@@ -172,6 +183,10 @@ def _row_keys(table: CsvTable, count: int) -> list[str]:
             place = table.location(row, row.cells.index(""))
             raise InputError("this row has no index", place, "fill it in, or remove the row")
         key = ",".join(row.cells[:count])
+        if "\n" in key:
+            raise InputError(
+                "this index goes on over several lines", table.location(row, 0), "check its quotation marks"
+            )
         if lines.setdefault(key, row.line) != row.line:
             raise InputError(f"'{key}' already has a row, on line {lines[key]}", table.location(row, 0), "remove one")
     return list(lines)

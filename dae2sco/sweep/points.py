@@ -123,9 +123,10 @@ def _tabled(model: Model, path: Path) -> Plan:
     def is_header(cells: tuple[str, ...]) -> bool:
         return any(cell.partition("[")[0].strip() in model.declarations for cell in cells)
 
-    table = read_table(path, is_header)
+    table = read_table(path, is_header, MOST_POINTS)
     header = table.header
     axes = tuple(_axis(model, cell, table.location(header, column)) for column, cell in enumerate(header.cells))
     if not table.rows:
         raise InputError("the table has no points", Location(str(path)), "add a row of values for each point")
+    table.refuse_split_numbers(range(len(axes)))
     return Plan(axes, tuple(tuple(table.number(row, column) for column in range(len(axes))) for row in table.rows))
