@@ -95,8 +95,9 @@ def import_(
 ) -> None:
     """Write a model from a power grid's case file and machine data."""
     from dae2sco.grids.study import Choices, prepare
-    from dae2sco.grids.writing import data_path, write
+    from dae2sco.grids.writing import check_outputs, data_path, write
 
+    check_outputs(output)
     times = (None,) if clearing is None else _numbers("--clearing", clearing, "0.1, or 0.1:0.2", single=True)
     factors = None if inertia is None else _numbers("--inertia", inertia, "0.9:1.1")
     choices = Choices(

@@ -48,7 +48,9 @@ def sweep(
     check_effort(time_limit, scheduler, workers)
     if not over and not table:
         raise InputError("there is nothing to sweep", hint="give --over NAME=VALUES or --points FILE")
-    with working() as report:
+    from dae2sco.sweep.locking import sole_writer
+
+    with sole_writer(output), working() as report:
         from dae2sco.parallel import LocalPool, cores, executor_for
         from dae2sco.sweep.ledger import Ledger, fingerprints
         from dae2sco.sweep.points import planned
@@ -113,7 +115,7 @@ def _conclude(output: Path, plan: "Plan", ledger: "Ledger", kept: int) -> None:
     summary = f"{output}: {counted(len(plan.points), 'point')}: {tally}"
     summary += f"\n{kept:,} kept from an earlier run" * bool(kept)
     if integrated := sum(map(ledger.is_integrated, plan.points)):
-        summary += f"\n{integrated:,} certified on an integrated path, which is no proof: see the column path"
+        summary += f"\n{integrated:,} on a path that was only integrated, which is no proof: see the column message"
     summary += "\nhint: run the same command again to solve the rest" * bool(ledger.missing())
     say(styled("wrote ", "bold green" if solved else "bold yellow") + styled(summary))
     if not solved:

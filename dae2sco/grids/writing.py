@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dae2sco.errors import InputError, Location
-from dae2sco.files import check_replaceable, write_atomically
+from dae2sco.files import check_replaceable, check_writable, write_atomically
 from dae2sco.grids.case import Notes, member
 from dae2sco.grids.frame import references
 from dae2sco.grids.model_data import as_json, study_data
@@ -19,6 +19,7 @@ from dae2sco.templating import template
 
 _MARK = "# Written by dae2sco import"
 _STAMP = re.compile(re.escape(_MARK) + r" \(model (\w+), data (\w+)\).*\n")
+_OTHER_NAME = "choose another name with -o, or delete the file first"
 _MOST_LISTED = 12
 _COMMENT_WIDTH = 100
 
@@ -29,12 +30,23 @@ def data_path(model: Path) -> Path:
     return model.with_name(re.sub(r"""["'\\]|[^\S ]""", "_", model.stem) + ".json")
 
 
+def check_outputs(model: Path) -> re.Match[str] | None:
+    """Refuses a model that has been edited, and files that could not be written. Gives the stamp of the old model."""
+    check_writable(data_path(model))
+    check_replaceable(model, _MARK)
+    text = read_text(model) if model.exists() else ""
+    stamp = _STAMP.match(text)
+    if text and not (stamp and stamp[1] == _digest(text[stamp.end() :])):
+        cause = "this model has been edited since its import, so it is left as it is"
+        raise InputError(cause, Location(str(model)), _OTHER_NAME)
+    return stamp
+
+
 def write(study: Study, model: Path) -> None:
     body, data = _texts(study, model)
     _check_replaceable(model, data)
     stamp = f"{_MARK} (model {_digest(body)}, data {_digest(data)}). It overwrites neither once edited.\n"
-    write_atomically(data_path(model), data)
-    write_atomically(model, stamp + body)
+    write_atomically({data_path(model): data, model: stamp + body})
 
 
 def _digest(text: str) -> str:
@@ -43,18 +55,10 @@ def _digest(text: str) -> str:
 
 def _check_replaceable(model: Path, new_data: str) -> None:
     """JSON has no comments, so the model's first line holds the digests of both files."""
-    hint = "choose another name with -o, or delete the file first"
-    check_replaceable(model, _MARK)
-    text = read_text(model) if model.exists() else ""
-    stamp = _STAMP.match(text)
-    if text and not (stamp and stamp[1] == _digest(text[stamp.end() :])):
-        raise InputError(
-            "this model has been edited since its import, so it is left as it is", Location(str(model)), hint
-        )
-    data = data_path(model)
+    stamp, data = check_outputs(model), data_path(model)
     if data.exists() and (old := read_text(data)) not in ("", new_data) and not (stamp and stamp[2] == _digest(old)):
         cause = "has been edited since its import" if stamp else f"does not belong to an imported {model.name}"
-        raise InputError(f"this data file {cause}, so it is left as it is", Location(str(data)), hint)
+        raise InputError(f"this data file {cause}, so it is left as it is", Location(str(data)), _OTHER_NAME)
 
 
 def _texts(study: Study, model: Path) -> tuple[str, str]:

@@ -9,14 +9,17 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
+from decimal import ROUND_DOWN, ROUND_HALF_UP, Context
 from pathlib import Path
 from typing import Any
 
 from dae2sco.errors import InputError, Location
-from dae2sco.files import write_atomically
+from dae2sco.files import write_atomically, writing
 from dae2sco.language.model import Model
+from dae2sco.language.text import decoded
 from dae2sco.options import Options
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
 from dae2sco.sweep.points import Plan, Point
@@ -24,6 +27,9 @@ from dae2sco.sweep.running import LOST
 
 _RESULTS = ("status", "objective", "plain_objective", "stability_cost", "claim", "binding", "message", "seconds")
 _PATH, _FINGERPRINT = "path", "fingerprint"
+_DELIMITERS = ",;\t"  # ours, and those that a spreadsheet may put in its place
+_DECIMAL_COMMA = re.compile(r"-?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
+_SPREADSHEET_DIGITS = 15
 _FIRST_OPTIONS = ("method", "degree", "order", "steps", "horizon", "facets", "epsilon", "search_time")  # of 0.1.0
 
 
@@ -60,11 +66,27 @@ def _line(cells: Sequence[str]) -> str:
     return text.getvalue()
 
 
-def _cells(line: str) -> list[str]:
+def _cells(line: str, delimiter: str) -> list[str]:
+    """The cells as they were written, before any spreadsheet put in decimal commas or an empty column."""
     try:
-        return next(csv.reader([line]), [])
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:
         return []
+    while cells and not cells[-1]:
+        cells.pop()
+    return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in cells]
+
+
+def _originals(values: Collection[float]) -> dict[float, float]:
+    """Each of `values`, under itself and under what a spreadsheet makes of it by rounding or cutting off digits."""
+    contexts = [Context(_SPREADSHEET_DIGITS, rounding, traps=[]) for rounding in (ROUND_DOWN, ROUND_HALF_UP)]
+    shortened = {
+        float(context.create_decimal(form)): value
+        for value in values
+        for context in contexts
+        for form in (repr(value), value)
+    }
+    return shortened | {value: value for value in values}
 
 
 class Ledger:
@@ -85,6 +107,7 @@ class Ledger:
             return [*(column(axis.label) for axis in plan.axes), *_RESULTS, *map(column, values), *last]
 
         self._header, self._pathless = header(_PATH, _FINGERPRINT), header(_FINGERPRINT)
+        self._originals = [_originals(dict.fromkeys(values)) for values in zip(*plan.points, strict=True)]
         self._rows = self._read()
 
     def status(self, point: Point) -> str | None:
@@ -105,43 +128,49 @@ class Ledger:
         values = [(found[name] if key is None else found[name][key]) if found else None for name, key in self._places]
         self._rows[point] = [_cell(value) for value in (*point, *map(fields.get, _RESULTS), *values)]
         self._rows[point] += [_cell(result.get(_PATH)), self._marks[0]]
-        try:
-            with self._path.open("ab") as file:
-                file.write(_line(self._rows[point]).encode())
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise InputError(f"cannot write this file: {error.strerror}", Location(str(self._path))) from error
+        with writing(self._path), self._path.open("ab") as file:
+            file.write(_line(self._rows[point]).encode())
+            file.flush()
+            os.fsync(file.fileno())
 
     def tidy(self) -> None:
         """Writes the rows in the order of the points. Those of other points, from an earlier run, follow."""
         self._rows = self._read() | self._rows
         order = dict.fromkeys([*self._plan.points, *self._rows])
         rows = [self._rows[point] for point in order if point in self._rows]
-        write_atomically(self._path, "".join(map(_line, [self._header, *rows])))
+        write_atomically({self._path: "".join(map(_line, [self._header, *rows]))})
 
     def _read(self) -> dict[Point, list[str]]:
-        try:
-            if not self._path.exists():
-                return {}
-            if not self._path.is_file():
-                raise InputError("this is not a file", Location(str(self._path)), "give the name of a file to write")
-            lines = self._path.read_bytes().decode("utf-8-sig", "replace").split("\n")
-        except OSError as error:
-            raise InputError(f"cannot read this file: {error.strerror}", Location(str(self._path))) from error
-        header = self._header if lines == [""] else _cells(lines[0])
+        lines = self._lines()
+        if lines == [""]:
+            return {}
+        delimiter = next((mark for mark in _DELIMITERS if _cells(lines[0], mark)[-1:] == [_FINGERPRINT]), None)
+        if delimiter is None:
+            raise self._refusal("this file does not start with the header of a sweep of dae2sco", 1)
+        header = _cells(lines[0], delimiter)
         if header not in (self._header, self._pathless):
-            ours = header[-1:] == [_FINGERPRINT]
-            raise self._refusal("this sweep has other columns" if ours else "this file is not a sweep of dae2sco", 0)
+            raise self._refusal("this sweep has other columns", 1)
         rows = {}
         for number, line in enumerate(lines[1:], 2):
-            cells = _cells(line)
-            if any(cells) and not (number == len(lines) and self._is_torn(cells, len(header))):
+            cells = _cells(line, delimiter)
+            if cells and not (number == len(lines) and self._is_torn(cells, len(header))):
                 point = self._point(cells, len(header), number)
+                status, message = (len(point) + _RESULTS.index(name) for name in ("status", "message"))
                 if header == self._pathless:  # it is from before any path was enclosed
-                    cells.insert(-1, INTEGRATED * (cells[len(point)] == "certified"))
+                    cells.insert(-1, INTEGRATED * (cells[status] == "certified"))
+                if (cells[status], cells[-2]) == ("certified", INTEGRATED):  # releases up to 0.2.0 called this so
+                    cells[status], cells[message] = "simulated", re.sub("^proved ", "found ", cells[message])
                 rows[point] = cells
         return rows
+
+    def _lines(self) -> list[str]:
+        try:
+            raw = self._path.read_bytes() if self._path.exists() else b""
+        except OSError as error:
+            raise InputError(f"cannot read this file: {error.strerror}", Location(str(self._path))) from error
+        if raw.endswith(b"\0\0"):  # a power cut can leave zeros in the place of the last row
+            raw = raw.rstrip(b"\0") or raw
+        return decoded(raw, str(self._path)).split("\n")
 
     def _is_torn(self, cells: Sequence[str], width: int) -> bool:
         return len(cells) < width or any(mark != cells[-1] and mark.startswith(cells[-1]) for mark in self._marks)
@@ -152,9 +181,10 @@ class Ledger:
         if cells[-1] not in self._marks:
             raise self._refusal("this row is from another model, data or options", line)
         try:
-            return tuple(map(float, cells[: len(self._plan.axes)]))
+            stored = [float(cell) for cell in cells[: len(self._plan.axes)]]
         except ValueError:
             raise self._refusal("this row has been edited", line) from None
+        return tuple(originals.get(value, value) for originals, value in zip(self._originals, stored, strict=True))
 
     def _refusal(self, cause: str, line: int) -> InputError:
         hint = "choose another name, or delete the file first"

@@ -4,9 +4,11 @@ import csv
 import os
 import signal
 import socket
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, InvalidOperation
 
 import pytest
 
@@ -128,6 +130,47 @@ def test_a_torn_row_is_redone(sweep, out, solved, cut, redone):
     assert column(out, "x") == pytest.approx([1, 2], abs=1e-5)
 
 
+@pytest.mark.parametrize("rounding", [ROUND_DOWN, ROUND_HALF_UP])
+@pytest.mark.parametrize(
+    ("delimiter", "mark", "encoding"), [(",", ".", "utf-8-sig"), (";", ",", "cp1252"), ("\t", ".", "utf-16")]
+)
+def test_a_file_that_a_spreadsheet_has_saved_resumes(sweep, out, solved, rounding, delimiter, mark, encoding):
+    def saved(cell):
+        with suppress(InvalidOperation):
+            return str(Context(15, rounding).create_decimal(cell)).removesuffix(".0").replace(".", mark)
+        return cell
+
+    sweep("--over", "most=0:1:4")
+    table = [[saved(cell) if cell else "" for cell in row] for row in csv.reader(out.read_text().splitlines())]
+    with out.open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(table)
+    assert "4 kept" in sweep("--over", "most=0:1:7").out
+    assert [params["most"] for params in solved[4:]] == [1 / 6, 1 / 2, 5 / 6]
+    assert column(out, "x") == pytest.approx([step / 6 for step in range(7)], abs=1e-5)
+
+
+def test_zeros_after_a_power_cut_are_a_torn_row(sweep, out, solved):
+    sweep("--over", "most=1")
+    out.write_bytes(out.read_bytes() + b"2.0,cert" + bytes(200))
+    assert "1 kept" in sweep("--over", "most=1,2").out
+    assert column(out, "x") == pytest.approx([1, 2], abs=1e-5)
+
+
+def test_a_second_sweep_is_refused_until_the_first_has_ended_or_crashed(start, sweep, out, solved):
+    script = (
+        "import pathlib, sys; from dae2sco.sweep.locking import sole_writer\n"
+        "with sole_writer(pathlib.Path(sys.argv[1])): print('locked', flush=True); input()"
+    )
+    with start("-c", script, out, stdin=subprocess.PIPE) as first:
+        assert first.stdout.readline() == "locked\n"
+        second = sweep("--over", "most=1")
+        first.kill()
+    assert (second.code, solved, out.exists()) == (2, [], False)
+    assert "another sweep is writing this file" in second.err
+    assert sweep("--over", "most=1").code == 0
+    assert sorted(path.name for path in out.parent.iterdir()) == ["model.dae", "out.csv"]
+
+
 def test_another_sweeps_file_is_left_alone(sweep, out, solved):
     sweep("--over", "most=1")
     before = out.read_bytes()
@@ -140,7 +183,7 @@ def test_another_sweeps_file_is_left_alone(sweep, out, solved):
     ]
     assert [(result.code, "left as it is" in result.err) for result in others] == [(2, True)] * 5
     assert out.read_bytes() == before
-    for content in (b"most,status\n1,mine\n", b"notes", bytes(range(256)), before + b"my note\n"):
+    for content in (b"most,status\n1,mine\n", b"notes", bytes(range(256)), bytes(9), before + b"my note\n"):
         out.write_bytes(content)
         assert (sweep("--over", "most=1,2").code, out.read_bytes()) == (2, content)
     assert len(solved) == 1

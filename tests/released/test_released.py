@@ -5,7 +5,8 @@ Each folder holds what the release of that name wrote from its own examples, and
 - `NAME.py.xz`: a whole module. `certificate-METHOD.txt`: a module's header and stored objects alone.
 - `grid.dae` and `grid.json`: the import of examples/wscc9, as in the README.
 - `NAME-result.json`: `solve --json`. `NAME-margin.json`: `margin --at NAME-result.json --json`.
-- `three_bus-sweep.csv`: `sweep three_bus.dae --over reclose=0.6,0.8`.
+- `three_bus-sweep.csv`: `sweep three_bus.dae --over reclose=0.6,0.8`. `enclosed-sweep.csv` is the same, and
+  `integrated-sweep.csv` the same with `--path integrated`.
 """
 
 import csv
@@ -117,19 +118,36 @@ def test_a_result_has_the_margins_that_it_had(output_of, path):
         assert found == pytest.approx(margin["simulated"]["passes"], rel=1e-3)
 
 
+def rows(file):
+    return list(csv.DictReader(file.read_text(encoding="utf-8").splitlines()))
+
+
 @each("three_bus-sweep.csv")
 def test_a_sweep_goes_on_from_its_rows(output_of, path, tmp_path):
-    def rows(file):
-        return list(csv.DictReader(file.read_text(encoding="utf-8").splitlines()))
-
     ledger, model = Path(shutil.copy(path, tmp_path)), path.with_name("three_bus.dae")
     assert "2 kept" in output_of("sweep", model, "--over", "reclose=0.6,0.8,0.7", "-o", ledger, "--workers", 1)
     *kept, added = rows(ledger)
-    assert all(row.items() >= old.items() for row, old in zip(kept, rows(path), strict=True))
+    unproved = {"status": "simulated", "path": "integrated"}
+    assert kept == [old | unproved | {"message": old["message"].replace("proved", "found")} for old in rows(path)]
     assert (added["reclose"], added["status"], added["path"]) == ("0.7", "certified", "enclosed")
-    assert [row["path"] for row in kept] == ["integrated"] * 2
     again = output_of("sweep", model, "--over", "reclose=0.6,0.8,0.7", "-o", ledger)
-    assert "3 kept" in again and "2 certified on an integrated path" in again
+    assert "3 kept" in again and "2 simulated, 1 certified" in again
+
+
+@each("enclosed-sweep.csv")
+def test_a_row_with_an_enclosed_path_stays_as_it_is(output_of, path, tmp_path):
+    ledger = Path(shutil.copy(path, tmp_path))
+    out = output_of("sweep", path.with_name("three_bus.dae"), "--over", "reclose=0.6,0.8", "-o", ledger)
+    assert "2 certified" in out and "2 kept" in out and rows(ledger) == rows(path)
+
+
+@each("integrated-sweep.csv")
+def test_a_row_with_an_integrated_path_becomes_simulated(output_of, path, tmp_path):
+    ledger, model = Path(shutil.copy(path, tmp_path)), path.with_name("three_bus.dae")
+    out = output_of("sweep", model, "--over", "reclose=0.6,0.8", "--path", "integrated", "-o", ledger)
+    assert "2 simulated" in out and "2 kept" in out and "certified" not in out
+    assert [row["status"] for row in rows(path)] == ["certified"] * 2
+    assert rows(ledger) == [row | {"status": "simulated"} for row in rows(path)]
 
 
 @each("three_bus-sweep.csv")
