@@ -6,12 +6,14 @@ from typing import Any
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
+from dae2sco.proof.precision import own_precision
 
 FORMATS = (1,)
 # The kinds of piece. Each is also the module here whose `check(model, piece, shifts)` proves it.
 _KINDS = ("energy", "lure", "popov", "polynomial", "local", "ball", "given")
 
 
+@own_precision()
 def check(model: Model, certificate: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:
     """Prove a certificate for a model and return what was shown, a line each; or raise `ProofError`.
 

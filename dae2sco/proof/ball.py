@@ -20,11 +20,13 @@ from dae2sco.proof.algebra import Atom, Form
 from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, spanning, split_weights
 from dae2sco.proof.matrices import diagonal, is_positive_definite, stored_matrix, stored_number
 from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.precision import own_precision
 
 MOST_CELLS = 2500
 PARTS = 8  # of the segment, over which a Jacobian that is no polynomial is averaged
 
 
+@own_precision()
 def check(
     model: Model, piece: Data, shifts: Sequence[Data], charge: Callable[[int], None] = lambda terms: None
 ) -> list[str]:

@@ -16,6 +16,7 @@ from flint import arb, fmpq
 
 from dae2sco.language.corners import fmax, fmin
 from dae2sco.language.expressions import Expr
+from dae2sco.proof.precision import own_precision
 
 End: TypeAlias = int | float | Fraction | fmpq | arb  # a float stands for its binary value
 Box = Mapping[Expr, tuple[End, End]]
@@ -201,6 +202,7 @@ def _mean_value(expr: Expr, slopes: Mapping[Expr, Expr], box: Mapping[Expr, Inte
     return total, min(box, key=lambda symbol: (float(losses[symbol]), float(box[symbol].lo - box[symbol].hi)))
 
 
+@own_precision()
 def proves_at_least(expr: Expr, box: Box, bound: End, work: int = 2000) -> bool:
     """Whether `expr` is shown to be defined and at least `bound` on all of the box, within `work` boxes."""
     target = ball(bound)

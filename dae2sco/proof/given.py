@@ -24,6 +24,7 @@ from dae2sco.proof.algebra import Atom, Form
 from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, split_weights
 from dae2sco.proof.matrices import stored_matrix, stored_number
 from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.precision import own_precision
 
 
 class GivenFunction:
@@ -68,6 +69,7 @@ class GivenFunction:
         return all(map(vanishes, self.without([slopes[k] for k in zeroed], zeroed)))
 
 
+@own_precision()
 def strongest_claim(candidate: GivenFunction, piece: Data) -> str:
     """What is proved of the piece's set, "converges" or "bounded"; or a `ProofError`."""
     proof = _Proof(candidate, piece)

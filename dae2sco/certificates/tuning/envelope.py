@@ -7,7 +7,7 @@ every value in its envelope, and the solver keeps the operating point inside.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -159,5 +159,6 @@ def rounded_up(value: float, error: float) -> float:
 
 
 def _rounded(value: float, error: float, direction: str) -> float:
-    unit = Decimal(1).scaleb(math.floor(math.log10(max(error, abs(value) * 1e-14, 1e-300))))
-    return float(Decimal(repr(float(value))).quantize(unit, direction)) + 0.0
+    own = Context(prec=28, traps=[])  # the thread's context is the host program's
+    unit = Decimal(1).scaleb(math.floor(math.log10(max(error, abs(value) * 1e-14, 1e-300))), own)
+    return float(Decimal(repr(float(value))).quantize(unit, direction, own)) + 0.0

@@ -28,8 +28,10 @@ from dae2sco.proof.polynomial.enclosed import Enclosed, Exponents, Ring
 from dae2sco.proof.polynomial.identities import check_equations
 from dae2sco.proof.polynomial.inclusion import Data, Inclusion
 from dae2sco.proof.polynomial.squares import is_positive, is_sos_convex, stored_polynomial
+from dae2sco.proof.precision import own_precision
 
 
+@own_precision()
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     """Prove a piece and return what was shown, or raise `ProofError`."""
     check_equations(model, piece, shifts)

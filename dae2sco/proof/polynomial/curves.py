@@ -1,23 +1,22 @@
 """Functions of one argument on a range: their values, and how closely a polynomial follows their slope."""
 
-import threading
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
 from typing import Any
 
 import sympy
-from flint import arb, arb_series, ctx, fmpq
+from flint import arb, arb_series, fmpq
 
 from dae2sco.language.expressions import Expr
 from dae2sco.proof.boxes import enclose
+from dae2sco.proof.precision import own_precision
 
 ARGUMENT = sympy.Symbol("s")
 Range = tuple[fmpq, fmpq]
 _TERMS = 7
 _MOST_PARTS = 600
 _BITS = 128
-_PRECISION = threading.RLock()  # FLINT has one precision for the process, which threads must put back in turn
 
 
 def exactly(end: arb) -> fmpq:
@@ -30,7 +29,7 @@ def exactly(end: arb) -> fmpq:
 
 def span(expr: Expr, box: dict[Expr, Range]) -> Range | None:
     """A finite range that holds `expr` on the box, if it is shown to be defined there."""
-    with _PRECISION, ctx.workprec(_BITS):
+    with own_precision(_BITS):
         values = enclose(expr, box)
     if values is None or not (values.lo.is_finite() and values.hi.is_finite()):
         return None
@@ -56,11 +55,13 @@ def follows_slope(function: Expr, ends: Range, polynomial: Sequence[fmpq], error
     def coefficients(at: arb) -> list[arb]:
         t = arb_series([at, 1], prec=_TERMS)
         fitted = reduce(lambda total, number: total * t + arb(number), reversed(polynomial), t * 0)
-        found = (_series(function, t * arb(half) + arb(centre)) - fitted).coeffs()
-        return [*found, *[arb(0)] * (_TERMS - len(found))]
+        gap = _series(function, t * arb(half) + arb(centre)) - fitted
+        if gap.prec < _TERMS:  # the terms that a series was cut short of are unknown, and not zero
+            raise ArithmeticError
+        return [gap[power] for power in range(_TERMS)]
 
     waiting = [(0.0, 1.0)]
-    with _PRECISION, ctx.workprec(_BITS):
+    with own_precision(_BITS):
         for _ in range(_MOST_PARTS):
             middle, radius = waiting.pop()
             try:

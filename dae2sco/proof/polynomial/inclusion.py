@@ -19,6 +19,7 @@ from dae2sco.proof.boxes import proves_at_least
 from dae2sco.proof.matrices import stored_matrix, stored_number
 from dae2sco.proof.polynomial.curves import ARGUMENT, Range, follows_slope, image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed, Excursion, Polynomial, Ring
+from dae2sco.proof.precision import own_precision
 
 Data = Mapping[str, Any]
 _MOST_NOISES = 6
@@ -216,6 +217,7 @@ def _keeps_its_sign(function: Expr, box: Mapping[Expr, Range]) -> bool:
     return proves_at_least(sign * function, box, size / 2**60, 300)
 
 
+@own_precision()
 def _is_regular(rows: Sequence[Sequence[Expr]], box: dict[Expr, Range]) -> bool:
     spans = [span(entry, box) for row in rows for entry in row]
     balls = [arb(ends[0]).union(arb(ends[1])) if ends else arb("nan") for ends in spans]
