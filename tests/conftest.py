@@ -1,6 +1,14 @@
-"""Fixtures for more than one folder of tests."""
+"""Fixtures for more than one folder of tests, and the settings of property tests."""
 
 import pytest
+from hypothesis import settings
+from hypothesis.internal.conjecture import providers
+
+settings.register_profile("repeatable", derandomize=True, database=None, deadline=None)
+settings.load_profile("repeatable")
+# Hypothesis also draws the constants that it finds in whichever of our modules are loaded, and has no setting for that.
+# Without them, a test's examples do not depend on what else has run. tests/architecture/test_draws.py shows it.
+providers.is_local_module_file = lambda _: False
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import casadi as ca
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from runtime.precise import (
     DIGITS,
@@ -26,6 +26,9 @@ from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.tape import Tape
 
 X = ca.SX.sym("x", 3)
+# Enough to hold a polynomial of doubles at a double exactly. An operation such as fmax passes a remainder on as it is,
+# so its value may lie on the very edge of the band, where any rounding by the referee would put it outside.
+EXACT_BITS = 53 * TERMS + 500
 
 
 def random_bands(random, scale, steps):
@@ -57,9 +60,10 @@ def compared(tree, moving, held, random):
 @pytest.mark.parametrize("name", OPERATIONS)
 @examples(12)
 @given(SEEDS, SCALES)
+@example(seed=200_000, scale=1e-8)
 def test_an_operation_holds_its_values_and_has_no_bound_if_one_is_undefined(name, seed, scale):
     random = np.random.default_rng(seed)
-    with mpmath.workdps(DIGITS):
+    with mpmath.workprec(EXACT_BITS):
         for value, distance, remainder, low, high in compared(single(name), random_bands(random, scale, 8), 0, random):
             if value is None or np.isnan(remainder):
                 assert np.isnan([remainder, low, high]).all()
