@@ -9,7 +9,7 @@ from pathlib import Path
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Case, Cost, Notes, identifier
 from dae2sco.grids.headings import USUAL_UNITS, factor, quantity
-from dae2sco.language.tables import CsvTable, read_table
+from dae2sco.language.tables import REMARKS, CsvTable, read_table
 from dae2sco.language.text import counted, listed
 
 
@@ -40,8 +40,6 @@ def unit_rows(
             raise InputError(f"the case has no unit at bus {numbers['bus']:.15g}", place, hint)
         name = identifier(row.cells[columns["id"]]) if "id" in columns else None
         rows[numbers["bus"]].append(UnitRow(name, numbers, place))
-    if shared := [f"{bus:.0f}" for bus in rows if "id" not in columns and len(rows[bus]) == 1 < len(units[bus])]:
-        notes.assumed.append(f"The one row of {Path(path).name} holds for each unit at bus {listed(shared)}.")
     return {position: row for bus in rows for position, row in _matched(case, units[bus], rows[bus]).items()}
 
 
@@ -73,28 +71,40 @@ def _columns(table: CsvTable, needed: list[str], optional: list[str], notes: Not
     if not table.rows:
         raise InputError("the table has no rows", table.location(table.header, 0), "add a row for each unit")
     columns = {name: keys.index(name.lower()) for name in needed + optional if name.lower() in keys}
-    for column, key in enumerate(keys):
-        if "mbase" in optional and "mbase" not in columns and re.search("mva(?!r)|base", key) and "kv" not in key:
-            hint = "call it 'mbase' if H, xd and D are on this base, and otherwise remove it"
-            raise InputError(
-                "this column may hold the machines' base power", table.location(table.header, column), hint
-            )
-    if unused := [cell for column, cell in enumerate(table.header.cells) if cell and column not in columns.values()]:
-        notes.idle.append(f"Columns of {Path(table.path).name}: {listed(unused, 20)}.")
-    if zero := [name for name in optional if name not in (*columns, "id", "mbase")]:
+    unused = [column for column, cell in enumerate(table.header.cells) if cell and column not in columns.values()]
+    absent = [name for name in optional if name not in (*columns, "id")]
+    _refuse_unknown_numbers(table, unused, absent)
+    if unused:
+        notes.idle.append(f"Columns of {Path(table.path).name}: {listed((table.header.cells[c] for c in unused), 20)}.")
+    if zero := [name for name in absent if name != "mbase"]:
         notes.assumed.append(f"{Path(table.path).name} has no column {' or '.join(zero)}; 0 is used.")
     return columns
 
 
+def _refuse_unknown_numbers(table: CsvTable, unused: list[int], absent: list[str]) -> None:
+    """An absent column takes its default only if no column of numbers could be that one under another name."""
+    for column in unused:
+        heading = table.header.cells[column]
+        is_base = re.search("mva(?!r)|base", heading, re.IGNORECASE) and not re.search(r"kv\b", heading, re.IGNORECASE)
+        names = [name for name in absent if name != "mbase" or is_base]
+        is_label = heading == "#" or REMARKS.fullmatch(heading)
+        if names and not is_label and all(table.is_numeric(row, column) for row in table.rows):
+            cause = f"the column '{heading[:60]}' is not known, and could be the missing {' or '.join(names)}"
+            hint = "rename it or remove it, or add the missing column"
+            raise InputError(cause, table.location(table.header, column), hint)
+
+
 def _matched(case: Case, positions: list[int], rows: list[UnitRow]) -> dict[int, UnitRow]:
-    """Rows at one bus go to its units by identifier, or one to all, or in order."""
+    """Rows at one bus go to its units by identifier, or in order."""
     bus = case.units[positions[0]].bus
     if rows[0].name is None:
         running = [position for position in positions if case.units[position].in_service]
         for chosen in (positions, running):
-            if len(rows) in (1, len(chosen)):
-                return dict(zip(chosen, rows * len(chosen), strict=False))
-        cause = f"bus {bus} has {counted(len(positions), 'unit')}, but {len(rows)} rows"
+            if len(rows) == len(chosen):
+                return dict(zip(chosen, rows, strict=True))
+        if not running:
+            return {}
+        cause = f"bus {bus} has {counted(len(positions), 'unit')}, but {counted(len(rows), 'row')}"
         raise InputError(cause, rows[-1].place, "give one row for each, or add a column 'id'")
     names = {case.units[position].name: position for position in positions}
     matched: dict[int, UnitRow] = {}

@@ -13,6 +13,7 @@ NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}([,. '\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")  # 1,234.5
 _MARKED = re.compile(r"\s*#(?!(N/A|[A-Z/0]+[!?])\s*([\t;,|]|$))")  # but not a spreadsheet's #N/A or #DIV/0!
 _FILLED_LINE = re.compile(r"^(?![ \t]*#[#\s])[^\w\n]*\w.*", re.MULTILINE)
+_CODE_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around a table that was copied from Markdown
 _DELIMITERS = "\t;,|"
 _OTHER_LINES = 100  # that a table may have beside its rows: titles, headers and totals
 
@@ -59,7 +60,7 @@ def split_rows(path: str, text: str, most: int) -> tuple[list[Row], str]:
     if beyond := next(islice(_FILLED_LINE.finditer(text), most + _OTHER_LINES, None), None):
         place = locate(path, text, beyond.start())
         raise InputError(f"the table has more rows than the limit of {most:,}", place, "use a smaller table")
-    lines = text.split("\n")
+    lines = _CODE_FENCE.sub("", text).split("\n")
     first = next((number for number, line in enumerate(lines) if line.strip()), 0)
     if declared := re.match(r'"?sep=(.)', lines[first], re.IGNORECASE):
         delimiter, lines[first] = declared[1], ""

@@ -19,6 +19,7 @@ from typing import Any
 from dae2sco.errors import InputError, Location
 from dae2sco.files import write_atomically, writing
 from dae2sco.language.model import Model
+from dae2sco.language.rows import NUMBER
 from dae2sco.language.text import decoded
 from dae2sco.options import Options
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
@@ -144,7 +145,7 @@ class Ledger:
         lines = self._lines()
         if lines == [""]:
             return {}
-        delimiter = next((mark for mark in _DELIMITERS if _cells(lines[0], mark)[-1:] == [_FINGERPRINT]), None)
+        delimiter = next((mark for mark in _DELIMITERS if _FINGERPRINT in _cells(lines[0], mark)), None)
         if delimiter is None:
             raise self._refusal("this file does not start with the header of a sweep of dae2sco", 1)
         header = _cells(lines[0], delimiter)
@@ -180,11 +181,12 @@ class Ledger:
             raise self._refusal("this row has been edited", line)
         if cells[-1] not in self._marks:
             raise self._refusal("this row is from another model, data or options", line)
-        try:
-            stored = [float(cell) for cell in cells[: len(self._plan.axes)]]
-        except ValueError:
-            raise self._refusal("this row has been edited", line) from None
-        return tuple(originals.get(value, value) for originals, value in zip(self._originals, stored, strict=True))
+        stored = cells[: len(self._plan.axes)]
+        if not all(map(NUMBER.fullmatch, stored)):
+            raise self._refusal("this row has been edited", line)
+        return tuple(
+            originals.get(value, value) for originals, value in zip(self._originals, map(float, stored), strict=True)
+        )
 
     def _refusal(self, cause: str, line: int) -> InputError:
         hint = "choose another name, or delete the file first"

@@ -11,8 +11,9 @@ from typing import Any
 
 from dae2sco.errors import InputError, Location
 from dae2sco.language.model import Model
-from dae2sco.language.tables import read_table
+from dae2sco.language.tables import REMARKS, read_table
 from dae2sco.language.text import MINUS_SIGNS, listed, suggestion
+from dae2sco.language.tidying import spelt
 
 Point = tuple[float, ...]
 MOST_POINTS = 100_000
@@ -120,13 +121,23 @@ def _spaced(numbers: Sequence[float], place: Location) -> list[float]:
 
 
 def _tabled(model: Model, path: Path) -> Plan:
-    def is_header(cells: tuple[str, ...]) -> bool:
-        return any(cell.partition("[")[0].strip() in model.declarations for cell in cells)
+    def label(heading: str) -> str:
+        name, bracket, member = heading.partition("[")
+        return spelt(name.strip(), model.declarations) + bracket + member
 
-    table = read_table(path, is_header, MOST_POINTS)
+    def is_declared(heading: str) -> bool:
+        return label(heading).partition("[")[0] in model.declarations
+
+    table = read_table(path, lambda cells: any(map(is_declared, cells)), MOST_POINTS)
     header = table.header
-    axes = tuple(_axis(model, cell, table.location(header, column)) for column, cell in enumerate(header.cells))
-    if not table.rows:
+    swept = {
+        column: _axis(model, label(cell), table.location(header, column))
+        for column, cell in enumerate(header.cells)
+        if is_declared(cell) or not REMARKS.fullmatch(cell)
+    }
+    if not (swept and table.rows):
         raise InputError("the table has no points", Location(str(path)), "add a row of values for each point")
-    table.refuse_split_numbers(range(len(axes)))
-    return Plan(axes, tuple(tuple(table.number(row, column) for column in range(len(axes))) for row in table.rows))
+    table.refuse_split_numbers(swept)
+    return Plan(
+        tuple(swept.values()), tuple(tuple(table.number(row, column) for column in swept) for row in table.rows)
+    )

@@ -89,7 +89,7 @@ def test_a_row_says_what_solve_says(run, examples, out, solved):
 
 def test_points_from_a_spreadsheet(sweep, out, solved, tmp_path):
     table = tmp_path / "points.csv"
-    table.write_text("Our cases\r\n\r\nmost;extra[1]\r\n1,5;0\r\n2;0,25\r\n1,5;0\r\n", encoding="utf-16")
+    table.write_text("Our cases\r\n\r\nMOST;Extra[1];Note\r\n1,5;0;mild\r\n2;0,25\r\n1,5;0\r\n", encoding="utf-16")
     assert sweep("--points", table, "--over", "extra[2]=1").code == 0
     assert column(out, "objective") == pytest.approx([3.5, 4.25], abs=1e-5)
     for cell in ("many", "#N/A", "#DIV/0!"):
@@ -183,7 +183,14 @@ def test_another_sweeps_file_is_left_alone(sweep, out, solved):
     ]
     assert [(result.code, "left as it is" in result.err) for result in others] == [(2, True)] * 5
     assert out.read_bytes() == before
-    for content in (b"most,status\n1,mine\n", b"notes", bytes(range(256)), bytes(9), before + b"my note\n"):
+    for content in (
+        b"most,status\n1,mine\n",
+        b"notes",
+        bytes(range(256)),
+        bytes(9),
+        before + b"my note\n",
+        before.replace(b"\n1.0,", b"\nnan,"),
+    ):
         out.write_bytes(content)
         assert (sweep("--over", "most=1,2").code, out.read_bytes()) == (2, content)
     assert len(solved) == 1

@@ -1,5 +1,6 @@
 """The CSV files of machines and costs, whose headings may have units."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,7 @@ def test_a_subtransient_reactance_is_refused():
         ("Bus (no.),H [MW·s/MVA],X'd (p.u.),D pu,mbase (MVA)", "5,0.25,2,200"),
         ("bus,H_s,xd %,damping,Sn (kVA)", "5,25,2,200000"),
         ('bus,H in seconds,"xd (transient, %)",D,base MVA,H source', "5,25,2,200,maker"),
+        ("bus,H,X'd,D,mbase,Xd,Xq", "5,0.25,2,200,1.8,1.7"),
     ],
 )
 def test_spellings_of_the_same_machines(table, header, row):
@@ -61,7 +63,9 @@ def test_spellings_of_the_same_machines(table, header, row):
         ("dynamics", "bus,H (MWs),xd", "500,0.2", "1:5: the heading"),
         ("dynamics", "bus,H,xd (ohm)", "5,2", "1:7: the heading"),
         ("dynamics", "bus,H,xd (pu on 100 MVA)", "5,0.2", "1:7: the heading"),
-        ("dynamics", "bus,H,xd,rated MVA", "5,0.2,200", "1:10: this column may hold the machines' base"),
+        ("dynamics", "bus,H,xd,D,rated MVA", "5,0.2,0,200", "1:12: .* could be the missing mbase"),
+        ("dynamics", "bus,H,xd,KD", "5,0.2,2", "1:10: .* could be the missing D"),
+        ("costs", "bus,c1,c0,quadratic", "5,0,0.1", "1:11: .* could be the missing c2"),
         ("costs", "bus,c1 (ct/kWh)", "5", "1:5: the heading"),
         ("costs", "bus,c1 ($/MMBtu)", "5", "1:5: the heading"),
         ("costs", "bus,c1,c0,note", "5.5,1,500", "2:7: '1,500' could be"),
@@ -70,3 +74,12 @@ def test_spellings_of_the_same_machines(table, header, row):
 def test_what_cannot_be_converted_is_refused(table, kind, header, row, message):
     with pytest.raises(InputError, match=message):
         units(**{kind: table(header, row)})
+
+
+def test_one_row_does_not_stand_for_several_units(table, tmp_path):
+    text = CASE.read_text()
+    for name in ("gen", "gencost"):
+        text = re.sub(rf"(mpc\.{name} = \[\n)(.*\n)", r"\1\2\2", text)
+    (tmp_path / "case.m").write_text(text)
+    with pytest.raises(InputError, match=r"t.csv:2:1: bus 1 has 2 units, but 1 row"):
+        prepare(tmp_path / "case.m", Choices(dynamics=table("bus,H,xd", "5,0.2")))

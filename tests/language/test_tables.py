@@ -63,6 +63,7 @@ def test_a_file_that_would_be_misread_is_refused(model, name, message):
         NOTED + "East,20.0,1800,1990\n",
         TWO + '# South,5,1500\n##West,1,2\n#a "remark\n',
         "# " + TWO,
+        f"```csv\n{TWO}```\n",
         "# each plant, cost, cap\n" + TWO,
         "#;cost;cap\nNorth;12;1200\nEast;20;1800\n",
     ],
