@@ -6,7 +6,7 @@ from dae2sco.runtime.bounds.feasibility import PRECISION, Feasibility
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Plant
 
-_ROUNDS = 12
+_REFINEMENTS = 12
 # In typical moves: a value that is most likely zero, a margin that a step may use up, and the least margin to leave.
 _NEGLIGIBLE, _NEARLY_ACTIVE, _LEAST_INSET = 1e-13, 1e-8, 1e-19
 
@@ -19,7 +19,7 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
     plant, found = feasibility.plant, point
     lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
     inset = 1e-6 if plant.uncertain else 1e-11  # as a share of a row's terms
-    for attempt in range(_ROUNDS):
+    for attempt in range(_REFINEMENTS):
         allowed, equal = feasibility.allowances(found, params)
         margins, slopes = _margins(plant, found, params)
         slopes, terms = slopes * scale, allowed / PRECISION
