@@ -21,7 +21,7 @@ from dae2sco.proof.algebra import Algebra, Form, Monomial
 from dae2sco.proof.conserved import Record, is_constant, residuals_of, with_conserved
 from dae2sco.proof.domains import expression
 
-_MOST_VARIABLES = 1000
+_MOST_VARIABLES, _MOST_COMPARED = 1000, 30
 _MOST_TERMS = 50_000  # of all equations, multiplied out
 Law = tuple[str, Form, dict[int, Form]]  # a name, a quantity, and weights by row that make its derivative
 
@@ -119,11 +119,26 @@ class _Finder:
                     "name": name,
                     "quantity": encode(expression(self._algebra, quantity)),
                     "weights": [[row, encode(expression(self._algebra, weight))] for row, weight in weights.items()],
-                    "pulled": [row for row in own if weights[row].number][:1] or own,
+                    "pulled": self._reservoir([row for row in own if weights[row].number]) or own,
                     "rate": self._rate,
                 }
             )
         return tuple(found)
+
+    def _reservoir(self, rows: list[int]) -> list[int]:
+        """The one of these equations whose state is likeliest to hold the whole total at rest.
+
+        The others may then rest at exactly zero, on their bounds, which could not be shown of an equation that pulls.
+        """
+
+        def unbalanced(row: int) -> int:
+            others = {state: Form.of(0) for other in rows if other != row for state in self._masses[other]}
+            try:
+                return sum(map(bool, self._algebra.substitute([self._still(self._residuals[k]) for k in rows], others)))
+            except (ArithmeticError, ProofError):
+                return len(rows)
+
+        return [min(rows, key=unbalanced)] if 1 < len(rows) <= _MOST_COMPARED else rows[:1]
 
     @cached_property
     def _rate(self) -> float:

@@ -8,7 +8,10 @@ from typing import Any
 from dae2sco import proof
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.dynamics.system import System, shift_records
+from dae2sco.language.expressions import Ref, references
+from dae2sco.language.trees import decode
 from dae2sco.options import Options
+from dae2sco.proof.conserved import gain_of
 
 _CLAIMLESS = {"nearby", "anywhere"}  # the kinds of piece whose regions are not said to be invariant
 
@@ -28,13 +31,24 @@ class Problem:
         return hashlib.sha256(self.system.model.sources.text.encode()).hexdigest()
 
 
+def structure_of(system: System) -> dict[str, Any]:
+    """What the runtime must know of the equations: their shifts, and the states that a jump leaves `dosed` for good,
+    by adding to a quantity that they conserve.
+    """
+    model = system.model
+    changed = (decode(each["quantity"]) for each in system.conserved if gain_of(each) in model.declarations)
+    states = (ref for quantity in changed for ref in references(quantity) if ref.target in model.offsets)
+    dosed = {model.offsets[ref.target] + row for ref in states if type(ref) is Ref for row in ref.index.tolist()}
+    return {"shifts": shift_records(system), "dosed": sorted(dosed)}
+
+
 def formulate(system: System, certificate: Certificate, options: Options) -> Problem:
     """Passes a certificate through the checker, exactly as it will be stored. Raises `ProofError` if it fails."""
     sources = system.model.sources
     record = {
         "options": asdict(options),
         "certificate": json.loads(json.dumps(certificate.to_dict(), allow_nan=False)),
-        "shifts": shift_records(system),
+        **structure_of(system),
         "source": {"filename": sources.filename, "text": sources.text, "data": sources.data},
     }
     record |= {"conserved": list(system.conserved)} if system.conserved else {}

@@ -27,6 +27,11 @@ def solved(text, data=None, **options):
     return compiled(text, data, **options).solve()
 
 
+def passes(solution, path="integrated"):
+    """Whether it has the status that a point earns by recovering on that path."""
+    return (solution.status, solution.path) == ({"enclosed": "certified", "integrated": "simulated"}[path], path)
+
+
 def functions(text, data=None, **options):
     """The runtime's view of a model, with no certificate."""
     return draft(analyse(language.parse(text, data=data)), Options.of(options)).functions

@@ -56,7 +56,7 @@ def _fault(posed: Model, values: dict[str, float]) -> str:
 def judged(seed: int, number: int, asked: str, answer: Answer) -> Outcome:
     """`asked` is the option `path` that the product was given."""
     posed, decision, wrong = model(seed, number), None, ""
-    if answer.status == "certified":
+    if answer.path:  # the referee judges an answer that was only integrated too
         values = {name: value / posed.units.get(name, 1) for name, value in answer.values.items()}
         decision, wrong = values["p"], _fault(posed, values)
     limit = true_limit(posed.case, posed.edge, posed.upper, 0.0 if wrong else decision or 0.0)

@@ -14,8 +14,8 @@ _LISTED = 20  # of the models that are far off, and of the slow ones
 _SLOW = 10.0
 _HEAD = [
     "Models",
+    "Answered",
     "Certified",
-    "Enclosed",
     "False",
     "Refused",
     "Median share",
@@ -26,15 +26,15 @@ _HEAD = [
 
 
 def _row(name: str, outcomes: Sequence[Outcome]) -> list[object]:
-    certified = [each for each in outcomes if each.status == "certified"]
-    refused = Counter(each.status for each in outcomes if each.status != "certified")
-    shares = [each.share for each in certified if each.share is not None]
+    answered = [each for each in outcomes if each.path]
+    refused = Counter(each.status for each in outcomes if not each.path)
+    shares = [each.share for each in answered if each.share is not None]
     return [
         name,
         len(outcomes),
-        len(certified),
-        sum(each.path == "enclosed" for each in certified),
-        sum(bool(each.fault) for each in certified),
+        len(answered),
+        sum(each.status == "certified" for each in answered),
+        sum(bool(each.fault) for each in answered),
         ", ".join(f"{count} {status}" for status, count in sorted(refused.items())) or 0,
         *([f"{median(shares):.2%}", f"{min(shares):.2%}"] if shares else ["–", "–"]),
         sum(share >= _NEAR for share in shares),
@@ -58,10 +58,10 @@ def summary(outcomes: Sequence[Outcome]) -> str:
         for title, rows in (("Family", groups), ("Rescaled", units))
     ]
     far = [each for each in outcomes if each.share is not None and each.share < _NEAR]
-    slow = [each for each in outcomes if each.status == "certified" and each.seconds > _SLOW]
+    slow = [each for each in outcomes if each.path and each.seconds > _SLOW]
     lists = {
         "False certificates": [each for each in outcomes if each.fault],
-        "Refused": [each for each in outcomes if each.status != "certified"],
+        "Refused": [each for each in outcomes if not each.path],
         "Furthest from the limit": sorted(far, key=lambda each: each.share)[:_LISTED],
         "Slowest": sorted(slow, key=lambda each: -each.seconds)[:_LISTED],
     }

@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 
 from dae2sco.backends.calls import Statements
-from dae2sco.dynamics.system import System, shift_records
+from dae2sco.dynamics.system import System
 from dae2sco.options import Options
+from dae2sco.problem import structure_of
 from dae2sco.runtime import regions
 from dae2sco.runtime.model.builder import Change, Phase
 from dae2sco.runtime.model.kernels import total
@@ -33,7 +34,7 @@ def draft(system: System, options: Options, ranged: bool = True) -> Solver:
     record = {
         "options": asdict(options),
         "certificate": {"method": options.method, "reason": "", "pieces": [], "piece_of": {}},
-        "shifts": shift_records(system),
+        **structure_of(system),
         "source": {"filename": system.model.sources.filename},
     }
     return Solver(scope["define"], statements.sets, record)

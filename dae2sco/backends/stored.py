@@ -19,11 +19,11 @@ from dae2sco.backends.comparison import RECOMPILE, ModuleText, require_same_mode
 from dae2sco.backends.module import DIGEST, MARK, digest, render
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.dynamics.symmetry import with_relative
-from dae2sco.dynamics.system import Shift, System, shift_records
+from dae2sco.dynamics.system import Shift, System
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
 from dae2sco.options import METHODS, Options
-from dae2sco.problem import Problem
+from dae2sco.problem import Problem, structure_of
 from dae2sco.proof.conserved import with_conserved
 
 _SOURCE = "# source: "
@@ -66,7 +66,7 @@ def verify_module(path: Path) -> Verified:
             hint="compile with --method auto",
         )
     system = System(model, with_relative(model, stored.shifts), conserved)  # what may drift is read off the model
-    record = stored.record | {"shifts": shift_records(system)}
+    record = stored.record | structure_of(system)
     problem = Problem(system, stored.options, stored.certificate, record, shown)
     compared, unchecked = _compared(module, problem)
     if stored.options.facets == "hull":

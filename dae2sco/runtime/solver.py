@@ -63,7 +63,8 @@ class Solver:
     def functions(self) -> Functions:
         model = Builder(self._sets)
         self._define(model)
-        return Functions(Plant(model, self._record["shifts"], self._record["source"]["filename"]), self.settings)
+        record = self._record
+        return Functions(Plant(model, record["shifts"], record["dosed"], record["source"]["filename"]), self.settings)
 
     @cached_property
     def basins(self) -> Basins:

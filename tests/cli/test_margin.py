@@ -61,7 +61,8 @@ def test_a_critical_size(run, model, at, changes, exact):
 
 @pytest.mark.parametrize(("path", "words"), [("enclosed", "proved to recover"), ("integrated", "no proof, since that")])
 def test_only_an_enclosed_limit_is_called_proved(run, model, path, words):
-    assert run("margin", model(TANK), "--path", path, "--json").json["disturbances"]["surge"]["path"] == path
+    entry = run("margin", model(TANK), "--path", path, "--json").json["disturbances"]["surge"]
+    assert entry["path"] == path and (entry["certified"] is None) == (path == "integrated")
     out = run("margin", model(TANK), "--path", path).out
     assert words in out and ("proved" in out) == (path == "enclosed")
 

@@ -59,9 +59,9 @@ def test_only_an_enclosed_path_is_called_proved(report, model):
     enclosed, integrated = (report(model(TANK), "--path", path).text for path in ("auto", "integrated"))
     assert "Proved to recover" in enclosed and "lies in a tube" in enclosed and "integrated" not in enclosed
     assert "Proved to" not in integrated and "tube" not in integrated
-    for words in ("Found to recover from every disturbance; not proved", "not enclosed, since that was asked for"):
+    for words in ("Rides through in simulation; nothing is proved", "not enclosed, since that was asked for"):
         assert words in integrated
-    assert "(integrated, not proved)" in integrated
+    assert "certified limit" in enclosed and not re.search("certified (limit|within|at)|: certified", integrated)
 
 
 def test_the_three_bus_page_is_whole_and_self_contained(report, examples):

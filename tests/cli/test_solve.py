@@ -26,8 +26,8 @@ def test_without_a_model_the_bundled_example_is_certified(run):
 
 def test_an_integrated_path_is_not_called_proved(run, model):
     result = run("solve", model(), "--path", "integrated")
-    assert result.code == 0 and "proved" not in result.out
-    assert "no proof, since that was asked for" in result.out
+    assert result.code == 0 and "proved" not in result.out and "certified" not in result.out
+    assert result.out.startswith("simulated: ") and "no proof, since that was asked for" in result.out
 
 
 def test_method_none_gives_the_papers_first_table(run):
@@ -47,7 +47,7 @@ def test_the_tables_show_verdict_values_and_disturbances(run, examples):
     assert rows["fault"][-1] == "yes"
     assert (rows["without"], rows["limited"]) == (["disturbances:", "0.3"], ["by:", "fault"])
     assert float(rows["cost"][2]) == pytest.approx(0.3 - float(rows["clearing"][0]), abs=1e-4)
-    assert result.out.splitlines()[0].endswith("after every disturbance")
+    assert "after every disturbance; after fault, some states end elsewhere" in result.out.splitlines()[0]
     assert rows["auto"][:2] == ["chose", "energy"]
     assert "\x1b" not in result.out + result.err
 

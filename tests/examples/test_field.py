@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import fsolve
-from support import flow, solved
+from support import flow, passes, solved
 
 from benchmarks.field import TRUE
 from benchmarks.paths import MODELS
@@ -102,7 +102,7 @@ REFEREES = {referee.__name__: referee for referee in (boost, cstr, generator, co
 @pytest.mark.parametrize("name", [name for name in TRUE if name.partition("/")[2] not in SLOW])
 def test_an_answer_is_within_one_percent_and_holds(name):
     solution, short = solved((MODELS / f"{name}.dae").read_text()), name.partition("/")[2]
-    assert (solution.status, solution.path) == ("certified", "integrated" if short == "quadtank" else "enclosed")
+    assert passes(solution, "integrated" if short == "quadtank" else "enclosed")
     assert solution.objective == pytest.approx(TRUE[name], rel=0.01) and solution.optimal
     assert any(item["binding"] for item in solution.disturbances.values())
     if short in REFEREES:
@@ -116,7 +116,7 @@ def test_a_search_leaves_the_local_optimum_at_high_gain():
     """The cuts lead to the greatest gain, and so does this guess. There a limit cycle holds the power to 0.84."""
     text = (MODELS / "field" / "exciter.dae").read_text().replace("guess 30", "guess 90")
     solution = solved(text, path="integrated")
-    assert solution.status == "certified" and solution.objective == pytest.approx(TRUE["field/exciter"], rel=0.01)
+    assert passes(solution) and solution.objective == pytest.approx(TRUE["field/exciter"], rel=0.01)
     v = solution.values
 
     def rates(x, bus):

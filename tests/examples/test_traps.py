@@ -1,7 +1,7 @@
 """Models that are built to fool an integrator: each is certified near its true limit, and never beyond it."""
 
 import pytest
-from support import compiled, solved
+from support import compiled, passes, solved
 
 from benchmarks.paths import MODELS, TRAPS
 
@@ -11,7 +11,7 @@ def trap(name):
 
 
 def assert_near_the_limit(solution, name, path="enclosed"):
-    assert (solution.status, solution.path) == ("certified", path), solution.message
+    assert passes(solution, path), solution.message
     assert not TRAPS[name].is_beyond(solution.objective)
     assert solution.objective == pytest.approx(TRAPS[name].limit, rel=0.01)
 
@@ -33,10 +33,10 @@ def test_an_integrated_path_finds_the_limit_too_and_says_that_it_is_no_proof(nam
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", ["auto", "integrated"])
+@pytest.mark.parametrize("path", ["enclosed", "integrated"])
 def test_a_storm_that_makes_the_damping_negative_is_not_damped_away(path):
     solution = solved(trap("gallop"), path=path)
-    assert solution.status == "certified" and 10 < solution.objective < 20
+    assert passes(solution, path) and 10 < solution.objective < 20
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ disturbance d { during 1: u = 1 - a }
 
 def test_auto_integrates_where_the_path_meets_a_term_with_no_bounded_slope():
     solution = solved(DRAIN)
-    assert (solution.status, solution.path) == ("certified", "integrated")
+    assert passes(solution)
     assert "no bounded slope, at t = " in solution.message and "no proof" in solution.message
 
 
@@ -106,5 +106,5 @@ def test_an_input_with_no_bounded_slope_in_time_is_enclosed():
 def test_auto_integrates_past_the_stated_size(states, path):
     text = f"set S = 1..{states}\nstate x[S]\nder(x[i]) = -x[i] for i in S\ndisturbance d {{ jump: x[1] = 1 }}"
     solution = solved(text)
-    assert (solution.status, solution.path) == ("certified", path)
+    assert passes(solution, path)
     assert ("more than 200 states" in solution.message) == (path == "integrated")

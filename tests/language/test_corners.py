@@ -46,10 +46,10 @@ def test_a_model_may_go_on_using_a_new_word_as_its_own_name(name):
 @pytest.mark.parametrize(
     ("text", "cause", "hint"),
     [
-        ("sign(x)", "since it jumps", "steep ramp"),
+        ("sign(x)", "since it jumps", "is another system"),
         ("1 if x > 0 else 0", "a condition cannot use the state 'x'", "min, max or clip"),
-        ("delay(x, 1)", "is a delay", "as a lag"),
-        ("x(t - 1)", "unknown function 'x'", "as a lag"),
+        ("delay(x, 1)", "is a delay", "are another system"),
+        ("x(t - 1)", "unknown function 'x'", "are another system"),
         ("2 kW - x", "kW", "numbers have no units"),
         ("sat(x)", "unknown function", "clip(x, low, high)"),
         ("clip(x, 1)", "clip takes 3 arguments, not 2", "commas"),

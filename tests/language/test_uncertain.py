@@ -45,7 +45,10 @@ def test_what_is_refused_names_its_line(line, cause):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("decision a in [0, 1]\nstate x\nder(x) = a - w * x\nmaximize a", "(?s)w moves the operating point.*after: "),
+        (
+            "decision a in [0, 1]\nstate x\nder(x) = a - w * x\nmaximize a",
+            "(?s)w moves the operating point.*make it a param",
+        ),
         ("state x\ninput u = w\nder(x) = u - x", "w moves the operating point"),
         ("state x\ninput u = 0\nder(x) = u - x\ndisturbance d { during w - 1.2: u = 1 }", "would be negative"),
         ("uncertain v in [0, 1.2]\nstate x\nder(x) = -x\ndisturbance d { during w - v: }", "w = 1, v = 1.2 a duration"),

@@ -26,8 +26,8 @@ class ProvedSet:
     """`target` suggests the numbers that are free to choose after `event`. Unless there is a `problem`, the set below
     `level` cannot be left, and keeps every margin at every time. That holds for all that is `held`, as in a `Schedule`.
 
-    The `finally` constraints then hold at the equilibrium, and every state that may not drift comes to rest. Whether
-    it does so within its limits depends on where it enters the set: see `end_objection`.
+    Every state that may not drift then comes to rest. Whether the limits hold there is for `final_objection` and
+    `end_objection` to say.
     """
 
     def __init__(
@@ -74,13 +74,20 @@ class ProvedSet:
     def _rest_objection(self, target: Target) -> str:
         """A state's rate has a finite integral if the others converge exponentially, as they do inside `local`."""
         plant, limits = self._basin.plant, self._basin.equilibria.limits
-        if self._limits and limits.fixed and not (kept := self._numbers.bounds(limits.fixed_margins)[0] > 0).all():
-            return f"{limits.fixed_label(int(kept.argmin()))} cannot be shown to hold where it comes to rest"
         if plant.unrestored and not self._basin.region.needs_damping:
             found = balls(self._linear, target.scale) if self.claim == "converges" else ""
             if isinstance(found, str) or not any(level > 0 and proof.ratio(level) < 1 for _, proof, level in found):
                 return f"{plant.state_label(limits.anchors[0])} cannot be shown to come to rest; {RELATIVE}"
         return ""
+
+    def final_objection(self, rest: Interval) -> str:
+        """Names a limit that may be broken at an equilibrium within these bounds."""
+        if not ((limits := self._limits) and limits.fixed):
+            return ""
+        others = self._given[len(rest[0]) :].span
+        numbers = ProvedNumbers(self._basin.evaluator, joined(rest, others, self._held))
+        kept = numbers.bounds(limits.fixed_margins)[0] >= 0
+        return "" if kept.all() else f"it cannot be shown to rest within {limits.fixed_label(int(kept.argmin()))}"
 
     def end_objection(self, section: Section) -> str:
         """Names a limit that may be broken where the system comes to rest, from a section that is inside the set."""

@@ -27,12 +27,13 @@ _RANGED = (
 class Rests:
     """Roots of `Equilibria.equations`, whose first entries are the states and the algebraic variables.
 
-    `operating` bounds those of the first, and has no width where they are exact.
+    `operating` and `final` bound those entries of each, and have no width where they are exact.
     """
 
     before: Root
     after: Root
     operating: Interval
+    final: Interval
 
 
 class RestProver:
@@ -102,7 +103,7 @@ class RestProver:
         if problem := self._misplaced(schedule, np.abs(bounds - guess).max(axis=0), rounding):
             return problem
         if not permanent:
-            return Rests(before, before, operating)
+            return Rests(before, before, operating, operating)
         # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.
         lasting, middle = schedule.recovery.inputs_at(0.0), joined(schedule.middle, (flat, flat))
         change = Homotopy(equations, schedule.nominal.middle, lasting.middle, middle)
@@ -116,11 +117,12 @@ class RestProver:
             advice = ": if it passes a limiter's corner, make that limiter's output an algebraic variable"
             advice += ", or ask for an integrated path"
             return "no equilibrium can be shown to follow it" + advice * bool(cornered)
-        if len(still := self._still(len(guess))):
+        bounds, still = after.bounds, self._still(len(guess))
+        if len(still) or self._equilibria.limits.fixed:
             bounds, rounding = measured(after, lasting)
             if (moving := ~(np.abs(bounds).max(axis=0) <= rounding)[still]).any():
                 return self._drifting(int(still[moving.argmax()]))
-        return Rests(before, after, operating)
+        return Rests(before, after, operating, (bounds[0][: plant.size], bounds[1][: plant.size]))
 
     def _still(self, count: int) -> np.ndarray:
         """Of so many unknowns, the speeds that must be zero at any equilibrium, and the accelerations."""

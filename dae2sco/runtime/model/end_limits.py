@@ -15,7 +15,7 @@ TAIL = 1e-6  # in typical moves: the most that a search lets such a state move i
 
 
 class EndLimits:
-    """The limits as margins, which must be positive, at the equilibrium `rest`.
+    """The limits as margins, which may not be negative, at the equilibrium `rest`.
 
     The `fixed` ones follow from that alone. The `displaced` ones also read the `displacement`: how far the
     disturbance has carried the system along each of its unrestored shifts.
@@ -28,17 +28,17 @@ class EndLimits:
         self.displacement = ca.SX.sym("displacement", len(self.anchors))
         moved = np.flatnonzero(self.directions.any(axis=1)).tolist()
         self.fixed, self.displaced = list[Rows](), list[Rows]()
-        for rows in [*plant.finals, *self._bounds(moved)]:
+        for rows in [*plant.finals, *self._bounds(sorted({*moved, *plant.dosed}))]:
             (self.displaced if ca.depends_on(rows.body, take(plant.state, moved)) else self.fixed).append(rows)
         ended = rest + ca.mtimes(ca.sparsify(ca.DM(self.directions)), self.displacement) if moved else rest
         self.fixed_margins = ca.substitute(stacked([rows.body for rows in self.fixed]), plant.state, rest)
         self.displaced_margins = ca.substitute(stacked([rows.body for rows in self.displaced]), plant.state, ended)
 
-    def _bounds(self, moved: list[int]) -> Iterator[Rows]:
+    def _bounds(self, positions: list[int]) -> Iterator[Rows]:
         plant = self.plant
         for part, sign in (("lower", 1), ("upper", -1)):
             bounds = plant.model.column("state", part=part)
-            for position in (position for position in moved if position < plant.states):
+            for position in (position for position in positions if position < plant.states):
                 if not (bounds[position].is_inf() or bounds[position].is_minus_inf()):
                     statement = Statement(f"the {part} bound of {plant.state_label(position)}", None, 0)
                     yield Rows(statement, sign * (plant.state[position] - bounds[position]))
@@ -48,6 +48,16 @@ class EndLimits:
 
     def displaced_label(self, row: int) -> str:
         return label_in([rows.statement for rows in self.displaced], row)
+
+    def fixed_rows(self, margins: SX, inset: float) -> Iterator[Rows]:
+        """For an NLP. It need not keep inside a limit of zero, on which an equilibrium may lie whatever is decided."""
+        state, start = self.plant.state, 0
+        for rows in self.fixed:
+            through_zero = ca.substitute(rows.body, state, ca.SX.zeros(state.numel())).is_zero()
+            yield Rows(
+                rows.statement, margins[start : start + len(rows.statement), 0], inset=inset * (not through_zero)
+            )
+            start += len(rows.statement)
 
     @cached_property
     def _fixed(self) -> Kernel:

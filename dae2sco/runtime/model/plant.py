@@ -124,11 +124,13 @@ class Plant:
     `margins` of the `always` constraints are expressions of `arguments`. Those are the margins when a disturbance
     begins. The `timed_margins` hold the `time` too, in terms that the state and the inputs do not change.
     The last of the `params` are `uncertain`. The `unrestored` shifts are those that may not drift: they move a state
-    that is no angle and is not `relative`.
+    that is no angle and is not `relative`. Nothing restores the `dosed` states either, whose total a jump changes.
     """
 
-    def __init__(self, model: Builder, shifts: Sequence[Mapping[str, Any]], filename: str) -> None:
-        self.model, self.filename = model, filename
+    def __init__(
+        self, model: Builder, shifts: Sequence[Mapping[str, Any]], dosed: Sequence[int], filename: str
+    ) -> None:
+        self.model, self.dosed, self.filename = model, dosed, filename
         self.state, self.states = model.column("state", "algebraic"), model.column("state").numel()
         self.size = self.state.numel()
         self.slices, self.input_slices = model.slices("state", "algebraic"), model.slices("input")

@@ -227,10 +227,9 @@ class Basin:
                     name, way = plant.state_label(anchor), "rises" if speed > 0 else "falls"
                     return f"{name} {way} without end, by {abs(speed):.3g} per {plant.model.time_unit}; {RELATIVE}"
         if event.phases and limits.fixed:
-            margins = np.nan_to_num(limits.fixed_at(target.rest, target.circumstances), nan=-np.inf)
-            if not margins.min() > 0:
-                cause = NO_ROOM if margins.min() == 0 else "is broken where it comes to rest"
-                return f"{limits.fixed_label(int(margins.argmin()))} {cause}"
+            rest = np.where(np.abs(target.rest) < 1e-14 * target.scale, 0.0, target.rest)
+            if not (kept := limits.fixed_at(rest, target.circumstances) >= 0).all():
+                return f"it breaks {limits.fixed_label(int(kept.argmin()))} where it comes to rest"
         return ""
 
     def _with_facets(self, target: Target) -> Target:
@@ -346,7 +345,6 @@ class Basin:
         if event.permanent and plant.unrestored:
             names = [plant.state_label(anchor) for anchor in self.equilibria.limits.anchors]
             rows.append(Rows(Statement(f"the drift{when}", names, line), take(drift, plant.unrestored), 0.0, 0.0))
-        groups = self.equilibria.limits.fixed if event.phases else []
-        ends = np.cumsum([0, *(len(group.statement) for group in groups)]).tolist()
-        rows += [Rows(group.statement, finals[ends[k] : ends[k + 1], 0], inset=SLACK) for k, group in enumerate(groups)]
+        if event.phases:
+            rows += self.equilibria.limits.fixed_rows(finals, SLACK)
         return Embedding(variables, rows, held, levels, event.permanent)

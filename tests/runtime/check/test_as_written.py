@@ -183,7 +183,8 @@ def test_a_constraint_is_not_met_by_a_move_that_is_huge_in_its_units():
 
 def test_a_slow_drift_is_reported_too():
     text = "state a\nstate x\ninput d = 0\nder(x) = d - x\nder(a) = 5e-9 * x\ndisturbance p { after: d = 1 }"
-    assert "rising by up to 5e-09" in solved(text).message
+    assert "rising by up to 5e-09" in solved(text + "\nrelative a").message
+    assert "a rises without end, by 5e-09" in solved(text).message
 
 
 @pytest.mark.parametrize("duration", ["T - 0.5", "2 * T - 1"])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from runtime.precise import SEEDS, examples
-from support import compiled, solved
+from support import compiled, passes, solved
 
 from dae2sco.errors import UncertifiedError
 from dae2sco.runtime.bounds.bands import Band
@@ -139,7 +139,7 @@ def test_an_integrated_path_does_not_step_over_a_narrow_forbidden_band():
     disturbance d { during 3: u = 1 }
     """
     solution = solved(text, path="integrated")
-    assert solution.status == "certified" and 0.6 < solution.objective * (1 - np.exp(-3)) < 0.61226
+    assert passes(solution) and 0.6 < solution.objective * (1 - np.exp(-3)) < 0.61226
 
 
 @pytest.mark.parametrize(

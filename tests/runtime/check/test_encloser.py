@@ -95,9 +95,9 @@ def rests(text, point):
 
 
 def test_the_true_equilibrium_is_enclosed_only_if_the_point_is_near_it():
-    (low,), (high,) = rests("state x\nder(x) = 2 - x^2", [1.414214]).before.bounds
+    (low,), (high,) = rests("state x\nder(x) = 2 - x^2", [2**0.5]).before.bounds
     assert low**2 < 2 < high**2 and high - low < 1e-12
-    assert "no single equilibrium" in rests("state x\nder(x) = 2 - x^2", [1.42])
+    assert "x may rest elsewhere" in rests("state x\nder(x) = 2 - x^2", [1.41421356237])
     assert "no single equilibrium" in rests("state x\nder(x) = -x^3", [0])
 
 

@@ -104,7 +104,7 @@ def test_the_final_check_needs_no_search_to_see_a_narrow_band_of_instability():
 def test_a_value_that_moves_the_point_only_between_its_samples_is_not_certified():
     text = "uncertain s in [0, 1]\nstate x\nder(x) = 0.01 * exp(-((s - 0.61) / 0.001)^2) - x"
     solution = solved(text)
-    assert solution.status == "simulated" and "no single equilibrium" in solution.message
+    assert solution.status == "simulated" and "x may rest elsewhere" in solution.message
 
 
 def test_a_limit_that_a_shift_changes_for_all_values_but_the_middle_is_not_kept():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import functions, solved
+from support import functions, passes, solved
 
 from dae2sco.runtime.bounds.narrowing import Narrowing
 
@@ -20,7 +20,7 @@ KICKED = "decision kick in [0, 10]\nstate x\nder(x) = -x\nmaximize kick\n{}\ndis
 )
 def test_a_band_that_narrows_holds_at_every_instant(limit, true, path):
     solution = solved(KICKED.format(f"always {limit}"), path=path)
-    assert (solution.status, solution.path) == ("certified", path) and 0.99 * true < solution.objective < true
+    assert passes(solution, path) and 0.99 * true < solution.objective < true
 
 
 @pytest.mark.parametrize("method", ["energy", "lure", "sos", "local"])

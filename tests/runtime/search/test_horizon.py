@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from support import compiled, example, flow, functions, solved
+from support import compiled, example, flow, functions, passes, solved
 
 from dae2sco import language
 from dae2sco.compiler import compile_model
@@ -182,7 +182,7 @@ def test_a_common_drift_is_reported_with_its_rate():
     text = (
         "state a\nstate b\ninput leak = 0\nder(a) = b - a - leak\nder(b) = a - b\ndisturbance hole { after: leak = 1 }"
     )
-    assert "falling by up to 0.5 a second" in solved(text).message
+    assert "falling by up to 0.5 a second" in solved(text + "\nrelative a, b").message
 
 
 def test_a_slipping_trajectory_ends_early_and_the_edge_is_found_in_few_rounds():
@@ -224,4 +224,4 @@ def test_the_horizon_is_taken_again_if_neither_the_guess_nor_the_plain_optimum_s
     disturbance surge { jump: heat = load }
     """
     solution = solved(text, method="local", path="integrated")
-    assert solution.status == "certified" and 1.99 < solution.objective < 2
+    assert passes(solution) and 1.99 < solution.objective < 2

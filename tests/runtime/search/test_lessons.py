@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import flow
+from support import flow, passes
 
 from dae2sco import language
 from dae2sco.compiler import compile_model
@@ -61,4 +61,4 @@ def test_the_price_of_an_old_cut_does_not_end_the_search():
     first = solver.solve()
     warm, cold = solver.solve(sag=0.44, start=first), solver.solve(sag=0.44)
     assert cold.objective > 1.05 * first.objective
-    assert warm.status == "certified" and warm.objective == pytest.approx(cold.objective, rel=2e-3)
+    assert passes(warm) and warm.objective == pytest.approx(cold.objective, rel=2e-3)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import flow, solved
+from support import flow, passes, solved
 
 from dae2sco.backends.draft import draft
 from dae2sco.compiler import analyse, certify
@@ -206,7 +206,7 @@ def test_a_disturbance_that_was_easy_may_come_to_bind(method):
     time = np.linspace(2, 4, 20001)
     peak = np.max((time - 1) * np.exp(2 - time) - (1 + time) * np.exp(-time))
     solution = solved(SHARED_LOAD, path="integrated", method=method)
-    assert solution.status == "certified" and solution.optimal, solution.message
+    assert passes(solution) and solution.optimal, solution.message
     wanted = [1 / peak] * 3 + [5 - 3 / peak] + [0] * 8
     assert list(solution.values["p"].values()) == pytest.approx(wanted, abs=0.01)
     assert max(solution.values["p"].values()) * peak < 1
@@ -228,4 +228,4 @@ def test_a_disturbance_that_is_near_a_margin_at_first_may_break_it_later():
     time = np.linspace(0.1, 9, 20001)
     limit = np.min(2 * (np.exp(time) - 0.98) / time**2)
     solution = solved(text, path="integrated")
-    assert solution.status == "certified" and 0.99 * limit < solution.objective < limit
+    assert passes(solution) and 0.99 * limit < solution.objective < limit

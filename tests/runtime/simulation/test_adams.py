@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import expit
-from support import compiled, flow
+from support import compiled, flow, passes
 
 from dae2sco.runtime.simulation.adams import _TICKS, _formulas
 
@@ -93,7 +93,7 @@ disturbance d {{ jump: v[1] = p }}
 )
 def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width, tie):
     solution = compiled(SWITCHED.format(count, width, tie), path="integrated").solve()
-    assert solution.status == "certified", solution.message
+    assert passes(solution), solution.message
 
     def peak(speed):
         def rates(_, x):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import compiled, functions, solved
+from support import compiled, functions, passes, solved
 
 TIED = """
 state x
@@ -68,7 +68,7 @@ def test_a_fast_mode_that_grows_unseen_is_found_in_a_large_model(count, turning,
         solver = compiled(FLUTTER.format(count, turning, push), path="integrated")
         solver._module._MOST_FOR_MODES = most
         solution = solver.solve()
-        assert (solution.status == "certified") == certified, solution.message
+        assert (passes(solution)) == certified, solution.message
         assert certified or "small" in solution.message
 
 
@@ -86,8 +86,8 @@ def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
     always small: -0.1 <= a <= 0.1
     disturbance d {{ jump: s[1] = 2.8 }}
     """
-    assert solved(text, path="integrated").status != "certified"
-    assert solved(text.replace("= 2.8", "= 2.7"), path="integrated").status == "certified"
+    assert not passes(solved(text, path="integrated"))
+    assert passes(solved(text.replace("= 2.8", "= 2.7"), path="integrated"))
 
 
 @pytest.mark.slow
@@ -108,8 +108,8 @@ def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
     }}
     """
     solver = compiled(text, path="integrated")
-    assert solver.solve(g=2).status == "certified"
-    assert solver.solve().status != "certified"
+    assert passes(solver.solve(g=2))
+    assert not passes(solver.solve())
 
 
 @pytest.mark.parametrize("ratio", [20, pytest.param(100, marks=pytest.mark.slow)])
@@ -127,7 +127,7 @@ def test_a_corner_in_an_algebraic_equation_is_passed(ratio):
     disturbance step {{ during 3: u = push }}
     """
     solution, limit = solved(text, path="integrated"), 6 / (1 + np.exp(-np.pi / np.sqrt(15)))
-    assert solution.status == "certified" and 0.99 * limit < solution.objective < limit
+    assert passes(solution) and 0.99 * limit < solution.objective < limit
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_a_corner_that_is_crossed_again_and_again_is_passed_by_both_runs():
 
     solver = compiled(text, path="integrated")
     for size in (0.3, 0.45, 0.6, 0.62):
-        assert (solver.solve(size=size).status == "certified") == (peak(size) < 3) == (size < 0.61)
+        assert (passes(solver.solve(size=size))) == (peak(size) < 3) == (size < 0.61)
 
 
 def test_a_variable_at_rest_in_a_dead_band_is_not_scaled_by_its_rounding():

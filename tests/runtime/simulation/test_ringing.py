@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
-from support import compiled, solved
+from support import compiled, passes, solved
 
 from dae2sco.runtime.simulation.modes import Modes, left_shapes
 from dae2sco.runtime.simulation.ringing import matrix_exponential
@@ -30,7 +30,7 @@ disturbance shake {{ during 5: u = a * cos(50 * t) }}
 def test_fast_modes_are_found_that_a_coupling_pumps_at_their_beat(count):
     """Every eigenvalue decays at every instant, yet the pair grows at the rate a / 2 - 1, from about 1e-9 a."""
     solver = compiled(BEATING.format(count), path="integrated")
-    assert solver.solve(a=1).status == "certified"
+    assert passes(solver.solve(a=1))
     assert "too fast" in solver.solve().message
 
 
@@ -65,7 +65,7 @@ def test_spells_of_growth_do_not_add_up_across_pauses_that_undo_them():
     always -0.5 <= x <= 0.5
     disturbance bursts {{ {"during 0.1: u = 3; during 1: u = 0; " * 30} }}
     """
-    assert solved(text, path="integrated").status == "certified"
+    assert passes(solved(text, path="integrated"))
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_what_a_ringing_mode_gains_between_its_spells_is_counted(pause, holds):
     always -0.5 <= x <= 0.5
     disturbance bursts {{ {"".join(f"during {burst}: u = 1; during 0.5: still = 1; " for burst in bursts)} }}
     """
-    assert (peak < 0.5) == holds == (solved(text, path="integrated").status == "certified")
+    assert (peak < 0.5) == holds == (passes(solved(text, path="integrated")))
 
 
 def test_what_has_rung_unseen_is_followed_to_the_end():
@@ -111,7 +111,7 @@ def test_what_has_rung_unseen_is_followed_to_the_end():
     disturbance ring_then_grow { during 1: c = 1e-8, w = 1e5, g = -0.1; during length: c = 1e-8, g = 3 }
     """
     solver = compiled(text, path="integrated")
-    assert solver.solve(length=2).status == "certified"
+    assert passes(solver.solve(length=2))
     assert "too fast" in solver.solve().message
 
 
