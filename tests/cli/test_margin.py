@@ -6,6 +6,7 @@ from math import acos, asin, cos, exp, log, pi, sqrt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 from dae2sco.margin.bisection import Limit, first_failure
 from dae2sco.runtime.check.encloser import Encloser
@@ -161,3 +162,18 @@ def test_the_search_stops_at_the_first_failure_and_under_another_limit(start, wi
     assert found.passes <= start < found.fails <= found.passes * 1.00011
     capped = first_failure(problem_at, 1.0, below=Limit(other, other * 1.0001, "other"))
     assert min(start, other) * 0.9998 <= capped.passes <= min(start, other)
+
+
+def test_a_large_model_is_watched_until_its_slowest_mode_has_settled(run, model):
+    """Most states are 1000 times as fast as x, which escapes once it has been pushed past 1."""
+    text = """
+    set S = 1..50
+    state x; state fast[S]
+    input push = 0
+    der(x) = 0.1 * (x^2 - x) + push
+    der(fast[i]) = 100 * (x - fast[i]) for i in S
+    disturbance shove { during 0.5: push = 1 }
+    """
+    true = quad(lambda x: 1 / (0.1 * (x**2 - x) + 1), 0, 1)[0]
+    entry = run("margin", model(text), "--at", "guess", "--method", "local", "--json").json["disturbances"]["shove"]
+    assert 0.99 * true < entry["certified"]["passes"] <= entry["simulated"]["passes"] < true
