@@ -67,14 +67,14 @@ def import_(
         float | None, typer.Option(metavar="D_OVER_M", help="Every machine's damping in 1/s, in place of the file's.")
     ] = None,
     load_voltage: Annotated[
-        LoadVoltage, typer.Option(help="The voltage at which loads become admittances.")
+        LoadVoltage, typer.Option(help="The voltage at which loads of constant power become admittances.")
     ] = LoadVoltage.solved,
     costs: Annotated[Path | None, typer.Option(metavar="CSV", help="Costs of P in MW: bus, c2, c1 and c0.")] = None,
     network: Annotated[
         NetworkKind, typer.Option(help="AC with losses, or lossless with fixed voltages.")
     ] = NetworkKind.ac,
     machines: Annotated[
-        MachineKind, typer.Option(help="auto takes the .dyr's own models, unless --damping or lossless is asked for.")
+        MachineKind, typer.Option(help="auto takes the .dyr's own models; classical leaves out every control.")
     ] = MachineKind.auto,
     trip: Annotated[
         list[str] | None,
@@ -91,6 +91,13 @@ def import_(
     ] = None,
     voltage_after: Annotated[
         float | None, typer.Option(metavar="S", help="The time after clearing from which it must. Default 1.")
+    ] = None,
+    leave_out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODEL",
+            help="Go on without a .dyr model, or other part, that the import lacks; all names every one. Repeatable.",
+        ),
     ] = None,
 ) -> None:
     """Write a model from a power grid's case file and machine data."""
@@ -119,6 +126,7 @@ def import_(
         min_frequency=min_frequency,
         min_voltage=min_voltage,
         voltage_after=voltage_after,
+        leave_out=tuple(leave_out or ()),
     )
     study = prepare(case, choices)
     write(study, output)

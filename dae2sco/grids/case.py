@@ -12,7 +12,10 @@ LOAD_BUS, REGULATED_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
 
 @dataclass(frozen=True)
 class Bus:
-    """At a voltage v it draws `load + current * v + conj(shunt) * v^2`. `star` marks one inside a transformer."""
+    """At a voltage v it draws `load + current * v + conj(shunt) * v^2`. `star` marks one inside a transformer.
+
+    `emergency` are the limits that the file gives for the time after a disturbance.
+    """
 
     number: int
     kind: int
@@ -23,13 +26,15 @@ class Bus:
     current: complex = 0j
     shunt: complex = 0j
     star: bool = False
+    emergency: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
 class Branch:
     """A π section behind an ideal transformer of ratio `tap`∠`shift` at `start`. Angles are in radians.
 
-    `shunts` sit at the two buses, outside the ratio, and open with the branch. A rating of 0 is none.
+    `shunts` sit at the two buses, outside the ratio, and open with the branch. A rating of 0 is none. The ratings are
+    in MVA, at 1 p.u. if the branch is `rated_by_current`.
     """
 
     start: int
@@ -44,6 +49,8 @@ class Branch:
     rating: float = 0.0
     shunts: tuple[complex, complex] = (0j, 0j)
     angles: tuple[float, float] = (-inf, inf)
+    emergency_rating: float = 0.0
+    rated_by_current: bool = False
 
     def ends(self) -> tuple["End", "End"]:
         series, ratio = 1 / self.impedance, cmath.rect(self.tap, self.shift)
@@ -80,6 +87,7 @@ class Cost:
 class Machine:
     """A machine on the case's base: H in seconds, x'd, and D in power per unit of speed.
 
+    `reactance` and `resistance` include the unit's step-up transformer, and are as its bus sees them.
     `internal` is E of a detailed one at the rotor's angle from its bus's voltage.
     """
 
@@ -88,11 +96,28 @@ class Machine:
     damping: float
     infinite: bool = False
     internal: complex | None = None
+    resistance: float = 0.0
+
+
+@dataclass(frozen=True)
+class StepUp:
+    """A transformer that is part of a unit: terminal — impedance — 1:`ratio` — bus, on the unit's own base."""
+
+    impedance: complex = 0j
+    ratio: float = 1.0
+
+    def __bool__(self) -> bool:
+        return bool(self.impedance)
+
+    def terminal(self, voltage: complex, power: complex) -> tuple[complex, complex]:
+        """The voltage and the current at the unit's terminal, from the voltage and the power at its bus."""
+        current = (power / voltage).conjugate() * self.ratio
+        return voltage / self.ratio + self.impedance * current, current
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A generating unit. Its source impedance and `step_up` are on its own `base`; `ratio` is a fixed Q/P.
+    """A generating unit. Its source impedance is on its own `base`; `ratio` is a fixed Q/P.
 
     It has `devices` only in a detailed study, and is `lost` if a disturbance takes it off line.
     """
@@ -107,7 +132,7 @@ class Unit:
     in_service: bool
     place: Location = field(compare=False)
     source_reactance: float | None = None
-    step_up: float = 0.0
+    step_up: StepUp = StepUp()
     ratio: float | None = None
     cost: Cost | None = None
     reactive_cost: Cost | None = None
@@ -131,7 +156,10 @@ class Device:
 
 @dataclass(frozen=True)
 class Case:
-    """`named_units` is false where the format has no identifiers, so that units are numbered at each bus."""
+    """`named_units` is false where the format has no identifiers, so that units are numbered at each bus.
+
+    `joints` are the buses between the sections of a multi-section line, each with the record that says so.
+    """
 
     path: str
     base: float
@@ -141,6 +169,17 @@ class Case:
     frequency: float | None = None
     devices: tuple[Device, ...] = ()
     named_units: bool = True
+    joints: tuple[tuple[int, Location], ...] = ()
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Something that the files give and the model would lack. `--leave-out` knows it by its `name`."""
+
+    name: str
+    what: str
+    place: Location
+    units: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -149,6 +188,7 @@ class Notes:
 
     Every result repeats how the model differs from the grid: its `premises` and `caveats`, what is `left_out`, and the
     `omitted` models. What is `idle` in the grid too, plainly `assumed`, or in the `warnings`, is said only once.
+    The `gaps` stop the import unless the user has named them.
     """
 
     assumed: list[str] = field(default_factory=list)
@@ -158,9 +198,20 @@ class Notes:
     warnings: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     omitted: dict[str, list[str]] = field(default_factory=dict)
+    gaps: dict[str, Gap] = field(default_factory=dict)
 
     def omit(self, model: str, where: str, kind: str = "of unit") -> None:
         self.omitted.setdefault(f"{model} {kind}", []).append(where)
+
+    def lack(self, name: str, what: str, place: Location) -> None:
+        self.gaps[what] = Gap(name, what, place)
+        self.left_out.append(f"{what}.")
+
+    def lack_model(self, model: str, where: str, place: Location, kind: str = "of unit", what: str = "") -> None:
+        """`what` describes the part that the library lacks, unless that is the whole model."""
+        self.omit(what or model, where, kind)
+        key = f"{what or model} {kind}"
+        self.gaps.setdefault(key, Gap(model, key, place)).units.append(where)
 
     def _all_caveats(self) -> list[str]:
         models = "; ".join(f"{model} {', '.join(dict.fromkeys(units))}" for model, units in self.omitted.items())

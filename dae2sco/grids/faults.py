@@ -57,6 +57,15 @@ def chosen_openings(case: Case, named: Iterable[str], notes: Notes) -> list[Bran
     return list(dict.fromkeys(branches))
 
 
+def note_sections(case: Case, opened: Iterable[Branch], notes: Notes) -> None:
+    """The sections of a multi-section line open together in the grid, and one at a time in the model."""
+    joints = dict(case.joints)
+    if found := {branch: joints[bus] for branch in opened for bus in (branch.start, branch.end) if bus in joints}:
+        named = listed((f"{branch.start}-{branch.end}" for branch in found), 20)
+        what = f"The other sections of a multi-section line, which should open together with {named}"
+        notes.lack("multi-section-lines", what, next(iter(found.values())))
+
+
 def with_losses(case: Case, named: Iterable[str], notes: Notes) -> Case:
     """The case with these units marked as lost, each in a disturbance of its own."""
     known, island, lost = {str(unit): unit for unit in case.units if unit.devices}, islands(case), set()

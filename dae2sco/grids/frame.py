@@ -17,12 +17,14 @@ def references(case: Case) -> list[Unit]:
 
 
 def internal_voltage(unit: Unit, voltage: complex, base: float) -> complex:
-    """E at the rotor's angle. That of a classical machine is V + j x'd I."""
+    """E at the rotor's angle. That of a classical machine is V + (r + j x'd) I."""
     if not unit.machine:
         return voltage
     if unit.machine.internal is not None:
         return unit.machine.internal * voltage / abs(voltage)
-    return voltage + 1j * unit.machine.reactance * (unit.power / base / voltage).conjugate()
+    return (
+        voltage + complex(unit.machine.resistance, unit.machine.reactance) * (unit.power / base / voltage).conjugate()
+    )
 
 
 def turned(case: Case) -> Case:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dae2sco.errors import InputError, Location
-from dae2sco.grids.case import Case, Machine, Notes, Unit
-from dae2sco.grids.devices.dyr import Records, read_dyr
+from dae2sco.grids.case import ISOLATED_BUS, Case, Machine, Notes, Unit
+from dae2sco.grids.devices.dyr import read_dyr
 from dae2sco.grids.devices.library import Fitted, Library
 from dae2sco.grids.sheets import UnitRow, unit_rows
 from dae2sco.language.text import listed, read_text
@@ -29,10 +29,10 @@ class _Given:
 
 def with_machines(case: Case, path: Path, library: Library, detailed: bool | None, notes: Notes) -> Case:
     """Unless told whether to be `detailed`, they are if the file has more than classical machines."""
-    text, suffix, dynamics = read_text(path), path.suffix.lower(), Records({}, {}, {})
+    text, suffix, records = read_text(path), path.suffix.lower(), dict[int, list[Fitted]]()
     if suffix == ".dyr" or (suffix != ".csv" and re.search("GEN(CLS|RO|SA)", text, re.IGNORECASE)):
-        dynamics = read_dyr(str(path), text, case, library, notes)
-        machines = {position: _giver(devices, "Te") for position, devices in dynamics.devices.items()}
+        records = read_dyr(str(path), text, case, library, notes)
+        machines = {position: _giver(devices, "Te") for position, devices in records.items()}
         given = {position: _from_record(fitted) for position, fitted in machines.items() if fitted}
     elif detailed:
         raise InputError("a table holds classical machines only", Location(str(path)), "give a .dyr file")
@@ -42,30 +42,48 @@ def with_machines(case: Case, path: Path, library: Library, detailed: bool | Non
     given = {position: item for position, item in sorted(given.items()) if case.units[position].in_service}
     if not given:
         hint = "give records such as GENROU, GENSAL or GENCLS, or a CSV of bus, H, xd and D, for this case's units"
-        raise InputError("this file describes no unit in service as a machine", Location(str(path)), hint)
-    running = [position for position, unit in enumerate(case.units) if unit.in_service]
-    richer = any(each.diagram.name != "GENCLS" for place in running for each in dynamics.devices.get(place, ()))
-    richer |= any(case.units[place].source_resistance for place in running if place in dynamics.devices)
+        cause = "this file describes no unit in service as a machine"
+        if lacking := dict.fromkeys(gap.name for gap in notes.gaps.values() if gap.units):
+            cause += f", and the library lacks its {listed(lacking, len(lacking))}"
+        raise InputError(cause, Location(str(path)), hint)
+    records = {position: devices for position, devices in records.items() if case.units[position].in_service}
+    richer = any(each.diagram.name != "GENCLS" for devices in records.values() for each in devices)
+    richer |= any(case.units[position].source_resistance for position in records)
     detailed, units = richer if detailed is None else detailed, list(case.units)
     for position, item in given.items():
         units[position] = replace(units[position], machine=_machine(item, units[position], case.base))
-    for position in running:
-        devices = dynamics.devices.get(position, [])
+    for position, devices in sorted(records.items()):
         if detailed and _giver(devices, "Ir"):
-            units[position], devices = replace(units[position], devices=tuple(devices)), []
-        idle = [each.diagram.name for each in devices if "Te" not in each.diagram.signals]
-        for model in (*dynamics.lacks.get(position, ()), *idle):
-            notes.omit(model, str(units[position]))
-    for model, buses in dynamics.elsewhere.items():
-        for bus in buses:
-            notes.omit(model, bus, "at")
+            units[position] = replace(units[position], devices=tuple(devices))
+        else:
+            for each in devices:
+                if "Te" not in each.diagram.signals:
+                    notes.omit(each.diagram.name, str(units[position]))
     _describe([(units[position], item) for position, item in given.items()], detailed, notes)
+    _note_bare_units(case, {*given, *(place for place, devices in records.items() if _giver(devices, "Ir"))}, notes)
     if richer and not detailed:
         notes.caveats.append(
             "The machines are classical, though the file has fuller models. That can be far too kind: a critical"
             " clearing time may come out several times too long."
         )
     return replace(case, units=tuple(units))
+
+
+def _note_bare_units(case: Case, described: set[int], notes: Notes) -> None:
+    """A unit with no dynamics cannot lose step, so an optimum would favour it.
+
+    A dispatchable load needs none, and a unit whose models the library lacks is in the list of gaps already.
+    """
+    isolated = {bus.number for bus in case.buses if bus.kind == ISOLATED_BUS}
+    listed_already = {unit for gap in notes.gaps.values() if gap.what.endswith("of unit") for unit in gap.units}
+    if bare := [
+        unit
+        for position, unit in enumerate(case.units)
+        if unit.in_service and position not in described and unit.bus not in isolated
+        if str(unit) not in listed_already and not unit.active[0] < 0 == unit.active[1]
+    ]:
+        what = f"The dynamics of unit {listed(map(str, bare), 20)}, for which there is no machine or inverter"
+        notes.lack("missing-machines", what, bare[0].place)
 
 
 def _giver(devices: list[Fitted], signal: str) -> Fitted | None:
@@ -95,13 +113,14 @@ def _machine(given: _Given, unit: Unit, base: float) -> Machine:
     for name, value, place in (
         ("H", inertia, given.place),
         ("the base power", size, given.place),
-        ("x'd", reactance + unit.step_up, unit.place if given.reactance is None else given.place),
+        ("x'd", reactance + unit.step_up.impedance.imag, unit.place if given.reactance is None else given.place),
     ):
         if not 1e-9 < value < 1e9:
             raise InputError(f"{name} of unit {unit} cannot be {value:g}", place, "give its positive value")
     if not 0 <= damping < 1e9:
         raise InputError(f"D of unit {unit} cannot be {damping:g}", given.place, "give 0 or a positive value")
-    return Machine(inertia * size, reactance / size + unit.step_up * base / unit.base, damping * size, infinite)
+    seen = (1j * reactance / size + unit.step_up.impedance * base / unit.base) * unit.step_up.ratio**2
+    return Machine(inertia * size, seen.imag, damping * size, infinite, resistance=seen.real)
 
 
 def _describe(machines: list[tuple[Unit, _Given]], detailed: bool, notes: Notes) -> None:
@@ -119,7 +138,3 @@ def _describe(machines: list[tuple[Unit, _Given]], detailed: bool, notes: Notes)
         notes.caveats.append(f"ZX = 1 is PSS/E's default, and may not be the true x'd of unit {listed(unset)}.")
     if infinite := [str(unit) for unit, _ in machines if unit.machine and unit.machine.infinite]:
         notes.premises.append(f"H = 0 is an infinite bus, given H = {_INFINITE_INERTIA:g} s: unit {listed(infinite)}.")
-    if stepped := [str(unit) for unit, _ in machines if unit.step_up]:
-        notes.premises.append(
-            f"The step-up reactance XT is added to the stator's, at a ratio of 1: unit {listed(stepped)}."
-        )

@@ -14,6 +14,8 @@ from dae2sco.language.text import counted, listed
 
 _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline"}
 _DESCRIPTIVE = {"areas", "bus_name", "gentype", "genfuel", "gen_name", "branch_name"}
+# MATPOWER's extensions of the optimal power flow: the user's constraints and costs, reserves, interfaces, soft limits.
+_OPTIMISED = {"A", "N", "user_constraints", "reserves", "if", "softlims"}
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,11 @@ def read_matpower(path: str, text: str, notes: Notes) -> Case:
         notes.assumed.append(f"The code that changes the tables was applied: line {listed(map(str, space.changes))}.")
     fields = (name for name in space.origins if prefix and name.startswith(prefix))
     if others := [name for name in fields if name.removeprefix(prefix) not in _READ | _DESCRIPTIVE]:
-        notes.left_out.append(f"Other fields of the case: {listed(others, 20)}.")
+        what = f"Other fields of the case, which may hold constraints or costs: {listed(others, 20)}"
+        if any(name.split(".")[bool(prefix)] in _OPTIMISED for name in others):
+            notes.lack("other-fields", what, space.place(space.origins[others[0]]))
+        else:
+            notes.left_out.append(f"Other fields of the case: {listed(others, 20)}.")
     return Case(path, size[1], tuple(buses), tuple(branches), tuple(units), named_units=False)
 
 
@@ -104,8 +110,9 @@ def _units(rows: list[_Row], base: float, notes: Notes) -> list[Unit]:
         units.append(unit)
     if baseless := sum(row[8] > 0 and not 0 < row.limit(7) < inf for row in rows):
         notes.premises.append(f"{counted(baseless, 'unit')} with no mBase: the case's {base:g} MVA is used.")
-    if curves := sum(row[8] > 0 and row.limit(11) != row.limit(12) for row in rows):
-        notes.left_out.append(f"The sloped capability curves of {counted(curves, 'unit')}; the box limits hold.")
+    if curves := [row for row in rows if row[8] > 0 and row.limit(11) != row.limit(12)]:
+        what = f"The sloped capability curves of {counted(len(curves), 'unit')}; the box limits hold"
+        notes.lack("capability-curves", what, curves[0].place)
     return units
 
 
@@ -140,7 +147,8 @@ def _branches(rows: list[_Row]) -> list[Branch]:
     for row in rows:
         start, end = row.whole(1), row.whole(2)
         seen[pair := frozenset((start, end))] += 1
-        low, high, rating = row.limit(12), row.limit(13), row.limit(6)
+        low, high = row.limit(12), row.limit(13)
+        rating, emergency = (value if 0 < value < 1e10 else 0.0 for value in (row.limit(6), row.limit(7)))
         branches.append(
             Branch(
                 start,
@@ -152,7 +160,8 @@ def _branches(rows: list[_Row]) -> list[Branch]:
                 charging=row[5],
                 tap=row[9] or 1.0,
                 shift=radians(row[10]),
-                rating=rating if 0 < rating < 1e10 else 0.0,
+                rating=rating,
+                emergency_rating=emergency,
                 angles=(radians(low), radians(high)) if low or high else (-inf, inf),
             )
         )

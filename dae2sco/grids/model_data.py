@@ -24,8 +24,9 @@ def study_data(study: Study) -> Data:
     if study.machines:
         data |= _machines(case, study.choices.damping is None) | _faults(study)
         if study.devices:
-            del data["xd"]
-            data |= _sources(case) | study.devices.data
+            data |= _sources(case) | _step_ups(case) | study.devices.data
+        else:
+            data |= _impedances(case)
     else:
         data["Slack"] = slack_buses(case)
     return data | _costs(case, "p", lambda unit: unit.cost) | _costs(case, "q", lambda unit: unit.reactive_cost)
@@ -75,25 +76,29 @@ def _buses(case: Case, polar: bool) -> Data:
     return data | _columns(case.buses, lambda bus: bus.number, **columns)
 
 
+def _end_members(ends: Iterable[End]) -> list[list[int | str]]:
+    return [[end.bus, end.other, member(end.branch.circuit)] for end in ends]
+
+
+def _end_key(end: End) -> str:
+    return f"{end.bus},{end.other},{end.branch.circuit}"
+
+
 def _ends(case: Case, lossless: bool) -> Data:
-    def members(chosen: list[End]) -> list[list[int | str]]:
-        return [[end.bus, end.other, member(end.branch.circuit)] for end in chosen]
-
-    def key(end: End) -> str:
-        return f"{end.bus},{end.other},{end.branch.circuit}"
-
     ends = [end for branch in case.branches for end in branch.ends()]
-    data = {"End": members(ends)} | _columns(ends, key, b_own=lambda end: end.own.imag)
+    data = {"End": _end_members(ends)} | _columns(ends, _end_key, b_own=lambda end: end.own.imag)
     if lossless:
-        data |= _columns(ends, key, b_far=lambda end: 1 / (end.branch.impedance.imag * end.branch.tap))
-        data |= _columns(ends, key, shift=lambda end: end.shift)
+        data |= _columns(ends, _end_key, b_far=lambda end: 1 / (end.branch.impedance.imag * end.branch.tap))
+        data |= _columns(ends, _end_key, shift=lambda end: end.shift)
     else:
-        data |= _columns(ends, key, g_own=lambda end: end.own.real, g_far=lambda end: end.mutual.real)
-        data |= _columns(ends, key, b_far=lambda end: end.mutual.imag)
+        data |= _columns(ends, _end_key, g_own=lambda end: end.own.real, g_far=lambda end: end.mutual.real)
+        data |= _columns(ends, _end_key, b_far=lambda end: end.mutual.imag)
     if rated := [end for end in ends if end.branch.rating]:
-        data |= {"Rated": members(rated)} | _columns(rated, key, rating=lambda end: end.branch.rating)
+        data |= {"Rated": _end_members(rated)} | _columns(rated, _end_key, rating=lambda end: end.branch.rating)
+    if any(end.branch.rated_by_current and (end.branch.rating or end.branch.emergency_rating) for end in ends):
+        data["ByCurrent"] = _end_members(end for end in ends if end.branch.rated_by_current)
     if limited := [end for end in ends if end.lead <= pi / 2]:
-        data |= {"Angled": members(limited)} | _columns(limited, key, lead=lambda end: max(end.lead, -pi))
+        data |= {"Angled": _end_members(limited)} | _columns(limited, _end_key, lead=lambda end: max(end.lead, -pi))
     return data
 
 
@@ -124,7 +129,6 @@ def _machines(case: Case, own_damping: bool) -> Data:
     internal = {unit: internal_voltage(unit, voltage[unit.bus], case.base) for unit in machines}
     columns: dict[str, Callable[[Unit], float]] = {
         "H": lambda unit: machines[unit].inertia,
-        "xd": lambda unit: machines[unit].reactance,
         "E0": lambda unit: abs(internal[unit]),
         "delta0": lambda unit: round(angle[unit.bus] + cmath.phase(internal[unit] / voltage[unit.bus]), 14),
     }
@@ -133,6 +137,36 @@ def _machines(case: Case, own_damping: bool) -> Data:
     if max(island.values()) > 1:
         columns["island"] = lambda unit: island[unit.bus]
     return {"Machine": _members(machines)} | _columns(machines, str, **columns)
+
+
+def _impedances(case: Case) -> Data:
+    """What lies between the E of each classical machine and its bus."""
+    machines = {unit: unit.machine for unit in case.units if unit.machine}
+    data = _columns(machines, str, xd=lambda unit: machines[unit].reactance)
+    if any(machine.resistance for machine in machines.values()):
+        data |= _columns(machines, str, rt=lambda unit: machines[unit].resistance)
+    return data
+
+
+def _step_ups(case: Case) -> Data:
+    """The transformers that are part of units with devices, and the voltages at those units' terminals."""
+    at_bus = {bus.number: bus.voltage for bus in case.buses}
+    terminal = {
+        unit: unit.step_up.terminal(at_bus[unit.bus], unit.power / unit.base)[0]
+        for unit in case.units
+        if unit.devices and unit.step_up
+    }
+    if not terminal:
+        return {}
+    return {"Stepped": _members(terminal)} | _columns(
+        terminal,
+        str,
+        rt=lambda unit: unit.step_up.impedance.real,
+        xt=lambda unit: unit.step_up.impedance.imag,
+        gtap=lambda unit: unit.step_up.ratio,
+        terminal_r0=lambda unit: terminal[unit].real,
+        terminal_i0=lambda unit: terminal[unit].imag,
+    )
 
 
 def _sources(case: Case) -> Data:

@@ -29,8 +29,9 @@ def with_limits(case: Case, notes: Notes) -> Case:
         notes.assumed.append(
             f"Limits of 9999 or Inf are none, written as ±{most:g}, twice the grid's power: unit {listed(unlimited)}."
         )
-    if wide := sum(pi / 2 < end.lead < pi for branch in case.branches for end in branch.ends()):
-        notes.left_out.append(f"{counted(wide, 'limit')} of more than 90° on the angle across a branch.")
+    if wide := [branch for branch in case.branches for end in branch.ends() if pi / 2 < end.lead < pi]:
+        what = f"{counted(len(wide), 'limit')} of more than 90° on the angle across a branch"
+        notes.lack("wide-angle-limits", what, wide[0].place)
 
     def finite(limits: tuple[float, float]) -> tuple[float, float]:
         low, high = limits
@@ -62,7 +63,8 @@ def note_violations(case: Case, notes: Notes) -> None:
             for branch in case.branches
             if branch.rating
             and any(
-                abs(voltage[end.bus] * (end.own * voltage[end.bus] + end.mutual * voltage[end.other]))
+                abs(end.own * voltage[end.bus] + end.mutual * voltage[end.other])
+                * (1 if branch.rated_by_current else abs(voltage[end.bus]))
                 > branch.rating / case.base + _SLACK
                 for end in branch.ends()
             )

@@ -4,7 +4,8 @@ import cmath
 from dataclasses import replace
 from math import copysign, inf, radians
 
-from dae2sco.grids.case import Branch, Bus, Case, Device, Notes, Unit, identifier, unknown_bus
+from dae2sco.errors import Location
+from dae2sco.grids.case import Branch, Bus, Case, Device, Notes, StepUp, Unit, identifier, unknown_bus
 from dae2sco.grids.records import Record
 from dae2sco.grids.sections import RawFile, split
 from dae2sco.grids.transformers import is_off_nominal, transformer
@@ -23,11 +24,12 @@ def read_raw(path: str, text: str, notes: Notes) -> Case:
     units = _units(file, base, buses, notes)
     branches = [_line(record, file.version) for record in file.records("branch")]
     branches += map(_switch, file.records("system switching device"))
+    branches = _rated(branches, file.header.number(4, "NXFRAT", 0.0))
     kilovolts = {record.whole(0, "I"): record.number(2, "BASKV", 0.0) for record in file.records("bus")}
     first_star = 10 ** len(str(max(kilovolts, default=0))) + 1
     for entry in file.sections["transformer"]:
         windings, star = transformer(entry, base, kilovolts, first_star + len(buses) - len(kilovolts))
-        branches += windings if star or len(windings) == 1 else []
+        branches += _rated(windings, file.header.number(3, "XFRRAT", 0.0)) if star or len(windings) == 1 else []
         buses += [star] if star else []
     if stars := sum(bus.star for bus in buses):
         notes.assumed.append(f"{counted(stars, 'three-winding transformer')}: star points are buses from {first_star}.")
@@ -37,7 +39,13 @@ def read_raw(path: str, text: str, notes: Notes) -> Case:
             f" as some other readers scale it: line {listed(odd)}."
         )
     _note_controls(file, notes)
-    return Case(path, base, tuple(buses), tuple(branches), tuple(units), frequency or None, _devices(file))
+    parts = tuple(buses), tuple(branches), tuple(units)
+    return Case(path, base, *parts, frequency or None, _devices(file), joints=_joints(file))
+
+
+def _rated(branches: list[Branch], unit: float) -> list[Branch]:
+    """A positive `unit` in the header says that a rating is a current, given as the MVA that it carries at 1 p.u."""
+    return [replace(branch, rated_by_current=unit > 0) for branch in branches]
 
 
 def _bus(record: Record, version: int) -> Bus:
@@ -46,6 +54,7 @@ def _bus(record: Record, version: int) -> Bus:
     if not 0 <= (size := record.number(at, "VM", 1.0)) < 5:
         raise record.error(at, f"VM cannot be {size:g} p.u.", "check the record's fields against the file's version")
     limited = version >= 33 and len(record.fields) > 9
+    urgent = version >= 33 and any(record.fields[11:13])
     return Bus(
         record.whole(0, "the bus number"),
         record.whole(3, "the bus type", 1),
@@ -53,6 +62,7 @@ def _bus(record: Record, version: int) -> Bus:
         (record.number(10, "NVLO", 0.9), record.number(9, "NVHI", 1.1)) if limited else None,
         record.place,
         shunt=record.pair(4, "GL", "BL") if version == 30 else 0j,
+        emergency=(record.number(12, "EVLO", 0.9), record.number(11, "EVHI", 1.1)) if urgent else None,
     )
 
 
@@ -71,8 +81,6 @@ def _with_demand(buses: list[Bus], file: RawFile, notes: Notes) -> list[Bus]:
     for record in loads:
         embedded = record.pair(14, "DGENP", "DGENQ") if file.version >= 34 and record.number(16, "DGENM", 0) else 0j
         add(record, record.pair(5, "PL", "QL") - embedded, record.pair(7, "IP", "IQ"), record.pair(9, "YP", "YQ"))
-    if varying := sum(bool(record.pair(7, "IP", "IQ") or record.pair(9, "YP", "YQ")) for record in loads):
-        notes.assumed.append(f"{counted(varying, 'load')} of constant current or admittance: kept so in steady state.")
     for record in file.records("fixed shunt"):
         if record.is_on(2):
             add(record, shunt=record.pair(3, "GL", "BL"))
@@ -87,8 +95,7 @@ def _with_demand(buses: list[Bus], file: RawFile, notes: Notes) -> list[Bus]:
 
 def _units(file: RawFile, base: float, buses: list[Bus], notes: Notes) -> list[Unit]:
     stored = {bus.number: abs(bus.voltage) for bus in buses} if any(bus.voltage.imag for bus in buses) else {}
-    units, unset, remote, modes, tapped = [], [], [], [], []
-    at = 9 if file.version == 35 else 8
+    units, unset, remote, bound = [], [], [], []
     for record in file.records("generator"):
         unit = _unit(record, base, file.version)
         if unit.in_service and unit.active == (0, 0) and unit.power.real > 0:
@@ -98,17 +105,12 @@ def _units(file: RawFile, base: float, buses: list[Bus], notes: Notes) -> list[U
             remote += [str(unit)] * unit.in_service
         if elsewhere or not unit.reactive[0] + 1e-2 < unit.power.imag < unit.reactive[1] - 1e-2:
             unit = replace(unit, setpoint=stored.get(unit.bus) or unit.setpoint)
-        if unit.in_service and (mode := record.number(28 if file.version == 35 else 26, "WMOD", 0.0)) > 1:
-            modes.append(f"{unit} (WMOD = {mode:g})")
-        if unit.in_service and (record.number(at + 3, "RT", 0.0) or record.number(at + 5, "GTAP", 1.0) not in (0, 1)):
-            tapped.append(str(unit))
+        if unit.in_service and record.number(28 if file.version == 35 else 26, "WMOD", 0.0) > 1:
+            bound.append(unit)
         units.append(unit)
-    if tapped:
-        notes.caveats.append(f"RT and GTAP of a step-up transformer are left out: unit {listed(tapped, 20)}.")
-    if modes:
-        notes.caveats.append(
-            f"A power factor is not honoured, and Q is free within QB and QT: unit {listed(modes, 20)}."
-        )
+    if bound:
+        what = f"The power factor that a WMOD above 1 sets for unit {listed(map(str, bound), 20)}"
+        notes.lack("power-factors", f"{what}; Q is free within QB and QT", bound[0].place)
     if unset:
         notes.premises.append(f"Units that generate with PT = PB = 0 have no upper limit: {listed(unset)}.")
     if remote:
@@ -134,8 +136,17 @@ def _unit(record: Record, base: float, version: int) -> Unit:
         record.place,
         source_reactance=record.number(at + 2, "ZX", 1.0),
         source_resistance=record.number(at + 1, "ZR", 0.0),
-        step_up=record.number(at + 4, "XT", 0.0),
+        step_up=_step_up(record, at + 3),
     )
+
+
+def _step_up(record: Record, at: int) -> StepUp:
+    """As in PSS/E, GTAP counts only where there is an impedance."""
+    if not (impedance := record.pair(at, "RT", "XT")):
+        return StepUp()
+    if not 0.2 < (ratio := record.number(at + 2, "GTAP", 1.0) or 1.0) < 5:
+        raise record.error(at + 2, f"GTAP cannot be {ratio:g} p.u.", "the ratio of a step-up transformer is near 1")
+    return StepUp(impedance, ratio)
 
 
 def _line(record: Record, version: int) -> Branch:
@@ -150,14 +161,24 @@ def _line(record: Record, version: int) -> Branch:
         charging=record.number(5, "B", 0.0),
         rating=max(record.number(rating, "the rating", 0.0), 0.0),
         shunts=(record.pair(at, "GI", "BI"), record.pair(at + 2, "GJ", "BJ")),
+        emergency_rating=max(record.number(rating + 1, "the second rating", 0.0), 0.0),
     )
 
 
 def _switch(record: Record) -> Branch:
     start, end = abs(record.whole(0, "I")), abs(record.whole(1, "J"))
     reactance, closed = record.number(3, "X", 1e-4), record.whole(16, "the status", 1, range(3)) != 0
-    rating = max(record.number(4, "the rating", 0.0), 0.0)
-    return Branch(start, end, identifier(record.text(2)), 1j * reactance, closed, record.place, rating=rating)
+    normal, emergency = (max(record.number(index, "the rating", 0.0), 0.0) for index in (4, 5))
+    circuit = identifier(record.text(2))
+    return Branch(start, end, circuit, 1j * reactance, closed, record.place, rating=normal, emergency_rating=emergency)
+
+
+def _joints(file: RawFile) -> tuple[tuple[int, Location], ...]:
+    return tuple(
+        (record.whole(index, "the bus between two sections", 0), record.place)
+        for record in file.records("multi-section line")
+        for index in range(3 if file.version == 30 else 4, len(record.fields))
+    )
 
 
 def _devices(file: RawFile) -> tuple[Device, ...]:
@@ -182,16 +203,11 @@ def _devices(file: RawFile) -> tuple[Device, ...]:
 
 def _note_controls(file: RawFile, notes: Notes) -> None:
     control, table = {34: (15, 22), 35: (15, 23)}.get(file.version, (6, 13))
-    windings = [line for entry in file.sections["transformer"] for line in entry[2:]]
+    windings = [line for entry in file.sections["transformer"] if entry[0].whole(11, "STAT", 1) for line in entry[2:]]
     if moving := sum(line.number(control, "COD", 0.0) > 0 for line in windings):
         notes.left_out.append(f"The automatic control of {counted(moving, 'tap')}; ratios and shifts are the file's.")
-    if corrected := sum(line.number(table, "TAB", 0.0) > 0 for line in windings):
-        notes.left_out.append(f"The impedance correction of {counted(corrected, 'winding')}.")
+    if corrected := [line for line in windings if line.number(table, "TAB", 0.0) > 0]:
+        what = f"The impedance correction of {counted(len(corrected), 'winding')}"
+        notes.lack("impedance-correction", what, corrected[0].place)
     if any(record.number(2, "PDES", 0.0) for record in file.records("area")):
         notes.left_out.append("The areas' interchange schedules.")
-    if file.sections["multi-section line"]:
-        notes.left_out.append("The grouping of multi-section lines; each section opens on its own.")
-    if any(file.header.number(index, "the unit of ratings", 0.0) > 0 for index in (3, 4)) and any(
-        line.number(7 if file.version >= 34 else 6, "the rating", 0.0) for line in file.records("branch")
-    ):
-        notes.premises.append("Ratings that the file gives as currents are taken as MVA.")

@@ -1,4 +1,4 @@
-"""The free-format records of PSS/E files: fields between commas or blanks, quoted text, and comments after a slash."""
+"""The free-format records of PSS/E files: fields between commas or blanks, quoted text, and comments after / or !."""
 
 import re
 from dataclasses import dataclass
@@ -65,6 +65,8 @@ def record(path: str, line: int, source: str) -> Record:
     for found in _FIELD.finditer(source):
         if found[0] == "/":
             comment = source[found.end() :]
+            break
+        if found[0].startswith(("!", "@!")):
             break
         if found[0] in ("'", '"'):
             raise InputError(

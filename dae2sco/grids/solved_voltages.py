@@ -44,7 +44,8 @@ def with_devices_as_loads(case: Case, notes: Notes) -> Case:
         return case
     named = listed((f"{device.kind} on line {device.place.line}" for device in case.devices), 12)
     if (lack := _lacking(case, _terminals(case))) is None:
-        notes.caveats.append(f"Left out with their power, which the file's unsolved voltages do not show: {named}.")
+        what = f"Equipment whose power the file's unsolved voltages do not show: {named}"
+        notes.lack("unsolved-equipment", what, case.devices[0].place)
         return case
     notes.caveats.append(f"Fixed loads, at the power that the file's solved voltages imply, stand for: {named}.")
     return replace(case, buses=tuple(replace(bus, load=bus.load - lack.get(bus.number, 0)) for bus in case.buses))

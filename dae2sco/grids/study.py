@@ -9,9 +9,10 @@ from pathlib import Path
 
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Branch, Case, Notes, check_references
-from dae2sco.grids.devices.assembly import Devices, with_devices
+from dae2sco.grids.devices.assembly import Devices, with_devices, without_unmet
 from dae2sco.grids.devices.library import Library
-from dae2sco.grids.faults import Fault, chosen_faults, chosen_openings, with_losses
+from dae2sco.grids.faults import Fault, chosen_faults, chosen_openings, note_sections, with_losses
+from dae2sco.grids.gaps import refuse_gaps
 from dae2sco.grids.machines import with_machines
 from dae2sco.grids.matpower import read_matpower
 from dae2sco.grids.operating_limits import note_violations, with_limits
@@ -49,6 +50,7 @@ class Choices:
     voltage_after: float | None = None
     shortest: float | None = None
     inertia: tuple[float, float] | None = None
+    leave_out: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,11 @@ def prepare(path: str | Path, choices: Choices) -> Study:
     notes, library = Notes(), Library(choices.dynamics and choices.dynamics.parent / "devices")
     case = without_netted_units(read_case(path, notes), notes)
     if choices.dynamics:
-        classical = choices.detailed is None and (choices.damping is not None or choices.lossless)
-        case = with_machines(case, choices.dynamics, library, False if classical else choices.detailed, notes)
+        case = with_machines(case, choices.dynamics, library, choices.detailed, notes)
+    if choices.lossless and any(unit.devices for unit in case.units):
+        cause = "--network lossless takes classical machines, but this file has fuller models"
+        hint = "add --machines classical to leave them out, which can be far too kind"
+        raise InputError(cause, Location(str(choices.dynamics)), hint)
     if choices.costs:
         case = with_costs(case, choices.costs, notes)
     case = with_devices_as_loads(in_service(case, notes), notes)
@@ -143,8 +148,11 @@ def prepare(path: str | Path, choices: Choices) -> Study:
     study = Study(
         with_losses(case, choices.losses, notes), choices, faults, notes, chosen_openings(case, choices.trips, notes)
     )
-    if any(unit.devices for unit in case.units):
-        case, devices = with_devices(study.case, library, study.frequency, notes)
+    note_sections(case, [*study.openings, *(fault.opened for fault in faults if fault.opened)], notes)
+    case = without_unmet(study.case, library, study.frequency, notes)
+    refuse_gaps(notes, choices.leave_out)
+    if any(unit.devices for unit in study.case.units):
+        case, devices = with_devices(case, library, study.frequency, notes)
         study = replace(study, case=case, devices=devices)
     _note_steady_state(case, notes)
     if study.machines:
@@ -201,7 +209,8 @@ def _without_losses(case: Case) -> Case:
         for branch in case.branches
         for near, far in [branch.shunts]
     )
-    return replace(case, branches=tuple(branches))
+    units = (replace(unit, machine=unit.machine and replace(unit.machine, resistance=0.0)) for unit in case.units)
+    return replace(case, branches=tuple(branches), units=tuple(units))
 
 
 def _note_steady_state(case: Case, notes: Notes) -> None:
@@ -240,9 +249,12 @@ def _note_dynamics(study: Study, notes: Notes) -> None:
         notes.left_out.append("Losses, and the motion of voltages: they keep their size, and loads their power.")
     else:
         voltage = "1 p.u" if choices.nominal_loads else "the solved voltage"
-        notes.premises.append(f"From a fault on, loads are the admittances that draw their power at {voltage}.")
+        loads = "loads of constant power are the admittances that"
+        notes.premises.append(f"From a fault on, {loads} draw their power at {voltage}.")
         if study.unfaulted:
-            notes.premises.append("After a trip or a loss, loads are the admittances that they were before it.")
+            notes.premises.append(f"After a trip or a loss, {loads} they were before it.")
+        if any(bus.current for bus in case.buses):
+            notes.premises.append("Loads of constant current stay so. Below 0.5 p.u. their current falls, as in PSS/E.")
     if choices.min_frequency and choices.min_frequency >= study.frequency:
         cause = f"--min-frequency {choices.min_frequency:g} is not below the grid's {study.frequency:g} Hz"
         raise InputError(cause, hint="give the lowest frequency that is allowed")

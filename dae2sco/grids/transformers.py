@@ -13,6 +13,7 @@ from dae2sco.grids.records import Record
 from dae2sco.grids.sections import Entry
 
 _WINDING_OUT = {4: 0, 2: 1, 3: 2}  # by STAT
+_ANY_VOLTAGE = (0.0, 2.0)  # a star point is no real bus, and has no limits of its own
 
 
 def transformer(
@@ -40,6 +41,7 @@ def transformer(
             shift=radians(windings[side].number(2, "ANG", 0.0)),
             rating=max(windings[side].number(3, "the rating", 0.0), 0.0),
             shunts=(0j if side else magnetising, 0j),
+            emergency_rating=max(windings[side].number(4, "the second rating", 0.0), 0.0),
         )
 
     if len(windings) == 2:
@@ -48,7 +50,8 @@ def transformer(
     arms = [sum(between) / 2 - between[(side + 1) % 3] for side in range(3)]
     voltage = cmath.rect(impedances.number(9, "VMSTAR", 1.0), radians(impedances.number(10, "ANSTAR", 0.0)))
     branches = [branch(side, star, arms[side], ratios[side]) for side in range(3)]
-    return branches, Bus(star, LOAD_BUS, voltage, (0.0, 2.0), head.place, star=True) if status else None
+    point = Bus(star, LOAD_BUS, voltage, _ANY_VOLTAGE, head.place, star=True, emergency=_ANY_VOLTAGE)
+    return branches, point if status else None
 
 
 def is_off_nominal(entry: Entry, kilovolts: Mapping[int, float]) -> bool:

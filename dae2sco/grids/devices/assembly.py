@@ -40,7 +40,6 @@ def with_devices(case: Case, library: Library, frequency: float, notes: Notes) -
         return replace(unit, machine=unit.machine and replace(unit.machine, internal=internal * abs(voltage) / voltage))
 
     around = surroundings()
-    case = replace(case, units=tuple(_without_unmet(unit, around, notes) for unit in case.units))
     leaders = {str(unit): placed(unit, at_rest(unit, around).internal) for unit in references(case)}
     case = turned(replace(case, units=tuple(leaders.get(str(unit), unit) for unit in case.units)))
     around = surroundings()
@@ -53,24 +52,31 @@ def with_devices(case: Case, library: Library, frequency: float, notes: Notes) -
         for idle in (each for each in unit.devices if all(each is not other.fitted for other in written)):
             notes.omit(f"{idle.diagram.name}, on which nothing of its unit depends,", str(unit))
     _describe(list(groups.values()), library, notes)
-    if stepped := [str(unit) for unit in case.units if unit.devices and unit.step_up and not unit.machine]:
-        notes.caveats.append(f"The step-up reactance XT of an inverter is left out: unit {listed(stepped, 20)}.")
     if strained := [line for rest in rests.values() for line in rest.strained]:
-        moved = "At the file's own dispatch, controls are at or past a limit, which is moved out to them"
-        notes.caveats.append(f"{moved}: {'; '.join(strained)}.")
+        notes.caveats.append(
+            f"At the file's own dispatch, controls are past a limit: {'; '.join(strained)}. An optimum keeps these"
+            " limits. Only a study of that dispatch, with --at file, moves them out."
+        )
     units = tuple(placed(unit, rests[str(unit)].internal) if unit.devices else unit for unit in case.units)
     return replace(case, units=units), _assembled(list(groups.values()))
 
 
+def without_unmet(case: Case, library: Library, frequency: float, notes: Notes) -> Case:
+    """Notes each option that a record asks for and its device lacks. Unless it is optional, the device goes with it."""
+    around = Surroundings(library, frequency, {bus.number: bus.voltage for bus in case.buses})
+    return replace(case, units=tuple(_without_unmet(unit, around, notes) for unit in case.units))
+
+
 def _without_unmet(unit: Unit, around: Surroundings, notes: Notes) -> Unit:
-    """Leaves out each control whose record asks for what it cannot do."""
     if not unit.devices:
         return unit
     circuit, kept = Circuit(around.library, list(unit.devices), site_of(unit, around, ca.SX.sym("rotor", 2)), {}), []
     for fitted in unit.devices:
-        if need := circuit.unmet(fitted):
-            notes.omit(f"{fitted.diagram.name} with {need}", str(unit))
-        else:
+        name, needs = fitted.diagram.name, circuit.unmet(fitted)
+        for need in needs:
+            what = f"{need.what} in {name}" if need.optional else f"{name} with {need.what}"
+            notes.lack_model(name, str(unit), fitted.place, what=what)
+        if all(need.optional for need in needs):
             kept.append(fitted)
     return replace(unit, devices=tuple(kept))
 

@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Case, Notes, identifier
@@ -11,25 +10,15 @@ from dae2sco.grids.devices.library import Fitted, Library
 from dae2sco.grids.records import Record, record
 from dae2sco.language.text import listed
 
+_RECORD = re.compile(r"""[\s,]*-?[0-9]+[\s,]*(?P<quote>['"]?) *(?P<model>[A-Za-z]\w*) *(?P=quote)(?=[\s,]*['"\w])""")
 _Field = tuple[Record, int]
 _Key = tuple[int, str]  # a unit's bus and identifier
 
 
-@dataclass(frozen=True)
-class Records:
-    """By the unit's position in the case: its `devices`, and the models that the library `lacks`.
-
-    `elsewhere` has the buses of other such models, which belong to no unit.
-    """
-
-    devices: dict[int, list[Fitted]]
-    lacks: dict[int, list[str]]
-    elsewhere: dict[str, list[str]]
-
-
-def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -> Records:
-    devices, unknown = defaultdict[_Key, list[Fitted]](list), list[tuple[str, str, str]]()
-    for fields in _entries(path, text):
+def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -> dict[int, list[Fitted]]:
+    """The devices of each unit that has any, by the unit's position in the case."""
+    devices, unknown = defaultdict[_Key, list[Fitted]](list), list[tuple[str, str, str, Location]]()
+    for fields in _entries(path, text, library):
         words, place = [line.text(index).upper() for line, index in fields], fields[0][0].place
         if len(words) < 2 or not re.search("[A-Z]", words[1]) or re.fullmatch(r"[-+.0-9E]+", words[1]):
             raise InputError("this record names no model", place, "a record is BUS 'MODEL' ID, its constants and /")
@@ -37,7 +26,7 @@ def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -
             raise InputError("this record runs into the next", place, "end it with /")
         if not library.device(words[1]):
             model = words[3] if words[1].startswith("USR") and len(words) > 3 else words[1]
-            unknown.append((model[:20], words[0][:20].lstrip("-"), identifier("".join(words[2:3]))))
+            unknown.append((model[:20], words[0][:20].lstrip("-"), identifier("".join(words[2:3])), place))
             continue
         fitted = _fitted(fields, words[1], library, place)
         key = abs(fields[0][0].whole(fields[0][1], "the bus number")), identifier(words[2])
@@ -48,19 +37,16 @@ def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -
                 raise InputError(cause, place, "remove one of them")
         devices[key].append(fitted)
     positions = _positions(case, list(devices), notes)
-    if strays := [
-        f"{each.diagram.name} on line {each.place.line} (bus {key[0]})"
-        for key in devices
-        for each in devices[key] * (key not in positions)
-    ]:
-        notes.caveats.append(f"Left out, as the case has no unit of that bus and identifier: {listed(strays, 20)}.")
-    lacks, elsewhere = defaultdict[int, list[str]](list), defaultdict[str, list[str]](list)
-    for model, bus, name in unknown:
+    if strays := [(key[0], each) for key in devices if key not in positions for each in devices[key]]:
+        named = listed((f"{each.diagram.name} on line {each.place.line} (bus {bus})" for bus, each in strays), 20)
+        what = f"Records for which the case has no unit of that bus and identifier: {named}"
+        notes.lack("unmatched-records", what, strays[0][1].place)
+    for model, bus, name, place in unknown:
         if (position := positions.get((int(bus), name)) if bus.isdecimal() else None) is None:
-            elsewhere[model].append(bus)
-        else:
-            lacks[position].append(model)
-    return Records({positions[key]: each for key, each in devices.items() if key in positions}, lacks, elsewhere)
+            notes.lack_model(model, bus, place, kind="at")
+        elif case.units[position].in_service:
+            notes.lack_model(model, str(case.units[position]), place)
+    return {positions[key]: each for key, each in devices.items() if key in positions}
 
 
 def _fitted(fields: list[_Field], model: str, library: Library, place: Location) -> Fitted:
@@ -77,19 +63,30 @@ def _fitted(fields: list[_Field], model: str, library: Library, place: Location)
     return Fitted(diagram, constants, place)
 
 
-def _entries(path: str, text: str) -> Iterator[list[_Field]]:
+def _entries(path: str, text: str, library: Library) -> Iterator[list[_Field]]:
     """The fields of each record, which runs over any number of lines to a slash."""
     fields: list[_Field] = []
     for number, source in enumerate(text.split("\n"), 1):
-        if source.lstrip().startswith(("@!", "#")):
+        if source.lstrip().startswith("#"):
             continue
         line = record(path, number, source)
         fields += [(line, index) for index, field in enumerate(line.fields) if field]
         if line.comment is not None and fields:
+            _refuse_record_in_comment(line, library)
             yield fields
             fields = []
     if fields and [line.text(index).upper() for line, index in fields] not in (["Q"], ["0"], ["END"]):
         raise InputError("this record has no closing /", fields[0][0].place, "add it; the file may be cut short")
+
+
+def _refuse_record_in_comment(line: Record, library: Library) -> None:
+    """What follows a record's slash is a comment, so a record there may be meant or may have been put aside."""
+    comment = line.comment or ""
+    if (start := _RECORD.match(comment)) and (start["quote"] or library.device(start["model"].upper())):
+        column = len(line.source) - len(comment.lstrip()) + 1
+        place = Location(line.path, line.line, column, line.source, len(start[0].strip()))
+        hint = "move it to a line of its own, or put ! before it to keep it as a comment"
+        raise InputError("a second record follows the closing / on this line, where it is a comment", place, hint)
 
 
 def _positions(case: Case, keys: list[_Key], notes: Notes) -> dict[_Key, int]:

@@ -12,7 +12,7 @@ from dae2sco.errors import InputError
 from dae2sco.grids.case import Unit
 from dae2sco.grids.devices.library import Library
 from dae2sco.grids.devices.phrases import Binding, Phrase
-from dae2sco.grids.devices.wiring import ROOM, Circuit, Terminal, Written
+from dae2sco.grids.devices.wiring import ROOM, TOUCHING, Circuit, Terminal, Written
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 
 _ITERATIONS = 60
@@ -27,7 +27,7 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class UnitAtRest:
-    """`internal` is E at the rotor's angle. `strained` has a line for each limit that had to be moved."""
+    """`internal` is E at the rotor's angle. `strained` has a line for each limit that the dispatch is past."""
 
     written: list[Written]
     internal: complex
@@ -36,11 +36,18 @@ class UnitAtRest:
 
 def site_of(unit: Unit, around: Surroundings, rotor: ca.SX) -> Terminal:
     """`rotor` holds the symbols of E and of the angle."""
-    voltage, power = around.voltages[unit.bus], unit.power / unit.base
+    at_bus = around.voltages[unit.bus]
+    voltage, current = unit.step_up.terminal(at_bus, unit.power / unit.base)
+    power = voltage * current.conjugate()
     constants = {"bus": unit.bus, "mbase": unit.base, "wb": 2 * pi * around.frequency}
     constants |= {"ra": unit.source_resistance, "xs": unit.source_reactance or 0.0}
-    constants |= {"xt": unit.step_up if unit.machine else 0.0, "v0": abs(voltage), "p0": power.real, "q0": power.imag}
-    values = {"Vr": ("vr[bus[g]]", voltage.real), "Vi": ("vi[bus[g]]", voltage.imag), "frame": ("frame[g]", 0.0)}
+    constants |= {"v0": abs(voltage), "p0": power.real, "q0": power.imag}
+    constants["xt"] = 0.0  # no reactance lies between a device and its Vr and Vi
+    values = {"Vbr": ("vr[bus[g]]", at_bus.real), "Vbi": ("vi[bus[g]]", at_bus.imag), "frame": ("frame[g]", 0.0)}
+    if unit.step_up:
+        values |= {"Vr": ("terminal_r[g]", voltage.real), "Vi": ("terminal_i[g]", voltage.imag)}
+    else:
+        values |= {"Vr": values["Vbr"], "Vi": values["Vbi"]}
     if unit.machine:
         values |= {"E": ("E[g]", rotor[0]), "angle": ("angle[g]", rotor[1]), "speed": ("speed[g]", 0.0)}
     variables = {name: Phrase(text, ca.SX(value), False, Binding.NAME) for name, (text, value) in values.items()}
@@ -48,13 +55,14 @@ def site_of(unit: Unit, around: Surroundings, rotor: ca.SX) -> Terminal:
 
 
 def at_rest(unit: Unit, around: Surroundings) -> UnitAtRest:
-    """A limit that the dispatch does not keep is moved out to it, as ANDES does."""
+    """A limit that the dispatch does not keep is moved out to it for that dispatch, as ANDES does."""
     rest, widened, strained = _solved(unit, around, {}), {}, []
     for limit, (value, low, high) in zip(rest.circuit.limits, rest.limits, strict=True):
         model = limit.owner.fitted.diagram.name
         for side, (excess, end) in enumerate(((low - value, low), (value - high, high))):
             if excess > -2 * ROOM:
                 widened[model, limit.name, side] = float(excess + 2 * ROOM)
+            if excess + 2 * ROOM > TOUCHING:
                 what = limit.name.partition("_limit")[0].removesuffix("_x")
                 strained.append(f"{what} of the {model} of unit {unit} is {value:.5g}, against {end:.5g}")
     if widened:
@@ -70,7 +78,7 @@ class _Rest:
 
 
 def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, int], float]) -> _Rest:
-    rotor, voltage = ca.SX.sym("rotor", 2), around.voltages[unit.bus]
+    rotor = ca.SX.sym("rotor", 2)
     circuit = Circuit(around.library, list(unit.devices), site_of(unit, around, rotor), widened)
 
     def signal(name: str) -> ca.SX:
@@ -78,7 +86,7 @@ def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, i
             raise InputError(f"this device gives no {name}", unit.devices[0].place, "see docs/devices.md")
         return term.value
 
-    current = (unit.power / unit.base / voltage).conjugate()
+    voltage, current = unit.step_up.terminal(around.voltages[unit.bus], unit.power / unit.base)
     residuals = [signal("Ir") - current.real, signal("Ii") - current.imag]
     if unit.machine:
         residuals.append(signal("Pm") - signal("Te"))
@@ -86,7 +94,7 @@ def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, i
     if unit.machine and any("Efd" in each.signals for each in circuit.written):
         residuals.append(signal("Efd") - rotor[0])
     constants = next(each.constants for each in unit.devices if "Ir" in each.diagram.signals)
-    behind = voltage + 1j * (constants.get("Xq", unit.source_reactance or 0) + unit.step_up) * current
+    behind = voltage + 1j * constants.get("Xq", unit.source_reactance or 0) * current
     symbols = stacked([rotor, *(unknown.symbol for unknown in circuit.unknowns)])
     guess = np.array([abs(behind), cmath.phase(behind), *(unknown.guess for unknown in circuit.unknowns)])
     if (values := _root(stacked([*residuals, *circuit.residuals]), symbols, guess)) is None:

@@ -24,10 +24,11 @@ from dae2sco.runtime.model.kernels import SX
 OWN, MEMBERS = "§", "¶"
 APPROACH = "0.001"  # seconds: the time constant with which a state that does not wind up closes on its limit
 ROOM = 1e-4  # what a limited quantity keeps from its limits at rest
+TOUCHING = 3 * ROOM  # a limit that is moved out by no more than this was met, and not passed
 _DEEPEST = 16  # blocks within blocks
 _RELATIONS = {"==": operator.eq, "=": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le}
 _RELATIONS |= {">": operator.gt, ">=": operator.ge}
-_PRIMITIVES = ARGUMENTS | {"limit": 3, "slew": 3, "hold": 4, "voltage": 1}
+_PRIMITIVES = ARGUMENTS | {"limit": 3, "slew": 3, "hold": 4, "voltage": 1, "balanced": 1, "centre": 1}
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ class Limited:
     ends: tuple[SX, SX]
 
 
+@dataclass(frozen=True)
+class Need:
+    """What a record asks for and its device cannot do. The device still runs without one that is `optional`."""
+
+    what: str
+    optional: bool
+
+
 class Circuit:
     """`widened` says by how much each end of a limit is moved out, by device, limit and side."""
 
@@ -76,6 +85,7 @@ class Circuit:
     ) -> None:
         self.library, self.site, self.widened = library, site, widened
         self.unknowns: list[Unknown] = []
+        self.set_points: list[SX] = []
         self.residuals: list[SX] = []
         self.limits: list[Limited] = []
         self.waiting: list[Callable[[], None]] = []
@@ -95,11 +105,14 @@ class Circuit:
         scope.owner.signals[name] = term.text
         return ZERO if term.text == "0" else Phrase(f"{name}[g]", term.value)
 
-    def unmet(self, fitted: Fitted) -> str:
-        """What a record asks for that its device cannot do."""
-        scope = self._scope(fitted)
-        needs = fitted.diagram.of_kind("constraint")
-        return next((need.description or need.written for need in needs if not scope.holds(need[0])), "")
+    def unmet(self, fitted: Fitted) -> list[Need]:
+        scope, needs = self._scope(fitted), []
+        for statement in fitted.diagram.of_kind("constraint"):
+            label = statement.part("label")
+            if not scope.holds(statement[bool(label)]):
+                optional = label is not None and label[0].text == "optional"
+                needs.append(Need(statement.description or statement.written, optional))
+        return needs
 
     def finish(self) -> None:
         """Writes the equation of each state that has been used."""
@@ -173,6 +186,8 @@ class _Scope:
     def _variable(self, kind: str, name: str, guess: float) -> Phrase:
         name, symbol = self._path + name, ca.SX.sym(name)
         self.circuit.unknowns.append(Unknown(self.owner, f"{name}_0", symbol, guess))
+        if kind == "decision":
+            self.circuit.set_points.append(symbol)
         self.owner.lines.append(f"{kind} {OWN}{name}[g in {MEMBERS}] guess {OWN}{name}_0[g]")
         return Phrase(f"{OWN}{name}[g]", symbol)
 
@@ -272,11 +287,30 @@ class _Scope:
         arguments = [self.term(item, owner) for item in given]
         if name == "voltage":
             return self._voltage(self._constant(given[0]))
+        if name == "balanced":
+            return self._balanced(arguments[0], self._fresh(f"{owner}_at_rest"))
+        if name == "centre":
+            adjustable = any(ca.depends_on(ca.SX(arguments[0].value), each) for each in self.circuit.set_points)
+            return called("steady", arguments) if adjustable else ZERO
         if name == "slew":
             return replace(called("clip", arguments), value=arguments[0].value)
         if name in ("limit", "hold"):
             return self._limited(name == "hold", arguments, self._fresh(f"{owner}_limit"))
         return called(name, arguments)
+
+    def _balanced(self, error: Phrase, name: str) -> Phrase:
+        """An error that is zero at rest, though no integrator makes it so."""
+        self.circuit.residuals.append(error.value)
+        self.owner.lines.append(f"subject to {OWN}{name}: {error.text} = 0 for g in {MEMBERS}")
+        return error
+
+    def _moved(self, name: str, by: float) -> Phrase:
+        """How far a limit is moved out for the file's own dispatch. An optimum gets no more than the room at rest."""
+        if by <= TOUCHING:
+            return self._datum(name, by)
+        self.owner.data[f"{name}_0"] = by
+        self.owner.lines.append(f"decision {OWN}{name}[g in {MEMBERS}] in [0, 0] guess {OWN}{name}_0[g]")
+        return Phrase(f"{OWN}{name}[g]", ca.SX(by))
 
     def _voltage(self, bus: Phrase) -> Phrase:
         if (phasor := self.circuit.site.voltages.get(int(bus.value))) is None:
@@ -290,7 +324,7 @@ class _Scope:
         self.circuit.limits.append(Limited(self.owner, name, value.value, (ends[0].value, ends[1].value)))
         for side, (word, sign) in enumerate((("lowered", "-"), ("raised", "+"))):
             if by := self.circuit.widened.get((self.owner.fitted.diagram.name, name, side)):
-                ends[side] = operated(ends[side], sign, self._datum(f"{name}_{word}", by))
+                ends[side] = operated(ends[side], sign, self._moved(f"{name}_{word}", by))
         low, high = ("" if end.infinite else end.text for end in ends)
         if low or high:
             kept = f"{low} + {ROOM} <= " * bool(low) + value.text + f" <= {high} - {ROOM}" * bool(high)
