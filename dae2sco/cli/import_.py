@@ -31,6 +31,12 @@ class MachineKind(StrEnum):
     classical = "classical"
 
 
+class LimitsKind(StrEnum):
+    emergency = "emergency"
+    normal = "normal"
+    none = "none"
+
+
 def import_(
     case: Annotated[Path, typer.Argument(metavar="CASE", help="A MATPOWER .m file, or PSS/E RAW 30 to 35.")],
     output: Annotated[
@@ -92,6 +98,9 @@ def import_(
     voltage_after: Annotated[
         float | None, typer.Option(metavar="S", help="The time after clearing from which it must. Default 1.")
     ] = None,
+    limits_after: Annotated[
+        LimitsKind, typer.Option(help="The ratings and voltage limits that hold at rest after a disturbance.")
+    ] = LimitsKind.emergency,
     leave_out: Annotated[
         list[str] | None,
         typer.Option(
@@ -101,6 +110,7 @@ def import_(
     ] = None,
 ) -> None:
     """Write a model from a power grid's case file and machine data."""
+    from dae2sco.grids.operating_limits import LimitsAfter
     from dae2sco.grids.study import Choices, prepare
     from dae2sco.grids.writing import check_outputs, data_path, write
 
@@ -127,6 +137,7 @@ def import_(
         min_voltage=min_voltage,
         voltage_after=voltage_after,
         leave_out=tuple(leave_out or ()),
+        limits_after=LimitsAfter(limits_after),
     )
     study = prepare(case, choices)
     write(study, output)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dae2sco.grids.case import Bus, Case, Cost, End, Unit, member
 from dae2sco.grids.frame import internal_voltage, references, turned
-from dae2sco.grids.operating_limits import voltage_limits
+from dae2sco.grids.operating_limits import LimitsAfter, voltage_limits
 from dae2sco.grids.powerflow import slack_buses
 from dae2sco.grids.study import Study
 from dae2sco.grids.topology import Graph, islands
@@ -23,6 +23,7 @@ def study_data(study: Study) -> Data:
     data = _buses(case, study.choices.lossless) | _ends(case, study.choices.lossless) | _units(case)
     if study.machines:
         data |= _machines(case, study.choices.damping is None) | _faults(study)
+        data |= _limits_after(case, study.choices.limits_after)
         if study.devices:
             data |= _sources(case) | _step_ups(case) | study.devices.data
         else:
@@ -99,6 +100,21 @@ def _ends(case: Case, lossless: bool) -> Data:
         data["ByCurrent"] = _end_members(end for end in ends if end.branch.rated_by_current)
     if limited := [end for end in ends if end.lead <= pi / 2]:
         data |= {"Angled": _end_members(limited)} | _columns(limited, _end_key, lead=lambda end: max(end.lead, -pi))
+    return data
+
+
+def _limits_after(case: Case, limits: LimitsAfter) -> Data:
+    if limits is LimitsAfter.none:
+        return {}
+    data = _columns(
+        case.buses,
+        lambda bus: bus.number,
+        vmin_after=lambda bus: max(limits.voltages(bus)[0], 0.0),
+        vmax_after=lambda bus: limits.voltages(bus)[1],
+    )
+    if rated := [end for branch in case.branches if limits.rating(branch) for end in branch.ends()]:
+        data["RatedAfter"] = _end_members(rated)
+        data |= _columns(rated, _end_key, rating_after=lambda end: limits.rating(end.branch))
     return data
 
 

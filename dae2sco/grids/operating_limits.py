@@ -1,14 +1,29 @@
 """Gives every bus and unit finite limits, and tells where the case's own dispatch breaks them."""
 
 from dataclasses import replace
+from enum import StrEnum
 from math import ceil, floor, isinf, pi
 
 from dae2sco.errors import InputError
-from dae2sco.grids.case import Bus, Case, Notes
+from dae2sco.grids.case import Branch, Bus, Case, Notes
 from dae2sco.language.text import counted, listed
 
 _USUAL_VOLTAGES = (0.9, 1.1)
 _SLACK = 1e-3
+
+
+class LimitsAfter(StrEnum):
+    """Which ratings and voltage limits hold where the grid comes to rest after a disturbance."""
+
+    emergency = "emergency"
+    normal = "normal"
+    none = "none"
+
+    def rating(self, branch: Branch) -> float:
+        return (self is LimitsAfter.emergency and branch.emergency_rating) or branch.rating
+
+    def voltages(self, bus: Bus) -> tuple[float, float]:
+        return (bus.emergency or _USUAL_VOLTAGES) if self is LimitsAfter.emergency else voltage_limits(bus)
 
 
 def with_limits(case: Case, notes: Notes) -> Case:
@@ -39,7 +54,12 @@ def with_limits(case: Case, notes: Notes) -> Case:
 
     return replace(
         case,
-        buses=tuple(replace(bus, limits=voltage_limits(bus)) for bus in case.buses),
+        buses=tuple(
+            bus
+            if bus.limits
+            else replace(bus, limits=voltage_limits(bus), emergency=bus.emergency or voltage_limits(bus))
+            for bus in case.buses
+        ),
         units=tuple(replace(unit, active=finite(unit.active), reactive=finite(unit.reactive)) for unit in case.units),
     )
 
@@ -47,6 +67,23 @@ def with_limits(case: Case, notes: Notes) -> Case:
 def voltage_limits(bus: Bus) -> tuple[float, float]:
     percent = 100 * abs(bus.voltage)
     return bus.limits or (min(_USUAL_VOLTAGES[0], floor(percent) / 100), max(_USUAL_VOLTAGES[1], ceil(percent) / 100))
+
+
+def note_limits_after(case: Case, limits: LimitsAfter, notes: Notes) -> None:
+    unchecked = "hold before a disturbance, and are not checked after it."
+    if limits is LimitsAfter.none:
+        notes.premises.append(f"The case's ratings and limits of voltage, P and Q {unchecked}")
+        return
+    for bus in case.buses:
+        low, high = limits.voltages(bus)
+        if low > high or high <= 0:
+            cause = f"no voltage can keep the {limits} limits {low:g} to {high:g} after a disturbance"
+            raise InputError(cause, bus.place, "correct them, or choose others with --limits-after")
+    kept = "RATE A and the normal voltage limits"
+    if limits is LimitsAfter.emergency:
+        kept = "RATE B, else RATE A, and the file's emergency voltages, else {} to {} p.u".format(*_USUAL_VOLTAGES)
+    notes.assumed.append(f"Where the grid comes to rest after a disturbance, it keeps {kept}.")
+    notes.premises.append(f"The units' limits of P and Q {unchecked} Their controls' own limits always hold.")
 
 
 def note_violations(case: Case, notes: Notes) -> None:

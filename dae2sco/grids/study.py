@@ -15,7 +15,7 @@ from dae2sco.grids.faults import Fault, chosen_faults, chosen_openings, note_sec
 from dae2sco.grids.gaps import refuse_gaps
 from dae2sco.grids.machines import with_machines
 from dae2sco.grids.matpower import read_matpower
-from dae2sco.grids.operating_limits import note_violations, with_limits
+from dae2sco.grids.operating_limits import LimitsAfter, note_limits_after, note_violations, with_limits
 from dae2sco.grids.powerflow import solved
 from dae2sco.grids.raw import read_raw
 from dae2sco.grids.sheets import with_costs
@@ -51,6 +51,7 @@ class Choices:
     shortest: float | None = None
     inertia: tuple[float, float] | None = None
     leave_out: tuple[str, ...] = ()
+    limits_after: LimitsAfter = LimitsAfter.emergency
 
 
 @dataclass(frozen=True)
@@ -270,10 +271,8 @@ def _note_dynamics(study: Study, notes: Notes) -> None:
         time = f"{study.clearing:g}" if choices.shortest is None else f"{choices.shortest:g} to {study.clearing:g}"
         notes.assumed.append(f"Faults are bolted, three-phase, and cleared after {time} s{default}.")
     far = f"a rotor {choices.max_angle or 180:g}° from the centre of inertia"
-    notes.premises += [
-        f"Out of step is {'two rotors 180° apart' if study.by_pairs else far}.",
-        "The case's ratings and limits of voltage, P and Q hold before a disturbance, and are not checked after it.",
-    ]
+    notes.premises.append(f"Out of step is {'two rotors 180° apart' if study.by_pairs else far}.")
+    note_limits_after(case, choices.limits_after, notes)
     if study.simulated:
         notes.warnings.append(
             f"No machine is damped, and an undamped lossy grid has no certificate. The model says method = simulate,"
