@@ -114,6 +114,15 @@ class Study:
     def simulated(self) -> bool:
         return bool(self.machines) and self.undamped and not self.choices.lossless
 
+    @property
+    def relative_speeds(self) -> bool:
+        """Whether speeds are counted from the centre of inertia, so that the grid has an equilibrium to be limited.
+
+        After a lasting change, nothing stops an undamped lossy grid from speeding up or slowing down as a whole.
+        """
+        changed = self.unfaulted or any(fault.opened or self.choices.nominal_loads for fault in self.faults)
+        return self.simulated and changed and self.choices.limits_after is not LimitsAfter.none
+
 
 def read_case(path: str | Path, notes: Notes) -> Case:
     text, suffix = read_text(path), Path(path).suffix.lower()
@@ -273,6 +282,16 @@ def _note_dynamics(study: Study, notes: Notes) -> None:
     far = f"a rotor {choices.max_angle or 180:g}° from the centre of inertia"
     notes.premises.append(f"Out of step is {'two rotors 180° apart' if study.by_pairs else far}.")
     note_limits_after(case, choices.limits_after, notes)
+    if study.relative_speeds:
+        if choices.min_frequency or choices.losses or (study.devices and study.devices.sense_speed):
+            cause = (
+                "with no damping and no governor the frequency never comes to rest, so no limit can be checked there"
+            )
+            raise InputError(cause, hint="give governors in the .dyr, or --damping, or else --limits-after none")
+        notes.assumed.append(
+            "Nothing holds the frequency after a lasting change, so speeds are counted from the centre of inertia."
+            " The limits after a disturbance hold at the equilibrium about which the rotors swing."
+        )
     if study.simulated:
         notes.warnings.append(
             f"No machine is damped, and an undamped lossy grid has no certificate. The model says method = simulate,"

@@ -1,5 +1,6 @@
 """The devices of all units as one part of a model. Units whose device has the same text share it."""
 
+import re
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -27,6 +28,11 @@ class Devices:
     data: dict[str, Any]
     excited: list[str]
     governed: bool
+
+    @property
+    def sense_speed(self) -> bool:
+        """Whether some device reads a rotor's speed or a bus's frequency."""
+        return bool(re.search(r"\b(speed|frame)\[g\]", self.text))
 
 
 def with_devices(case: Case, library: Library, frequency: float, notes: Notes) -> tuple[Case, Devices]:
