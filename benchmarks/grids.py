@@ -7,16 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import ROOT, measure, seconds, table
+from dae2sco.grids.operating_limits import LimitsAfter
 from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
 
 _NINE, SHARED = ROOT / "examples" / "wscc9", ROOT.parent / "shared" / "grids"
-_MACHINES = Choices(_NINE / "machines.csv", faults=("7:5-7",), max_angle=100, nominal_loads=True)
+# The published references limit nothing after a disturbance.
+_AS_PUBLISHED = Choices(limits_after=LimitsAfter.none)
+_MACHINES = replace(
+    _AS_PUBLISHED, dynamics=_NINE / "machines.csv", faults=("7:5-7",), max_angle=100, nominal_loads=True
+)
 _FIVE = ("4:4-14", "16:16-17", "21:21-22", "26:26-27", "29:28-29")
 NINE_BUS = _NINE / "wscc9.m", replace(_MACHINES, clearing=0.35, damping=1)
 NEW_ENGLAND = (
     SHARED / "new_england" / "IEEE39.raw",
-    Choices(SHARED / "new_england" / "IEEE39.dyr", faults=_FIVE, damping=1),
+    replace(_AS_PUBLISHED, dynamics=SHARED / "new_england" / "IEEE39.dyr", faults=_FIVE, damping=1, detailed=False),
 )
 
 
@@ -25,9 +30,9 @@ def _rows() -> list[tuple[Path, Choices, dict[str, Any], float | None]]:
     large = Path(package.origin if package and package.origin else "").parent / "data" / "case_ACTIVSg200.m"
     light, heavy = _NINE / "wscc9.m", _NINE / "wscc9_heavy.m"
     undamped = replace(_MACHINES, clearing=0.31, frequency=50)
-    illinois = Choices(SHARED / "activsg200" / "ACTIVSg200_dynamics.dyr", faults=("189",), clearing=0.1, damping=1)
+    illinois = replace(_AS_PUBLISHED, dynamics=SHARED / "activsg200" / "ACTIVSg200_dynamics.dyr", faults=("189",))
     kundur = SHARED / "kundur" / "11BUS_KUNDUR.raw"
-    two_areas = Choices(kundur.with_name("11BUS_KUNDUR_TGOV.dyr"))
+    two_areas = replace(_AS_PUBLISHED, dynamics=kundur.with_name("11BUS_KUNDUR_TGOV.dyr"))
     return [
         (light, _MACHINES, {"method": "none"}, 5296.69),
         (*NINE_BUS, {}, 5377.7),
@@ -36,12 +41,22 @@ def _rows() -> list[tuple[Path, Choices, dict[str, Any], float | None]]:
         (heavy, undamped, {"method": "simulate", "horizon": 4.69}, 11311.70),
         (*NEW_ENGLAND, {}, None),
         (large, Choices(), {"method": "none"}, 27557.57),
-        (large, illinois, {}, None),
-        (light, Choices(_NINE / "wscc9.dyr", faults=("7:5-7",), clearing=0.25, max_angle=100), {}, None),
+        (large, replace(illinois, clearing=0.1, damping=1, detailed=False), {}, None),
+        (
+            light,
+            replace(_AS_PUBLISHED, dynamics=_NINE / "wscc9.dyr", faults=("7:5-7",), clearing=0.25, max_angle=100),
+            {},
+            None,
+        ),
         (kundur, replace(two_areas, faults=("9:8-9",), clearing=0.15), {}, 0.2143),
         (kundur, replace(two_areas, faults=("7:7-8",), clearing=0.3), {}, 61.12),
-        (NEW_ENGLAND[0], Choices(SHARED / "new_england" / "IEEE39_ieeet1.dyr", faults=_FIVE), {}, None),
-        (SHARED / "activsg200" / "ACTIVSg200.RAW", replace(illinois, clearing=0.38, damping=None), {}, None),
+        (
+            NEW_ENGLAND[0],
+            replace(_AS_PUBLISHED, dynamics=SHARED / "new_england" / "IEEE39_ieeet1.dyr", faults=_FIVE),
+            {},
+            None,
+        ),
+        (SHARED / "activsg200" / "ACTIVSg200.RAW", replace(illinois, clearing=0.38), {}, None),
     ]
 
 

@@ -8,6 +8,7 @@ from distributed import LocalCluster
 from benchmarks.grids import SHARED
 from benchmarks.measure import ENVIRONMENT, Run, family_megabytes, measure, seconds, table
 from benchmarks.scale import GRID, data_file
+from dae2sco.grids.operating_limits import LimitsAfter
 from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
 
@@ -50,7 +51,9 @@ def illinois(_: int) -> str:
     if not case.exists():
         return "Not measured: this needs the shared grids."
     with tempfile.TemporaryDirectory() as folder:
-        study = prepare(case, Choices(case.with_name("ACTIVSg200_dynamics.dyr"), all_faults=True))
+        study = prepare(
+            case, Choices(case.with_name("ACTIVSg200_dynamics.dyr"), all_faults=True, limits_after=LimitsAfter.none)
+        )
         write(study, model := Path(folder, "grid.dae"))
         return table(
             ["Faults", *_HEAD], [[len(study.faults), *_row("2 local", measure(model, workers=2, limit=_LIMIT))]]

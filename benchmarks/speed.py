@@ -17,6 +17,7 @@ from scipy.interpolate import CubicSpline
 from benchmarks.grids import NINE_BUS, SHARED
 from benchmarks.measure import ENVIRONMENT, ROOT, measure, seconds, table, taking_turns
 from benchmarks.scale import GRID, TRAPEZOID, data_file
+from dae2sco.grids.operating_limits import LimitsAfter
 from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
 
@@ -70,7 +71,9 @@ def kundur(_: int) -> str:
         "`--path integrated`": {"path": "integrated"},
     }
     with tempfile.TemporaryDirectory() as folder:
-        choices = Choices(case.with_name("11BUS_KUNDUR_TGOV.dyr"), trips=("8-9",), max_angle=30)
+        choices = Choices(
+            case.with_name("11BUS_KUNDUR_TGOV.dyr"), trips=("8-9",), max_angle=30, limits_after=LimitsAfter.none
+        )
         write(prepare(case, choices), model := Path(folder, "grid.dae"))
         runs = taking_turns(model, jobs, 3)
     peer = next(iter(runs.values())).solve
@@ -105,7 +108,7 @@ def andes(_: int) -> str:
     reference = SHARED / "detailed" / "new_england.csv"
     with tempfile.TemporaryDirectory() as folder:
         model, ours, theirs = (Path(folder, name) for name in ("grid.dae", "ours.csv", "theirs.csv"))
-        write(prepare(raw, Choices(dyr, faults=("16:16-17",), clearing=0.11)), model)
+        write(prepare(raw, Choices(dyr, faults=("16:16-17",), clearing=0.11, limits_after=LimitsAfter.none)), model)
         peer = [os.environ["ANDES_PYTHON"], SHARED.parent / "tools" / "andes_referee.py", raw, dyr, 16, "16-17", 0.11]
         simulate = [*_PROGRAM, "simulate", model, "--at", "file", "--set", "fault_reactance=1e-4", "--duration", 4.89]
         commands = {

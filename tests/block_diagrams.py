@@ -86,8 +86,8 @@ def st4b(b, rest, change):
         return min(5 * size * (1 - load / np.sqrt(3)), 7)
 
     error, at_rest = -b.lag("sensed", change.V, 0.02), rest.Efd / supply(rest.V, rest.Ifd)
-    limits = -0.8 - at_rest, 0.5 - at_rest
-    order = b.lag("ordered", b.pi("VR", error, 4, 10, limits), 0.02)
+    # The inner integral has no gain, and holds the value at rest. So VR rests at zero.
+    order = b.lag("ordered", b.pi("VR", error, 4, 10, (-0.8, 0.2)), 0.02)
     return (at_rest + order) * supply(rest.V + change.V, rest.Ifd + change.Ifd) - rest.Efd
 
 

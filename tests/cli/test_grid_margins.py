@@ -20,7 +20,8 @@ ANDES = os.environ.get("DAE2SCO_ANDES_PYTHON") or (find_spec("andes") and sys.ex
 @pytest.fixture
 def imported(run, tmp_path):
     def call(case, machines, options):
-        result = run("import", case, "--dynamics", machines, *options.split(), "-o", tmp_path / "grid.dae")
+        words = [*options.split(), "--limits-after", "none"]
+        result = run("import", case, "--dynamics", machines, *words, "-o", tmp_path / "grid.dae")
         assert result.code == 0, result.err
         return tmp_path / "grid.dae"
 

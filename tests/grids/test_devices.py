@@ -14,6 +14,7 @@ import dae2sco
 from dae2sco.cli import main
 
 CASE = Path(__file__).parents[2] / "examples" / "wscc9" / "wscc9.m"
+FILES = Path(__file__).parent / "files"
 OTHERS = """1 'GENSAL' 1 8.96 0.05 0.06 23.64 2 0.146 0.0969 0.0608 0.05 0.034 0 0 /
 3 'GENROU' 1 5.89 0.04 0.6 0.05 3.01 2 1.3125 1.2578 0.1813 0.25 0.14 0.074 0 0 /
 """
@@ -66,7 +67,7 @@ def simulated(result, duration=1.5):
             diagrams.st1a,
             "VA",
         ),
-        ([ROUND, "ESST4B 0.02 4 10 0.5 -0.8 0.02 1 0 9 -9 0 5 0 7 0.1 0 0"], "Efd", diagrams.st4b, "VR"),
+        ([ROUND, "ESST4B 0.02 4 10 0.2 -0.8 0.02 1 0 9 -9 0 5 0 7 0.1 0 0"], "Efd", diagrams.st4b, "VR"),
         ([ROUND, "SCRX 0.2 10 100 0.05 -4 4 0 0"], "Efd", diagrams.scrx, "VR"),
         (
             [ROUND, "IEEEG1 0 0 60 0.3 0.1 0.2 0.3 -0.5 3 1.4 0.25 0.3 0 2 0.4 0 0.4 0.3 0 0 0 0"],
@@ -131,19 +132,73 @@ def test_a_control_past_its_limit_at_the_dispatch_is_named_and_starts_at_rest(fi
     assert simulated(result)["Pm[2]"][0] == pytest.approx(1.63)
 
 
+def test_the_optimum_keeps_a_limit_that_the_files_dispatch_is_past(fitted):
+    """The plain optimum has 134 MW at unit 2, and the file 163 MW."""
+    values = dae2sco.compile(fitted(ROUND, "TGOV1 0.05 0.5 1.2 0 2 7 0").model, method="none").solve().values
+    assert values["p"]["2"] == pytest.approx(119.99, abs=1e-3)
+
+
+@pytest.mark.parametrize("trip", ["--trip 5-7", "--lose 3"])
+def test_a_governor_rests_in_the_middle_of_its_dead_band(imported, trip):
+    """The first raises the frequency and the second lowers it. Either way the error leaves zero only past the band."""
+    columns = simulated(imported(CASE, trip, "--limits-after none", dynamics=FILES / "dead_band.dyr"))
+    drooped = columns["ggov1_measured_x[1]"]
+    error = -columns["speed[1]"] - 0.04 * (drooped - drooped[0])
+    assert columns["ggov1_error[1]"] == pytest.approx(error - np.clip(error, -0.002, 0.002), abs=1e-7)
+    assert np.abs(error).max() > 0.001
+
+
+def test_a_plants_control_rests_in_the_middle_of_its_dead_band(fitted):
+    data = fitted(INVERTER, SOLAR, PLANT).data
+    assert data["repca1_reference_0"]["2"] == pytest.approx(1.025 + 0.05 * data["q0"]["2"] / 100, abs=1e-9)
+
+
+def test_a_dead_band_about_a_voltage_that_the_record_gives_stays_there(fitted):
+    solar = SOLAR.replace("-0.1 0.1 0 1 -1 0 ", "-0.01 0.01 2 1 -1 1.055 ")
+    assert simulated(fitted(INVERTER, solar), 0.1)["reecb1_support[2]"][0] == pytest.approx(2 * (1.055 - 1.025 - 0.01))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("records", "signal"),
+    [
+        ([ROUND, GGOV1.replace("10 2 0 1", "10 {} 0 1")], "Pm"),
+        ([ROUND, GGOV1.replace("2 0.67 9", "2 {} 0.7")], "Pm"),
+        ([ROUND, GGOV1.replace("10 2 0 1", "10 {} 0 1").replace("-0.1 0 9", "-0.1 0.01 9")], "Pm"),
+        ([ROUND, "ESST4B 0.02 4 {} 0.5 -0.8 0.02 1 5 9 -9 0.1 5 0 7 0.1 0 0"], "Efd"),
+        ([INVERTER, SOLAR, PLANT.replace("2 20", "2 {}")], "Qext"),
+    ],
+    ids=["Kigov", "Kiload", "Kigov with Kimw", "KIR", "Ki"],
+)
+def test_an_integral_gain_of_zero_is_the_limit_of_small_ones(fitted, records, signal):
+    ends = []
+    for gain in (0, 1e-5):
+        result = fitted(*(each.format(gain) for each in records), options="--lose 3 --limits-after none")
+        ends.append(simulated(result)[f"{signal}[2]"][[0, -1]])
+    assert ends[0] == pytest.approx(ends[1], abs=1e-4) and abs(ends[0][1] - ends[0][0]) > 5e-3
+
+
+def test_a_governor_whose_load_limiter_has_no_integral_gain_has_headroom(imported):
+    result = imported(CASE, "--lose 3 --limits-after none", dynamics=FILES / "zero_gain.dyr")
+    power = simulated(result, 5)["Pm[2]"]
+    assert "past a limit" not in result.out and power.max() > power[0] + 0.2
+
+
 @pytest.mark.slow
 def test_a_model_that_the_library_lacks_is_named_by_import_result_and_report(fitted, tmp_path):
-    result, report = fitted(ROUND, "PSS2A 1 2 3"), tmp_path / "report.html"
+    result, report = fitted(ROUND, "PSS2A 1 2 3", options="--leave-out pss2a"), tmp_path / "report.html"
     solution = dae2sco.compile(result.model, method="none").solve()
     with pytest.raises(SystemExit):
         main(["report", str(result.model), "--method", "none", "-o", str(report)])
     assert all("PSS2A of unit 2" in text for text in (result.out, solution.caveats[0], report.read_text("utf-8")))
 
 
-def test_asking_for_damping_makes_the_machines_classical_with_a_warning(fitted):
-    result = fitted(ROUND, options="--fault 4 --damping 1")
+def test_fuller_machines_become_classical_only_on_request(fitted):
+    result = fitted(ROUND, options="--fault 4 --damping 1 --machines classical")
     assert result.data["xd"]["2"] == 0.1198 and "far too kind" in result.out
-    assert "xd" not in fitted(ROUND, options="--fault 4 --damping 1 --machines detailed").data
+    assert fitted(ROUND, options="--fault 4 --damping 1").data["GENROU"] == [2, 3]
+    lossless = fitted(ROUND, options="--fault 4 --network lossless")
+    assert lossless.code == 2 and "add --machines classical" in lossless.err
 
 
 def test_the_device_of_the_manual_is_one_file_beside_the_dyr(fitted, tmp_path):
@@ -173,7 +228,7 @@ def test_units_share_a_device_though_they_decide_its_conditions_by_different_con
 @pytest.mark.slow
 @pytest.mark.parametrize("options", ["--trip 4-5", "--trip 4-5 --fault 8 --clearing 0.01"])
 def test_the_time_for_a_voltage_to_recover_counts_from_a_trip_whatever_the_clearing_time(imported, capsys, options):
-    limits = "--min-voltage 0.95 --voltage-after 0.1"
+    limits = "--min-voltage 0.95 --voltage-after 0.1 --limits-after none"
     model = imported(CASE, options, limits, dynamics=CASE.with_suffix(".dyr")).model
     arguments = ["--at", "file", "--disturbance", "open[4,5,1]", "--set", "clearing=5", "--duration", "1"]
     with pytest.raises(SystemExit):
@@ -199,7 +254,8 @@ def test_a_dispatch_on_the_edge_of_losing_step_is_moved_back_until_its_path_is_e
 
 def test_a_record_whose_identifier_matches_no_unit_is_named_by_the_result(imported, edited):
     dynamics = edited(CASE.with_suffix(".dyr"), {"2 'GENROU' 1": "2 'GENROU' G2"})
-    caveats = " ".join(dae2sco.compile(imported(CASE, dynamics=dynamics).model, method="none").solve().caveats)
+    model = imported(CASE, "--leave-out all", dynamics=dynamics).model
+    caveats = " ".join(dae2sco.compile(model, method="none").solve().caveats)
     assert "GENROU on line 5 (bus 2)" in caveats and "No machine data for 1 unit" in caveats
 
 

@@ -14,7 +14,7 @@ NINE = Path(__file__).parents[2] / "examples" / "wscc9"
 CASE, HEAVY, MACHINES = NINE / "wscc9.m", NINE / "wscc9_heavy.m", NINE / "machines.csv"
 RAW, DYR = (Path(__file__).parent / "files" / f"five.{suffix}" for suffix in ("raw", "dyr"))
 CONSTANTS = np.loadtxt(MACHINES, delimiter=",", skiprows=1)[:, 1:3]
-STUDY = "--fault 7:5-7 --max-angle 100 --load-voltage nominal"
+STUDY = "--fault 7:5-7 --max-angle 100 --load-voltage nominal --limits-after none"
 
 
 def solved(result, **options):
@@ -57,7 +57,7 @@ def test_the_optimum_is_pypowers(imported, matpower, tmp_path, name):
     """Only every other bus with a unit has machines, so that units of both kinds take part."""
     buses = sorted(set(tables(path := matpower / f"{name}.m")["gen"][:, 0]))[::2]
     (machines := tmp_path / "machines.csv").write_text("bus,H,xd\n" + "".join(f"{bus},5,0.02\n" for bus in buses))
-    solution = solved(imported(path, dynamics=machines), method="none")
+    solution = solved(imported(path, "--leave-out missing-machines", dynamics=machines), method="none")
     assert solution.objective == pytest.approx(pypower_cost(path), rel=1e-5)
 
 
@@ -92,7 +92,9 @@ def test_the_guesses_are_the_textbooks_operating_point(imported):
 
 @pytest.mark.parametrize("network", ["ac", "lossless"])
 def test_with_no_costs_a_safe_dispatch_stays_as_it_is(imported, network):
-    result = imported(RAW, f"--fault 2:2-30:B --network {network}", dynamics=DYR)
+    result = imported(
+        RAW, f"--fault 2:2-30:B --network {network}", *["--machines classical"] * (network == "lossless"), dynamics=DYR
+    )
     solution = solved(result, method="none")
     for name in ("p", "q", "E", "delta"):
         assert column(solution.values, name) == pytest.approx(column(result.data, f"{name}0"), abs=1e-4)
@@ -180,7 +182,7 @@ def test_names_stay_text(imported, tmp_path):
     (case := tmp_path / "1 {{ a }}; [b].raw").write_text(
         RAW.read_text().replace("'W '", "'\",'").replace("'B '", "'#)'")
     )
-    result = imported(case, "--all-faults", dynamics=DYR, name="my grid #2.dae")
+    result = imported(case, "--all-faults --leave-out all", dynamics=DYR, name="my grid #2.dae")
     assert len(solved(result, method="none").values["p"]) == 3
 
 
@@ -235,7 +237,9 @@ def test_andes_confirms_an_optimised_dispatch(imported):
 
 def test_the_notes_head_the_model_as_inert_comments(imported, edited):
     result = imported(
-        RAW, "--fault 30 --machines classical", dynamics=edited(DYR, tail="\n1 'A\u2028B\x0c(\"{{' 1 0.1 /\n")
+        RAW,
+        "--fault 30 --machines classical --leave-out all",
+        dynamics=edited(DYR, tail="\n1 'A\u2028B\x0c(\"{{' 1 0.1 /\n"),
     )
     comments = " ".join(leading_comments(result.model.read_text(encoding="utf-8")).split())
     for note in ("Assumed:", "is 50 Hz", "Left out:", 'A B ("{{ of unit 1', "Take note:", "20.0 MW: 50_W"):

@@ -113,7 +113,7 @@ def test_every_shared_raw_imports_and_keeps_its_stored_solution(shared, imported
     paths = [path for name in folders for path in sorted((shared / name).iterdir()) if path.suffix.lower() == ".raw"]
     assert len(paths) >= 8
     for path in paths:
-        result = imported(path, dynamics=min(path.parent.glob("*.dyr")))
+        result = imported(path, "--leave-out all", dynamics=min(path.parent.glob("*.dyr")))
         assert result.data["Machine"]
         rounding = 2e-3 if "14" in path.name else 1e-4  # that file keeps three decimals
         assert voltages(prepare(path, Choices()).case) == pytest.approx(voltages(read(path)), abs=rounding), path
@@ -184,12 +184,35 @@ def test_other_versions(tmp_path, version):
     (path := tmp_path / "other.raw").write_text(in_version(version))
     case, expected = read(path), read(RAW)
     assert (case.units, case.branches) == (expected.units, expected.branches)
-    assert [replace(bus, limits=None) for bus in case.buses] == [replace(bus, limits=None) for bus in expected.buses]
+    ours, theirs = ([replace(bus, limits=None, emergency=None) for bus in each.buses] for each in (case, expected))
+    assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "cause"),
+    [
+        ("duplicate_load.raw", 19, "load 1 at bus 5 is already on line 18"),
+        ("two_records_on_a_line.dyr", 7, "a second record follows the closing /"),
+    ],
+)
+def test_an_ambiguous_file_is_refused(imported, name, line, cause):
+    path = RAW.with_name(name)
+    result = imported(CASE, dynamics=path) if path.suffix == ".dyr" else imported(path)
+    assert result.code == 2 and result.err.startswith(f"{path}:{line}:") and cause in result.err
+
+
+def test_comments_and_empty_rows_change_nothing(imported, edited):
+    assert imported(RAW.with_name("empty_row.raw")).data == imported(RAW.with_name("nine.raw")).data
+    plain = imported(CASE, dynamics=NINE / "wscc9.dyr").data
+    assert imported(CASE, dynamics=RAW.with_name("bang_comment.dyr")).data == plain
+    remarks = {"2.0 /": "2.0 / 2 units in one\n/ 1 'SEXS' 1 /", "0.05 0.1\n": "0.05 0.1 ! it's H/D next\n,,,\n"}
+    case = edited(RAW, {"1,'NORTH, G/1'": "! buses\n,,\n1,'NORTH! G/1'", "0.0,12.0": "0.0,12.0 ! a bank's Mvar"})
+    assert imported(case, dynamics=edited(DYR, remarks)).data == imported(RAW, dynamics=DYR).data
 
 
 def test_a_dc_line_becomes_the_loads_that_the_solved_voltages_imply(edited, imported):
     link = {"TWO-TERMINAL DC DATA\n": "TWO-TERMINAL DC DATA\n'LINK',1,5.0,60.0,500.0\n30,2,30,5\n2,2,30,5\n"}
-    assert "Left out with their power" in imported(edited(RAW, link)).out
+    assert "--leave-out unsolved-equipment" in imported(edited(RAW, link)).err
     lines = RAW.read_text().split("\n")
     *buses, star = prepare(RAW, Choices()).case.buses
     for line, bus in zip(lines[3:], buses, strict=False):
@@ -238,6 +261,14 @@ def test_a_reactance_that_the_file_leaves_out_is_reported(imported, edited):
         (RAW, {"1.025,0.0": "225.5,0.0"}, 27, "ratio comes to 225.5"),
         (RAW, {"1,1,1,0.0,0.0,2,'STEP": "1,4,1,0.0,0.0,2,'STEP"}, 25, "CZ must be from 1 to 3"),
         (RAW, {RAW.read_text().partition("30,-2,")[2]: "'B ',0.012,0.1"}, 22, "ends inside the branch data"),
+        (RAW, {"40,'2 ',0": "40,1,0"}, 11, "load 1 at bus 40 is already on line 10"),
+        (RAW, {"0.0,12.0\n": "0.0,12.0\n30,'1',1,0,5\n"}, 15, "fixed shunt 1 at bus 30 is already on line 14"),
+        (RAW, {"30,-2,'B '": "30,-2,'a'"}, 22, "branch A between buses 30 and 2 is already on line 21"),
+        (RAW, {"0.98,0.0\n": "0.98,0.0\n1,2,0,'1'\n0,0.1\n1\n1\n"}, 29, "transformer 1 between buses 1 and 2 is"),
+        (RAW, {"3,5.0\n": "3,5.0\n40,1\n"}, 46, "switched shunt at bus 40 is already on line 45"),
+        (RAW, {"0.24,0.0,0.0,1.0": "0.24,0.0,0.1,20"}, 16, "GTAP cannot be 20"),
+        (DYR, {"2.0 /": "2.0 / 1 SEXS 1 0.1 10 100 0.05 0 5 /"}, 1, "a second record follows"),
+        (DYR, {"2.0 /": "2.0 /1,'PSS2A',1,"}, 1, "a second record follows"),
         (DYR, {"4.0 2.0 /": "4.0 2.0"}, 1, "runs into the next"),
         (DYR, {"3.5 1.0": "3.5"}, 2, "has 12 constants"),
         (DYR, {"4.0 2.0": "-4.0 2.0"}, 1, "H of unit 1 cannot be -4"),
@@ -283,18 +314,12 @@ def test_a_bridge_is_a_branch_whose_ends_nothing_else_joins(pairs):
 
 def test_whatever_in_service_is_left_out_becomes_a_caveat(imported, edited):
     corrected = edited(RAW, {"1.1,0.9,1.1,0.9,33,0,": "1.1,0.9,1.1,0.9,33,1,"})
-    caveats = [
-        line for line in imported(corrected, dynamics=DYR).model.read_text().splitlines() if line[:6] == "caveat"
-    ]
+    model = imported(corrected, "--leave-out impedance-correction", dynamics=DYR).model
+    caveats = [line for line in model.read_text().splitlines() if line[:6] == "caveat"]
     assert any("impedance correction" in line for line in caveats) and "Out of service" not in "".join(caveats)
 
 
 def test_a_classical_machine_keeps_the_resistance_that_the_case_gives_it(imported, edited, tmp_path):
     (dynamics := tmp_path / "one.dyr").write_text("1 'GENCLS' 1 4.0 2.0 /\n")
     resistive = edited(RAW, {"300.0,0.0,0.24": "300.0,0.003,0.24"})
-    assert imported(resistive, dynamics=dynamics).data["gencls_ra"] == {"1": 0.003}
-
-
-def test_what_becomes_of_ratings_is_a_caveat(imported, edited):
-    text = imported(edited(RAW, {"33, 0, 0, 50.00": "33, 0, 1, 50.00"}), "--trip 2-30", dynamics=DYR).model.read_text()
-    assert 'caveat "Ratings that the file gives as currents' in text and 'are not checked after it."' in text
+    assert imported(resistive, "--leave-out missing-machines", dynamics=dynamics).data["gencls_ra"] == {"1": 0.003}

@@ -33,7 +33,8 @@ def test_a_device_follows_the_trace_of_psse(imported, shared, name):
     files, branch = shared / "psse_traces" / name, {"exst1": "1-4", "inverter": "101-103"}.get(name, "101-102")
     reference = table(files.with_suffix(".csv"))
     ours = beside(
-        imported(files.with_suffix(".raw"), f"--trip {branch}", dynamics=files.with_suffix(".dyr")), reference
+        imported(files.with_suffix(".raw"), f"--trip {branch} --limits-after none", dynamics=files.with_suffix(".dyr")),
+        reference,
     )
     for column, expected in list(reference.items())[1:]:
         kind, bus = column.split("_")
@@ -41,6 +42,20 @@ def test_a_device_follows_the_trace_of_psse(imported, shared, name):
         error = np.abs(found - expected).max()
         print(name, column, error)
         assert error < (0.15 if kind == "angle" else 1e-3 if name == "inverter" else 5e-4)
+
+
+def test_loads_of_constant_current_follow_the_trace_of_psse(imported, edited, shared):
+    """The trace's loads were converted within PSS/E, so here the file is given their currents."""
+    files = shared / "psse_traces" / "current"
+    reference, changes = table(files.with_suffix(".csv")), {}
+    for line in files.with_suffix(".raw").read_text().splitlines()[7:10]:
+        fields = line.split(",")
+        currents = [str(float(power) / reference[f"v_{int(fields[0])}"][0]) for power in fields[5:7]]
+        changes[line] = ",".join([*fields[:5], "0", "0", *currents, *fields[9:]])
+    case = edited(files.with_suffix(".raw"), changes)
+    ours = beside(imported(case, "--trip 101-102 --limits-after none", dynamics=files.with_suffix(".dyr")), reference)
+    for bus in (102, 103):
+        assert np.sqrt(ours[f"v2[{bus}]"]) == pytest.approx(reference[f"v_{bus}"], abs=1e-4)
 
 
 @pytest.mark.slow
@@ -52,7 +67,9 @@ def test_a_device_follows_the_trace_of_psse(imported, shared, name):
     ],
 )
 def test_a_grid_follows_the_trajectory_of_andes(imported, shared, name, case, dynamics, fault, first):
-    result = imported(shared / name / case, f"--fault {fault} --clearing 0.11", dynamics=shared / name / dynamics)
+    result = imported(
+        shared / name / case, f"--fault {fault} --clearing 0.11 --limits-after none", dynamics=shared / name / dynamics
+    )
     ours = beside(result, reference := table(shared / "detailed" / f"{name}.csv"), "--set", "fault_reactance=1e-4")
     for column in (column for column in reference if column.startswith("angle_deg_")):
         found = np.degrees(ours[f"delta[{column.split('_')[-1]}]"] - ours[f"delta[{first}]"])
