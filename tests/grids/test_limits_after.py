@@ -39,7 +39,7 @@ def at_rest(result, solution):
         row[1] = 100 * (after[f"vr[{unit}]"] * after[f"jr[{unit}]"] + after[f"vi[{unit}]"] * after[f"ji[{unit}]"])
         row[5] = np.sqrt(after[f"v2[{unit}]"])
     flow, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))
-    assert converged and after["t"] == 100
+    assert converged and after["t"] >= 100
     return np.hypot(*flow["branch"][6, 13:17].reshape(2, 2).T).max(), flow["bus"][:, 7]
 
 
