@@ -134,8 +134,10 @@ def test_a_control_past_its_limit_at_the_dispatch_is_named_and_starts_at_rest(fi
 
 def test_the_optimum_keeps_a_limit_that_the_files_dispatch_is_past(fitted):
     """The plain optimum has 134 MW at unit 2, and the file 163 MW."""
-    values = dae2sco.compile(fitted(ROUND, "TGOV1 0.05 0.5 1.2 0 2 7 0").model, method="none").solve().values
-    assert values["p"]["2"] == pytest.approx(119.99, abs=1e-3)
+    model = fitted(ROUND, "TGOV1 0.05 0.5 1.2 0 2 7 0").model
+    assert dae2sco.compile(model, method="none").solve().values["p"]["2"] == pytest.approx(119.99, abs=1e-3)
+    model.write_text(model.read_text().replace("const move_limits = 0", "const move_limits = 1"))
+    assert dae2sco.compile(model, method="none").solve().objective == pytest.approx(5296.69, abs=0.01)
 
 
 @pytest.mark.parametrize("trip", ["--trip 5-7", "--lose 3"])

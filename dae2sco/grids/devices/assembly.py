@@ -61,10 +61,10 @@ def with_devices(case: Case, library: Library, frequency: float, notes: Notes) -
     if strained := [line for rest in rests.values() for line in rest.strained]:
         notes.caveats.append(
             f"At the file's own dispatch, controls are past a limit: {'; '.join(strained)}. An optimum keeps these"
-            " limits. Only a study of that dispatch, with --at file, moves them out."
+            " limits, unless it is solved with --set move_limits=1. A study with --at file moves them out."
         )
     units = tuple(placed(unit, rests[str(unit)].internal) if unit.devices else unit for unit in case.units)
-    return replace(case, units=units), _assembled(list(groups.values()))
+    return replace(case, units=units), _assembled(list(groups.values()), bool(strained))
 
 
 def without_unmet(case: Case, library: Library, frequency: float, notes: Notes) -> Case:
@@ -108,8 +108,10 @@ def _describe(groups: list[dict[str, Written]], library: Library, notes: Notes) 
         notes.assumed.append(f"These devices are your own: {listed(own, 20)}.")
 
 
-def _assembled(groups: list[dict[str, Written]]) -> Devices:
+def _assembled(groups: list[dict[str, Written]], strained: bool) -> Devices:
     lines, data, counts = list[str](), dict[str, Any](), Counter[str]()
+    if strained:
+        lines += ["", 'const move_limits = 0 "1 lets an optimum move out the limits that the case\'s dispatch is past"']
     given = defaultdict[str, dict[str, str]](dict)
     for group in sorted(groups, key=lambda group: min(map(SIGNALS.index, next(iter(group.values())).signals))):
         first = next(iter(group.values()))

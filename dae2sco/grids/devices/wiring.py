@@ -305,11 +305,12 @@ class _Scope:
         return error
 
     def _moved(self, name: str, by: float) -> Phrase:
-        """How far a limit is moved out for the file's own dispatch. An optimum gets no more than the room at rest."""
+        """How far a limit is moved out for the file's own dispatch. Unless that is next to nothing, an optimum may not."""
         if by <= TOUCHING:
             return self._datum(name, by)
         self.owner.data[f"{name}_0"] = by
-        self.owner.lines.append(f"decision {OWN}{name}[g in {MEMBERS}] in [0, 0] guess {OWN}{name}_0[g]")
+        most = f"{OWN}{name}_0[g]"
+        self.owner.lines.append(f"decision {OWN}{name}[g in {MEMBERS}] in [0, move_limits * {most}] guess {most}")
         return Phrase(f"{OWN}{name}[g]", ca.SX(by))
 
     def _voltage(self, bus: Phrase) -> Phrase:
