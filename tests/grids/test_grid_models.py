@@ -55,7 +55,8 @@ def pypower_cost(path):
 @pytest.mark.parametrize("name", ["case30", "case118", "case300", "case24_ieee_rts"])
 def test_the_optimum_is_pypowers(imported, matpower, tmp_path, name):
     """Only every other bus with a unit has machines, so that units of both kinds take part."""
-    buses = sorted(set(tables(path := matpower / f"{name}.m")["gen"][:, 0]))[::2]
+    units = tables(path := matpower / f"{name}.m")["gen"][:, 0]
+    buses = units[np.isin(units, np.unique(units)[::2])]
     (machines := tmp_path / "machines.csv").write_text("bus,H,xd\n" + "".join(f"{bus},5,0.02\n" for bus in buses))
     solution = solved(imported(path, "--leave-out missing-machines", dynamics=machines), method="none")
     assert solution.objective == pytest.approx(pypower_cost(path), rel=1e-5)

@@ -305,7 +305,7 @@ class _Scope:
         return error
 
     def _moved(self, name: str, by: float) -> Phrase:
-        """How far a limit is moved out for the file's own dispatch. Unless that is next to nothing, an optimum may not."""
+        """How far a limit is moved out: a const if the file's dispatch only touches it, else a decision held at 0."""
         if by <= TOUCHING:
             return self._datum(name, by)
         self.owner.data[f"{name}_0"] = by
