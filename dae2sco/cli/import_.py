@@ -80,7 +80,7 @@ def import_(
         NetworkKind, typer.Option(help="AC with losses, or lossless with fixed voltages.")
     ] = NetworkKind.ac,
     machines: Annotated[
-        MachineKind, typer.Option(help="auto takes the .dyr's own models; classical leaves out every control.")
+        MachineKind, typer.Option(help="auto takes the .dyr's own models, unless --damping or lossless is asked for.")
     ] = MachineKind.auto,
     trip: Annotated[
         list[str] | None,

@@ -142,11 +142,8 @@ def prepare(path: str | Path, choices: Choices) -> Study:
     notes, library = Notes(), Library(choices.dynamics and choices.dynamics.parent / "devices")
     case = without_netted_units(read_case(path, notes), notes)
     if choices.dynamics:
-        case = with_machines(case, choices.dynamics, library, choices.detailed, notes)
-    if choices.lossless and any(unit.devices for unit in case.units):
-        cause = "--network lossless takes classical machines, but this file has fuller models"
-        hint = "add --machines classical to leave them out, which can be far too kind"
-        raise InputError(cause, Location(str(choices.dynamics)), hint)
+        classical = choices.detailed is None and (choices.damping is not None or choices.lossless)
+        case = with_machines(case, choices.dynamics, library, False if classical else choices.detailed, notes)
     if choices.costs:
         case = with_costs(case, choices.costs, notes)
     case = with_devices_as_loads(in_service(case, notes), notes)

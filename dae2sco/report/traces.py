@@ -47,6 +47,7 @@ def traced(finder: MarginFinder, event: Event, seconds: float, legs: int = 400) 
     contingency, steady = finder.case.functions.contingencies[event], finder.point[plant.decisions :]
     setting = Setting(finder.point, target.params, target.rest, target.scale, 1e-9 if plant.size < 40 else 1e-7)
     times, states, margins = [np.zeros(1)], [steady[None, :]], [np.full((1, plant.margins.numel()), np.nan)]
+    lost = problem and not (target.settled and target.problem)  # a limit that is broken at rest ends no trajectory
     inputs, recovery = [contingency.nominal(setting)], 1
     try:
         for arc in contingency.unfold(steady, setting, FULL, seconds, seconds / 16):
@@ -58,7 +59,7 @@ def traced(finder: MarginFinder, event: Event, seconds: float, legs: int = 400) 
                 inputs += [arc.flow.inputs_at(time, arc.inputs, setting) for time in segment.times]
                 recovery += len(segment.states) * (arc.stage is not None)
                 escaped = np.abs(target.deviation(segment.states[-1]) / target.scale).max() > _ESCAPED
-                if (problem and escaped) or len(times) > legs:
+                if (lost and escaped) or len(times) > legs:
                     break
     except FlowError as error:
         problem = problem or str(error)

@@ -65,3 +65,10 @@ def test_a_report_plots_the_lets_that_limits_name_in_the_unit_of_time(run, model
     assert run("report", path, "-o", tmp_path / "report.html").code == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "twice[a]" in page and "time, min" in page and "time, s" not in page
+
+
+def test_a_limit_that_is_broken_at_rest_does_not_cut_the_simulation_short(run, model, tmp_path):
+    text = "state x in [-1, 1]\ninput u = 0\nder(x) = u - x\nfinally low: x <= 0.5\n"
+    text += "disturbance d { during 1: u = 1000; after: u = 1 }"
+    out = run("simulate", model(text), "--at", "guess", "--duration", "20", "-o", tmp_path / "out.csv").out
+    assert "up to t = 21 s" in out and "it breaks low where it comes to rest" in out

@@ -195,12 +195,10 @@ def test_a_model_that_the_library_lacks_is_named_by_import_result_and_report(fit
     assert all("PSS2A of unit 2" in text for text in (result.out, solution.caveats[0], report.read_text("utf-8")))
 
 
-def test_fuller_machines_become_classical_only_on_request(fitted):
-    result = fitted(ROUND, options="--fault 4 --damping 1 --machines classical")
+def test_asking_for_damping_makes_the_machines_classical_with_a_warning(fitted):
+    result = fitted(ROUND, options="--fault 4 --damping 1")
     assert result.data["xd"]["2"] == 0.1198 and "far too kind" in result.out
-    assert fitted(ROUND, options="--fault 4 --damping 1").data["GENROU"] == [2, 3]
-    lossless = fitted(ROUND, options="--fault 4 --network lossless")
-    assert lossless.code == 2 and "add --machines classical" in lossless.err
+    assert "xd" not in fitted(ROUND, options="--fault 4 --damping 1 --machines detailed").data
 
 
 def test_the_device_of_the_manual_is_one_file_beside_the_dyr(fitted, tmp_path):

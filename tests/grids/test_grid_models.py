@@ -93,9 +93,7 @@ def test_the_guesses_are_the_textbooks_operating_point(imported):
 
 @pytest.mark.parametrize("network", ["ac", "lossless"])
 def test_with_no_costs_a_safe_dispatch_stays_as_it_is(imported, network):
-    result = imported(
-        RAW, f"--fault 2:2-30:B --network {network}", *["--machines classical"] * (network == "lossless"), dynamics=DYR
-    )
+    result = imported(RAW, f"--fault 2:2-30:B --network {network}", dynamics=DYR)
     solution = solved(result, method="none")
     for name in ("p", "q", "E", "delta"):
         assert column(solution.values, name) == pytest.approx(column(result.data, f"{name}0"), abs=1e-4)
