@@ -7,6 +7,7 @@ from typing import Any
 
 from dae2sco import proof
 from dae2sco.certificates.certificate import Certificate
+from dae2sco.dynamics.symmetry import moved_limit
 from dae2sco.dynamics.system import System, shift_records
 from dae2sco.language.expressions import Ref, references
 from dae2sco.language.trees import decode
@@ -32,14 +33,16 @@ class Problem:
 
 
 def structure_of(system: System) -> dict[str, Any]:
-    """What the runtime must know of the equations: their shifts, and the states that a jump leaves `dosed` for good,
-    by adding to a quantity that they conserve.
+    """What the runtime must know of the equations: their shifts; the states that a jump leaves `dosed` for good,
+    by adding to a quantity that they conserve; and the `finally` statements that are `displaced` by a shift.
     """
     model = system.model
     changed = (decode(each["quantity"]) for each in system.conserved if gain_of(each) in model.declarations)
     states = (ref for quantity in changed for ref in references(quantity) if ref.target in model.offsets)
     dosed = {model.offsets[ref.target] + row for ref in states if type(ref) is Ref for row in ref.index.tolist()}
-    return {"shifts": shift_records(system), "dosed": sorted(dosed)}
+    unrestored = [shift for shift in system.shifts if not shift.relative]
+    displaced = [number for number, item in enumerate(model.final) if moved_limit(model, [item], unrestored)]
+    return {"shifts": shift_records(system), "dosed": sorted(dosed), "displaced": displaced}
 
 
 def formulate(system: System, certificate: Certificate, options: Options) -> Problem:

@@ -73,12 +73,15 @@ def limited_state(system: System) -> str:
 
 
 def _angles(model: Model, conditions: Sequence[Condition]) -> set[int]:
-    """The variables in which the equations are periodic: a move of them changes only the arguments of sines, cosines
-    and tangents, and does change one. Some move only together, as the two ends of a stiff shaft do.
+    """The states in which the equations are periodic.
+
+    Such a state can move alone, or with algebraic variables that follow it, so that nothing changes but the arguments
+    of sines, cosines and tangents; and one of those does change.
     """
     moves = null_space((each.vector for each in conditions if not each.periodic), model.size("state", "algebraic"))
-    turning = _changing(moves, (each.vector for each in conditions if each.periodic))
-    return {position for first in turning for position in moves[first]}
+    states = model.size("state")
+    alone = {first: move for first, move in moves.items() if sum(position < states for position in move) == 1}
+    return _changing(alone, (each.vector for each in conditions if each.periodic))
 
 
 def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shift]) -> Constraint | None:

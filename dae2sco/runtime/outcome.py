@@ -117,6 +117,6 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
     dearer = (solution.stability_cost or 0) > _NOTICED * instance.cost_size(plain)
     if dearer and not (binding or finding.note or settings.epsilon):
         limit = "limited by where the operating point itself can be shown to be stable"
-    message = "; ".join(filter(None, [message, limit, finding.note, settings.reason]))
+    message = "; ".join(filter(None, [message, limit, finding.advice, finding.note, settings.reason]))
     solution = replace(solution, message=message, optimal=not finding.note)
     return replace(solution, claim=claim, path=evidence.path, disturbances=disturbances)

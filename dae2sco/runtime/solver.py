@@ -63,8 +63,7 @@ class Solver:
     def functions(self) -> Functions:
         model = Builder(self._sets)
         self._define(model)
-        record = self._record
-        return Functions(Plant(model, record["shifts"], record["dosed"], record["source"]["filename"]), self.settings)
+        return Functions(Plant(model, self._record, self._record["source"]["filename"]), self.settings)
 
     @cached_property
     def basins(self) -> Basins:

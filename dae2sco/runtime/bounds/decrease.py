@@ -35,7 +35,7 @@ class BallShape:
     """The set |T e| <= 1. `inverse` is near T⁻¹, and `doubt` bounds the norm of (T `inverse`)⁻¹ − I."""
 
     def __init__(self, transform: Array) -> None:
-        rows = np.abs(transform).max(axis=0)
+        rows = np.abs(transform).max(axis=0, initial=0)
         self.inverse = np.linalg.inv(transform / rows) / rows[:, None]
         size, rounding = len(transform), np.abs(transform) @ np.abs(self.inverse)
         defect = np.linalg.norm(np.abs(np.eye(size) - transform @ self.inverse) + ROUNDING * size * rounding)
@@ -71,7 +71,7 @@ class Decrease:
         if not self.decays:
             return
         weights = rates**-0.5
-        self._slowest, self._pulled = weights.max(), weights[:, None] * (np.abs(pulled) + rounding)
+        self._slowest, self._pulled = weights.max(initial=0), weights[:, None] * (np.abs(pulled) + rounding)
         self._weights = _lengths((weights[:, None] * (np.abs(left) + ROUNDING * size * left_sizes)).T)
         self._weighted = self._images * weights
         self._bends = linear.slopes.bends(linear.rest, linear.held)
@@ -86,7 +86,7 @@ class Decrease:
             matrix = left @ term @ self._weighted
             error = 3 * ROUNDING * len(term) * left_sizes @ np.abs(term) @ np.abs(self._weighted)
             total += (np.abs(matrix + matrix.T) + error + error.T) / 2
-        return float(total.sum(axis=1).max())
+        return float(total.sum(axis=1).max(initial=0))
 
     def _norms(self) -> Array:
         """For each row, the Frobenius norm of M'HM with its columns weighted."""

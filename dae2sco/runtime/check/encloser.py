@@ -44,7 +44,7 @@ class Encloser:
             proved = ProvedSet(event, target, rest, inputs, schedule.held, schedule.axes)
         except np.linalg.LinAlgError:
             return "the equations are singular at the equilibrium"
-        return proved.problem or proved.final_objection(rests.final) or (rests, proved)
+        return proved.problem or proved.final_objection(rests.final, rests.undamped) or (rests, proved)
 
     def verdict(
         self,

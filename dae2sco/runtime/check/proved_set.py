@@ -6,7 +6,8 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.bounds.intervals import Interval, centred, joined
+from dae2sco.runtime.bounds.feasibility import PRECISION
+from dae2sco.runtime.bounds.intervals import Interval, around, centred, joined
 from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.tube import Section
@@ -40,7 +41,7 @@ class ProvedSet:
         self._held, self._axes, self._resting = held, axes, stacked_bands(rest, inputs)
         self._numbers = ProvedNumbers(basin.evaluator, joined(self._given.span, held))
         self.level = min(target.level, self._numbers.bounds(basin.region.levels)[0].min(initial=np.inf))
-        self._limits = basin.equilibria.limits if event.phases else None
+        self._event, self._limits = event, basin.equilibria.limits if event.phases else None
         self.problem = self._objection(target)
         self.claim = "" if self.problem else basin.region.claim(self._numbers)
         self.problem = self.problem or self._rest_objection(target)
@@ -80,13 +81,21 @@ class ProvedSet:
                 return f"{plant.state_label(limits.anchors[0])} cannot be shown to come to rest; {RELATIVE}"
         return ""
 
-    def final_objection(self, rest: Interval) -> str:
-        """Names a limit that may be broken at an equilibrium within these bounds."""
-        if not ((limits := self._limits) and limits.fixed):
+    def final_objection(self, rest: Interval, undamped: np.ndarray) -> str:
+        """Names a limit that may be broken at an equilibrium within these bounds, but for its `undamped` speeds.
+
+        One on which the equilibrium lies is allowed what `bounds.feasibility` allows.
+        """
+        if not (limits := self._limits):
             return ""
-        others = self._given[len(rest[0]) :].span
-        numbers = ProvedNumbers(self._basin.evaluator, joined(rest, others, self._held))
-        kept = numbers.bounds(limits.fixed_margins)[0] >= 0
+        if name := limits.reading(undamped):
+            return f"{name} limits where a speed ends that nothing damps, which cannot be shown: state it with `always`"
+        if not limits.fixed:
+            return ""
+        box = joined(rest, self._given[len(rest[0]) :].span, self._held)
+        middle, evaluator = centred(box)[0], self._basin.evaluator
+        low, high = ProvedNumbers(evaluator, around(middle, PRECISION * np.abs(middle))).bounds(limits.fixed_margins)
+        kept = ProvedNumbers(evaluator, box).bounds(limits.fixed_margins)[0] >= np.nan_to_num(low - high, neginf=0)
         return "" if kept.all() else f"it cannot be shown to rest within {limits.fixed_label(int(kept.argmin()))}"
 
     def end_objection(self, section: Section) -> str:
@@ -99,6 +108,7 @@ class ProvedSet:
         given = stacked_bands(displacement.widened(travel[basin.plant.unrestored] * UP), self._given)[:, None]
         tape = basin.evaluator.built(limits.displaced_margins, limits.displacement, Tape)
         kept = along(tape, given, self._held, self._axes).span[0][:, 0] > 0
+        kept[limits.unmoved(self._event)] = True
         return "" if kept.all() else f"it cannot be shown to rest within {limits.displaced_label(int(kept.argmin()))}"
 
     def value(self, section: Section) -> float:

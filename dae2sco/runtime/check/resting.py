@@ -27,13 +27,15 @@ _RANGED = (
 class Rests:
     """Roots of `Equilibria.equations`, whose first entries are the states and the algebraic variables.
 
-    `operating` and `final` bound those entries of each, and have no width where they are exact.
+    `operating` and `final` bound those entries of each, and have no width where they are exact. The `undamped`
+    variables are those that change with a speed that nothing damps: a disturbance may leave them anywhere.
     """
 
     before: Root
     after: Root
     operating: Interval
     final: Interval
+    undamped: np.ndarray
 
 
 class RestProver:
@@ -62,14 +64,14 @@ class RestProver:
         return self._built[free]
 
     def _speeds(self, schedule: Schedule, guess: Array, scale: Array) -> Array:
-        """The null vectors of the equilibrium's equations that move a shift, as columns over the states."""
+        """The null vectors of the equilibrium's equations that move a shift, as columns over the variables."""
         equations = self._equations(0)[0]
         values = np.concatenate([guess, schedule.nominal.polynomial[:, 0], centred(schedule.held)[0]])
         matrix = equations.jacobian_at(values) * scale
         _, sizes, directions = np.linalg.svd(matrix / (np.abs(matrix).max(axis=1, keepdims=True) + 1e-300))
         null = directions[sizes < 1e-13]
         moves = np.linalg.matrix_rank(null[:, self._plant.size :], 1e-6) == len(null) if len(null) else False
-        return (null * scale)[:, : self._plant.states].T if moves else np.zeros((self._plant.states, 0))
+        return (null * scale)[:, : self._plant.size].T if moves else np.zeros((self._plant.size, 0))
 
     def rests(
         self, schedule: Schedule, scale: Array, permanent: bool, undamped: bool, tick: Callable[[], None] = lambda: None
@@ -78,8 +80,9 @@ class RestProver:
         plant, anchors = self._plant, list(self._plant.anchors)
         steady = schedule.held[0][plant.decisions : plant.decisions + plant.size]
         guess, scale = np.append(steady, np.zeros(len(anchors))), np.append(scale, scale[anchors])
-        speeds = self._speeds(schedule, guess, scale) if undamped and anchors else np.zeros((plant.states, 0))
-        free, flat = speeds.shape[1], speeds.T.reshape(-1)
+        speeds = self._speeds(schedule, guess, scale) if undamped and anchors else np.zeros((plant.size, 0))
+        free, flat = speeds.shape[1], speeds[: plant.states].T.reshape(-1)
+        loose = np.abs(speeds).sum(axis=1) > 1e-13 * scale[: plant.size]
         (equations, finder), held = self._equations(free), joined(schedule.held, (flat, flat))
         guess, scale = np.append(guess, np.zeros(free)), np.append(scale, np.ones(free))
 
@@ -103,7 +106,7 @@ class RestProver:
         if problem := self._misplaced(schedule, np.abs(bounds - guess).max(axis=0), rounding):
             return problem
         if not permanent:
-            return Rests(before, before, operating, operating)
+            return Rests(before, before, operating, operating, loose)
         # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.
         lasting, middle = schedule.recovery.inputs_at(0.0), joined(schedule.middle, (flat, flat))
         change = Homotopy(equations, schedule.nominal.middle, lasting.middle, middle)
@@ -122,7 +125,7 @@ class RestProver:
             bounds, rounding = measured(after, lasting)
             if (moving := ~(np.abs(bounds).max(axis=0) <= rounding)[still]).any():
                 return self._drifting(int(still[moving.argmax()]))
-        return Rests(before, after, operating, (bounds[0][: plant.size], bounds[1][: plant.size]))
+        return Rests(before, after, operating, (bounds[0][: plant.size], bounds[1][: plant.size]), loose)
 
     def _still(self, count: int) -> np.ndarray:
         """Of so many unknowns, the speeds that must be zero at any equilibrium, and the accelerations."""

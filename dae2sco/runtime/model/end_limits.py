@@ -9,7 +9,7 @@ import numpy as np
 from dae2sco.runtime.model.builder import Statement, label_in
 from dae2sco.runtime.model.constraints import Rows
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
-from dae2sco.runtime.model.plant import Plant
+from dae2sco.runtime.model.plant import Event, Plant
 
 TAIL = 1e-6  # in typical moves: the most that a search lets such a state move inside the certified set
 
@@ -28,20 +28,36 @@ class EndLimits:
         self.displacement = ca.SX.sym("displacement", len(self.anchors))
         moved = np.flatnonzero(self.directions.any(axis=1)).tolist()
         self.fixed, self.displaced = list[Rows](), list[Rows]()
-        for rows in [*plant.finals, *self._bounds(sorted({*moved, *plant.dosed}))]:
-            (self.displaced if ca.depends_on(rows.body, take(plant.state, moved)) else self.fixed).append(rows)
+        self._bounded: dict[int, int] = {}  # the state of each displaced row that is a bound
+        for rows in plant.finals:
+            (self.displaced if any(rows.statement is each for each in plant.displaced) else self.fixed).append(rows)
+        for position, rows in self._bounds(sorted({*moved, *plant.dosed})):
+            if position in moved:
+                self._bounded[sum(len(each.statement) for each in self.displaced)] = position
+            (self.displaced if position in moved else self.fixed).append(rows)
         ended = rest + ca.mtimes(ca.sparsify(ca.DM(self.directions)), self.displacement) if moved else rest
         self.fixed_margins = ca.substitute(stacked([rows.body for rows in self.fixed]), plant.state, rest)
         self.displaced_margins = ca.substitute(stacked([rows.body for rows in self.displaced]), plant.state, ended)
 
-    def _bounds(self, positions: list[int]) -> Iterator[Rows]:
+    def _bounds(self, positions: list[int]) -> Iterator[tuple[int, Rows]]:
         plant = self.plant
         for part, sign in (("lower", 1), ("upper", -1)):
             bounds = plant.model.column("state", part=part)
             for position in (position for position in positions if position < plant.states):
                 if not (bounds[position].is_inf() or bounds[position].is_minus_inf()):
                     statement = Statement(f"the {part} bound of {plant.state_label(position)}", None, 0)
-                    yield Rows(statement, sign * (plant.state[position] - bounds[position]))
+                    yield position, Rows(statement, sign * (plant.state[position] - bounds[position]))
+
+    def unmoved(self, event: Event) -> list[int]:
+        """The displaced rows that bound a state which a disturbance cannot move. They hold as they did before it."""
+        return [row for row, position in self._bounded.items() if not event.reached[position]]
+
+    def reading(self, variables: np.ndarray) -> str:
+        """Names a bound or a `finally` constraint that holds any of these variables."""
+        positions = np.flatnonzero(variables).tolist()
+        symbols, bounds = take(self.plant.state, positions), (rows for _, rows in self._bounds(positions))
+        found = (rows.statement.name for rows in (*self.plant.finals, *bounds) if ca.depends_on(rows.body, symbols))
+        return next(found, "")
 
     def fixed_label(self, row: int) -> str:
         return label_in([rows.statement for rows in self.fixed], row)
@@ -64,7 +80,10 @@ class EndLimits:
         return Kernel.of([self._rest, *self.plant.arguments[1:]], [self.fixed_margins])
 
     def fixed_at(self, rest: Array, circumstances: list[Array]) -> Array:
-        return self._fixed(rest, *circumstances)[0]
+        """An equilibrium may lie on a limit, so each is taken on the better side of the rounding of `rest`."""
+        return np.asarray(
+            np.max([self._fixed(rest * (1 + share), *circumstances)[0] for share in (0, -1e-14, 1e-14)], axis=0)
+        )
 
     @cached_property
     def _displaced(self) -> Kernel:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dae2sco.runtime.model.builder import Builder, Comparison, Phase, Statement, changed, label_in
 from dae2sco.runtime.model.constraints import Constraints, Rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take, triplets
 from dae2sco.runtime.model.mass import independent_rows, solved_for
 
 UNKNOWNS = ("decision", "state", "algebraic")
@@ -111,6 +111,31 @@ class Event:
                 stages.append(Stage(phase.line, None, duration, inputs, bool(depends(inputs, plant.time).any())))
         return stages
 
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """Which variables it can move at all. The equations of the others read nothing that it changes."""
+        plant, states = self.plant, self.plant.states
+        changes = [change for phase in self.phases for change in phase.changes]
+        reached, inputs = np.zeros(plant.size, dtype=bool), list[int]()
+        for change in changes:
+            own = [row for owner, row in zip(change.member, change.position, strict=True) if owner == self.member]
+            if change.target in plant.slices:
+                reached[plant.slices[change.target]][own] = True
+            else:
+                inputs += [plant.input_slices[change.target].start + row for row in own]
+        (rows, columns), driven = (
+            triplets(plant.jacobian),
+            depends(plant.rates, take(plant.inputs, sorted(set(inputs)))),
+        )
+        solved = (rows >= states) & (columns >= states)  # an algebraic equation may move any algebraic variable in it
+        while True:
+            count = reached.sum()
+            driven[rows[reached[columns]]] = True
+            reached[:states] |= driven[:states]
+            reached[columns[solved & driven[rows]]] = True
+            if reached.sum() == count:
+                return reached
+
     def stages_until(self, horizon: float) -> list[Stage]:
         """The stages and the recovery, which may last no time: the algebraic variables still jump at its start."""
         return [*self.stages, Stage(self.family.line, None, ca.SX(horizon), self.after)]
@@ -125,12 +150,13 @@ class Plant:
     begins. The `timed_margins` hold the `time` too, in terms that the state and the inputs do not change.
     The last of the `params` are `uncertain`. The `unrestored` shifts are those that may not drift: they move a state
     that is no angle and is not `relative`. Nothing restores the `dosed` states either, whose total a jump changes.
+    The `displaced` statements are those of `finally` that such a shift changes.
     """
 
-    def __init__(
-        self, model: Builder, shifts: Sequence[Mapping[str, Any]], dosed: Sequence[int], filename: str
-    ) -> None:
-        self.model, self.dosed, self.filename = model, dosed, filename
+    def __init__(self, model: Builder, structure: Mapping[str, Any], filename: str) -> None:
+        self.model, self.filename, shifts = model, filename, structure["shifts"]
+        self.dosed: list[int] = structure["dosed"]
+        self.displaced = [model.finals[number].statement for number in structure["displaced"]]
         self.state, self.states = model.column("state", "algebraic"), model.column("state").numel()
         self.size = self.state.numel()
         self.slices, self.input_slices = model.slices("state", "algebraic"), model.slices("input")

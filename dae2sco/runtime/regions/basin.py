@@ -212,12 +212,14 @@ class Basin:
                     return replace(
                         target, problem="the equilibrium cannot be told from rounding: a force is flat there"
                     )
-            return replace(target, problem=target.problem or self._end_objection(event, target))
+            return replace(
+                target, problem=self._drifting(target) or target.problem or self._end_objection(event, target)
+            )
         except np.linalg.LinAlgError:
             return replace(target, problem="the equations are singular at the equilibrium")
 
-    def _end_objection(self, event: Event, target: Target) -> str:
-        """Names a state that drifts though it may not, or a `finally` constraint that the equilibrium breaks."""
+    def _drifting(self, target: Target) -> str:
+        """Names a state that drifts though it may not."""
         plant, limits, slopes = self.plant, self.equilibria.limits, self.jacobians.rates
         if plant.unrestored:
             terms = np.abs(slopes.at(target.rest, np.concatenate(target.circumstances))) * target.scale[slopes.columns]
@@ -226,7 +228,11 @@ class Basin:
                 if abs(speed) > _STILL * sizes[anchor]:
                     name, way = plant.state_label(anchor), "rises" if speed > 0 else "falls"
                     return f"{name} {way} without end, by {abs(speed):.3g} per {plant.model.time_unit}; {RELATIVE}"
-        if event.phases and limits.fixed:
+        return ""
+
+    def _end_objection(self, event: Event, target: Target) -> str:
+        """Names a limit that the equilibrium breaks."""
+        if event.phases and (limits := self.equilibria.limits).fixed:
             rest = np.where(np.abs(target.rest) < 1e-14 * target.scale, 0.0, target.rest)
             if not (kept := limits.fixed_at(rest, target.circumstances) >= 0).all():
                 return f"it breaks {limits.fixed_label(int(kept.argmin()))} where it comes to rest"

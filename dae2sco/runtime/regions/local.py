@@ -71,8 +71,8 @@ def _levelled(transform: Array, decrease: Decrease) -> tuple[Array, Decrease, fl
 def balls(linear: Linearisation, scale: Array) -> Iterator[tuple[Array, Decrease, float]] | str:
     """Candidates for T, the best first, each with its proof and a level that may be zero; or why there are none."""
     sizes = scale[linear.free]
-    if not len(sizes):
-        return "nothing in the equations restores any state"
+    if not len(sizes):  # every state is an anchor, so the ball is a point
+        return iter([(np.zeros((0, 0)), Decrease(linear, np.zeros((0, 0))), 1.0)])
     matrix = linear.matrix * sizes / sizes[:, None]
     poles, modes = np.linalg.eig(matrix)
     slowest = poles[np.argmax(poles.real)]
@@ -130,7 +130,7 @@ class LocalRegion(Region, kind="local"):
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
 
     def _transform(self, numbers: Numbers) -> Array:
-        return numbers(self._entries).reshape(len(self._free), -1)
+        return numbers(self._entries).reshape(len(self._free), len(self._free))
 
     def holds(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> bool:
         decrease = Decrease(linearise(), self._transform(numbers))

@@ -94,6 +94,7 @@ class Finding:
     enveloped: bool = False  # whether the certificate's envelope is what binds
     scans: Mapping[str, WorstCase] = field(default_factory=dict)  # of the disturbances with uncertain values
     lessons: Lessons | None = None
+    advice: str = ""  # what the model might say that would allow a better point
 
 
 class Instance(Simulator):

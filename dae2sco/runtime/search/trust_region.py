@@ -24,7 +24,7 @@ import numpy as np
 from dae2sco.runtime.check.final import Rejection
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
-from dae2sco.runtime.regions.basin import NO_ROOM
+from dae2sco.runtime.regions.basin import NO_ROOM, RELATIVE
 from dae2sco.runtime.search.boundary import Boundary, Subject
 from dae2sco.runtime.search.centring import better_centred, leaps
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
@@ -407,7 +407,11 @@ class Search:
             self.run(best.horizon)
         if not self._final.confirmed:
             raise self._failure()
-        return held_back(self._final.confirmed, self._final.rejections[-1]) if self._strict else self._final.confirmed
+        drifts = (
+            f"at better points, under {name} {cause}" for name, cause in self._suspects.items() if RELATIVE in cause
+        )
+        found = replace(self._final.confirmed, advice=next(drifts, ""))
+        return held_back(found, self._final.rejections[-1]) if self._strict else found
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)

@@ -1,11 +1,28 @@
 """Which states a disturbance leaves elsewhere than they began. This is for the reader, and proves nothing."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from dae2sco.runtime.bounds.linearisation import Linearisation
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.trial import Trial
 
-_MOST_NAMED = 100
+_MOST_NAMED, _MOST_DENSE = 100, 3000
 _VISIBLE = 1e-4  # of a state's largest excursion
+
+
+def _speeds_gained(target: Target, state: Array) -> Array:
+    """Where nothing damps a common speed: the part of a state's deviation that lies in the modes that never decay."""
+    change = np.zeros(len(state))
+    if len(state) <= _MOST_DENSE:
+        with suppress(np.linalg.LinAlgError):
+            linear = Linearisation(target.basin.jacobians.rates, target.rest, np.concatenate(target.circumstances))
+            left, sizes, right = np.linalg.svd(linear.matrix)
+            left, right = left.T[sizes <= 1e-12 * sizes.max(initial=0)], right[sizes <= 1e-12 * sizes.max(initial=0)].T
+            change[linear.free] = right @ np.linalg.solve(left @ right, left @ target.deviation(state)[linear.free])
+    return change
 
 
 def lasting_changes(trial: Trial) -> dict[str, float]:
@@ -21,9 +38,10 @@ def lasting_changes(trial: Trial) -> dict[str, float]:
     if plant.anchors:
         along = target.basin.equilibria.displacement(last, target.rest, target.scale, target.circumstances)
         drifting |= along is None
-        change = change + plant.shifts @ (0 * target.drift if along is None else along)
+        change = change + (_speeds_gained(target, last) if along is None else plant.shifts @ along)
     excursion = np.max([np.abs(segment.states - steady).max(axis=0) for _, _, segment in trial.segments()], axis=0)
     visible = (np.abs(change) > _VISIBLE * excursion + 1e-9 * target.scale) & ~plant.shifts[:, drifting].any(axis=1)
+    visible &= trial.contingency.event.reached
     order = np.lexsort((-np.abs(change) / target.scale, ~plant.shifts[:, plant.unrestored].any(axis=1)))
     states = [position for position in order[visible[order]].tolist() if position < plant.states]
     return {plant.state_label(position): float(change[position]) for position in states[:_MOST_NAMED]}

@@ -194,8 +194,10 @@ def attempt(
         trial.problem = f"it is outside {goal} {trial.history[-1][0]:.4g} {plant.model.time_unit} after clearing"
     elif not trial.problem and contingency.event.phases and (limits := target.basin.equilibria.limits).displaced:
         trial.ends = trial.end_margins()[0]
+        trial.ends[limits.unmoved(contingency.event)] = np.inf
         if not (trial.ends > 0).all():
-            trial.problem = f"it breaks {limits.displaced_label(int(trial.ends.argmin()))} where it comes to rest"
+            label = limits.displaced_label(int(trial.ends.argmin()))
+            trial.problem = f"where it comes to rest, it breaks {label}, or has no room to show that it does not"
     return trial
 
 

@@ -30,7 +30,8 @@ def checked(text, point, scale=1.0, **options):
 def blind(monkeypatch):
     """A search that sees nothing wrong at rest, so that only the proof stands in the way."""
     displaced = EndLimits.displaced_at
-    monkeypatch.setattr(Basin, "_end_objection", lambda *_: "")
+    for name in ("_drifting", "_end_objection"):
+        monkeypatch.setattr(Basin, name, lambda *_: "")
     monkeypatch.setattr(EndLimits, "displaced_at", lambda *given: [np.ones(len(displaced(*given)[0]))])
 
 
@@ -232,7 +233,7 @@ def test_masses_that_fly_off_together_are_certified_only_if_they_are_relative():
     [
         ("der(a) = sin(b - a)\nder(b) = cos(a - b)\nder(c) = -c", [True]),
         ("der(a) = sin(b - a)\nder(b) = a - b\nder(c) = -c", [False]),
-        ("der(a) = b - a\nder(b) = a - b - sin(b - c)\nder(c) = sin(b - c)", [True]),
+        ("der(a) = b - a\nder(b) = a - b - sin(b - c)\nder(c) = sin(b - c)", [False]),
         ("algebraic z\nz = a - b\nder(a) = -sin(z)\nder(b) = sin(z)\nder(c) = sin(z)", [True, False]),
         ("der(a) = tanh(b - a)\nder(b) = tanh(a - b)\nder(c) = -c", [False]),
     ],
@@ -240,6 +241,81 @@ def test_masses_that_fly_off_together_are_certified_only_if_they_are_relative():
 def test_angles_are_the_states_in_which_the_equations_are_periodic(equations, relative):
     system = analyse(language.parse(f"state a; state b; state c\n{equations}"))
     assert [shift.relative for shift in system.shifts] == relative
+
+
+COAST = """
+decision push in [0, 3000]
+state x; state v {}
+relative x
+input f = 0
+der(x) = v
+1500 * der(v) = f
+maximize push
+disturbance shove {{ during 5: f = push }}
+"""
+
+
+@pytest.mark.parametrize("limit", ["in [-0.1, 0.1]", "\nfinally v <= 0.1"])
+def test_a_speed_that_nothing_damps_is_not_taken_to_end_where_it_began(limit):
+    """It ends at push / 300."""
+    assert "state it with `always`" in str(checked(COAST.format(limit), [3000, 0, 0]))
+
+
+def test_a_speed_that_is_gained_for_good_is_named():
+    solution = solved(COAST.format(""))
+    assert solution.status == "certified" and solution.disturbances["shove"]["moved"] == pytest.approx({"v": 10})
+
+
+def test_a_carriage_is_no_angle_though_a_spring_ties_it_to_one():
+    """The field turns by 2 rate, and the carriage follows it by 0.05 times as much."""
+    text = """
+    decision rate in [0, 5]
+    state field; state rotor; state x in [0, 0.3]
+    input u = 0
+    der(field) = u
+    der(rotor) = 50 * sin(field - rotor) + 20 * (x - 0.1 - 0.05 * rotor)
+    der(x) = -10 * (x - 0.1 - 0.05 * rotor)
+    subject to field = 0
+    maximize rate
+    disturbance move { during 2: u = rate }
+    """
+    solution = solved(text)
+    assert solution.status == "certified" and 1.99 < solution.objective < 2
+
+
+def test_a_lone_tank_is_certified_up_to_its_top():
+    text = "decision q in [0.02, 1]\nstate h in [0, 4]\ninput inflow = 0.02\n3 * der(h) = inflow - 0.02\n"
+    solution = solved(text + "subject to h = 2\nmaximize q\ndisturbance surge { during 60: inflow = q }")
+    assert solution.status == "certified" and 0.1195 < solution.objective < 0.12
+
+
+def test_a_state_on_its_bound_may_be_left_alone_by_a_disturbance():
+    text = """
+    decision load in [0, 100]
+    state charge in [0.1, 1]; state current; state heat
+    input demand = 0; input sun = 0
+    der(charge) = -current / 100
+    der(current) = demand - current
+    der(heat) = current^2 + sun - heat
+    subject to charge = 1
+    maximize load
+    disturbance draw { during 2: demand = load }
+    disturbance hot { after: sun = 5 }
+    """
+    solution = solved(text)
+    assert solution.status == "certified" and 44.8 < solution.objective < 45
+    assert list(solution.disturbances["hot"]["moved"]) == ["heat"]
+
+
+def test_finally_may_be_met_exactly_and_may_read_the_differences_of_any_states():
+    tracking = "state w guess 0.7; state z\ninput r = 0.7\nder(z) = r - w\nder(w) = z - w\nfinally w >= r\n"
+    assert solved(tracking + "disturbance step { after: r = 0.9 }").status == "certified"
+    assert solved(PAIR.format(1) + "finally x[1] - x[2] <= 3", method="energy").status == "certified"
+
+
+def test_a_drift_that_holds_the_answer_back_is_explained():
+    text = "decision a in [0, 1]\n" + PAIR.format(1).replace("during 1: push = 1", "after: push = a") + "maximize a"
+    assert "mark them `relative`" in solved(text).message
 
 
 def test_finally_may_not_limit_what_drifts():
