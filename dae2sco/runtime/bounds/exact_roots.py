@@ -31,7 +31,7 @@ def sharpened(equations: Equations, root: Root, others: Interval) -> Interval:
         if np.array_equal(determined, held):
             break
         held = determined
-    return low, high
+    return low.copy(), high.copy()
 
 
 def _determined(pattern: np.ndarray) -> np.ndarray:

@@ -97,6 +97,7 @@ class Schedule:
         skipped: Collection[int] = (),
     ) -> None:
         self.dynamics, self.plant, self.held, self.axes = dynamics, dynamics.plant, held, axes
+        self.event = event
         self.nominal, self.doubtful = self._values(self.plant.nominal), list[int]()
         self.parts: list[Tape | Period] = []
         clock, symbols = Band.level((np.zeros(1),) * 2), stacked([self.plant.time, dynamics.held])

@@ -123,7 +123,7 @@ class Encloser:
                     continue
                 break
             if (value := proved.value(end)) < proved.level and end.clock <= horizon:
-                if not (problem := proved.end_objection(end)):
+                if not (problem := proved.end_objection(schedule.event, end)):
                     return replace(passed, value=value, elapsed=end.clock)
                 failure = TubeError(problem, np.nan)
             else:

@@ -28,7 +28,7 @@ class ProvedSet:
     `level` cannot be left, and keeps every margin at every time. That holds for all that is `held`, as in a `Schedule`.
 
     Every state that may not drift then comes to rest. Whether the limits hold there is for `final_objection` and
-    `end_objection` to say.
+    `end_objection` to say. Disturbances that end under the same inputs share one set, so it keeps no `event`.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class ProvedSet:
         self._held, self._axes, self._resting = held, axes, stacked_bands(rest, inputs)
         self._numbers = ProvedNumbers(basin.evaluator, joined(self._given.span, held))
         self.level = min(target.level, self._numbers.bounds(basin.region.levels)[0].min(initial=np.inf))
-        self._event, self._limits = event, basin.equilibria.limits if event.phases else None
+        self._limits = basin.equilibria.limits if event.phases else None
         self.problem = self._objection(target)
         self.claim = "" if self.problem else basin.region.claim(self._numbers)
         self.problem = self.problem or self._rest_objection(target)
@@ -98,7 +98,7 @@ class ProvedSet:
         kept = ProvedNumbers(evaluator, box).bounds(limits.fixed_margins)[0] >= np.nan_to_num(low - high, neginf=0)
         return "" if kept.all() else f"it cannot be shown to rest within {limits.fixed_label(int(kept.argmin()))}"
 
-    def end_objection(self, section: Section) -> str:
+    def end_objection(self, event: Event, section: Section) -> str:
         """Names a limit that may be broken where the system comes to rest, from a section that is inside the set."""
         basin, limits = self._basin, self._limits
         if not (limits and limits.displaced):
@@ -108,7 +108,7 @@ class ProvedSet:
         given = stacked_bands(displacement.widened(travel[basin.plant.unrestored] * UP), self._given)[:, None]
         tape = basin.evaluator.built(limits.displaced_margins, limits.displacement, Tape)
         kept = along(tape, given, self._held, self._axes).span[0][:, 0] > 0
-        kept[limits.unmoved(self._event)] = True
+        kept[limits.unmoved(event)] = True
         return "" if kept.all() else f"it cannot be shown to rest within {limits.displaced_label(int(kept.argmin()))}"
 
     def value(self, section: Section) -> float:

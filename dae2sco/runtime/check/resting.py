@@ -96,7 +96,12 @@ class RestProver:
             others = joined(inputs.span, held)
             values = np.append(root.centre[:, 0], centred(others)[0])
             inverse = solved(equations.jacobian_at(values), np.eye(len(guess)))
-            return sharpened(equations, root, others), 4 * np.abs(inverse) @ equations.noise(values, PRECISION)
+            low, high = sharpened(equations, root, others)
+            # With the speeds at zero, the row of an anchor is its speed. That bound holds even a square of rounding.
+            still = np.isin(np.arange(len(guess)), speed := plant.size + np.arange(len(anchors)))
+            least, most = equations.over(joined((low * ~still, high * ~still), others))
+            low[speed], high[speed] = np.maximum(low[speed], least[anchors]), np.minimum(high[speed], most[anchors])
+            return (low, high), 4 * np.abs(inverse) @ equations.noise(values, PRECISION)
 
         if (before := isolated(schedule.nominal, guess)) is None:
             cause = "an uncertain value may move it" if plant.uncertain else "a guess far off"

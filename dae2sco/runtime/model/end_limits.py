@@ -65,14 +65,11 @@ class EndLimits:
     def displaced_label(self, row: int) -> str:
         return label_in([rows.statement for rows in self.displaced], row)
 
-    def fixed_rows(self, margins: SX, inset: float) -> Iterator[Rows]:
-        """For an NLP. It need not keep inside a limit of zero, on which an equilibrium may lie whatever is decided."""
-        state, start = self.plant.state, 0
+    def fixed_rows(self, margins: SX) -> Iterator[Rows]:
+        """For an NLP. It is not asked to keep inside them, since an equilibrium may lie on one whatever is decided."""
+        start = 0
         for rows in self.fixed:
-            through_zero = ca.substitute(rows.body, state, ca.SX.zeros(state.numel())).is_zero()
-            yield Rows(
-                rows.statement, margins[start : start + len(rows.statement), 0], inset=inset * (not through_zero)
-            )
+            yield Rows(rows.statement, margins[start : start + len(rows.statement), 0])
             start += len(rows.statement)
 
     @cached_property

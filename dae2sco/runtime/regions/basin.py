@@ -288,7 +288,8 @@ class Basin:
         """Names a margin that a shift may change: no set that ignores shifts can keep it."""
         for row in self.jacobians.margins.shifted_rows(rest, held) if self.plant.anchors else ():
             cause = "changes when the states shift together, which nothing undoes: state it in their differences"
-            return f"{self.plant.path_label(row)} {cause}"
+            otherwise = ", or limit only where they end, with `finally`" * bool(self.plant.unrestored)
+            return f"{self.plant.path_label(row)} {cause}{otherwise}"
         return ""
 
     def losses(
@@ -352,5 +353,5 @@ class Basin:
             names = [plant.state_label(anchor) for anchor in self.equilibria.limits.anchors]
             rows.append(Rows(Statement(f"the drift{when}", names, line), take(drift, plant.unrestored), 0.0, 0.0))
         if event.phases:
-            rows += self.equilibria.limits.fixed_rows(finals, SLACK)
+            rows += self.equilibria.limits.fixed_rows(finals)
         return Embedding(variables, rows, held, levels, event.permanent)

@@ -307,6 +307,22 @@ def test_a_state_on_its_bound_may_be_left_alone_by_a_disturbance():
     assert list(solution.disturbances["hot"]["moved"]) == ["heat"]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_disturbance_answers_for_the_states_that_it_moves(blind, order):
+    text = "state level in [0, 1]; state heat\ninput feed = 0; input fire = 0\n"
+    text += "der(level) = feed\nder(heat) = fire - heat\n"
+    lines = ["disturbance warm { during 1: fire = 1 }", "disturbance fill { during 1: feed = 0.6 }"][::order]
+    assert str(checked(text + "\n".join(lines), [0.5, 0])).startswith("fill: it cannot be shown to rest within")
+    assert isinstance(checked(text + "\n".join(lines), [0, 0]), Certified)
+
+
+def test_an_integral_of_a_squared_error_comes_to_rest():
+    text = (
+        "state v guess 20; state wear\ninput b = 0\n1500 * der(v) = 800 * (20 - v) - b\nder(wear) = 0.1 * (v - 20)^2\n"
+    )
+    assert solved(text + "disturbance brake { during 1: b = 1000 }").status == "certified"
+
+
 def test_finally_may_be_met_exactly_and_may_read_the_differences_of_any_states():
     tracking = "state w guess 0.7; state z\ninput r = 0.7\nder(z) = r - w\nder(w) = z - w\nfinally w >= r\n"
     assert solved(tracking + "disturbance step { after: r = 0.9 }").status == "certified"
