@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import dae2sco
+from dae2sco import language
 from dae2sco.cli import main
+from dae2sco.dynamics.symmetry import find_shifts
 
 CASE = Path(__file__).parents[2] / "examples" / "wscc9" / "wscc9.m"
 FILES = Path(__file__).parent / "files"
@@ -148,6 +150,20 @@ def test_a_governor_rests_in_the_middle_of_its_dead_band(imported, trip):
     error = -columns["speed[1]"] - 0.04 * (drooped - drooped[0])
     assert columns["ggov1_error[1]"] == pytest.approx(error - np.clip(error, -0.002, 0.002), abs=1e-7)
     assert np.abs(error).max() > 0.001
+
+
+@pytest.mark.parametrize("event", ["--trip 5-7", "--lose 3", "--lose 2", "--fault 7:5-7 --lose 1"])
+@pytest.mark.parametrize("records", [[ROUND], [INVERTER, SOLAR, PLANT]], ids=["machines", "with an inverter"])
+def test_the_rotors_may_drift_together_at_a_new_frequency(fitted, records, event):
+    (shift,) = find_shifts(language.load(fitted(*records, options=f"{event} --limits-after none").model))
+    assert shift.relative
+
+
+@pytest.mark.slow
+def test_the_plain_optimum_is_proved_to_ride_through_the_loss_of_a_unit(imported):
+    result = imported(CASE, "--lose 3 --limits-after none", dynamics=CASE.with_suffix(".dyr"))
+    answer = dae2sco.compile(result.model).solve()
+    assert answer.status == "certified" and answer.objective == pytest.approx(5296.69, abs=0.01)
 
 
 def test_a_plants_control_rests_in_the_middle_of_its_dead_band(fitted):
