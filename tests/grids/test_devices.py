@@ -160,9 +160,10 @@ def test_the_rotors_may_drift_together_at_a_new_frequency(fitted, records, event
 
 
 @pytest.mark.slow
-def test_the_plain_optimum_is_proved_to_ride_through_the_loss_of_a_unit(imported):
-    result = imported(CASE, "--lose 3 --limits-after none", dynamics=CASE.with_suffix(".dyr"))
-    answer = dae2sco.compile(result.model).solve()
+@pytest.mark.parametrize("valve", ["2.6", "1.1"], ids=["within its limits", "a valve ends on its limit"])
+def test_the_plain_optimum_is_proved_to_ride_through_the_loss_of_a_unit(imported, edited, valve):
+    dynamics = edited(CASE.with_suffix(".dyr"), {"0.5 2.6": f"0.5 {valve}"})
+    answer = dae2sco.compile(imported(CASE, "--lose 3 --limits-after none", dynamics=dynamics).model).solve()
     assert answer.status == "certified" and answer.objective == pytest.approx(5296.69, abs=0.01)
 
 

@@ -1,16 +1,19 @@
 """A model at a known equilibrium, with the tubes that are proposed for its first disturbance."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from support import functions
 
 from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import Section, final_section
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid
+from dae2sco.runtime.bounds.schedule import Dynamics, Schedule, gaps
+from dae2sco.runtime.bounds.tube import Corridor, Section, Tube, final_section
 from dae2sco.runtime.model.arguments import param_vector
-from dae2sco.runtime.tubes.proposals import Goal, TubeFinder
+from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.proposals import TubeFinder
 
 LOCAL = {"method": "local", "pieces": [{"kind": "local"}], "piece_of": {}}
 
@@ -23,17 +26,49 @@ def target_at(text, rest, scale=1.0):
         return parts.basins(LOCAL)[event].at(event, rest, param_vector(parts.plant, {}), scale + 0 * rest, exact=True)
 
 
+@dataclass(frozen=True)
+class Claim:
+    """All the ellipsoids of one period, as arrays that are easy to corrupt. `outer` is the algebraic variables' box."""
+
+    knots: np.ndarray
+    path: np.ndarray
+    box: np.ndarray
+    outer: np.ndarray
+    slopes: np.ndarray
+    shapes: np.ndarray
+    rates: np.ndarray
+    spreads: np.ndarray
+
+    @classmethod
+    def of(cls, tubes):
+        sets, corridors = [each for tube in tubes for each in tube.sets], [tube.corridor for tube in tubes]
+        knots = np.concatenate([corridors[0].knots[:1], *(each.knots[1:] for each in corridors)])
+        path, box = (np.concatenate([getattr(each, name) for each in corridors], 1) for name in ("path", "box"))
+        parts = (np.array([getattr(each, name) for each in sets]) for name in ("slopes", "shape", "rates", "spread"))
+        return cls(knots, path, *np.split(box, [len(sets[0].spread)]), *parts)
+
+    def tubes(self, entry):
+        """Two steps at a time, and with the gaps that a forger would claim."""
+        sets = list(map(Ellipsoid, self.slopes, self.shapes, self.rates, self.spreads))
+        gap = 1.5 * gaps(self.path, len(self.box), entry.centre if entry.error else None)
+        for first in range(0, len(self.knots) - 1, 2):
+            arrays = (each[:, first : first + 2] for each in (self.path, np.vstack([self.box, self.outer]), gap))
+            yield Tube(Corridor(self.knots[first : first + 3], *arrays), sets[first : first + 2])
+
+
 @dataclass
 class Recorder:
-    """Keeps the claims of a witness."""
+    """Keeps the claims of a witness: a list of tubes for each period."""
 
     witness: object
-    claims: list = field(default_factory=list)
+    periods: list = field(default_factory=list)
     branches: list = field(default_factory=list)
 
-    def tube(self, period, settled, entry):
-        self.claims.append(self.witness.tube(period, settled, entry))
-        return self.claims[-1]
+    def tubes(self, *given):
+        self.periods.append([])
+        for tube in self.witness.tubes(*given):
+            self.periods[-1].append(tube)
+            yield tube
 
     def branch(self, switch, start, end):
         self.branches.append(self.witness.branch(switch, start, end))
@@ -41,22 +76,23 @@ class Recorder:
 
 
 class Replay:
-    """A witness that makes given claims, in turn."""
+    """A witness that makes given claims, in turn: for each period a `Claim`, or a list of tubes."""
 
     def __init__(self, claims, branches):
         self._claims, self._branches = iter(claims), iter(branches)
 
-    def tube(self, period, settled, entry):
-        return next(self._claims)
+    def tubes(self, period, settled, entry, bounds):
+        claim = next(self._claims)
+        return claim.tubes(entry) if isinstance(claim, Claim) else iter(claim)
 
     def branch(self, switch, start, end):
         return next(self._branches)
 
 
 class Enclosed:
-    """`rest` must be the equilibrium up to its rounding. There is a tube in `claims` for each period."""
+    """`rest` must be the equilibrium up to its rounding. `periods` has the tubes of each period."""
 
-    def __init__(self, text, rest, scale=1.0, horizon=100.0):
+    def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=()):
         target, rest = target_at(text, rest, scale), np.array(rest, dtype=float)
         assert not target.problem
         self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
@@ -64,10 +100,14 @@ class Enclosed:
         (states, algebraic), doubt = np.split(rest, [self.plant.states]), 2.0**-52
         root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)
         self.start = Section(Band.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
-        goal = Goal(target, Band.of(constants(target.rest)), target.level)
+        goal = Goal(target, Band.of(constants(target.rest)), target.level, lambda _: 0.0, *samples)
         recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(self.schedule, goal, horizon, lambda: None))))
         self.end = self.checked(recorder)
-        self.claims, self.branches = recorder.claims, recorder.branches
+        self.periods, self.branches = recorder.periods, recorder.branches
+
+    @cached_property
+    def claims(self):
+        return list(map(Claim.of, self.periods))
 
     def checked(self, witness, schedule=None):
         with np.errstate(all="ignore"):

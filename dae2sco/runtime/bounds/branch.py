@@ -99,11 +99,6 @@ class Homotopy:
         first, last = (Root.at(weights, branch.path, inner, branch.box) for weights in (AT_START, AT_END))
         return (first[0], last[-1]) if last[:-1].is_also(first[1:]).all() else None
 
-    def links(self, start: Root, branch: Continuation, end: Root) -> bool:
-        """Whether the one root leads to the other."""
-        ends = self.ends(branch)
-        return ends is not None and bool(start.is_also(ends[0]) and end.is_also(ends[1]))
-
 
 @dataclass(frozen=True)
 class Standstill(Homotopy):

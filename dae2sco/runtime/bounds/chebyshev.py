@@ -1,6 +1,7 @@
 """Polynomials of τ in [-1, 1], as Chebyshev coefficients. None exceeds the sum of its coefficients' magnitudes."""
 
 from functools import cache
+from math import comb
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -28,6 +29,21 @@ def transforms(points: int) -> tuple[Array, Array]:
     """From coefficients to the values at so many Chebyshev points, with a row a point; and back."""
     forth = cosines(np.outer(2 * np.arange(points) + 1, np.arange(points)), 2 * points)
     return forth, forth.T * np.where(np.arange(points) > 0, 2, 1)[:, None] / points
+
+
+@cache
+def bernstein(terms: int) -> Array:
+    """From so many coefficients to those in Bernstein's basis of that degree, each entry correctly rounded.
+
+    A polynomial is everywhere a weighted mean of the latter, and at each end it is one of them.
+    """
+    n = terms - 1
+
+    def entry(j: int, k: int) -> float:
+        shares = range(max(0, j + k - n), min(j, k) + 1)
+        return sum((-1) ** (k - i) * comb(2 * k, 2 * i) * comb(n - k, j - i) for i in shares) / comb(n, j)
+
+    return np.array([[entry(j, k) for k in range(terms)] for j in range(terms)])
 
 
 def matrix_product(first: Array, second: Array) -> tuple[Array, Array]:

@@ -32,7 +32,7 @@ from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
 
-_ENTRIES = 4e6  # of the largest array, which sets how many steps are taken at once
+_ENTRIES = 1e7  # of the largest array, which sets how many steps are taken at once
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band, alike, norm
 from dae2sco.runtime.bounds.basis import FINE, basis_of, bound_up, sheets
-from dae2sco.runtime.bounds.chebyshev import TERMS, UP, transforms
-from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, applied, node_bounds
+from dae2sco.runtime.bounds.chebyshev import SUM_ERROR, TERMS, UP, bernstein, transforms
+from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, applied, around, node_bounds
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.tape import Tape
 
@@ -139,15 +139,27 @@ def _raised(a: Band, b: Band) -> Band:
     return _either(negative & (b.span[0] % 2 == 1), -power, power)
 
 
+def _signed_span(a: Band) -> Interval:
+    """Its span; where that holds zero, also by Bernstein's coefficients, which are exact at a step's ends."""
+    low, high = a.span
+    if a.is_ranged or not (doubtful := (low < 0) & (high > 0)).any():
+        return low, high
+    weights, polynomial, (low, high) = bernstein(TERMS).T, a.polynomial[doubtful], np.array([low, high])
+    error = (SUM_ERROR * np.abs(polynomial) @ np.abs(weights) + a.remainder[doubtful][:, None]) * UP
+    least, most = around(polynomial @ weights, error)
+    low[doubtful], high[doubtful] = np.fmax(low[doubtful], least.min(1)), np.fmin(high[doubtful], most.max(1))
+    return low, high
+
+
 def _positive_part(a: Band) -> Band:
     """Where the sign is in doubt, the function lies between the least and the greatest that it can be."""
-    low, high = a.span
+    low, high = _signed_span(a)
     return _either(low >= 0, a, Band.level((np.zeros_like(high), np.maximum(high, 0))))
 
 
 def _greater(a: Band, b: Band) -> Band:
     """Where one is the greater throughout, it is taken as it is: a limit that is far off adds no rounding."""
-    low, high = (difference := a - b).span
+    low, high = _signed_span(difference := a - b)
     return _either(low >= 0, a, _either(high <= 0, b, b + _positive_part(difference)))
 
 
@@ -158,7 +170,7 @@ def _hypot(a: Band, b: Band) -> Band:
 
 def _comparison(operation: str, a: Band, b: Band) -> Band:
     """From the difference, which may keep its sign where the two ranges overlap."""
-    return Band.level(applied(operation, (a - b).span, (np.zeros(1), np.zeros(1))))
+    return Band.level(applied(operation, _signed_span(a - b), (np.zeros(1), np.zeros(1))))
 
 
 _BAND_RULES: dict[str, Callable[[Band, Band], Band]] = {
@@ -180,6 +192,7 @@ _BAND_RULES: dict[str, Callable[[Band, Band], Band]] = {
     "fabs": lambda a, _: _positive_part(a) * 2 - a,
     "fmax": _greater,
     "fmin": lambda a, b: -_greater(-a, -b),
+    "sign": lambda a, _: Band.level(applied("sign", *[_signed_span(a)] * 2)),
     "le": partial(_comparison, "le"),
     "orders": partial(_comparison, "orders"),
     "hypot": _hypot,

@@ -1,20 +1,11 @@
-"""Proof that a trajectory stays in a tube: an ellipsoid e'Q⁻¹e <= 1 about a path, both polynomial on each step.
+"""Proof that a trajectory stays in a tube about a path, which is a polynomial on each step.
 
-Let e' = A e + w with |w_i| <= δ_i. If, for some positive W_i and some β >= Σ δ_i² / W_i,
-
-    Q' − AQ − QA' − βQ − diag(W)  is positive definite throughout a step,
-
-then Q stays positive definite, and V = e'Q⁻¹e has V' < β (1 − V). So what starts in the ellipsoid stays in it.
-A is a polynomial near the Jacobian, and the difference is part of w.
-
-Over a box of uncertain values, the path is a polynomial of θ too, and A has further terms φ_k(θ) A_k with |φ_k| <= 1.
-One Q serves for all θ: for any positive ε_k, such a term adds less than ε_k Q + A_k Q A_k' / ε_k. That is
-taken off too.
-
-Nothing about the path, A, Q, β, ε, W or the boxes is taken on trust.
+`bounds.equations` bounds how the error from the path behaves within a box. On each step an `Ellipsoid` or a `Ball` then
+shows that the error stays in that box. A period is claimed stretch by stretch, and none is kept once it has been
+checked, so memory does not grow with the length of the path. Nothing in a claim is taken on trust.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -23,19 +14,11 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
-from dae2sco.runtime.bounds.chebyshev import (
-    AT_END,
-    AT_START,
-    DERIVATIVE,
-    SLOPE_ERROR,
-    SUM_ERROR,
-    TERMS,
-    UP,
-    matrix_product,
-    mixed,
-)
-from dae2sco.runtime.bounds.definite import diagonal_above, is_definite
-from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, joined
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS, UP
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric
+from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.intervals import Interval, joined
+from dae2sco.runtime.bounds.metric import Ball
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Period, Schedule, gaps
 from dae2sco.runtime.model.kernels import Array
@@ -57,28 +40,52 @@ class TubeError(ArithmeticError):
 
 
 @dataclass(frozen=True)
-class Tube:
-    """A claim about one period, between `knots` of its clock.
-
-    `path` is [variable, step, coefficient]. `shapes` is Q, as [step, coefficient, row, column], and `slopes` is A,
-    with an axis for its sheets after the step. `rates` is [step, sheet]: β, then each ε. `spreads` is W, and
-    `outer` is the box of the algebraic variables.
+class Corridor:
+    """A `path` [variable, step, coefficient] between `knots` of a period's clock, with a `box` about each step, and
+    the most by which the start of each may miss the end of the last, its `gap`.
     """
 
     knots: Array
     path: Array
-    slopes: Array
-    shapes: Array
-    rates: Array
-    spreads: Array
-    outer: Array
+    box: Array
+    gap: Array
+
+
+@dataclass(frozen=True)
+class Tube:
+    """A claim about a stretch of one period: that on each step of the corridor one of the `sets` holds the error."""
+
+    corridor: Corridor
+    sets: Sequence[Ellipsoid | Ball]
+
+
+class ErrorBounds:
+    """The dynamics of the error in a corridor. The latest are remembered, since a witness needs them first."""
+
+    def __init__(self, schedule: Schedule, period: Period, tick: Callable[[], None]) -> None:
+        self._equations, self.period, self._tick = schedule.dynamics.flowing, period, tick
+        self._known: dict[bytes, ErrorDynamics] = {}
+
+    def __call__(self, corridor: Corridor) -> list[ErrorDynamics]:
+        knots, *arrays = corridor.knots, corridor.path, corridor.box, corridor.gap
+        keys = [
+            b"".join([knots[k : k + 2].tobytes(), *(a[:, k].tobytes() for a in arrays)]) for k in range(len(knots) - 1)
+        ]
+        if missing := [step for step, key in enumerate(keys) if key not in self._known]:
+            self._known = {key: self._known[key] for key in keys if key in self._known}
+            steps = self.period.steps(knots, *arrays)
+            for chunk in (missing[part] for part in self._equations.chunks(len(missing), corridor.path)):
+                self._tick()
+                errors = self._equations.errors(steps[chunk])
+                self._known |= {keys[step]: errors[place] for place, step in enumerate(chunk)}
+        return [self._known[key] for key in keys]
 
 
 @dataclass(frozen=True)
 class Section:
     """Where the system is at one instant: the states within `box` of `centre`, and the `algebraic` variables.
 
-    Where there is a `shape`, they are also in the ellipsoid of a Q within `doubt` of it, about a point in `centre`.
+    Where there is an `error` set, they are also in that, about a point in `centre`.
     All this is up to a move of at most `slip` along each shift. `clock` is that of the period that ends here.
     """
 
@@ -86,8 +93,7 @@ class Section:
     box: Array
     algebraic: Root
     inputs: Interval
-    shape: Array | None = None
-    doubt: Array | float = 0.0
+    error: ErrorSet | None = None
     slip: Array | float = 0.0
     clock: float = 0.0
 
@@ -107,92 +113,66 @@ class Section:
 class Witness(Protocol):
     """What suggests the claims. It may be wrong, and may raise `TubeError`."""
 
-    def tube(self, period: Period, settled: Section, entry: Section) -> Tube:
-        """A tube from `entry`. The algebraic variables last met their equations at `settled`."""
+    def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
+        """One after the other, from `entry`. The algebraic variables last met their equations at `settled`."""
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None: ...
 
 
-def shape_at(weights: Array, shape: Array) -> tuple[Array, Array]:
-    """Q at one end of a step, and its rounding."""
-    return np.tensordot(weights, shape, 1), SUM_ERROR * np.abs(shape).sum(axis=0)
+def error_about(section: Section, path: Array) -> ErrorSet:
+    """What holds the error as a path begins: from its own start, or with an `error` set, from the section's centre."""
+    if section.error:
+        return section.error
+    reach = (section.states - Band.of(path[: len(section.box), 0]).at(AT_START)).magnitude
+    return Quadric(np.diag(len(reach) * reach**2 * UP))
 
 
-def radii(shapes: Array) -> Array:
-    """The box [state, step] about the ellipsoids."""
-    return np.sqrt(np.abs(np.diagonal(shapes, axis1=2, axis2=3)).sum(axis=1)).T * UP
-
-
-def contains(matrix: Array, forcing: Array, shape: Array, rates: Array, spread: Array) -> bool:
-    """Whether the matrix inequality holds on one step, for A, δ, Q, β with each ε, and W."""
-    shared = (spread > 0).all() and np.sum(forcing / spread * forcing) * UP + TINY < rates[0]
-    if not (shared and (rates > 0).all() and np.array_equal(shape, shape.transpose(0, 2, 1))):
-        return False
-    products, errors = matrix_product(matrix, shape[None])
-    sizes, left, rate = np.abs(shape), -products[0] - products[0].transpose(0, 2, 1), rates.sum() * UP
-    left[:TERMS] += mixed(DERIVATIVE.T, shape) - rate * shape
-    error = errors[0] + errors[0].T + np.tensordot(2 * SLOPE_ERROR + 4 * EPSILON * rate, sizes, 1)
-    if len(matrix) > 1:
-        turned = matrix[1:].transpose(0, 1, 3, 2)
-        (terms, lost), weights = matrix_product(products[1:], turned), 0.5 / rates[1:]
-        lost += errors[1:] @ np.abs(turned).sum(axis=1) + 4 * len(rates) * EPSILON * np.abs(terms).sum(axis=1)
-        half, lost = np.tensordot(weights, terms, 1), np.tensordot(weights, lost, 1)
-        error += lost + lost.T + 4 * EPSILON * np.abs(left).sum(axis=0)
-        left = np.pad(left, ((0, len(half) - len(left)), (0, 0), (0, 0))) - (half + half.transpose(0, 2, 1))
-    error += np.abs(left[1:]).sum(axis=0) + 4 * EPSILON * np.abs(left[0])
-    least = left[0] - np.diag(np.diag(error) + spread) * UP
-    np.fill_diagonal(error, 0)
-    return is_definite(least, error * UP)
-
-
-def _covers(shape: Array, inner: Array, doubt: Array | float) -> bool:
-    """Whether the ellipsoid at the start of a step holds that of the matrix `inner`."""
-    first, rounding = shape_at(AT_START, shape)
-    errors = rounding, doubt + 0 * inner, 2 * EPSILON * np.abs(inner)
-    return is_definite(first - inner - sum(map(diagonal_above, errors)))
-
-
-def _through(
-    schedule: Schedule, period: Period, tube: Tube, entry: Section, tick: Callable[[], None]
-) -> tuple[Section, Section]:
-    """The sections at the start and at the end of a period."""
-    equations, states, knots = schedule.dynamics.flowing, schedule.plant.states, tube.knots
-    axes = len(schedule.axes)
+def _along(
+    schedule: Schedule, period: Period, tube: Tube, entry: Section, bounds: ErrorBounds, tick: Callable[[], None]
+) -> tuple[Root, Section]:
+    """The algebraic variables at the start of one stretch, and the section at its end."""
+    plant, corridor, states = schedule.plant, tube.corridor, schedule.plant.states
+    knots, path, box = corridor.knots, corridor.path, corridor.box
 
     def require(holds: Any, cause: str, first: int = 0) -> None:
         if not np.all(holds):
             raise TubeError(cause, period.time_at(knots[first + int(np.argmin(holds))]))
 
-    require([knots[0] == 0 and (np.diff(knots) >= 0).all() and (period.recovery or knots[-1] == 1)], TOO_WIDE)
-    claims = tube.path[0], tube.slopes, tube.shapes, tube.rates, tube.spreads, tube.outer.T
-    require([all(len(claim) == len(knots) - 1 for claim in claims) and (tube.outer > 0).all()], TOO_WIDE)
-    require([tube.slopes.shape[2:] == tube.shapes.shape[1:] == (TERMS, states, states)], TOO_WIDE)
-    require([tube.slopes.shape[:2] == tube.rates.shape and tube.path.shape[2] == len(FINE[axes]) * TERMS], TOO_WIDE)
-    gap, box = gaps(tube.path, states, None if entry.shape is None else entry.centre), radii(tube.shapes)
-    steps, inner = period.steps(knots, tube.path, np.vstack([box, tube.outer]), gap), np.empty_like(tube.outer)
-    reach = (entry.states - Band.of(tube.path[:states, 0]).at(AT_START)).magnitude
-    previous = (np.diag(states * reach**2 * UP), 0.0) if entry.shape is None else (entry.shape, entry.doubt)
-    slip = entry.slip
-    for chunk in equations.chunks(len(steps), steps.path):
-        tick()
-        errors, holds = equations.errors(steps[chunk]), []
-        inner[:, chunk], slip = errors.inner.T, (slip + errors.slip.sum(axis=0)) * UP
-        parts = (part[chunk] for part in (box.T, tube.slopes, tube.shapes, tube.rates, tube.spreads))
-        for step, (reach, matrix, shape, rate, spread) in enumerate(zip(*parts, strict=True)):
-            forcing = errors[step].forcing_beside(matrix, reach)
-            holds.append(_covers(shape, *previous) and contains(matrix, forcing, shape, rate, spread))
-            previous = shape_at(AT_END, shape)
-        require(errors.unique & holds, TOO_WIDE, chunk.start)
-        for row in np.flatnonzero(~(errors.margins > 0).all(axis=0)).tolist():
-            cause = f"{UNKEPT} {schedule.plant.path_label(row)}"
-            require(errors.margins[:, row] > 0, cause, chunk.start)
-    first, last = (Root.at(weights, tube.path[states:], inner, tube.outer) for weights in (AT_START, AT_END))
-    require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
-    ends, inputs = Band.of(tube.path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span
-    return (
-        Section(entry.centre, entry.box, first[0], period.inputs_at(0.0).span),
-        Section(ends, box[:, -1], last[-1], inputs, previous[0], previous[1], slip, float(knots[-1])),
+    shape = plant.size, len(knots) - 1, len(FINE[len(schedule.axes)]) * TERMS
+    require([knots[0] == entry.clock and (np.diff(knots) >= 0).all() and len(tube.sets) == shape[1] > 0], TOO_WIDE)
+    require(
+        [path.shape == shape and box.shape == corridor.gap.shape == shape[:2] and (box[states:] > 0).all()], TOO_WIDE
     )
+    require((gaps(path, states, entry.centre if entry.error else None) <= corridor.gap).all(axis=0), TOO_WIDE)
+    found, error = bounds(corridor), error_about(entry, path)
+    for step, (errors, claim) in enumerate(zip(found, tube.sets, strict=True)):
+        tick()
+        if not (errors.unique and (carried := claim.carried(error, errors, box[:states, step]))):
+            raise TubeError(TOO_WIDE, period.time_at(knots[step]))
+        if not (kept := errors.margins > 0).all():
+            raise TubeError(f"{UNKEPT} {plant.path_label(int(kept.argmin()))}", period.time_at(knots[step]))
+        error = carried
+    inner, slip = np.array([each.inner for each in found]).T, (entry.slip + sum(each.slip for each in found)) * UP
+    first, last = (Root.at(weights, path[states:], inner, box[states:]) for weights in (AT_START, AT_END))
+    require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
+    ends, inputs, quadric = Band.of(path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span, error.quadric
+    reach = np.sqrt(np.abs(np.diag(quadric.shape)) + np.diag(quadric.doubt + 0 * quadric.shape)) * UP
+    return first[0], Section(ends, np.minimum(reach, box[:states, -1]), last[-1], inputs, error, slip, float(knots[-1]))
+
+
+def _through(
+    schedule: Schedule, period: Period, witness: Witness, settled: Section, entry: Section, tick: Callable[[], None]
+) -> tuple[Section, Section]:
+    """The sections at the start and at the end of a period."""
+    bounds, now, entered = ErrorBounds(schedule, period, tick), replace(entry, clock=0.0), None
+    for tube in witness.tubes(period, settled, entry, bounds):
+        first, left = _along(schedule, period, tube, now, bounds, tick)
+        if entered and not now.algebraic.is_also(first):
+            raise TubeError(UNBRANCHED, period.time_at(now.clock))
+        entered, now = entered or Section(entry.centre, entry.box, first, period.inputs_at(0.0).span), left
+    if not (entered and (period.recovery or now.clock == 1)):
+        raise TubeError(TOO_WIDE, period.time_at(now.clock))
+    return entered, now
 
 
 def _jumped(schedule: Schedule, jump: Tape, before: Section) -> Section:
@@ -227,7 +207,7 @@ def final_section(schedule: Schedule, start: Section, witness: Witness, tick: Ca
                 settled = now = replace(now, algebraic=_switched(schedule, witness, settled, now, None))
             now = _jumped(schedule, part, now)
             continue
-        entered, left = _through(schedule, part, witness.tube(part, settled, now), now, tick)
+        entered, left = _through(schedule, part, witness, settled, now, tick)
         try:
             _switched(schedule, witness, settled, entered, entered.algebraic)
         except TubeError as error:

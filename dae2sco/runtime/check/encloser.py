@@ -16,9 +16,11 @@ from dae2sco.runtime.check.proved_set import ProvedSet
 from dae2sco.runtime.check.resting import RestProver, Rests
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.equilibria import Equilibria
+from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
-from dae2sco.runtime.tubes.proposals import Goal, TubeFinder
+from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.proposals import TubeFinder
 
 _KEPT_SETS = 64
 _OUTSIDE = "the end of its tube is not inside the certified set"
@@ -33,10 +35,8 @@ class Encloser:
         self.feasibility = Feasibility(self._plant)
         self._placings: dict[tuple[object, ...], tuple[Rests, ProvedSet] | str] = {}
 
-    def _placed(
-        self, schedule: Schedule, event: Event, target: Target, tick: Callable[[], None]
-    ) -> tuple[Rests, ProvedSet] | str:
-        rests = self._rests.rests(schedule, target.scale, event.permanent, target.basin.region.allows_undamped, tick)
+    def _placed(self, schedule: Schedule, event: Event, target: Target) -> tuple[Rests, ProvedSet] | str:
+        rests = self._rests.rests(schedule, target.scale, event.permanent, target.basin.region.allows_undamped)
         if isinstance(rests, str):
             return rests
         rest, inputs = rests.after.band[: self._plant.size], schedule.recovery.inputs_at(0)
@@ -54,11 +54,13 @@ class Encloser:
         tick: Callable[[], None],
         params: Interval | None = None,
         constrained: bool = False,
+        samples: tuple[Array, Array] | tuple[()] = (),
     ) -> Verdict:
         """Whether the system is proved to be in the set within `horizon` of the end of a disturbance.
 
         That is for all `params` within these ends, or else for the target's own. If it is `constrained`, the true
-        equilibrium must keep the bounds and the `subject to` constraints too.
+        equilibrium must keep the bounds and the `subject to` constraints too. The times and the states of a
+        simulation's `samples` guide the search for a tube.
         """
         low, high = (np.append(target.point, end) for end in params or (target.params, target.params))
         axes = tuple(np.flatnonzero(low < high).tolist())
@@ -79,17 +81,17 @@ class Encloser:
         )
         if key not in self._placings:
             self._placings = dict(list(self._placings.items())[-_KEPT_SETS:] if axes else [])
-            self._placings[key] = self._placed(schedule, event, target, tick)
+            self._placings[key] = self._placed(schedule, event, target)
         if isinstance(placed := self._placings[key], str):
             return Verdict(placed, blame=tuple(resting * 1.0))
         if constrained and (rows := self.feasibility.unproved(target.point, target.params, placed[0].operating)).any():
             cause = f"{self.feasibility.label(rows)} cannot be shown to hold at the true equilibrium"
             return Verdict(cause, blame=tuple(resting * 1.0))
-        verdicts = [self._reached(schedule, target, *placed, horizon, tick)]
+        verdicts = [self._reached(schedule, target, *placed, horizon, samples, tick)]
         for count in range(len(schedule.doubtful)):
             for skipped in combinations(schedule.doubtful, count + 1) if not verdicts[-1].problem else ():
                 other = Schedule(self._dynamics, event, (low, high), axes, skipped)
-                verdicts.append(self._reached(other, target, *placed, horizon, tick))
+                verdicts.append(self._reached(other, target, *placed, horizon, samples, tick))
         return max(verdicts, key=lambda verdict: (bool(verdict.problem), verdict.elapsed))
 
     def _reached(
@@ -99,6 +101,7 @@ class Encloser:
         rests: Rests,
         proved: ProvedSet,
         horizon: float,
+        samples: tuple[Array, Array] | tuple[()],
         tick: Callable[[], None],
     ) -> Verdict:
         plant, root = self._plant, rests.before
@@ -113,7 +116,10 @@ class Encloser:
         passed = Verdict(
             "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), path=ENCLOSED
         )
-        failure, goal = TubeError(_OUTSIDE, np.nan), Goal(target, rests.after.band[: plant.size], proved.level)
+        failure, goal = (
+            TubeError(_OUTSIDE, np.nan),
+            Goal(target, rests.after.band[: plant.size], proved.level, proved.extent, *samples),
+        )
         for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
             try:
                 end = final_section(schedule, start, witness, tick)

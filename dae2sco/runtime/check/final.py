@@ -213,7 +213,9 @@ class FinalCheck:
             limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)
             low, high = (whole.at(end).laid_over(simulator.params) for end in (claim.low, claim.high))
             checked, tick = resized.event if resized else event, simulator.monitor.tick
-            verdict = self._encloser.verdict(checked, target, limit, tick, (low, high), claim.constrained)
+            verdict = self._encloser.verdict(
+                checked, target, limit, tick, (low, high), claim.constrained, trial.samples()
+            )
             if not (verdict.unsloped and self._falls_back and claim.low == claim.high):
                 return replace(verdict, moved=lasting_changes(trial))
             unenclosed = verdict.problem

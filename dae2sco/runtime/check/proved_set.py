@@ -6,6 +6,8 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.chebyshev import UP
+from dae2sco.runtime.bounds.definite import ROUNDING
+from dae2sco.runtime.bounds.ellipsoid import Quadric
 from dae2sco.runtime.bounds.feasibility import PRECISION
 from dae2sco.runtime.bounds.intervals import Interval, around, centred, joined
 from dae2sco.runtime.bounds.linearisation import Linearisation
@@ -113,12 +115,30 @@ class ProvedSet:
 
     def value(self, section: Section) -> float:
         """At least V anywhere in a section, if all of that is within the facets; else infinite."""
-        basin, given = self._basin, stacked_bands(section.variables, self._given)[:, None]
+        basin, region = self._basin, self._basin.region
 
-        def bounds(expression: SX) -> Interval:
+        def bounds(expression: SX, variables: Band) -> Interval:
             tape = basin.evaluator.built(expression, basin.plant.state, Tape)
-            return along(tape, given, self._held, self._axes).span
+            return along(tape, stacked_bands(variables, self._given)[:, None], self._held, self._axes).span
 
-        if not (bounds(basin.region.facets)[0] > 0).all():
+        if not (bounds(region.facets, section.variables)[0] > 0).all():
             return np.inf
-        return float(np.nan_to_num(bounds(basin.region.value)[1][0, 0], nan=np.inf, posinf=np.inf))
+        value = bounds(region.value, section.variables)[1][0, 0]
+        if section.error and (extent := self.extent(section.error.quadric)):
+            middle = bounds(region.value, stacked_bands(section.centre, section.algebraic.band))[1][0, 0]
+            value = np.fmin(value, (np.sqrt(middle) + extent) ** 2 * UP)
+        return float(np.nan_to_num(value, nan=np.inf, posinf=np.inf))
+
+    def extent(self, error: Quadric) -> float:
+        """Where V is |T e|²: at least |T e| on an ellipsoid, by the trace of TQT'. For any other V it is zero.
+
+        That can be far less than on the box about the ellipsoid.
+        """
+        if self._axes or (transform := self._basin.region.norm_matrix(self._numbers)) is None:
+            return 0.0
+        plant, free = self._basin.plant, self._linear.free
+        less = np.eye(plant.states)[free]  # takes off the shifts
+        less[:, list(plant.anchors)] = -plant.shifts[free]
+        rows, sizes = transform @ less, np.abs(transform) @ np.abs(less)
+        doubt = error.doubt + ROUNDING * (plant.states + 4) * np.abs(error.shape)
+        return float(np.sqrt(np.sum(rows @ error.shape * rows) + 2 * np.sum(sizes @ doubt * sizes)))

@@ -1,6 +1,5 @@
 """The true equilibria: that of the operating point, and the one that it leads to after a permanent change."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
@@ -15,7 +14,6 @@ from dae2sco.runtime.bounds.intervals import Interval, centred, joined
 from dae2sco.runtime.bounds.schedule import Schedule
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array, stacked
-from dae2sco.runtime.model.tape import Tape
 from dae2sco.runtime.tubes.branches import BranchFinder
 
 _RANGED = (
@@ -73,9 +71,7 @@ class RestProver:
         moves = np.linalg.matrix_rank(null[:, self._plant.size :], 1e-6) == len(null) if len(null) else False
         return (null * scale)[:, : self._plant.size].T if moves else np.zeros((self._plant.size, 0))
 
-    def rests(
-        self, schedule: Schedule, scale: Array, permanent: bool, undamped: bool, tick: Callable[[], None] = lambda: None
-    ) -> Rests | str:
+    def rests(self, schedule: Schedule, scale: Array, permanent: bool, undamped: bool) -> Rests | str:
         """Or why they are not proved. A region that allows for `undamped` motion may have free speeds."""
         plant, anchors = self._plant, list(self._plant.anchors)
         steady = schedule.held[0][plant.decisions : plant.decisions + plant.size]
@@ -112,19 +108,13 @@ class RestProver:
             return problem
         if not permanent:
             return Rests(before, before, operating, operating, loose)
-        # Over a box of uncertain values, the change is followed at its middle. The rest of `after` is joined to that.
+        # The continuation only chooses which equilibrium counts as recovery. That the system gets there is the tube's
+        # to prove. Over a box of uncertain values, the change is followed at its middle.
         lasting, middle = schedule.recovery.inputs_at(0.0), joined(schedule.middle, (flat, flat))
         change = Homotopy(equations, schedule.nominal.middle, lasting.middle, middle)
         found = finder.followed(change, before.centre[:, 0], scale)
-        after = None if found is None else isolated(lasting, found)
-        branch = after and finder.branch(change, before.middle, after.middle, scale, tick)
-        if not (after and branch and change.links(before.middle, branch, after.middle)):
-            cornered = after and any(
-                batch.operation in ("fmin", "fmax", "fabs") for batch in Tape(equations.symbols, equations.rows).batches
-            )
-            advice = ": if it passes a limiter's corner, make that limiter's output an algebraic variable"
-            advice += ", or ask for an integrated path"
-            return "no equilibrium can be shown to follow it" + advice * bool(cornered)
+        if found is None or (after := isolated(lasting, found)) is None:
+            return "no equilibrium can be shown to follow it"
         bounds, still = after.bounds, self._still(len(guess))
         if len(still) or self._equilibria.limits.fixed:
             bounds, rounding = measured(after, lasting)

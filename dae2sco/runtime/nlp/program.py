@@ -18,8 +18,8 @@ from dae2sco.runtime.model.kernels import (
     steeper,
     take,
 )
+from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.nlp.ipopt import Ipopt
-from dae2sco.runtime.nlp.one_sided import one_sided
 
 _FEW = 30
 _OFF_CORNER = 1e-6  # in typical moves

@@ -129,19 +129,19 @@ class LocalRegion(Region, kind="local"):
             return "the equilibrium lies on a corner, and V does not fall on both sides of it"
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
 
-    def _transform(self, numbers: Numbers) -> Array:
+    def norm_matrix(self, numbers: Numbers) -> Array:
         return numbers(self._entries).reshape(len(self._free), len(self._free))
 
     def holds(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> bool:
-        decrease = Decrease(linearise(), self._transform(numbers))
+        decrease = Decrease(linearise(), self.norm_matrix(numbers))
         return decrease.ratio(level) < 1 and decrease.branch(level, numbers(self._widths)) is not None
 
     def travel(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> Array:
-        return Decrease(linearise(), self._transform(numbers)).travel(level)[list(self.frame.anchors)]
+        return Decrease(linearise(), self.norm_matrix(numbers)).travel(level)[list(self.frame.anchors)]
 
     def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
         dense = as_array(directions)
         if self._shaped is None or self._shaped[0] is not numbers:
-            self._shaped = numbers, BallShape(self._transform(numbers))
+            self._shaped = numbers, BallShape(self.norm_matrix(numbers))
         extents = np.sqrt(level) * self._shaped[1].extents(dense[:, self._free])
         return np.where(dense[:, self.frame.states :].any(axis=1), np.inf, extents)

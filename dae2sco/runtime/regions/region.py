@@ -122,6 +122,10 @@ class Region:
         """
         raise NotImplementedError
 
+    def norm_matrix(self, numbers: Numbers) -> Array | None:
+        """T, if V is |T e|² exactly, for the deviations e of the states that are not anchors."""
+        return None
+
     def travel(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> Array:
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
         return np.full(len(self.frame.anchors), np.inf)

@@ -74,6 +74,13 @@ class Trial:
     def segments(self) -> list[tuple[int, int, Segment]]:
         return [(p, k, segment) for p, arc in enumerate(self.arcs) for k, segment in enumerate(arc.segments)]
 
+    def samples(self) -> tuple[Array, Array]:
+        """The times, and the state at each."""
+        segments = [segment for _, _, segment in self.segments()]
+        return np.concatenate([each.times[::4] for each in segments]), np.vstack(
+            [each.states[::4] for each in segments]
+        )
+
     def trough(self, row: int) -> SampleIndex:
         """The sample at which a margin is least."""
         arc, number, segment = min(self.segments(), key=lambda found: found[2].margins[:, row].min())

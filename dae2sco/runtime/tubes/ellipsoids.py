@@ -1,6 +1,6 @@
 """Finds Q: it solves Q' = AQ + QA' + βQ + diag(W) by collocation, for a W with room for the forcing and for error.
 
-Over a box of uncertain values the equation has the terms in ε of `bounds.tube` too.
+Over a box of uncertain values the equation has the terms in ε of `bounds.ellipsoid` too.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +11,10 @@ import numpy as np
 from dae2sco.runtime.bounds.basis import COARSE
 from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE, mixed
 from dae2sco.runtime.bounds.definite import diagonal_above
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, contains, shape_at
 from dae2sco.runtime.bounds.equations import ErrorDynamics
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError, contains, shape_at
+from dae2sco.runtime.bounds.metric import Ball, Sphere
+from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.paths import FINEST, MOST_STEPS, TOO_LONG, Mesh
 from dae2sco.runtime.tubes.radau import (
@@ -28,7 +30,7 @@ from dae2sco.runtime.tubes.radau import (
 
 _ALLOWANCE = 1.5  # how many times the forcing that was measured is allowed for
 ROUNDING_ROOM = 5  # the same, for the rounding where two ellipsoids meet
-_INFLATION = 2.0  # the logarithm of what β adds to Q over a whole period
+_INFLATION = 1.0  # the logarithm of what β adds to Q while the number of steps grows e-fold
 _YOUTH = 0.25  # over the number of a step, the β that it may take; an early error may be much amplified
 _BESIDE_TOLLS = 0.1  # the slack, as a share of all ε, in which their terms are followed
 _CLAIMED = 0.2  # of the slack, for a forcing that turns out larger
@@ -48,17 +50,30 @@ class Front:
     width: float = np.inf
     count: int = 0
 
+    @classmethod
+    def about(cls, error: ErrorSet, least: Array | float = 0.0) -> "Front":
+        """With room for rounding, and radii of at least about `least`."""
+        inner = error.quadric
+        shape = 1.01 * inner.shape + ROUNDING_ROOM * diagonal_above(inner.doubt + 0 * inner.shape)
+        shape += np.diag(len(shape) * np.square(least + np.zeros(len(shape))))
+        return cls(shape, np.sqrt(np.diag(shape)))
+
+    @property
+    def quadric(self) -> Quadric:
+        return Quadric(self.shape)
+
 
 @dataclass(frozen=True)
-class Ellipsoid:
-    """A, Q, β with each ε, and W on a `part` of the mesh: a step, and the shares of it between which that lies."""
+class Piece:
+    """A claim about a `part` of the mesh: a step, and the shares of it between which that lies. `reach` is its box,
+    and `strain` is about the share by which the forcing makes it grow.
+    """
 
     part: tuple[int, float, float]
-    slopes: Array
-    shape: Array
-    rates: Array
-    spread: Array
-    front: Front  # at its end
+    claim: Ellipsoid | Ball
+    reach: Array
+    strain: float
+    front: Front | Sphere  # at its end
 
 
 class _Frozen:
@@ -70,6 +85,7 @@ class _Frozen:
         self.poles, vectors = np.linalg.eig(matrix * sizes / sizes[:, None] + blur)
         self.vectors, self.inverse = vectors.astype(complex), np.linalg.inv(vectors).astype(complex)
         self._lasting = self._harm(0.5)
+        self.weights = np.sqrt(self._lasting) / sizes  # what each entry of a forcing does to Q for good
 
     def _weights(self, delay: float) -> Array:
         sums = self.poles.conj()[:, None] + self.poles + 1e-9
@@ -105,7 +121,7 @@ class _Frozen:
         The strays grow with Q whatever β is, so it pays to raise β as far as they would make Q grow. So it does
         for the whole forcing while Q is young, but only within the least and the most of `rates`.
         """
-        weights = np.sqrt(self._lasting) / self.sizes
+        weights = self.weights
         rate, harm = float(np.clip(strays @ weights, np.clip(forcing @ weights, *rates), 1.0)), forcing * weights
         return rate, forcing**2 / (rate * (0.3 / len(harm) + 0.69 * harm / harm.sum()))
 
@@ -150,24 +166,18 @@ class _Frozen:
         return (shape + shape.transpose(0, 2, 1)) / 2
 
 
-def step_rate(steps: int) -> float:
-    """β for each of so many steps."""
-    return min(0.05, _INFLATION / 2 / steps)
-
-
 def ellipsoids(
     mesh: Mesh,
     found: Sequence[ErrorDynamics],
     front: Front,
-    whole_rate: float,
     slack: float,
     widest: Array,
     tick: Callable[[], None],
-) -> list[Ellipsoid]:
+) -> list[Piece]:
     """Onward from `front`, for each step's A and δ. Raises `TubeError` where they grow past `widest`."""
     start, sizes, pushing, width = front.shape, front.sizes, front.pushing + 0 * front.sizes, front.width
     count, widths = len(start), np.diff(mesh.knots)
-    parts: list[Ellipsoid] = []
+    parts, whole_rate = list[Piece](), min(0.05, _INFLATION / 2 / (front.count + len(found)))
     for step, errors in enumerate(found):
         forcing = np.maximum(_ALLOWANCE * errors.forcing, 1e-100 * widest)
         low, span = 0.0, widths[step] or 1.0
@@ -190,16 +200,18 @@ def ellipsoids(
             if part is None:
                 width = share * span / 2.5
                 continue
-            shape, taken, spread, pushed, easy = part
+            shape, taken, spread, pushed, strain, easy = part
             start, doubt = shape_at(AT_END, shape)
             sizes = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
             if not (sizes < widest).all():
                 raise TubeError(TOO_WIDE, mesh.time(step))
             start = start + ROUNDING_ROOM * diagonal_above(doubt)
-            pushing = pushed / (share * span)
+            if np.isfinite(mesh.errors[0, step]):  # the W of a corner's short step would be far too much for the next
+                pushing = pushed / (share * span)
             width = max(width if share == 1 else 0, share * span * (2.5 if easy else 1.2))
             reached = Front(start, sizes, pushing, width, number)
-            parts.append(Ellipsoid((step, low, high), matrix, shape, taken, spread, reached))
+            claim = Ellipsoid(matrix, shape, taken, spread)
+            parts.append(Piece((step, low, high), claim, claim.radii, strain, reached))
             low = high
     return parts
 
@@ -212,9 +224,9 @@ def _part(
     sizes: Array,
     slack: float,
     before: Array,
-) -> tuple[Array, Array, Array, Array, bool] | None:
+) -> tuple[Array, Array, Array, Array, float, bool] | None:
     """For the forcing and its strays on one step: Q, β and W; the forcing of Q's equation at its end, which goes on
-    from `before` if it can; and whether a much longer step might do.
+    from `before` if it can; the strain; and whether a much longer step might do.
     """
     forcing, strays = pushes
     sizes = np.maximum(sizes, forcing / np.sqrt(rates[0] * (1 + np.abs(matrix[0, 0]).sum(axis=1).max())))
@@ -236,7 +248,7 @@ def _part(
         spread = np.maximum(spread, _CLAIMED * wanted)
         if contains(matrix, forcing, shape, taken, spread):
             tail = np.abs(shape[-2:]).max(axis=0) / np.outer(reached, reached)
-            return shape, taken, spread, last, bool(tail.max() < 1e-5 * room)
+            return shape, taken, spread, last, float(forcing @ frozen.weights), bool(tail.max() < 1e-5 * room)
         if (reached < 2 * sizes).all():
             break
         sizes = np.minimum(reached, 1e6 * sizes)

@@ -1,8 +1,8 @@
 """The path of one period as polynomials, on steps so short that its defect can be bounded."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -12,9 +12,10 @@ from dae2sco.runtime.bounds.basis import bound_up, sheets
 from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE
 from dae2sco.runtime.bounds.equations import Steps
 from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.schedule import Dynamics, Period, gaps
+from dae2sco.runtime.bounds.schedule import Period, gaps
 from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.tubes.crossings import Crossing, Rates, at_nodes
 from dae2sco.runtime.tubes.radau import FROM_MODES, FROM_RISES, INTO_MODES, MODES, NODE_SLOPES, NODES, restricted
 from dae2sco.runtime.tubes.sampling import Sampling
 
@@ -22,7 +23,7 @@ MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
-_STRETCH = 200  # steps that are traced before any is looked at in bands
+_UNSIDED = 1e-7  # of the longest step: where Newton's method fails on one so short, corners are no longer held
 _BELOW_TAILS = 3e-3  # a step need not be more exact than this share of the last terms in θ
 _LONGEST_TAIL = 3e-3  # those terms, as a share of the motion, past which no tube will do
 
@@ -44,9 +45,10 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.knots) - 1
 
-    def steps(self, states: int, box: Array | None = None) -> Steps:
-        box = np.zeros(self.path.shape[:2]) if box is None else box
-        return self.period.steps(self.knots, self.path, box, gaps(self.path, states, self.before))
+    def steps(self, states: int) -> Steps:
+        return self.period.steps(
+            self.knots, self.path, np.zeros(self.path.shape[:2]), gaps(self.path, states, self.before)
+        )
 
     def time(self, step: int) -> float:
         return self.period.time_at(self.knots[step])
@@ -57,16 +59,6 @@ class Mesh:
         before = Band.of(self.path[:states, first - 1]).at(AT_END) if first else self.before
         knots = self.knots[first : first + count + 1]
         return Mesh(self.period, knots, self.path[steps], self.errors[steps], self.drifts[steps], before)
-
-    @staticmethod
-    def chained(parts: Sequence["Mesh"]) -> "Mesh":
-        """One after the other."""
-        knots = np.concatenate([*(part.knots[:-1] for part in parts), parts[-1].knots[-1:]])
-        path, errors, drifts = (
-            np.concatenate(column, axis=1)
-            for column in zip(*((p.path, p.errors, p.drifts) for p in parts), strict=True)
-        )
-        return Mesh(parts[0].period, knots, path, errors, drifts, parts[0].before)
 
     def divided(self, parts: list[tuple[int, float, float]]) -> "Mesh":
         """With new steps, each a part of an old one from one share of it to another."""
@@ -95,36 +87,6 @@ class Mesh:
         return np.diff(self.knots) > FINEST * np.maximum(self.knots[1:], FINEST * self.knots[-1])
 
 
-def _at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
-    """A function of the first argument [sample, node, row] and the second [sample, row]."""
-    function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
-    return Kernel(function.map(samples) if samples > 1 else function)
-
-
-class Rates:
-    """A plant's equations and their Jacobian, in floating point."""
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.plant = dynamics, dynamics.plant
-        self._arguments = [stacked([self.plant.state, self.plant.inputs]), dynamics.held]
-        self._pattern = triplets(dynamics.flowing.jacobian)
-        self._mapped: dict[int, Kernel] = {}
-
-    def at_nodes(self, samples: int) -> Kernel:
-        if samples not in self._mapped:
-            self._mapped[samples] = _at_nodes(self._arguments, self.plant.rates, samples)
-        return self._mapped[samples]
-
-    @cached_property
-    def _slopes(self) -> Kernel:
-        return Kernel(ca.Function("slopes", self._arguments, [self.dynamics.flowing.jacobian]))
-
-    def jacobian(self, state: Array, inputs: Array, held: Array) -> Array:
-        matrix = np.zeros((len(state), len(state)))
-        matrix[self._pattern] = np.nan_to_num(self._slopes(np.append(state, inputs), held)[0], posinf=0, neginf=0)
-        return matrix
-
-
 @dataclass(frozen=True)
 class Accuracy:
     """A step may err by `tolerance` of each variable's distance from `rest`, or of `least` if that is more.
@@ -137,6 +99,14 @@ class Accuracy:
     least: Array
 
 
+def _cuts(crossing: Crossing, clock: float, reach: float) -> list[float]:
+    """The knots that end a step at a corner: one just before it, if there is room for that, and one just after."""
+    least = 100 * FINEST * reach
+    before, after = (clock + share * (reach - clock) for share in crossing)
+    before, after = before - least, min(after + least, reach)
+    return [before, after] if before > clock + least else [after]
+
+
 class Stepper:
     """Radau collocation for one period, at all samples together. Its equations are solved with one Jacobian a step,
     mode by mode. States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
@@ -147,18 +117,29 @@ class Stepper:
         self._rates, self._period, self._accuracy, self._tick = rates, period, accuracy, tick
         self._states, self._held = plant.states, self._sampling.middle
         self._start, self._duration = (self._sampling.of(band.polynomial) for band in (period.start, period.duration))
-        self._law = _at_nodes([plant.time, rates.dynamics.held], period.inputs, len(self._sampling))
+        self._law = at_nodes([plant.time, rates.dynamics.held], period.inputs, len(self._sampling))
         self._steady = None if ca.depends_on(period.inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
         self._motion, self.blame = 1e-3 * accuracy.least, np.zeros(len(period.axes))
+        self._width, self._longest = 0.0, 0.0
 
     def _inputs_along(self, clock: Array) -> Array:
         (inputs,) = self._law((self._start + self._duration * clock).ravel(), self._sampling.held.ravel())
         return inputs.reshape(len(self._sampling), DEGREE, len(inputs) // len(self._sampling) // DEGREE)
 
-    def mesh(self, state: Array, clock: float, end: float, stops: Array, arrived: Callable[[Array], bool]) -> Mesh:
-        """A stretch of steps from a consistent state, with knots at least at `stops`.
+    def mesh(
+        self,
+        state: Array,
+        clock: float,
+        end: float,
+        stops: Array,
+        arrived: Callable[[Array], bool],
+        most: int,
+        box: Array,
+    ) -> Mesh:
+        """About `most` steps from a consistent state, with knots at least at `stops`.
 
-        It is cut short when the clock reads `end`, or the state has `arrived`.
+        It is cut short when the clock reads `end`, or the state has `arrived`. A corner is crossed in one short step,
+        which lasts while a `box` about the path holds that corner.
         """
         knots, steps, middle = [clock], list[tuple[Array, Array, Array]](), state.mean(axis=0)
         inputs, flowing = self._inputs_along(np.full(DEGREE, clock))[:, 0].mean(axis=0), self._rates.dynamics.flowing
@@ -166,28 +147,43 @@ class Stepper:
             *(flowing.noise(np.concatenate([at, inputs, [0], self._held])) for at in (middle, self._accuracy.rest))
         )
         speed = np.abs(np.diag(self._rates.jacobian(middle, inputs, self._held))[: self._states]).max(initial=0)
-        width, stops = min(end / 4, 4 / max(speed * self._duration.max(), 1e-300)), np.append(stops, end)
-        while knots[-1] < end and len(steps) < _STRETCH and not arrived(state):
+        width, stops = self._width or min(end / 4, 4 / max(speed * self._duration.max(), 1e-300)), np.append(stops, end)
+        sides = None if self._sampling.ranged else self._rates.sides(np.append(middle, inputs), self._held)
+        while knots[-1] < end and len(steps) < most and not arrived(state):
             self._tick()
             clock, stop = knots[-1], float(stops[stops > knots[-1]].min())
             reach = stop if stop - clock < 1.1 * width else clock + min(width, (stop - clock) / 2)
             if reach - clock <= FINEST * max(clock, FINEST * end):
                 raise TubeError("the trajectory cannot be continued", self._period.time_at(clock))
             try:
-                rises, excess, errors, drifts = self._step(state, clock, reach - clock, noise)
+                rises, excess, errors, drifts, arguments = self._step(state, clock, reach - clock, noise, sides)
             except (np.linalg.LinAlgError, FloatingPointError):
                 width = (reach - clock) / 3
+                if width < _UNSIDED * self._longest:  # as where one side of a corner is not defined past it
+                    sides = None
                 continue
             # An error that is all rounding says nothing of how long a step could be.
             width = (reach - clock) * np.clip(0.85 * excess ** (-1 / DEGREE), 0.25 if excess > 0.03 else 1.3, 4)
-            if excess <= 1:
-                polynomials = (FROM_RISES @ rises).transpose(0, 2, 1)
-                polynomials[..., 0] += state
-                knots.append(reach)
-                steps.append((self._sampling.fitted(polynomials), errors, drifts))
-                state = state + rises[:, -1]
-                if self._sampling.ranged:
-                    self._judge(steps[-1][0], clock)
+            if excess > 1:
+                continue
+            polynomials = (FROM_RISES @ rises).transpose(0, 2, 1)
+            polynomials[..., 0] += state
+            path, self._longest = self._sampling.fitted(polynomials), max(self._longest, reach - clock)
+            crossing = None if sides is None else self._rates.crossing(arguments[0], self._held, sides, box)
+            cuts = [reach] if crossing is None else _cuts(crossing, clock, reach)
+            for low, high in pairwise([clock, *cuts]):
+                part = restricted(path, (low - clock) / (reach - clock), (high - clock) / (reach - clock))
+                short = crossing is not None and high == cuts[-1]
+                steps.append((part, errors + (np.inf if short else 0), drifts * (high - low) / (reach - clock)))
+            knots += cuts
+            state = state + rises[:, -1] if crossing is None else (steps[-1][0] @ AT_END)[None]
+            if self._sampling.ranged:
+                self._judge(path, clock)
+            elif crossing or (sides is None and self._rates.sided and width > _UNSIDED * self._longest):
+                inputs = self._inputs_along(np.full(DEGREE, knots[-1]))[0, 0]
+                sides = self._rates.sides(np.append(state, inputs), self._held)
+                state = self._rates.consistent(state[0], inputs, self._held)[None]
+        self._width = width
         if not steps:
             knots, steps = [clock, clock], [(self._sampling.fitted(constants(state)), np.inf + 0 * middle, 0 * middle)]
         path, errors, drifts = (np.stack(column, axis=1) for column in zip(*steps, strict=True))
@@ -202,18 +198,23 @@ class Stepper:
         if tails.sum(axis=0).max() > _LONGEST_TAIL:
             raise TubeError(TOO_WIDE, self._period.time_at(clock))
 
-    def _step(self, state: Array, clock: float, width: float, noise: Array) -> tuple[Array, float, Array, Array]:
-        """The rises [sample, node, variable], their error over what is allowed, and what the defect may be."""
+    def _step(
+        self, state: Array, clock: float, width: float, noise: Array, sides: Array | None
+    ) -> tuple[Array, float, Array, Array, Array]:
+        """The rises [sample, node, variable], their error over what is allowed, what the defect may be, and the state
+        and the inputs at each node. Each corner is held to its side, if `sides` are given.
+        """
         states, accuracy, lengths = self._states, self._accuracy, self._duration[..., None] * width / 2
         inputs = self._inputs_along(clock + width * (NODES + 1) / 2) if self._steady is None else self._steady
         (samples, size), length, middle = state.shape, lengths.mean(), state.mean(axis=0)
-        rises, last, rates = np.zeros((samples, DEGREE, size)), np.inf, self._rates.at_nodes(samples)
+        rises, last, rates = np.zeros((samples, DEGREE, size)), np.inf, self._rates.at_nodes(samples, sides is not None)
+        held = self._sampling.held.ravel() if sides is None else np.append(self._held, sides)
         arguments = np.concatenate([rises, inputs], axis=2)
         for iteration in range(_NEWTON_STEPS):
             arguments[..., :size] = state[:, None] + rises
             if iteration == 0 or (iteration == 2 and (last > 1e6 or samples > 1)):
                 halfway = arguments[:, DEGREE // 2].mean(axis=0)
-                jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held)
+                jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held, sides)
                 # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
                 noise = np.maximum(noise, 2 * EPSILON * np.abs(jacobian[:, :states]) @ np.abs(middle[:states]))
                 jacobian[:states] *= length
@@ -225,7 +226,7 @@ class Stepper:
                 pushed = 3 * np.abs(resolvents).max(axis=0) @ (length * noise[:states] + np.abs(coupling) @ rounding)
                 floor = 0.5 * np.concatenate([pushed, rounding + np.abs(slaved) @ pushed]) + 1e-290
                 last = np.inf
-            values = rates(arguments.ravel(), self._sampling.held.ravel())[0].reshape(rises.shape)
+            values = rates(arguments.ravel(), held)[0].reshape(rises.shape)
             algebraic = -values[..., states:] @ inverse.T
             missed = lengths * values[..., :states] - NODE_SLOPES @ rises[..., :states] + algebraic @ coupling.T
             change = (FROM_MODES @ (resolvents @ (INTO_MODES @ missed).transpose(1, 2, 0)).transpose(2, 0, 1)).real
@@ -251,4 +252,4 @@ class Stepper:
         errors = np.where(moving, allowed, slopes + 10 * noise)
         if samples > 1:  # what θ leaves in the remainders is some share of its last terms too
             errors, slopes = errors + ~moving * 30 * slopes, 30 * slopes
-        return rises, max(excess, 1e-30), errors, np.where(moving, slopes + 10 * length * noise, 0)
+        return rises, max(excess, 1e-30), errors, np.where(moving, slopes + 10 * length * noise, 0), arguments

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from runtime.enclosing import Recorder, Replay, target_at
+from runtime.enclosing import Claim, Recorder, Replay, target_at
 from runtime.precise import OPERATIONS, SEEDS, chebyshev_values, examples, precise, random_tree, single, symbolic
 from scipy.integrate import solve_ivp
 
@@ -16,11 +16,13 @@ from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.basis import BASES, COARSE, FINE, basis_of, sheet_matrix_product, sheets
 from dae2sco.runtime.bounds.branch import Root
 from dae2sco.runtime.bounds.chebyshev import TERMS, least_values
+from dae2sco.runtime.bounds.ellipsoid import contains
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import Section, TubeError, contains, final_section
+from dae2sco.runtime.bounds.tube import Section, TubeError, final_section
 from dae2sco.runtime.model.tape import Tape
-from dae2sco.runtime.tubes.proposals import Goal, TubeFinder
+from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.proposals import TubeFinder
 
 X = ca.SX.sym("x", 3)
 
@@ -150,7 +152,7 @@ def arm():
 
     goal = Goal(target, rest, target.level)
     recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(schedule, goal, 50, lambda: None))))
-    return checked(recorder), recorder.claims, checked
+    return checked(recorder), list(map(Claim.of, recorder.periods)), checked
 
 
 def test_the_end_of_a_tube_holds_the_trajectory_of_each_value(arm):

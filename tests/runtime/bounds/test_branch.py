@@ -110,6 +110,6 @@ def test_a_branch_links_only_its_own_ends():
         return Root(constants(np.array([value])), np.array([1e-15]), np.array([1e-3]))
 
     moving, branch = homotopy(1, 2), claim(np.sqrt)
-    assert moving.links(root(1.0), branch, root(2**0.5))
-    assert not moving.links(root(1.0), branch, root(-(2**0.5)))
-    assert not moving.links(root(-1.0), branch, root(2**0.5))
+    first, last = moving.ends(branch)
+    assert root(1.0).is_also(first) and root(2**0.5).is_also(last)
+    assert not root(-1.0).is_also(first) and not root(-(2**0.5)).is_also(last)

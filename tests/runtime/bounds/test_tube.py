@@ -13,9 +13,9 @@ from runtime.precise import polynomial_at
 from support import functions
 
 from dae2sco.runtime.bounds.chebyshev import TERMS
-from dae2sco.runtime.bounds.equations import Equations
+from dae2sco.runtime.bounds.ellipsoid import contains
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, TubeError, contains
+from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, TubeError
 
 SPRING = """
 state x
@@ -198,13 +198,13 @@ def changed(field, where, change):
 
 
 def without(tube, step, knot):
-    axes = {"path": 1, "outer": 1, "shapes": 0, "rates": 0, "spreads": 0}
+    axes = {"path": 1, "box": 1, "outer": 1, "slopes": 0, "shapes": 0, "rates": 0, "spreads": 0}
     parts = {name: np.delete(getattr(tube, name), step, axis) for name, axis in axes.items()}
     return replace(tube, knots=np.delete(tube.knots, knot), **parts)
 
 
 def scaled(tube, factor):
-    return replace(tube, shapes=factor * tube.shapes, spreads=factor * tube.spreads)
+    return replace(tube, box=max(factor, 1) * tube.box, shapes=factor * tube.shapes, spreads=factor * tube.spreads)
 
 
 CORRUPTIONS = {
@@ -218,6 +218,8 @@ CORRUPTIONS = {
     "Q and W shrunk": lambda tube: scaled(tube, 1e-4),
     "Q shrunk on the last step": changed("shapes", np.s_[-1], lambda x: x / 4),
     "Q swollen on one step, and not on the next": changed("shapes", np.s_[0], lambda x: x * 4),
+    "a box that does not hold Q": changed("box", np.s_[:, -1], lambda x: x * 1e-9),
+    "NaN for the states' box": changed("box", np.s_[:, -1], lambda x: np.nan),
     "Q negative": changed("shapes", np.s_[:], np.negative),
     "Q zero": changed("shapes", np.s_[:], np.zeros_like),
     "NaN in Q": changed("shapes", np.s_[-1, 3], lambda x: np.nan),
@@ -271,11 +273,26 @@ def test_a_corrupted_tube_of_a_dae_is_rejected(name):
     assert not rejection(case, [corrupted], case.branches[:1]).time >= 3
 
 
-def test_a_path_that_stops_short_of_its_knots_is_rejected(monkeypatch):
-    """A large model takes its steps one at a time, so that no shapes clash."""
+def test_a_path_that_stops_short_of_its_knots_is_rejected():
     case = enclosed(LOGISTIC.format(size="1"), 1.0, scale=1.0)
-    monkeypatch.setattr(Equations, "chunks", lambda _, count, path: [slice(step, step + 1) for step in range(count)])
     rejection(case, [replace(without(case.claims[0], -1, -1), knots=case.claims[0].knots)])
+
+
+def test_a_leap_that_the_gap_does_not_own_to_is_rejected():
+    case = enclosed(LOGISTIC.format(size="1"), 1.0, scale=1.0)
+    honest = list(case.claims[0].tubes(case.start))
+    leapt = [replace(tube, corridor=replace(tube.corridor, path=tube.corridor.path * (1 + 1e-4))) for tube in honest]
+    assert len(honest) > 1 and rejection(case, [honest[:1] + leapt[1:]]).cause == TOO_WIDE
+
+
+SATURATED = "state x\nder(x) = -clip(x, -1, 1)\nalways x >= -0.01\ndisturbance d { jump: x = 4 }"
+
+
+def test_a_corner_is_crossed_in_one_short_step():
+    case = enclosed(SATURATED, 0)
+    knots = case.claims[0].knots
+    assert np.sum(np.abs(knots - 3) < 0.01) == 2 and np.abs(knots - 3).min() < 1e-4
+    assert_inside(case, [lambda t: [4 - t if t < 3 else exp(3 - t)]], [], 10.0)
 
 
 def errors_at_rest(text, box):
@@ -302,12 +319,12 @@ def test_a_jump_reads_the_slip_too():
     case, entries = Enclosed(PAIR.replace("  during 2: u = 1\n", ""), [0, 0]), []
     case.start = replace(case.start, slip=np.array([1e-3]))
 
-    def tube(period, settled, entry):
+    def tubes(period, settled, entry, bounds):
         entries.append(entry)
         raise TubeError(TOO_WIDE, 0.0)
 
     with pytest.raises(TubeError):
-        case.checked(SimpleNamespace(tube=tube))
+        case.checked(SimpleNamespace(tubes=tubes))
     low, high = entries[0].states.span
     assert high[0] - low[1] >= 2e-3
 
@@ -323,7 +340,7 @@ def test_a_path_may_not_leap_to_another_true_solution(period, first):
 
 def test_a_tube_must_start_where_the_last_ended():
     case = enclosed(PENDULUM, 0, 0)
-    assert rejection(case, [scaled(case.claims[0], 2), case.claims[1]]).time == pytest.approx(0.5)
+    assert rejection(case, [case.claims[0], scaled(case.claims[1], 0.5)]).time == pytest.approx(0.5)
 
 
 MIRRORED = DAE.replace("2 - 2 * z", "2 - 2 * z^2")

@@ -1,4 +1,4 @@
-"""Expressions with each corner held to one of its sides. IPOPT can settle on a constraint, but not on a corner."""
+"""Expressions with each corner held to one of its sides. Neither IPOPT nor a polynomial can follow a corner."""
 
 from typing import Any, NamedTuple
 

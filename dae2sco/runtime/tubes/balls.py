@@ -1,0 +1,108 @@
+"""Finds a fixed metric in which the error from a path grows little, and the balls of `bounds.metric` in it.
+
+The metric is that of the modes where a period ends. They are scaled by Osborne's method, so that the mean square of
+what the motion couples between them is balanced. Where modes nearly coincide there is no such metric.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dae2sco.runtime.bounds.ellipsoid import ErrorSet
+from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.metric import Ball, Metric, Sphere, radius_after
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.tubes.ellipsoids import Piece
+
+_ABSORBING = 0.4  # the share of its excess decay that a fast mode spends on its forcing
+_DAMPINGS = np.geomspace(1e-6, 1e3, 48)[:, None]
+_NEGLECTED = 1e-3  # the growth on a step that is worth one more term of A
+_WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # of the modes, and of a metric's inverse
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """A ball about the error, with the radius that its forcing soon gives it, and the greatest that is expected."""
+
+    sphere: Sphere
+    level: float
+    peak: float
+
+    @property
+    def box(self) -> Array:
+        return self.sphere.box(self.peak)
+
+
+class Forecast:
+    """From the Jacobians of the `free` states, each in the middle of an interval between two of the `times`.
+
+    Raises `numpy.linalg.LinAlgError` where the last has too few modes.
+    """
+
+    def __init__(self, times: Array, matrices: Array, scale: Array, free: np.ndarray) -> None:
+        self._times, self._free, scale = times, free, scale[free]
+        poles, modes = np.linalg.eig(matrices[-1] * scale / scale[:, None])
+        basis = np.where(poles.imag < 0, modes.imag, modes.real)
+        if not np.linalg.norm(inverse := np.linalg.inv(basis), axis=1).max() < _WORST_MODES:
+            raise np.linalg.LinAlgError("the modes nearly coincide")
+        self._transform, self._decay = inverse / scale, -poles.real
+        self._modal = self._transform @ matrices @ (basis * scale[:, None])
+        self._pair = np.cumsum(poles.imag >= 0) - 1  # the two coordinates of a complex pair share one scale
+
+    def tolerated(self, time: float) -> float:
+        """The rate of growth that the rest of the period can bear."""
+        return float(1 / max(self._times[-1] - time, 1e-300) + 0.5 * max(self._decay.min(), 0))
+
+    def outlook(self, error: ErrorSet, forcing: Array, time: float) -> Outlook | None:
+        """For an error at this time, which is forced at about this rate from then on."""
+        first = int(np.clip(np.searchsorted(self._times, time, "right") - 1, 0, len(self._modal) - 1))
+        modal, widths, slow = self._modal[first:], np.diff(self._times)[first:], self.tolerated(time)
+        shape = error.quadric.shape[np.ix_(self._free, self._free)]
+        forced = np.square(np.abs(self._transform) @ forcing[self._free]) / slow / (np.abs(self._decay) + slow)
+        sizes = np.sum(self._transform @ shape * self._transform, axis=1) + forced
+        coupling = np.tensordot(widths / widths.sum(), np.square(modal - modal[-1]), 1) / slow**2
+        weights = self._balanced(coupling, sizes)
+        if not (metric := Metric(weights[:, None] * self._transform, self._free)).doubt < _WORST_DOUBT:
+            return None
+        turned = modal * (weights[:, None] / weights)
+        growth = np.cumsum(np.linalg.eigvalsh(turned + turned.mT)[:, -1] / 2 * widths).max(initial=0)
+        pulled, doubt = metric.pulled(error.quadric)
+        radius = 1.001 * np.sqrt(np.linalg.eigvalsh(pulled)[-1] + 2 * doubt.sum(axis=1).max())
+        sphere, level = Sphere.about(error.quadric, metric, radius), np.hypot(radius, np.sqrt(forced @ weights**2))
+        return Outlook(sphere, level, level * np.exp(min(growth, 300))) if sphere else None
+
+    def _balanced(self, coupling: Array, sizes: Array) -> Array:
+        """The weight of each coordinate. Where the coupling runs one way only, they stay near the inverse sizes."""
+        members = np.eye(self._pair[-1] + 1)[self._pair]
+        sizes = sizes @ members + 1e-300
+        coupling = members.T @ coupling @ members * sizes / sizes[:, None] + 1e-8 / len(sizes) ** 2
+        np.fill_diagonal(coupling, 1e-100)
+        squares = np.ones(len(sizes))
+        for _ in range(60):
+            squares = np.sqrt(squares * np.sqrt((squares @ coupling) / (coupling @ (1 / squares))))
+        return np.asarray(np.sqrt(squares / sizes)[self._pair])
+
+
+def growing_balls(found: Sequence[ErrorDynamics], boxes: Array, front: Sphere, tick: Callable[[], None]) -> list[Piece]:
+    """Onward from `front`, for each step's A and δ in its box."""
+    pieces, metric = [], front.metric
+    for step, (errors, box) in enumerate(zip(found, boxes.T, strict=True)):
+        tick()
+        tails = np.cumsum((np.abs(errors.matrix[0]) @ box)[:0:-1], axis=0)[::-1]
+        harm = np.linalg.norm(metric.transform, axis=0) @ tails[:, metric.free].T
+        terms = 1 + int(np.sum(harm > _NEGLECTED * (box[metric.free] / metric.lengths).min()))
+        coefficients, error, slack = metric.coefficients(errors.matrix[0, :terms])
+        decay, forcing = (
+            -np.diagonal(coefficients, axis1=1, axis2=2).max(axis=0),
+            front.forcing(errors, terms, box),
+        )
+        dampings = _DAMPINGS + _ABSORBING * (decay - decay.min())
+        forced = metric.forced(forcing, dampings)
+        best = int(np.argmin(radius_after(front.radius, _DAMPINGS[:, 0] - decay.min(), forced)))
+        spectra = np.linalg.eigvalsh(coefficients + np.diag(dampings[best] + 2 * error.sum(axis=1)))
+        rates = spectra[:, -1] + slack + 1e-4 + 1e-12 * len(decay) * np.abs(spectra).max()
+        peak, end = front.grown(rates, float(forced[best]))
+        claim, front = Ball(metric, front.radius, rates, dampings[best]), Sphere(metric, end, front.offsets)
+        pieces.append(Piece((step, 0.0, 1.0), claim, front.box(1.000001 * peak), float(_DAMPINGS[best, 0]), front))
+    return pieces

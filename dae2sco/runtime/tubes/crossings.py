@@ -1,0 +1,125 @@
+"""A plant's equations in floating point, with each corner held to one side, and where a step first crosses one.
+
+Held so, the equations are smooth, and a step is as long as if there were no corner. It is then cut at the crossing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from dae2sco.runtime.bounds.chebyshev import DEGREE
+from dae2sco.runtime.bounds.equations import solved
+from dae2sco.runtime.bounds.intervals import EPSILON
+from dae2sco.runtime.bounds.schedule import Dynamics
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.one_sided import one_sided
+from dae2sco.runtime.tubes.radau import NODES
+
+_GRID = -np.cos(np.linspace(0, np.pi, 129))
+_FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
+_ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
+_CLEARANCE = 4.0  # how many boxes from a corner the steps beside it keep
+_LONGEST_CROSSING = 1e-3  # as a share of the step
+
+
+class Crossing(NamedTuple):
+    """The shares of a step between which it crosses a corner."""
+
+    before: float
+    after: float
+
+
+def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
+    """A function of the first argument [sample, node, row] and the second [sample, row]."""
+    function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
+    return Kernel(function.map(samples) if samples > 1 else function)
+
+
+class Rates:
+    """The arguments are the state with the inputs, and then what is held, with the sides if those are given."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.plant = dynamics, dynamics.plant
+        plant, moving = self.plant, stacked([self.plant.state, self.plant.inputs])
+        self.sided = one_sided(plant.rates, moving, dynamics.held)
+        self._forms = {False: ([moving, dynamics.held], plant.rates, plant.jacobian)}
+        if self.sided:
+            smooth, arguments = self.sided.smooth, [moving, stacked([dynamics.held, self.sided.sides])]
+            self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
+            slopes = ca.jacobian(self.sided.gaps, moving)
+            self._gaps, self._gaps_at_nodes = (
+                Kernel.of(arguments, [self.sided.gaps]),
+                at_nodes(arguments, self.sided.gaps, 1),
+            )
+            self._gap_slopes = Kernel(ca.Function("slopes", arguments, [slopes])), triplets(slopes)
+        self._slopes = {
+            sided: (Kernel(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
+            for sided, (arguments, rates, jacobian) in self._forms.items()
+        }
+        self._mapped: dict[tuple[int, bool], Kernel] = {}
+
+    def at_nodes(self, samples: int, sided: bool) -> Kernel:
+        if (samples, sided) not in self._mapped:
+            self._mapped[samples, sided] = at_nodes(*self._forms[sided][:2], samples)
+        return self._mapped[samples, sided]
+
+    def jacobian(self, state: Array, inputs: Array, held: Array, sides: Array | None = None) -> Array:
+        (kernel, pattern), matrix = self._slopes[sides is not None], np.zeros((len(state), len(state)))
+        slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
+        matrix[pattern] = np.nan_to_num(slopes, posinf=0, neginf=0)
+        return matrix
+
+    def consistent(self, state: Array, inputs: Array, held: Array) -> Array:
+        """The state with its algebraic variables moved onto their equations, just past a corner."""
+        state, states = state.copy(), self.plant.states
+        for _ in range(2 * (len(state) > states)):
+            residual = self._slopes[False][0](np.append(state, inputs), held)[1][states:]
+            state[states:] -= np.nan_to_num(solved(self.jacobian(state, inputs, held)[states:, states:], residual))
+        return state
+
+    def sides(self, moving: Array, held: Array) -> Array | None:
+        """Those on which a state with its inputs is; None where there is no corner."""
+        if not self.sided:
+            return None
+        sides = np.ones(self.sided.sides.numel())
+        for _ in range(len(sides)):  # a gap may hold other corners
+            sides, last = np.where(self._gaps(moving, np.append(held, sides))[0] < 0, -1.0, 1.0), sides
+            if np.array_equal(sides, last):
+                break
+        return sides
+
+    def crossing(self, nodes: Array, held: Array, sides: Array, box: Array) -> Crossing | None:
+        """The first, on a step with this state and these inputs at each node."""
+        held, (kernel, (rows, columns)) = np.append(held, sides), self._gap_slopes
+        gaps = _FROM_NODES @ (self._gaps_at_nodes(nodes.ravel(), held)[0].reshape(DEGREE, -1) * sides)
+        if (np.abs(gaps[1:]).sum(axis=0) < gaps[0]).all():
+            return None
+        slopes, sizes = np.abs(np.nan_to_num(kernel(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
+        noise, blur = (
+            np.bincount(rows, slopes * each[columns], len(sides))
+            for each in (300 * EPSILON * sizes, np.pad(box, (0, len(sizes) - len(box))))
+        )
+        beyond = (_ON_GRID @ gaps < -noise - 1e-11 * np.abs(gaps).sum(axis=0))[1:]
+        if not beyond.any():
+            return None
+        first = int(beyond.any(axis=1).argmax())
+        found = []
+        for corner in np.flatnonzero(beyond[first]):
+            root = _fall(gaps[:, corner], _GRID[first + 1])
+            speed = abs(chebyshev.chebval(root, chebyshev.chebder(gaps[:, corner]))) + 1e-300
+            half = min((_CLEARANCE * blur[corner] + 10 * noise[corner]) / speed / 2 + 1e-10, _LONGEST_CROSSING)
+            found.append(Crossing((root + 1) / 2 - half, (root + 1) / 2 + half))
+        return min(found)
+
+
+def _fall(polynomial: Array, end: float) -> float:
+    """The last τ before `end`, where the polynomial is negative, at which it is not; or -1."""
+    low = -1.0
+    for _ in range(6):
+        grid = np.linspace(low, end, 129)
+        last = min(int(np.flatnonzero(chebyshev.chebval(grid, polynomial) >= 0).max(initial=0)), 127)
+        low, end = grid[last], grid[last + 1]
+    return float(low)

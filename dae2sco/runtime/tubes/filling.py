@@ -1,0 +1,297 @@
+"""Finds the boxes and the sets that hold the error from a path, for one window of its steps after another.
+
+The forcing of the error depends on the box, and the box must hold the set. So a box is guessed, and the steps on which
+that was wrong are worked on again. The sets are ellipsoids that follow the motion, until a ball in one fixed metric,
+which costs far less, is expected to stay small for the rest of the period.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dae2sco.runtime.bounds.bands import Band
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, Quadric
+from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.linearisation import Linearisation
+from dae2sco.runtime.bounds.metric import Sphere
+from dae2sco.runtime.bounds.schedule import Schedule, gaps
+from dae2sco.runtime.bounds.tube import (
+    TOO_WIDE,
+    UNBRANCHED,
+    UNDEFINED,
+    UNSLOPED,
+    Corridor,
+    ErrorBounds,
+    Section,
+    Tube,
+    TubeError,
+    error_about,
+)
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.regions.basin import Target
+from dae2sco.runtime.tubes.balls import Forecast, growing_balls
+from dae2sco.runtime.tubes.branches import least_box, widened
+from dae2sco.runtime.tubes.ellipsoids import Front, Piece, ellipsoids
+from dae2sco.runtime.tubes.paths import Mesh
+from dae2sco.runtime.tubes.refinement import AT_ONCE
+
+WINDOW = 48  # steps whose boxes and sets are made to agree at once
+_STALLS = 6  # rounds in which none of a window's sets is kept
+_BOX_ROOM = 1.25  # a box, over what it must hold
+_BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
+_ROOMS, _STRAIN = (1.5, 6.0), 3e-3  # how many times the last sets a box is guessed, as far as the strain allows
+_LEAST_FOR_BALLS, _SAMPLES = 8, 64  # states; and Jacobians from which a period's growth is foreseen
+
+
+@dataclass(frozen=True)
+class Care:
+    """A step's `tolerance`, the `slack` of its ellipsoid, and the share of the level below which the tube ends.
+
+    A `hasty` tube guesses generous boxes.
+    """
+
+    tolerance: float
+    slack: float
+    depth: float
+    hasty: bool = False
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Where a tube must end: below `level` in the set of `target`, about the `rest` of each θ.
+
+    `extent` is what an error adds to the root of V. A simulation has passed through `states` at these `times`,
+    if any are given.
+    """
+
+    target: Target
+    rest: Band
+    level: float
+    extent: Callable[[Quadric], float] = lambda _: 0.0
+    times: Array | None = None
+    states: Array | None = None
+
+
+@dataclass(frozen=True)
+class _Window:
+    """A mesh, with the corridor about it and the dynamics of the error in that."""
+
+    mesh: Mesh
+    corridor: Corridor
+    found: list[ErrorDynamics]
+
+    def __len__(self) -> int:
+        return len(self.found)
+
+    def part(self, first: int, count: int, states: int) -> "_Window":
+        mesh, steps = self.mesh.window(first, count, states), np.s_[:, first : first + count]
+        corridor = Corridor(mesh.knots, mesh.path, self.corridor.box[steps], self.corridor.gap[steps])
+        return _Window(mesh, corridor, self.found[first : first + count])
+
+
+class Filler:
+    """For one period, which starts at `entry`. `guess` is the box for the next window, `room_left` the share of
+    the level that the error leaves to the path, and `sways` say how much each axis of θ has widened the sets.
+    """
+
+    def __init__(
+        self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, entry: Section, tick: Callable[[], None]
+    ) -> None:
+        self._schedule, self._goal, self._care, self._bounds, self._tick = schedule, goal, care, bounds, tick
+        self._states, self._scale, self._period, self._entry = (
+            schedule.plant.states,
+            goal.target.scale,
+            bounds.period,
+            entry,
+        )
+        self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
+        self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
+        self.room_left = 1.0
+        # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
+        share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
+        self._floor = share * np.minimum(self._scale, 10 * goal.target.resolution)
+        self.guess, self._room = np.maximum(np.append(2 * entry.box, entry.algebraic.inner), self._floor), _ROOMS[0]
+
+    def tubes(self, mesh: Mesh) -> Iterator[Tube]:
+        states, stalls, exact, seen = self._states, 0, False, list[tuple[Piece, ErrorDynamics]]()
+        self._widest = np.maximum(self._widest, 0.1 * np.abs(mesh.path[:states, :, 1:]).sum(axis=2).max(axis=1))
+        if mesh.before is None:  # the error counts from the path's own start, whose step may yet be divided
+            least = 0.02 * least_box(mesh.path[:, :1], 1e-12 * self._scale)[:states, 0]
+            self._front = Front.about(error_about(self._entry, mesh.path), least)
+            self.guess[:states] = np.maximum(self.guess[:states], 2 * self._front.sizes)
+        if isinstance(self._front, Front) and (sphere := self._sphere(mesh)):
+            self._front, self.guess = sphere[0], np.maximum(self.guess, sphere[1])
+        box = np.maximum(self.guess[:, None], least_box(mesh.path, self._scale))
+        box[states:] = self._outer(mesh.path, box[states:])
+        window, pieces = self._linearised(mesh, box, True), list[Piece]()
+        while len(window):
+            fresh, pieces = not pieces, pieces or self._pieces(window)
+            if kept := self._count_kept(window, pieces, exact):
+                yield Tube(window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
+                seen += zip(pieces[:kept], window.found, strict=False)
+                self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
+                self._front, stalls = pieces[kept - 1].front, 0
+                window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
+            elif (stalls := stalls + fresh) > _STALLS:
+                raise TubeError(TOO_WIDE, window.mesh.time(0))
+            if fresh and pieces:
+                (window, pieces), exact = self._fitted(window, pieces, kept), True
+            else:
+                pieces = []
+        self.room_left = max(0.1, 1 - 1.1 * self._goal.extent(self._front.quadric) / np.sqrt(self._goal.level)) ** 2
+        self._guess_from(seen[-WINDOW // 4 :])
+
+    def _pieces(self, window: _Window) -> list[Piece]:
+        if isinstance(self._front, Front):
+            return ellipsoids(window.mesh, window.found, self._front, self._care.slack, self._widest, self._tick)
+        pieces = growing_balls(window.found, window.corridor.box[: self._states], self._front, self._tick)
+        for step in np.flatnonzero([not (piece.reach < self._widest).all() for piece in pieces])[:1]:
+            raise TubeError(TOO_WIDE, window.mesh.time(step))
+        return pieces
+
+    def _count_kept(self, window: _Window, pieces: Sequence[Piece], exact: bool) -> int:
+        """How many steps in a row the check will pass. If it fails one whose box is `exact`, no box would do."""
+        for step, (piece, errors) in enumerate(zip(pieces, window.found, strict=False)):
+            whole, box = piece.part[1:] == (0, 1), window.corridor.box[:, step]
+            needed = np.append(piece.reach, errors.inner)
+            holds = whole and (needed <= box).all() and _allows(piece, errors) and errors.unique
+            if not (holds and (exact or (errors.margins > 0).all())):
+                return step
+        return min(len(window), len(pieces))
+
+    def _fitted(self, window: _Window, pieces: list[Piece], first: int) -> tuple[_Window, list[Piece]]:
+        """The window in boxes that hold its pieces, and those of them that may serve in it as they are."""
+        parts = [(piece.part[0] - first, *piece.part[1:]) for piece in pieces]
+        balls = isinstance(self._front, Sphere)
+        mesh, reach = (
+            window.mesh.divided(parts),
+            np.array([piece.reach for piece in pieces]).T * (1.2 if balls else 1.1),
+        )
+        inner = np.array([_departure(window.found[part[0]], box) for part, box in zip(parts, reach.T, strict=True)])
+        finer = self._linearised(mesh, np.vstack([reach, self._outer(mesh.path, inner.T)]), False)
+        unsplit = [*(mesh.knots[1:] == finer.mesh.knots[1 : len(mesh) + 1]), False].index(False) * (not balls)
+        return finer, [replace(piece, part=(k, 0, 1)) for k, piece in enumerate(pieces[:unsplit])]
+
+    def _guess_from(self, seen: Sequence[tuple[Piece, ErrorDynamics]]) -> None:
+        reach = np.max([piece.reach for piece, _ in seen], axis=0)
+        strain = np.median([piece.strain for piece, _ in seen])  # it may go with the square of the box
+        self._room = float(np.clip(self._room * np.sqrt(_STRAIN / strain), *_ROOMS)) if self._care.hasty else _ROOMS[0]
+        box = np.maximum(
+            (_BOX_ROOM if isinstance(self._front, Sphere) else self._room) * reach, self._floor[: self._states]
+        )
+        self.guess = np.append(box, 1.2 * np.max([_departure(errors, box) for _, errors in seen], axis=0))
+
+    def _outer(self, path: Array, inner: Array) -> Array:
+        """Boxes for algebraic variables that depart from the path by `inner`."""
+        path = path[self._states :]
+        apart = gaps(path, len(path), None)
+        return widened(inner + 3 * (least_box(path, self._scale[self._states :]) + apart), _BOX_ROOM)
+
+    def _analysed(self, mesh: Mesh, box: Array) -> _Window:
+        corridor = Corridor(mesh.knots, mesh.path, box, 1.5 * gaps(mesh.path, self._states, mesh.before))
+        return _Window(mesh, corridor, self._bounds(corridor))
+
+    def _linearised(self, mesh: Mesh, box: Array, guessed: bool) -> _Window:
+        """The error's dynamics on each step. Those with no bound are halved, and lose a box that was `guessed`.
+
+        So are those on which the Jacobian strays far, as at a corner.
+        """
+        failures, ranged = np.zeros(len(mesh)), bool(self._schedule.axes)  # no halving helps where θ is the cause
+        while True:
+            found = (window := self._analysed(mesh, box)).found
+            bad = ~np.array([each.defined and np.isfinite([*each.forcing, *each.inner]).all() for each in found])
+            patience = 3 if ranged else 40 if guessed else 6
+            for step in np.flatnonzero(bad & (~mesh.divisible | (failures > patience)))[:1]:
+                cause = UNDEFINED if not found[step].defined else UNBRANCHED if found[step].sloped else UNSLOPED
+                raise TubeError(cause if guessed else TOO_WIDE, mesh.time(step))
+            box = box.copy()
+            box[: self._states, bad & (failures > 2) & guessed] = 0
+            if not bad.any() and len(mesh) < 4 * WINDOW:
+                bad = mesh.divisible & [_is_blurred(each, box[: self._states, k]) for k, each in enumerate(found)]
+                bad &= (guessed & (failures < 1)) | (not ranged)
+            if not bad.any():
+                return window
+            split = bad & (np.cumsum(bad) <= (AT_ONCE if failures.max() > 3 else len(bad)))
+            mesh, parents = mesh.halved(split)
+            box, failures = box[:, parents], (failures + split)[parents]
+
+    @cached_property
+    def _forecast(self) -> Forecast | None:
+        """From the simulation's samples in this period."""
+        goal, period, plant = self._goal, self._period, self._schedule.plant
+        if goal.times is None or goal.states is None or self._schedule.axes or self._states < _LEAST_FOR_BALLS:
+            return None
+        start, end = period.time_at(0), np.inf if period.recovery else period.time_at(1)
+        inside = np.flatnonzero((goal.times > start) & (goal.times < end))
+        if len(inside) < 3:
+            return None
+        marks = inside[
+            np.unique(np.linspace(0, len(inside) - 1, 2 * min(_SAMPLES, len(inside) // 8 + 1) + 1).astype(int))
+        ]
+        target, free = goal.target, ~np.isin(np.arange(self._states), plant.anchors)
+
+        def jacobian(time: float, state: Array) -> Array:
+            self._tick()
+            inputs = period.inputs_at((time - start) / (period.time_at(1) - start)).polynomial[:, 0]
+            held = np.concatenate([inputs, target.point, target.params])
+            return Linearisation(target.basin.jacobians.rates, state, held).matrix
+
+        middles, ends = marks[1:-1:2], np.append(marks[:-2:2], marks[-1])
+        try:
+            matrices = np.array(list(map(jacobian, goal.times[middles], goal.states[middles])))
+            return Forecast(goal.times[ends], matrices, self._scale[: self._states], free)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _sphere(self, mesh: Mesh) -> tuple[Sphere, Array] | None:
+        """A ball to go on with, and a box for it; if at the widest that is foreseen, its strays would matter little."""
+        if not (forecast := self._forecast):
+            return None
+        states, time = self._states, mesh.time(0)
+        single = mesh.window(int(np.diff(mesh.knots).argmax()), 1, states)
+        length = single.time(1) - single.time(0)
+
+        def analysed(box: Array, inner: Array) -> _Window:
+            return self._analysed(single, np.vstack([box[:, None], self._outer(single.path, inner[:, None])]))
+
+        (near,) = analysed(self.guess[:states], self.guess[states:]).found
+        if not (length > 0 and np.isfinite(near.forcing).all()):
+            return None
+        best = forecast.outlook(self._front, 2 * near.forcing / length, time)
+        # Before the recovery, it is not known how much an error will yet be amplified.
+        most = 1e-2 * self._widest if self._period.recovery else self._floor[:states] * min(1, states / 100) ** 3
+        if not (best and (best.box < most).all()):
+            return None
+        far = analysed(2 * best.box, 2 * _departure(near, 2 * best.box))
+        if not (far.found[0].unique and np.isfinite(far.found[0].forcing).all()):
+            return None
+        strays = replace(far.found[0], forcing=np.abs(far.found[0].forcing - near.forcing))
+        (piece,) = growing_balls(
+            [strays], far.corridor.box[:states], replace(best.sphere, radius=best.peak), self._tick
+        )
+        if 4 * piece.strain > forecast.tolerated(time) * length:
+            return None
+        box = best.sphere.box(1.5 * best.level)
+        return best.sphere, np.append(box, 1.2 * _departure(near, box))
+
+
+def _is_blurred(errors: ErrorDynamics, box: Array) -> bool:
+    return bool(box.all() and (errors.strays > _BLUR * (box + np.abs(errors.matrix[0]).sum(axis=0) @ box)).any())
+
+
+def _departure(errors: ErrorDynamics, box: Array) -> Array:
+    """About how far the algebraic variables are from the path, where the states are within a box."""
+    return np.asarray(errors.departure + errors.gain @ box)
+
+
+def _allows(piece: Piece, errors: ErrorDynamics) -> bool:
+    """Whether an ellipsoid has room for a forcing that it was not made for. A ball is always made for its own."""
+    if not isinstance(claim := piece.claim, Ellipsoid):
+        return True
+    return bool(np.sum(errors.forcing_beside(claim.slopes, piece.reach) ** 2 / claim.spread) < 0.999 * claim.rates[0])
+
+
+def _tolls(piece: Piece, axes: int) -> Array:
+    return piece.claim.rates[1 : 1 + axes]
