@@ -34,6 +34,12 @@ from dae2sco.runtime.bounds.intervals import EPSILON, TINY
 from dae2sco.runtime.model.kernels import Array
 
 
+def seal(*holders: object) -> None:
+    """Makes their arrays read-only. The search sees them too, and must not change what the proof rests on."""
+    for part in (part for holder in holders for part in vars(holder).values() if isinstance(part, np.ndarray)):
+        part.flags.writeable = False
+
+
 class ErrorSet(Protocol):
     """What holds the error at one instant."""
 
@@ -72,6 +78,7 @@ class Ellipsoid:
     def carried(self, before: ErrorSet, errors: ErrorDynamics, box: Array) -> Quadric | None:
         """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
         formed = self.slopes.shape == (len(self.rates), *self.shape.shape) and self.shape.shape[0] == TERMS
+        formed &= self.rates.ndim == 1 and self.spread.shape == box.shape
         if not (formed and self.shape.shape[1:] == (len(box),) * 2 and (self.radii <= box).all()):
             return None
         (first, rounding), inner = shape_at(AT_START, self.shape), before.quadric

@@ -18,7 +18,7 @@ import numpy as np
 from dae2sco.runtime.bounds.chebyshev import SUM_ERROR, UP, bernstein, mixed
 from dae2sco.runtime.bounds.decrease import BallShape
 from dae2sco.runtime.bounds.definite import ROUNDING, is_definite
-from dae2sco.runtime.bounds.ellipsoid import ErrorSet, Quadric
+from dae2sco.runtime.bounds.ellipsoid import ErrorSet, Quadric, seal
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.intervals import TINY
 from dae2sco.runtime.model.kernels import Array
@@ -35,6 +35,7 @@ class Metric:
         self.basis, self.doubt = shape.inverse, shape.doubt
         self.lengths = np.linalg.norm(self.basis, axis=1) * UP
         self._sizes, self._squares = (np.abs(transform), np.abs(self.basis)), np.square(transform)
+        seal(self)
 
     def coefficients(self, matrix: Array) -> tuple[Array, Array, float]:
         """Of A [coefficient, row, column]: each S_j, and bounds of its error, entry by entry and then in norm."""
@@ -128,6 +129,9 @@ class Ball:
     def carried(self, before: ErrorSet, errors: ErrorDynamics, box: Array) -> Sphere | None:
         """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
         metric, terms, fixed = self.metric, len(self.rates), ~self.metric.free
+        formed = self.rates.ndim == 1 and fixed.dtype == bool and fixed.shape == box.shape
+        if not (formed and self.damping.shape == metric.lengths.shape == (metric.free.sum(),)):
+            return None
         if errors.matrix.shape[0] > 1 or errors.matrix[0][:, fixed].any() or errors.forcing[fixed].any():
             return None
         continued = isinstance(before, Sphere) and before.metric is metric

@@ -15,7 +15,7 @@ from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS, UP
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, seal
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.intervals import Interval, joined
 from dae2sco.runtime.bounds.metric import Ball
@@ -76,7 +76,7 @@ class ErrorBounds:
             steps = self.period.steps(knots, *arrays)
             for chunk in (missing[part] for part in self._equations.chunks(len(missing), corridor.path)):
                 self._tick()
-                errors = self._equations.errors(steps[chunk])
+                seal(errors := self._equations.errors(steps[chunk]))
                 self._known |= {keys[step]: errors[place] for place, step in enumerate(chunk)}
         return [self._known[key] for key in keys]
 
@@ -165,6 +165,7 @@ def _through(
 ) -> tuple[Section, Section]:
     """The sections at the start and at the end of a period."""
     bounds, now, entered = ErrorBounds(schedule, period, tick), replace(entry, clock=0.0), None
+    seal(entry, entry.centre, settled, settled.centre, settled.algebraic, entry.error or entry)
     for tube in witness.tubes(period, settled, entry, bounds):
         first, left = _along(schedule, period, tube, now, bounds, tick)
         if entered and not now.algebraic.is_also(first):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import mpmath
 import numpy as np
@@ -110,6 +111,27 @@ def test_a_ball_holds_an_error_that_is_forced_in_the_worst_way(seed, forcing, ra
         path = solve_ivp(rates, (-1, 1), edge, "LSODA", rtol=1e-8, atol=1e-20).y
         assert np.linalg.norm(transform @ path[:, -1]) <= end.radius
         assert (np.abs(path.T) <= piece.reach * 1.000001).all()
+
+
+def test_a_rate_for_each_coordinate_is_no_claim():
+    """Their mean is negative, though the first coordinate grows by e², out of the box."""
+    errors = ErrorDynamics(np.diag([1.0, -3.0])[None, None], np.zeros(2), *[np.zeros(0)] * 10)
+    start = Sphere(Metric(np.eye(2), np.ones(2, dtype=bool)), 1.0, np.zeros(2))
+    assert (
+        Ball(start.metric, 1.0, np.array([[1.01, -2.99]]), np.full(2, 1e-3)).carried(start, errors, np.full(2, 3.0))
+        is None
+    )
+
+
+@pytest.mark.parametrize("target", ["forcing", "box", "transform"])
+def test_a_search_cannot_change_what_the_proof_rests_on(target):
+    def tubes(period, settled, entry, bounds):
+        first = case().periods[0][0]
+        holder = {"forcing": bounds(first.corridor)[0], "box": entry, "transform": first.sets[0].metric}[target]
+        getattr(holder, target)[:] = 0
+
+    with pytest.raises(ValueError, match="read-only"):
+        case().checked(SimpleNamespace(tubes=tubes))
 
 
 def test_one_state_is_held_to_its_closed_form():
