@@ -15,7 +15,7 @@ _SAME_POINT = 1e-4  # far more than the optimiser's error, and far less than the
 
 @dataclass(frozen=True)
 class Outcome:
-    """A line of the record. `decision` is None unless it is certified; it and `limit` are in the case's units.
+    """A line of the record. `decision` is None unless it is answered; it and `limit` are in the case's units.
 
     `fault` says why the certificate is false, if it is. `gaps` tells that some values below the limit are unsafe.
     """

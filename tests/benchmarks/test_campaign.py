@@ -106,7 +106,7 @@ def claimed(share, x=0.0):
     values = {
         name: value * posed.units.get(name, 1) for name, value in {"p": share * posed.edge, "x": x, "v": 0}.items()
     }
-    return judged(0, 2, "auto", Answer("certified", "", values=values))
+    return judged(0, 2, "auto", Answer("certified", "", path="enclosed", values=values))
 
 
 def test_a_false_certificate_is_listed_and_fails_the_campaign(tmp_path, capsys):

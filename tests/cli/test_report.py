@@ -61,7 +61,7 @@ def test_only_an_enclosed_path_is_called_proved(report, model):
     assert "Proved to" not in integrated and "tube" not in integrated
     for words in ("Rides through in simulation; nothing is proved", "not enclosed, since that was asked for"):
         assert words in integrated
-    assert "certified limit" in enclosed and not re.search("certified (limit|within|at)|: certified", integrated)
+    assert "Certified limit" in enclosed and not re.search("(?i)certified (limit|within|at)|: certified", integrated)
 
 
 def test_the_three_bus_page_is_whole_and_self_contained(report, examples):
