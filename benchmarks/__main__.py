@@ -47,7 +47,7 @@ def main() -> None:
             before, _, after = re.split(
                 rf"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8"), maxsplit=1
             )
-            write_atomically(PAGE, f"{before}{text}\n{after}")
+            write_atomically({PAGE: f"{before}{text}\n{after}"})
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def _rows() -> list[tuple[Path, Choices, dict[str, Any], float | None]]:
         (
             NEW_ENGLAND[0],
             replace(_AS_PUBLISHED, dynamics=SHARED / "new_england" / "IEEE39_ieeet1.dyr", faults=_FIVE),
-            {},
+            {"set": {"move_limits": 1}},  # as ANDES does, which confirms this dispatch
             None,
         ),
         (SHARED / "activsg200" / "ACTIVSg200.RAW", replace(illinois, clearing=0.38), {}, None),
