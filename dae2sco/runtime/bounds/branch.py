@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, constants
+from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, UP
 from dae2sco.runtime.bounds.equations import Equations, Steps
-from dae2sco.runtime.bounds.intervals import Interval, applied, centred
+from dae2sco.runtime.bounds.intervals import Interval, applied
 from dae2sco.runtime.model.kernels import Array
 
 
@@ -38,12 +38,6 @@ class Root:
     @property
     def bounds(self) -> Interval:
         return self.band.span
-
-    @property
-    def middle(self) -> "Root":
-        """Where θ is zero."""
-        centre, doubt = centred(Band.of(self.centre).middle)
-        return Root(constants(centre), (self.inner + doubt) * UP, (self.outer - doubt) / UP)
 
     def apart(self, other: "Root") -> Array:
         """The most that the centres are, at any θ."""

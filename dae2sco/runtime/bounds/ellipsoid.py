@@ -58,6 +58,16 @@ class Quadric:
     def quadric(self) -> "Quadric":
         return self
 
+    @property
+    def doubts(self) -> Array:
+        """The doubt of each entry."""
+        return self.doubt + 0 * self.shape
+
+    @property
+    def radii(self) -> Array:
+        """The box about it."""
+        return np.asarray(np.sqrt(np.abs(np.diag(self.shape)) + np.diag(self.doubts)) * UP)
+
 
 @dataclass(frozen=True)
 class Ellipsoid:
@@ -82,7 +92,7 @@ class Ellipsoid:
         if not (formed and self.shape.shape[1:] == (len(box),) * 2 and (self.radii <= box).all()):
             return None
         (first, rounding), inner = shape_at(AT_START, self.shape), before.quadric
-        doubts = rounding, inner.doubt + 0 * inner.shape, 2 * EPSILON * np.abs(inner.shape)
+        doubts = rounding, inner.doubts, 2 * EPSILON * np.abs(inner.shape)
         if not is_definite(first - inner.shape - sum(map(diagonal_above, doubts))):
             return None
         forcing = errors.forcing_beside(self.slopes, self.radii)

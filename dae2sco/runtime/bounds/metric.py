@@ -55,7 +55,7 @@ class Metric:
     def pulled(self, quadric: Quadric) -> tuple[Array, Array]:
         """Its matrix in the coordinates of `transform`, and the error of that."""
         among = np.ix_(self.free, self.free)
-        shape, doubt = quadric.shape[among], (quadric.doubt + 0 * quadric.shape)[among]
+        shape, doubt = quadric.shape[among], quadric.doubts[among]
         error = self._sizes[0] @ (doubt + 2 * ROUNDING * len(shape) * np.abs(shape)) @ self._sizes[0].T
         return self.transform @ shape @ self.transform.T, np.maximum(error, error.T) * UP
 
@@ -72,9 +72,9 @@ class Sphere:
     def about(cls, quadric: Quadric, metric: Metric, radius: float) -> "Sphere | None":
         """None unless that radius is shown to be enough."""
         shape, error = metric.pulled(quadric)
-        offsets = np.sqrt(np.abs(np.diag(quadric.shape)) + np.diag(quadric.doubt + 0 * quadric.shape)) * UP
+        offsets = quadric.radii * ~metric.free
         room = (radius / (1 + metric.doubt)) ** 2 / UP * np.eye(len(shape))
-        return cls(metric, radius, offsets * ~metric.free) if radius > 0 and is_definite(room - shape, error) else None
+        return cls(metric, radius, offsets) if radius > 0 and is_definite(room - shape, error) else None
 
     @cached_property
     def quadric(self) -> Quadric:

@@ -155,9 +155,9 @@ def _along(
     inner, slip = np.array([each.inner for each in found]).T, (entry.slip + sum(each.slip for each in found)) * UP
     first, last = (Root.at(weights, path[states:], inner, box[states:]) for weights in (AT_START, AT_END))
     require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
-    ends, inputs, quadric = Band.of(path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span, error.quadric
-    reach = np.sqrt(np.abs(np.diag(quadric.shape)) + np.diag(quadric.doubt + 0 * quadric.shape)) * UP
-    return first[0], Section(ends, np.minimum(reach, box[:states, -1]), last[-1], inputs, error, slip, float(knots[-1]))
+    ends, inputs = Band.of(path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span
+    reach = np.minimum(error.quadric.radii, box[:states, -1])
+    return first[0], Section(ends, reach, last[-1], inputs, error, slip, float(knots[-1]))
 
 
 def _through(

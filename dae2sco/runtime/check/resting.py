@@ -16,9 +16,8 @@ from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.tubes.branches import BranchFinder
 
-_RANGED = (
-    2.0**24
-)  # times its rounding, about a millionth of its terms: what a box of uncertain values may add to a root
+# What a box of uncertain values may add to a root, as a multiple of its rounding: about a millionth of its terms.
+_RANGED = 2.0**24
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class Front:
     def about(cls, error: ErrorSet, least: Array | float = 0.0) -> "Front":
         """With room for rounding, and radii of at least about `least`."""
         inner = error.quadric
-        shape = 1.01 * inner.shape + ROUNDING_ROOM * diagonal_above(inner.doubt + 0 * inner.shape)
+        shape = 1.01 * inner.shape + ROUNDING_ROOM * diagonal_above(inner.doubts)
         shape += np.diag(len(shape) * np.square(least + np.zeros(len(shape))))
         return cls(shape, np.sqrt(np.diag(shape)))
 
