@@ -1,13 +1,15 @@
 """What a certified answer of a module will be worth, as far as that is known before it is solved."""
 
 from dae2sco.problem import Problem
-from dae2sco.runtime.check.final import why_unenclosed
+from dae2sco.runtime.check.capacity import why_unenclosed
 
 
 def unenclosed(problem: Problem) -> str:
     """Why no path will be enclosed; empty if a solve tries to."""
     model = problem.system.model
-    return why_unenclosed(problem.options.path, model.size("state"), model.size("algebraic"))
+    return why_unenclosed(
+        problem.options.path, problem.certificate.method, model.size("state"), model.size("algebraic")
+    )
 
 
 def promise(problem: Problem) -> str:

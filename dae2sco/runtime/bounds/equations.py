@@ -60,6 +60,20 @@ class Steps:
 
 
 @dataclass(frozen=True)
+class Linearised:
+    """On the box of each step, each row's error is that of the polynomial of its `slopes` [nonzero, step], within
+    `pushes` [step, row]. The rates are per unit of τ. The rest is as in `ErrorDynamics`.
+    """
+
+    slopes: Band
+    pushes: Array
+    strays: Array
+    margins: Array
+    defined: Any
+    sloped: Any
+
+
+@dataclass(frozen=True)
 class ErrorDynamics:
     """For each step on which the algebraic equations are `unique`: e' = `matrix` e + w with |w| <= `forcing`, and
     |η| <= `inner`. The matrix is [sheet, coefficient, row, column]. `margins` are lower bounds on the box. `defined`
@@ -128,7 +142,7 @@ class Equations:
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
         self._outputs = stacked([rows, plant.timed_margins]) if plant else rows
         self.jacobian = plant.jacobian if plant else ca.jacobian(rows, variables)
-        self._pattern = first, second = triplets(self.jacobian)
+        self.pattern = first, second = triplets(self.jacobian)
         # The states that the algebraic equations read, and those whose rates read an algebraic variable.
         self._read = np.unique(second[(first >= self.states) & (second < self.states)])
         self._driven = np.unique(first[(first < self.states) & (second >= self.states)])
@@ -175,8 +189,8 @@ class Equations:
         slope = Band(slope.polynomial, slope.remainder + steps.gap[:states])
         return stacked_bands(values[:states] * steps.length - slope, values[states:])
 
-    def errors(self, steps: Steps) -> ErrorDynamics:
-        size, states, (rows, columns) = self.size, self.states, self._pattern
+    def linearised(self, steps: Steps) -> Linearised:
+        size, states, (rows, columns) = self.size, self.states, self.pattern
         boxes = stacked_bands(Band(steps.path, (steps.box + steps.gap) * UP), steps.given).coarse()
         wide = along(self._slopes, boxes, joined(steps.held, ONE), steps.axes)
         values, slopes = wide[: self._outputs.numel()], wide[self._outputs.numel() :]
@@ -185,7 +199,14 @@ class Equations:
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
         strays = np.zeros(steps.box.shape)
         np.add.at(strays, rows, slopes.remainder * steps.box[columns])
-        pushes, box = (self.defects(steps)[:size].magnitude + strays).T * UP, steps.box.T
+        pushes, margins = (self.defects(steps)[:size].magnitude + strays).T * UP, values[size:]
+        least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
+        least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
+        return Linearised(slopes, pushes, strays.T, least, defined, sloped)
+
+    def errors(self, steps: Steps) -> ErrorDynamics:
+        size, states, (rows, columns), box = self.size, self.states, self.pattern, steps.box.T
+        slopes, pushes, strays, least, defined, sloped = vars(self.linearised(steps)).values()
 
         def block(across: Any, down: Any) -> Array:
             """These rows and columns, as [step, sheet, coefficient, row, column], less what is zero at the ends."""
@@ -198,9 +219,6 @@ class Equations:
             dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
             return dense
 
-        margins = values[size:]
-        least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
-        least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
         (moving, algebraic), read, driven = np.split(np.arange(size), [states]), self._read, self._driven
         matrix, forcing = block(moving, moving), pushes[:, :states]
         inner = departure = box[:, states:]
@@ -228,7 +246,7 @@ class Equations:
             matrix[:, :, :, shifted] -= self._shifts[shifted] @ matrix[:, :, :, self._anchors]
             forcing[:, self._anchors] = 0
         bounds = matrix, forcing, inner, least, defined, sloped, unique, 2 * UP * slip
-        return ErrorDynamics(*bounds, strays[:states].T, departure, gain[..., 1:], gain[..., 0])
+        return ErrorDynamics(*bounds, strays[:, :states], departure, gain[..., 1:], gain[..., 0])
 
 
 def _interpolated_gain(left: Array, right: Array) -> Array:

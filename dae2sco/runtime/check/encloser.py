@@ -54,13 +54,14 @@ class Encloser:
         tick: Callable[[], None],
         params: Interval | None = None,
         constrained: bool = False,
-        samples: tuple[Array, Array] | tuple[()] = (),
+        samples: tuple[Array, Array] | tuple[None, None] = (None, None),
+        proved: Callable[[float], None] = lambda _: None,
     ) -> Verdict:
         """Whether the system is proved to be in the set within `horizon` of the end of a disturbance.
 
         That is for all `params` within these ends, or else for the target's own. If it is `constrained`, the true
         equilibrium must keep the bounds and the `subject to` constraints too. The times and the states of a
-        simulation's `samples` guide the search for a tube.
+        simulation's `samples` guide the search for a tube. `proved` is told each time that a tube has come to.
         """
         low, high = (np.append(target.point, end) for end in params or (target.params, target.params))
         axes = tuple(np.flatnonzero(low < high).tolist())
@@ -87,21 +88,22 @@ class Encloser:
         if constrained and (rows := self.feasibility.unproved(target.point, target.params, placed[0].operating)).any():
             cause = f"{self.feasibility.label(rows)} cannot be shown to hold at the true equilibrium"
             return Verdict(cause, blame=tuple(resting * 1.0))
-        verdicts = [self._reached(schedule, target, *placed, horizon, samples, tick)]
+        rest = placed[0].after.band[: self._plant.size]
+        goal = Goal(target, rest, placed[1].level, placed[1].extent, samples[0], samples[1], proved)
+        verdicts = [self._reached(schedule, goal, *placed, horizon, tick)]
         for count in range(len(schedule.doubtful)):
             for skipped in combinations(schedule.doubtful, count + 1) if not verdicts[-1].problem else ():
                 other = Schedule(self._dynamics, event, (low, high), axes, skipped)
-                verdicts.append(self._reached(other, target, *placed, horizon, samples, tick))
+                verdicts.append(self._reached(other, goal, *placed, horizon, tick))
         return max(verdicts, key=lambda verdict: (bool(verdict.problem), verdict.elapsed))
 
     def _reached(
         self,
         schedule: Schedule,
-        target: Target,
+        goal: Goal,
         rests: Rests,
         proved: ProvedSet,
         horizon: float,
-        samples: tuple[Array, Array] | tuple[()],
         tick: Callable[[], None],
     ) -> Verdict:
         plant, root = self._plant, rests.before
@@ -116,10 +118,7 @@ class Encloser:
         passed = Verdict(
             "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), path=ENCLOSED
         )
-        failure, goal = (
-            TubeError(_OUTSIDE, np.nan),
-            Goal(target, rests.after.band[: plant.size], proved.level, proved.extent, *samples),
-        )
+        failure = TubeError(_OUTSIDE, np.nan)
         for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
             try:
                 end = final_section(schedule, start, witness, tick)

@@ -11,6 +11,7 @@ from dataclasses import InitVar, dataclass, replace
 
 import numpy as np
 
+from dae2sco.runtime.check.capacity import why_unenclosed
 from dae2sco.runtime.check.cover import Cover, Portion
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.integrated import confirm
@@ -24,15 +25,7 @@ from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon, attempt
 from dae2sco.runtime.work.workers import Job, Workers
 
-MOST_STATES, MOST_ALGEBRAIC = 200, 1000  # of a model whose path `auto` encloses, since a tube is dense
 _SEAL = object()
-
-
-def why_unenclosed(path: str, states: int, algebraic: int) -> str:
-    """Why the option `path` encloses nothing in a model of this size; empty if it sets out to."""
-    if path == "auto" and (states > MOST_STATES or algebraic > MOST_ALGEBRAIC):
-        return f"the model has more than {MOST_STATES} states or {MOST_ALGEBRAIC:,} algebraic variables"
-    return "that was asked for" if path == INTEGRATED else ""
 
 
 @dataclass(frozen=True)
@@ -120,7 +113,7 @@ class FinalCheck:
         self._simulator, self._workers = simulator, workers
         plant, self._encloser, self._falls_back = simulator.plant, encloser, path == "auto"
         path = INTEGRATED if simulator.basins.facets == "hull" else path
-        self.unenclosed = why_unenclosed(path, plant.states, plant.size - plant.states)
+        self.unenclosed = why_unenclosed(path, simulator.basins.method, plant.states, plant.size - plant.states)
         self.job = Job("checked", Claim, self.verdict, lambda fields: Verdict(**fields))
 
     @property

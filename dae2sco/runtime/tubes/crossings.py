@@ -17,6 +17,7 @@ from dae2sco.runtime.bounds.schedule import Dynamics
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.tubes.radau import NODES
+from dae2sco.runtime.tubes.resolvent import Nonzeros
 
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
@@ -66,18 +67,18 @@ class Rates:
             self._mapped[samples, sided] = at_nodes(*self._forms[sided][:2], samples)
         return self._mapped[samples, sided]
 
-    def jacobian(self, state: Array, inputs: Array, held: Array, sides: Array | None = None) -> Array:
-        (kernel, pattern), matrix = self._slopes[sides is not None], np.zeros((len(state), len(state)))
+    def jacobian(self, state: Array, inputs: Array, held: Array, sides: Array | None = None) -> Nonzeros:
+        kernel, (rows, columns) = self._slopes[sides is not None]
         slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
-        matrix[pattern] = np.nan_to_num(slopes, posinf=0, neginf=0)
-        return matrix
+        return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
 
     def consistent(self, state: Array, inputs: Array, held: Array) -> Array:
         """The state with its algebraic variables moved onto their equations, just past a corner."""
         state, states = state.copy(), self.plant.states
         for _ in range(2 * (len(state) > states)):
             residual = self._slopes[False][0](np.append(state, inputs), held)[1][states:]
-            state[states:] -= np.nan_to_num(solved(self.jacobian(state, inputs, held)[states:, states:], residual))
+            slopes = self.jacobian(state, inputs, held).dense[states:, states:]
+            state[states:] -= np.nan_to_num(solved(slopes, residual))
         return state
 
     def sides(self, moving: Array, held: Array) -> Array | None:

@@ -63,7 +63,7 @@ class Goal:
     """Where a tube must end: below `level` in the set of `target`, about the `rest` of each θ.
 
     `extent` is what an error adds to the root of V. A simulation has passed through `states` at these `times`,
-    if any are given.
+    if any are given. `proved` is told each time up to which a tube has passed the check.
     """
 
     target: Target
@@ -72,6 +72,7 @@ class Goal:
     extent: Callable[[Quadric], float] = lambda _: 0.0
     times: Array | None = None
     states: Array | None = None
+    proved: Callable[[float], None] = lambda _: None
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from dae2sco.runtime.bounds.schedule import Period, gaps
 from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.crossings import Crossing, Rates, at_nodes
-from dae2sco.runtime.tubes.radau import FROM_MODES, FROM_RISES, INTO_MODES, MODES, NODE_SLOPES, NODES, restricted
+from dae2sco.runtime.tubes.radau import FROM_RISES, NODE_SLOPES, NODES, restricted
+from dae2sco.runtime.tubes.resolvent import Resolvent
 from dae2sco.runtime.tubes.sampling import Sampling
 
 MOST_STEPS = 20_000
@@ -108,8 +109,9 @@ def _cuts(crossing: Crossing, clock: float, reach: float) -> list[float]:
 
 
 class Stepper:
-    """Radau collocation for one period, at all samples together. Its equations are solved with one Jacobian a step,
-    mode by mode. States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
+    """Radau collocation for one period, at all samples together.
+
+    States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
     """
 
     def __init__(self, rates: Rates, period: Period, accuracy: Accuracy, tick: Callable[[], None]) -> None:
@@ -146,7 +148,8 @@ class Stepper:
         noise = np.maximum(
             *(flowing.noise(np.concatenate([at, inputs, [0], self._held])) for at in (middle, self._accuracy.rest))
         )
-        speed = np.abs(np.diag(self._rates.jacobian(middle, inputs, self._held))[: self._states]).max(initial=0)
+        rows, columns, slopes, _ = self._rates.jacobian(middle, inputs, self._held)
+        speed = np.abs(slopes[(rows == columns) & (rows < self._states)]).max(initial=0)
         width, stops = self._width or min(end / 4, 4 / max(speed * self._duration.max(), 1e-300)), np.append(stops, end)
         sides = None if self._sampling.ranged else self._rates.sides(np.append(middle, inputs), self._held)
         while knots[-1] < end and len(steps) < most and not arrived(state):
@@ -209,28 +212,20 @@ class Stepper:
         (samples, size), length, middle = state.shape, lengths.mean(), state.mean(axis=0)
         rises, last, rates = np.zeros((samples, DEGREE, size)), np.inf, self._rates.at_nodes(samples, sides is not None)
         held = self._sampling.held.ravel() if sides is None else np.append(self._held, sides)
-        arguments = np.concatenate([rises, inputs], axis=2)
+        arguments, moving = np.concatenate([rises, inputs], axis=2), np.arange(size) < states
         for iteration in range(_NEWTON_STEPS):
             arguments[..., :size] = state[:, None] + rises
             if iteration == 0 or (iteration == 2 and (last > 1e6 or samples > 1)):
                 halfway = arguments[:, DEGREE // 2].mean(axis=0)
                 jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held, sides)
                 # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
-                noise = np.maximum(noise, 2 * EPSILON * np.abs(jacobian[:, :states]) @ np.abs(middle[:states]))
-                jacobian[:states] *= length
-                inverse = np.linalg.inv(jacobian[states:, states:])
-                slaved, coupling = -inverse @ jacobian[states:, :states], jacobian[:states, states:]
-                matrix = jacobian[:states, :states] + coupling @ slaved
-                resolvents = np.linalg.inv(MODES[:, None, None] * np.eye(states) - matrix)
-                rounding = np.abs(inverse) @ noise[states:]
-                pushed = 3 * np.abs(resolvents).max(axis=0) @ (length * noise[:states] + np.abs(coupling) @ rounding)
-                floor = 0.5 * np.concatenate([pushed, rounding + np.abs(slaved) @ pushed]) + 1e-290
-                last = np.inf
-            values = rates(arguments.ravel(), held)[0].reshape(rises.shape)
-            algebraic = -values[..., states:] @ inverse.T
-            missed = lengths * values[..., :states] - NODE_SLOPES @ rises[..., :states] + algebraic @ coupling.T
-            change = (FROM_MODES @ (resolvents @ (INTO_MODES @ missed).transpose(1, 2, 0)).transpose(2, 0, 1)).real
-            change = np.concatenate([change, algebraic + change @ slaved.T], axis=2)
+                noise = np.maximum(noise, 2 * EPSILON * jacobian.spread(np.abs(middle) * moving))
+                jacobian = jacobian._replace(entries=jacobian.entries * np.where(moving, length, 1)[jacobian.rows])
+                resolvent, last = Resolvent(jacobian, states), np.inf
+                floor = 0.5 * resolvent.rounding(noise * np.where(moving, length, 1)) + 1e-290
+            missed = rates(arguments.ravel(), held)[0].reshape(rises.shape)
+            missed[..., :states] = lengths * missed[..., :states] - NODE_SLOPES @ rises[..., :states]
+            change = resolvent.correction(missed)
             rises += change
             if iteration <= 2:
                 swing = np.abs(rises).max(axis=(0, 1))
@@ -248,7 +243,7 @@ class Stepper:
             raise FloatingPointError
         tails = np.abs(FROM_RISES[-2:] @ rises).max(axis=0) - 0.05 * floor
         excess = float(np.max(DEGREE * np.maximum(tails[1], 0.1 * tails[0]) / allowed))
-        slopes, moving = np.abs(jacobian) @ allowed, np.arange(size) < states
+        slopes = jacobian.spread(allowed)
         errors = np.where(moving, allowed, slopes + 10 * noise)
         if samples > 1:  # what θ leaves in the remainders is some share of its last terms too
             errors, slopes = errors + ~moving * 30 * slopes, 30 * slopes

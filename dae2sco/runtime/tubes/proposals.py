@@ -94,6 +94,7 @@ class TubeMaker:
                 for tube in filler.tubes(replace(mesh, before=before)):
                     before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
                     yield tube
+                    self._goal.proved(period.time_at(tube.corridor.knots[-1]))
         except TubeError as error:
             self._overgrown = error.cause == TOO_WIDE
             raise
