@@ -92,7 +92,7 @@ class Replay:
 class Enclosed:
     """`rest` must be the equilibrium up to its rounding. `periods` has the tubes of each period."""
 
-    def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=()):
+    def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=(), care=0):
         target, rest = target_at(text, rest, scale), np.array(rest, dtype=float)
         assert not target.problem
         self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
@@ -101,7 +101,7 @@ class Enclosed:
         root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)
         self.start = Section(Band.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
         goal = Goal(target, Band.of(constants(target.rest)), target.level, lambda _: 0.0, *samples)
-        recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(self.schedule, goal, horizon, lambda: None))))
+        recorder = Recorder(list(TubeFinder(dynamics).witnesses(self.schedule, goal, horizon, lambda: None))[care])
         self.end = self.checked(recorder)
         self.periods, self.branches = recorder.periods, recorder.branches
 

@@ -5,17 +5,14 @@ On a step, let (x, z) be polynomials of τ plus errors (e, η), within a box. By
     e' = f − x' + F_x e + F_z η + strays,        0 = g + G_x e + G_z η + strays,
 
 where the matrices are the polynomial parts of the Jacobian's bands over the box, and the strays are at most their
-remainders times the box. R is any approximate inverse of G_z, and C bounds |I − R G_z|. If Krawczyk's map
-η − R g(x + e, z + η) takes the box strictly into itself, then for each e the algebraic equations have one solution in
-it, with a regular Jacobian. With any K near −R G_x, that solution is η = K e + ζ, where |ζ| <= r + C |ζ|.
-So e' = A e + w, with A near F_x + F_z K and a bound on w. Over a box of uncertain values all these are polynomials
-of θ too.
+remainders times the errors. `bounds.elimination` solves the second for η, so that e' = A e + w with a bound on w.
+Over a box of uncertain values all these are polynomials of θ too.
 
 Along a shift the equations do not change, so an error there does no harm, though it would widen every box. It is
 counted apart, as the slip: the solution is the path plus (e, η) plus slip times shift, and e is still at an anchor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,11 +20,15 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
-from dae2sco.runtime.bounds.basis import BASES, sheet_matrix_product, sheets
-from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values, mixed, transforms
-from dae2sco.runtime.bounds.intervals import EPSILON, TINY, Interval, around, enclose, joined
+from dae2sco.runtime.bounds.basis import sheets
+from dae2sco.runtime.bounds.chebyshev import UP, least_values
+from dae2sco.runtime.bounds.elimination import MatrixBand, applied_to, eliminated, magnitudes, padded_sum
+from dae2sco.runtime.bounds.elimination import solved as solved
+from dae2sco.runtime.bounds.intervals import EPSILON, Interval, around, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
+from dae2sco.runtime.bounds.loops import LoopedCorners
 from dae2sco.runtime.bounds.operations import along
+from dae2sco.runtime.bounds.roots import Roots
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
@@ -41,6 +42,7 @@ class Steps:
 
     `length` [step] is the time that passes in one unit of τ. Errors count from the path plus a line that falls from
     at most `gap` to zero, which joins it to the step before. θ stands for the `axes` of what is held.
+    A state that is `fenced` on a step is within its gap of the path, by a proof of its own.
     """
 
     path: Array
@@ -50,13 +52,26 @@ class Steps:
     held: Interval
     gap: Array
     axes: tuple[int, ...] = ()
+    fenced: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.path.shape[1]
 
+    @cached_property
+    def boxes(self) -> Band:
+        return stacked_bands(Band(self.path, (self.box + self.gap) * UP), self.given).coarse()
+
+    def extended(self, path: Array, box: Array) -> "Steps":
+        """With further algebraic variables."""
+        more = (0, len(box)), (0, 0)
+        fenced = None if self.fenced is None else np.pad(self.fenced, more)
+        path, box = np.concatenate([self.path, path]), np.vstack([self.box, box])
+        return replace(self, path=path, box=box, gap=np.pad(self.gap, more), fenced=fenced)
+
     def __getitem__(self, steps: Any) -> "Steps":
         path, box, gap = (part[:, steps] for part in (self.path, self.box, self.gap))
-        return Steps(path, box, self.given[:, steps], self.length[steps], self.held, gap, self.axes)
+        fenced = None if self.fenced is None else self.fenced[:, steps]
+        return Steps(path, box, self.given[:, steps], self.length[steps], self.held, gap, self.axes, fenced)
 
 
 @dataclass(frozen=True)
@@ -71,6 +86,8 @@ class Linearised:
     margins: Array
     defined: Any
     sloped: Any
+    frozen: Any
+    defects: Array
 
 
 @dataclass(frozen=True)
@@ -80,7 +97,7 @@ class ErrorDynamics:
     says that all rows are, and `sloped` that their Jacobian is bounded. `slip` bounds what is added along each shift.
 
     The rest only guides a search: `strays` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
-    `room` is what Krawczyk's test would have the box of η wider by.
+    `room` is what Krawczyk's test would have the box of η wider by. `frozen` says that a root was: see `bounds.roots`.
     """
 
     matrix: Array
@@ -95,41 +112,14 @@ class ErrorDynamics:
     departure: Array
     gain: Array
     room: Array
+    frozen: Any
 
     def __getitem__(self, step: int) -> "ErrorDynamics":
         return ErrorDynamics(*(part[step] for part in vars(self).values()))
 
     def forcing_beside(self, matrix: Array, box: Array) -> Array:
         """On one step, the bound on w where another `matrix` stands for this one and the states are within `box`."""
-        return (self.forcing + _times(_sizes(_added(self.matrix[None], -matrix[None]))[0], box)) * UP
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[..., None])[..., 0] * UP + TINY
-
-
-def _sizes(polynomials: Array) -> Array:
-    """Of [step, sheet, coefficient, row, column]."""
-    return np.abs(polynomials).sum(axis=(1, 2)) * UP
-
-
-def solved(matrices: Array, right: Array) -> Array:
-    """NaN for each matrix that is singular."""
-    try:
-        return np.asarray(np.linalg.solve(matrices, right), dtype=float)
-    except np.linalg.LinAlgError:
-        if matrices.ndim == 2:
-            return right * np.nan
-        right = np.broadcast_to(right, (*matrices.shape[:-2], *right.shape[-2:]))
-        return np.array([solved(matrix, side) for matrix, side in zip(matrices, right, strict=True)])
-
-
-def _added(first: Array, second: Array) -> Array:
-    """Where one may end sooner along any axis."""
-    total = np.zeros(np.maximum(first.shape, second.shape))
-    for part in (first, second):
-        total[tuple(map(slice, part.shape))] += part
-    return total
+        return (self.forcing + applied_to(magnitudes(padded_sum(self.matrix[None], -matrix[None]))[0], box)) * UP
 
 
 class Equations:
@@ -140,8 +130,9 @@ class Equations:
         self._anchors = list(plant.anchors) if plant else []
         self._shifts = plant.shifts[: plant.states] if plant else np.zeros((0, 0))
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
+        self._given, self._held, self._plant = given, held, plant
         self._outputs = stacked([rows, plant.timed_margins]) if plant else rows
-        self.jacobian = plant.jacobian if plant else ca.jacobian(rows, variables)
+        self.jacobian = plant.jacobian if plant and rows is plant.rates else ca.jacobian(rows, variables)
         self.pattern = first, second = triplets(self.jacobian)
         # The states that the algebraic equations read, and those whose rates read an algebraic variable.
         self._read = np.unique(second[(first >= self.states) & (second < self.states)])
@@ -157,6 +148,26 @@ class Equations:
         jacobian = ca.project(unfolded_jacobian(self.rows, self.variables, unit), self.jacobian.sparsity())
         nonzeros = [ca.vec(jacobian.nz[:])] if jacobian.nnz() else []
         return Tape(stacked([self.symbols, unit]), ca.cse(stacked([self._outputs, *nonzeros])))
+
+    @cached_property
+    def roots(self) -> Roots:
+        return Roots(self.rows, self.variables, self.symbols, self.states)
+
+    @cached_property
+    def _frozen(self) -> "Equations":
+        given = stacked([self._given, self.roots.given])
+        frozen = Equations(self.roots.frozen, self.variables, given, self._held, self._plant)
+        frozen.jacobian, frozen.pattern = self.jacobian, self.pattern
+        return frozen
+
+    @cached_property
+    def _corners(self) -> LoopedCorners:
+        return LoopedCorners(self.rows, self.variables, self.symbols, self.states)
+
+    @cached_property
+    def _lifted(self) -> "Equations":
+        variables = stacked([self.variables, self._corners.variables])
+        return Equations(self._corners.rows, variables, self._given, self._held, self._plant)
 
     def chunks(self, count: int, path: Array) -> list[slice]:
         """Of so many steps of a path, those to take at once."""
@@ -181,114 +192,105 @@ class Equations:
         low, high = self.over(around(symbols, share * np.abs(symbols)))
         return np.nan_to_num(high - low, posinf=0)
 
+    def values(self, variables: Band, steps: Steps) -> Band:
+        """The rows, and below them the margins."""
+        return along(self._values, stacked_bands(variables, steps.given), steps.held, steps.axes)
+
     def defects(self, steps: Steps) -> Band:
         """By how much the path misses each equation [row, step]; and below those, the margins on it."""
         path, states = Band(steps.path, steps.gap), self.states
-        values = along(self._values, stacked_bands(path, steps.given), steps.held, steps.axes)
+        values = self.values(path, steps)
         slope = path[:states].slope()
         slope = Band(slope.polynomial, slope.remainder + steps.gap[:states])
         return stacked_bands(values[:states] * steps.length - slope, values[states:])
 
     def linearised(self, steps: Steps) -> Linearised:
+        found = self._linearised(steps)
+        if found.sloped.all() or not self.roots.given.numel():
+            return found
+        roots = self.roots.values(steps.boxes, steps.held, steps.axes)
+        frozen = self._frozen._linearised(replace(steps, given=stacked_bands(steps.given, roots)))
+        return replace(frozen, defined=found.defined, frozen=roots.remainder.any(axis=0))
+
+    def _linearised(self, steps: Steps) -> Linearised:
         size, states, (rows, columns) = self.size, self.states, self.pattern
-        boxes = stacked_bands(Band(steps.path, (steps.box + steps.gap) * UP), steps.given).coarse()
-        wide = along(self._slopes, boxes, joined(steps.held, ONE), steps.axes)
+        wide = along(self._slopes, steps.boxes, joined(steps.held, ONE), steps.axes)
         values, slopes = wide[: self._outputs.numel()], wide[self._outputs.numel() :]
         defined, sloped = (np.isfinite(band.magnitude).all(axis=0) for band in (values, slopes))
         scaled = slopes[rows < states] * steps.length.coarse()
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
+        defects, margins = self.defects(steps)[:size].magnitude, values[size:]
+        if steps.fenced is not None:
+            given = steps.fenced[rows] | steps.fenced[columns]
+            slopes.polynomial[given] = slopes.remainder[given] = defects[steps.fenced] = 0
         strays = np.zeros(steps.box.shape)
         np.add.at(strays, rows, slopes.remainder * steps.box[columns])
-        pushes, margins = (self.defects(steps)[:size].magnitude + strays).T * UP, values[size:]
+        pushes = (defects + strays).T * UP
         least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
         least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
-        return Linearised(slopes, pushes, strays.T, least, defined, sloped)
+        return Linearised(slopes, pushes, strays.T, least, defined, sloped, np.zeros_like(sloped), defects.T)
 
     def errors(self, steps: Steps) -> ErrorDynamics:
-        size, states, (rows, columns), box = self.size, self.states, self.pattern, steps.box.T
-        slopes, pushes, strays, least, defined, sloped = vars(self.linearised(steps)).values()
+        found = self._errors(steps)
+        if np.isfinite(found.inner[found.sloped]).all() or not self._corners.variables.numel():
+            return found
+        path = stacked_bands(Band.of(steps.path), steps.given)
+        lifted = self._lifted._errors(steps.extended(*self._corners.along(path, steps.boxes, steps.held, steps.axes)))
+        count = self.size - self.states
+        return replace(
+            lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain", "room")}
+        )
 
-        def block(across: Any, down: Any) -> Array:
-            """These rows and columns, as [step, sheet, coefficient, row, column], less what is zero at the ends."""
+    def _errors(self, steps: Steps) -> ErrorDynamics:
+        size, states, (rows, columns), box = self.size, self.states, self.pattern, steps.box.T
+        found = self.linearised(steps)
+        slopes, (moving, algebraic), read, driven = (
+            found.slopes,
+            np.split(np.arange(size), [states]),
+            self._read,
+            self._driven,
+        )
+
+        def block(across: Any, down: Any) -> MatrixBand:
+            """These rows and columns, less the sheets and the terms that are zero at the ends."""
             inside = np.isin(rows, across) & np.isin(columns, down)
             entries = sheets(slopes.polynomial[inside])
             used = np.asarray(entries.any(axis=(0, 1)))
             count, terms = len(used) if used[1:].any() else 1, 1 + np.flatnonzero(used.any(axis=0)).max(initial=0)
-            dense = np.zeros((len(steps), count, terms, len(across), len(down)))
+            shape = len(across), len(down)
+            dense, remainder = np.zeros((len(steps), count, terms, *shape)), np.zeros((len(steps), *shape))
             places = np.searchsorted(across, rows[inside]), np.searchsorted(down, columns[inside])
             dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
-            return dense
+            remainder[:, places[0], places[1]] = slopes.remainder[inside].T
+            return MatrixBand(dense, remainder)
 
-        (moving, algebraic), read, driven = np.split(np.arange(size), [states]), self._read, self._driven
-        matrix, forcing = block(moving, moving), pushes[:, :states]
+        matrix, strays = block(moving, moving)
+        strays = applied_to(strays, box[:, :states])
+        forcing, unique = (found.defects[:, :states] + strays) * UP, found.defined & found.sloped
         inner = departure = box[:, states:]
-        unique, gain = defined & sloped, np.zeros((len(steps), size - states, 1 + states))
+        gain = np.zeros((len(steps), size - states, states))
         if size > states:
             blocks = block(algebraic, read), block(algebraic, algebraic), block(driven, algebraic)
-            through, pushed, departure, inner, gain[..., np.append(0, 1 + read)], proved = _eliminated(
-                *blocks, pushes[:, states:], box[:, read], box[:, states:]
+            through, pushed, departure, inner, gain[..., read] = eliminated(
+                *blocks, found.defects[:, states:], box[:, read], box[:, states:]
             )
-            matrix = _added(matrix, np.zeros((1, *through.shape[1:3], 0, 0)))
+            matrix = padded_sum(matrix, np.zeros((1, *through.shape[1:3], 0, 0)))
             matrix[:, : through.shape[1], : through.shape[2], driven[:, None], read] += through
             forcing[:, driven] += pushed
-            forcing = (forcing + 1e-15 * _times(_sizes(matrix), box[:, :states])) * UP
-            unique = unique & proved
-        slip = forcing[:, self._anchors] + _times(_sizes(matrix[:, :, :, self._anchors]), box[:, :states])
+            strays[:, driven] += np.maximum(pushed - applied_to(magnitudes(blocks[2].polynomial), departure), 0)
+            forcing = (forcing + 1e-15 * applied_to(magnitudes(matrix), box[:, :states])) * UP
+            unique = unique & (inner < box[:, states:]).all(axis=1)
+        slip = forcing[:, self._anchors] + applied_to(magnitudes(matrix[:, :, :, self._anchors]), box[:, :states])
         if self._anchors:
             rounding = (
                 4
                 * EPSILON
                 * len(self._anchors)
-                * (_times(_sizes(matrix), box[:, :states]) + slip @ np.abs(self._shifts.T))
+                * (applied_to(magnitudes(matrix), box[:, :states]) + slip @ np.abs(self._shifts.T))
             )
             forcing = (forcing + forcing[:, self._anchors] @ np.abs(self._shifts.T) + rounding) * UP
             shifted = np.flatnonzero(self._shifts.any(axis=1))
             matrix[:, :, :, shifted] -= self._shifts[shifted] @ matrix[:, :, :, self._anchors]
             forcing[:, self._anchors] = 0
-        bounds = matrix, forcing, inner, least, defined, sloped, unique, 2 * UP * slip
-        return ErrorDynamics(*bounds, strays[:, :states], departure, gain[..., 1:], gain[..., 0])
-
-
-def _interpolated_gain(left: Array, right: Array) -> Array:
-    """About −G_z⁻¹ G_x, by interpolation."""
-    (forth, back), (across, home) = transforms(TERMS), BASES[max(left.shape[1], right.shape[1])].grid
-
-    def sheetwise(weights: Array, matrices: Array) -> Array:
-        return np.moveaxis(np.tensordot(weights[:, : matrices.shape[1]], matrices, (1, 1)), 0, 1)
-
-    right, left = (sheetwise(across, mixed(forth[:, : each.shape[2]], each)) for each in (right, left))
-    return -mixed(back, sheetwise(home, solved(right, left)))
-
-
-def _eliminated(
-    left: Array, right: Array, coupling: Array, pushes: Array, radii: Array, outer: Array
-) -> tuple[Array, Array, Array, Array, Array, Any]:
-    """From G_x, G_z, F_z and the boxes: F_z K and what it adds to the forcing, bounds of ζ and η, a box's room and
-    gain, and whether Krawczyk's test is passed.
-    """
-    states, unit = left.shape[4], np.eye(right.shape[4])
-    inverse = solved(right[:, 0, 0], unit)
-    slaved = (
-        -inverse[:, None, None] @ left if right.shape[1:3] == (1, 1) or not states else _interpolated_gain(left, right)
-    )
-    product, contraction = sheet_matrix_product(inverse[:, None, None], right)
-    product[:, 0, 0] -= unit
-    contraction += _sizes(product)
-    product, residual = sheet_matrix_product(right, slaved)
-    residual += _sizes(_added(product, left))
-    reach = _sizes(slaved)
-    pushed = _times(np.abs(inverse), pushes + _times(residual, radii))
-    pushed += 1e-6 * outer * np.clip((pushed / outer).max(axis=1, keepdims=True), 1e-6, 1)  # none far below the others
-    linear = _times(reach, radii)
-    wanted = np.concatenate(
-        [1.01 * pushed[..., None], contraction @ outer[..., None], reach + contraction @ reach], axis=2
-    )
-    found = solved(unit - 1.01 * contraction, wanted)
-    departure = np.maximum(found[..., 0], pushed)
-    bounded = (pushed + _times(contraction, departure)) * UP <= departure
-    inside = (pushed + linear + _times(contraction, linear + outer)) * UP < outer
-    departure = np.where(bounded.all(axis=1, keepdims=True), departure, np.inf)
-    through, error = sheet_matrix_product(coupling, slaved)
-    added = _times(error + _sizes(through[:, :, TERMS:]), radii) + _times(_sizes(coupling), departure)
-    proved = (bounded & inside).all(axis=1)
-    return through[:, :, :TERMS], added, departure, (linear + departure) * UP, found[..., 1:], proved
+        bounds = matrix, forcing, inner, found.margins, found.defined, found.sloped, unique, 2 * UP * slip
+        return ErrorDynamics(*bounds, strays, departure, gain, 0 * inner, found.frozen)

@@ -16,7 +16,8 @@ from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS, UP
 from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, seal
-from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.equations import ErrorDynamics, Steps
+from dae2sco.runtime.bounds.fences import fenced_steps, fences_hold, is_fenced, step_ends
 from dae2sco.runtime.bounds.intervals import Interval, joined
 from dae2sco.runtime.bounds.metric import Ball
 from dae2sco.runtime.bounds.operations import along
@@ -42,13 +43,24 @@ class TubeError(ArithmeticError):
 @dataclass(frozen=True)
 class Corridor:
     """A `path` [variable, step, coefficient] between `knots` of a period's clock, with a `box` about each step, and
-    the most by which the start of each may miss the end of the last, its `gap`.
+    the most by which the start of each may miss the end of the last, its `gap`. See `bounds.fences` for those.
     """
 
     knots: Array
     path: Array
     box: Array
     gap: Array
+    fences: Array | None = None
+
+    def steps(self, period: Period) -> Steps:
+        steps = period.steps(self.knots, self.path, self.box, self.gap)
+        return steps if self.fences is None else fenced_steps(steps, self.fences)
+
+    def ends(self, states: int) -> tuple[Interval, Array]:
+        """See `step_ends`."""
+        path = self.path[:states]
+        fences = np.full((*path.shape[:2], 2, 1), np.nan) * np.ones(TERMS) if self.fences is None else self.fences
+        return step_ends(path, self.box[:states], fences)
 
 
 @dataclass(frozen=True)
@@ -68,12 +80,13 @@ class ErrorBounds:
 
     def __call__(self, corridor: Corridor) -> list[ErrorDynamics]:
         knots, *arrays = corridor.knots, corridor.path, corridor.box, corridor.gap
+        arrays += [] if corridor.fences is None else [corridor.fences]
         keys = [
             b"".join([knots[k : k + 2].tobytes(), *(a[:, k].tobytes() for a in arrays)]) for k in range(len(knots) - 1)
         ]
         if missing := [step for step, key in enumerate(keys) if key not in self._known]:
             self._known = {key: self._known[key] for key in keys if key in self._known}
-            steps = self.period.steps(knots, *arrays)
+            steps = corridor.steps(self.period)
             for chunk in (missing[part] for part in self._equations.chunks(len(missing), corridor.path)):
                 self._tick()
                 seal(errors := self._equations.errors(steps[chunk]))
@@ -87,6 +100,7 @@ class Section:
 
     Where there is an `error` set, they are also in that, about a point in `centre`.
     All this is up to a move of at most `slip` along each shift. `clock` is that of the period that ends here.
+    Any further `bounds` of the states are for those that a fence holds.
     """
 
     centre: Band
@@ -96,10 +110,15 @@ class Section:
     error: ErrorSet | None = None
     slip: Array | float = 0.0
     clock: float = 0.0
+    bounds: Interval | None = None
 
     @property
     def states(self) -> Band:
         return self.centre.widened(self.box)
+
+    @property
+    def span(self) -> Interval:
+        return Band(self.states.polynomial, self.states.remainder, self.bounds).span
 
     @property
     def variables(self) -> Band:
@@ -143,7 +162,16 @@ def _along(
     require(
         [path.shape == shape and box.shape == corridor.gap.shape == shape[:2] and (box[states:] > 0).all()], TOO_WIDE
     )
-    require((gaps(path, states, entry.centre if entry.error else None) <= corridor.gap).all(axis=0), TOO_WIDE)
+    fences = corridor.fences
+    require([fences is None or fences.shape == (states, shape[1], 2, shape[2])], TOO_WIDE)
+    (low, high), loose = corridor.ends(states)
+    apart = gaps(path, states, entry.centre if entry.error else None)
+    apart[:states, 1:] += loose[:, :-1] * UP
+    require((apart <= corridor.gap).all(axis=0), TOO_WIDE)
+    if fences is not None:
+        starts = np.column_stack([entry.span[0], low[:, :-1]]), np.column_stack([entry.span[1], high[:, :-1]])
+        require(np.abs(plant.shifts[:states]).sum(axis=1) @ is_fenced(fences) == 0, UNSLOPED)
+        require(fences_hold(schedule.dynamics.flowing, corridor.steps(period), fences, starts), UNSLOPED)
     found, error = bounds(corridor), error_about(entry, path)
     for step, (errors, claim) in enumerate(zip(found, tube.sets, strict=True)):
         tick()
@@ -155,9 +183,9 @@ def _along(
     inner, slip = np.array([each.inner for each in found]).T, (entry.slip + sum(each.slip for each in found)) * UP
     first, last = (Root.at(weights, path[states:], inner, box[states:]) for weights in (AT_START, AT_END))
     require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
-    ends, inputs = Band.of(path[:states, -1]).at(AT_END), period.inputs_at(knots[-1]).span
+    ends, inputs = Band.of(path[:states, -1]).at(AT_END).widened(loose[:, -1]), period.inputs_at(knots[-1]).span
     reach = np.minimum(error.quadric.radii, box[:states, -1])
-    return first[0], Section(ends, reach, last[-1], inputs, error, slip, float(knots[-1]))
+    return first[0], Section(ends, reach, last[-1], inputs, error, slip, float(knots[-1]), (low[:, -1], high[:, -1]))
 
 
 def _through(

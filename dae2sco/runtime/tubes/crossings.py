@@ -11,11 +11,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dae2sco.runtime.bounds.chebyshev import DEGREE
-from dae2sco.runtime.bounds.equations import solved
+from dae2sco.runtime.bounds.elimination import solved
 from dae2sco.runtime.bounds.intervals import EPSILON
+from dae2sco.runtime.bounds.roots import POWERS
 from dae2sco.runtime.bounds.schedule import Dynamics
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
+from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
 from dae2sco.runtime.tubes.resolvent import Nonzeros
 
@@ -33,6 +35,12 @@ class Crossing(NamedTuple):
     after: float
 
 
+def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
+    """A root goes on past its zero as its mirror image, so that a step may end there."""
+    whole = operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1)
+    return None if whole else operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
+
+
 def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
     """A function of the first argument [sample, node, row] and the second [sample, row]."""
     function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
@@ -48,7 +56,8 @@ class Rates:
         self.sided = one_sided(plant.rates, moving, dynamics.held)
         self._forms = {False: ([moving, dynamics.held], plant.rates, plant.jacobian)}
         if self.sided:
-            smooth, arguments = self.sided.smooth, [moving, stacked([dynamics.held, self.sided.sides])]
+            arguments = [moving, stacked([dynamics.held, self.sided.sides])]
+            smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, _mirrored)
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
             self._gaps, self._gaps_at_nodes = (
@@ -112,8 +121,21 @@ class Rates:
             root = _fall(gaps[:, corner], _GRID[first + 1])
             speed = abs(chebyshev.chebval(root, chebyshev.chebder(gaps[:, corner]))) + 1e-300
             half = min((_CLEARANCE * blur[corner] + 10 * noise[corner]) / speed / 2 + 1e-10, _LONGEST_CROSSING)
-            found.append(Crossing((root + 1) / 2 - half, (root + 1) / 2 + half))
-        return min(found)
+            found.append(((root + 1) / 2 - half, half, corner))
+        before, half, corner = min(found)
+        slowing = self._slowing(nodes[np.abs(NODES - 2 * before + 1).argmin()], held, int(corner) - len(sides))
+        return Crossing(before, before + half + min(half * slowing, _LONGEST_CROSSING))
+
+    def _slowing(self, moving: Array, held: Array, side: int) -> float:
+        """How many times more slowly a gap grows past its corner, where it is in an algebraic loop; at least 1."""
+        size, states, flipped = self.plant.size, self.plant.states, held.copy()
+        flipped[side] *= -1
+        first, second = (
+            self.jacobian(moving[:size], moving[size:], each, each[:0]).dense[states:, states:]
+            for each in (held, flipped)
+        )
+        change = (first != second).any() and np.linalg.slogdet(second)[1] - np.linalg.slogdet(first)[1]
+        return float(np.exp(np.clip(np.nan_to_num(change), 0, 30)))
 
 
 def _fall(polynomial: Array, end: float) -> float:

@@ -35,6 +35,8 @@ _YOUTH = 0.25  # over the number of a step, the β that it may take; an early er
 _BESIDE_TOLLS = 0.1  # the slack, as a share of all ε, in which their terms are followed
 _CLAIMED = 0.2  # of the slack, for a forcing that turns out larger
 _PASSING = 0.05
+_SUDDEN = 0.3  # a forcing of this share of a radius may take that β, over the number of states
+_SETTLING = 0.05  # on a step in which no state decays so fast, as at a corner, Q does not come to depend on W
 _ITERATIONS = 16
 
 
@@ -196,6 +198,7 @@ def ellipsoids(
             # Dividing a step adds rounding that does not shrink with it.
             pushes = share * forcing + (share < 1) * 1e-14 * np.abs(mesh.path[:count, step]).sum(axis=1)
             pushes += 1e-11 * np.abs(matrix[0]).sum(axis=0) @ sizes  # for the rounding of A
+            settles = np.abs(np.diag(matrix[0, 0])).max() > _SETTLING
             part = _part(matrix, start, (pushes, share * errors.strays), rates, sizes, slack, pushing * share * span)
             if part is None:
                 width = share * span / 2.5
@@ -206,8 +209,7 @@ def ellipsoids(
             if not (sizes < widest).all():
                 raise TubeError(TOO_WIDE, mesh.time(step))
             start = start + ROUNDING_ROOM * diagonal_above(doubt)
-            if np.isfinite(mesh.errors[0, step]):  # the W of a corner's short step would be far too much for the next
-                pushing = pushed / (share * span)
+            pushing = np.minimum(pushed / (share * span), np.inf if settles else pushing)
             width = max(width if share == 1 else 0, share * span * (2.5 if easy else 1.2))
             reached = Front(start, sizes, pushing, width, number)
             claim = Ellipsoid(matrix, shape, taken, spread)
@@ -229,7 +231,10 @@ def _part(
     from `before` if it can; the strain; and whether a much longer step might do.
     """
     forcing, strays = pushes
-    sizes = np.maximum(sizes, forcing / np.sqrt(rates[0] * (1 + np.abs(matrix[0, 0]).sum(axis=1).max())))
+    added = forcing / np.sqrt(1 + np.abs(matrix[0, 0]).sum(axis=1).max())
+    if (added > _SUDDEN * sizes).any():  # a small β would make far more of it
+        rates = max(rates[0], _SUDDEN / len(sizes)), max(rates[1], _SUDDEN / len(sizes))
+    sizes = np.maximum(sizes, added / np.sqrt(rates[0]))
     for _ in range(3):
         try:
             frozen = _Frozen(matrix[0, 0], sizes)

@@ -8,12 +8,14 @@ which costs far less, is expected to stay small for the rest of the period.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, Quadric
 from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.fences import is_fenced
 from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.bounds.metric import Sphere
 from dae2sco.runtime.bounds.schedule import Schedule, gaps
@@ -34,11 +36,15 @@ from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.tubes.balls import Forecast, growing_balls
 from dae2sco.runtime.tubes.branches import least_box, widened
 from dae2sco.runtime.tubes.ellipsoids import Front, Piece, ellipsoids
+from dae2sco.runtime.tubes.fencing import Fencer
 from dae2sco.runtime.tubes.paths import Mesh
-from dae2sco.runtime.tubes.refinement import AT_ONCE
+from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
 _STALLS = 6  # rounds in which none of a window's sets is kept
+_FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
+_NEAR_SHARE, _NEAR_ERRORS = 1e-5, 30  # a state is fenced so near a root's zero: in scales, and in its own errors
+_MOST_SPREAD = 24  # steps on which a root is frozen in vain: then the path stays at its zero, and does not cross it
 _BOX_ROOM = 1.25  # a box, over what it must hold
 _BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
 _ROOMS, _STRAIN = (1.5, 6.0), 3e-3  # how many times the last sets a box is guessed, as far as the strain allows
@@ -88,7 +94,8 @@ class _Window:
 
     def part(self, first: int, count: int, states: int) -> "_Window":
         mesh, steps = self.mesh.window(first, count, states), np.s_[:, first : first + count]
-        corridor = Corridor(mesh.knots, mesh.path, self.corridor.box[steps], self.corridor.gap[steps])
+        box, gap, fences = self.corridor.box, self.corridor.gap, self.corridor.fences
+        corridor = Corridor(mesh.knots, mesh.path, box[steps], gap[steps], None if fences is None else fences[steps])
         return _Window(mesh, corridor, self.found[first : first + count])
 
 
@@ -109,13 +116,25 @@ class Filler:
         )
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
-        self.room_left = 1.0
+        self.room_left, self._span = 1.0, entry.span
+        self._loose = self._near = entry.centre.remainder
         # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
         share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
         self._floor = share * np.minimum(self._scale, 10 * goal.target.resolution)
         self.guess, self._room = np.maximum(np.append(2 * entry.box, entry.algebraic.inner), self._floor), _ROOMS[0]
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
+        """A stretch ends where a fence begins, which then need hold only the set, and not all of its box."""
+        states, cuts = self._states, list[int]()
+        if self._fencer:
+            self._near = np.maximum(_NEAR_SHARE * self._scale[:states], _NEAR_ERRORS * self._loose)
+            cuts = self._fencer.beginnings(mesh.steps(states), self._near)
+        if cuts and self._care.tolerance > _FENCED_TOLERANCE:
+            raise TubeError(TOO_WIDE, mesh.time(cuts[0]))
+        for first, last in pairwise(sorted({0, *cuts, len(mesh)})):
+            yield from self._filled(mesh.window(first, last - first, states))
+
+    def _filled(self, mesh: Mesh) -> Iterator[Tube]:
         states, stalls, exact, seen = self._states, 0, False, list[tuple[Piece, ErrorDynamics]]()
         self._widest = np.maximum(self._widest, 0.1 * np.abs(mesh.path[:states, :, 1:]).sum(axis=2).max(axis=1))
         if mesh.before is None:  # the error counts from the path's own start, whose step may yet be divided
@@ -125,15 +144,16 @@ class Filler:
         if isinstance(self._front, Front) and (sphere := self._sphere(mesh)):
             self._front, self.guess = sphere[0], np.maximum(self.guess, sphere[1])
         box = np.maximum(self.guess[:, None], least_box(mesh.path, self._scale))
-        box[states:] = self._outer(mesh.path, box[states:])
+        box[states:] = self._outer(mesh, box[states:])
         window, pieces = self._linearised(mesh, box, True), list[Piece]()
         while len(window):
             fresh, pieces = not pieces, pieces or self._pieces(window)
             if kept := self._count_kept(window, pieces, exact):
-                yield Tube(window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
+                yield Tube(corridor := window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
                 seen += zip(pieces[:kept], window.found, strict=False)
                 self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
                 self._front, stalls = pieces[kept - 1].front, 0
+                self._passed(corridor)
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
             elif (stalls := stalls + fresh) > _STALLS:
                 raise TubeError(TOO_WIDE, window.mesh.time(0))
@@ -144,9 +164,23 @@ class Filler:
         self.room_left = max(0.1, 1 - 1.1 * self._goal.extent(self._front.quadric) / np.sqrt(self._goal.level)) ** 2
         self._guess_from(seen[-WINDOW // 4 :])
 
+    def _passed(self, corridor: Corridor) -> None:
+        """Notes where the states are at its end, for a fence to begin with."""
+        if self._fencer:
+            box = corridor.box.copy()
+            box[: self._states, -1] = np.minimum(box[: self._states, -1], 1.01 * self._front.quadric.radii)
+            low, high = replace(corridor, box=box).ends(self._states)[0]
+            self._span, self._loose = (low[:, -1], high[:, -1]), corridor.ends(self._states)[1][:, -1]
+
     def _pieces(self, window: _Window) -> list[Piece]:
         if isinstance(self._front, Front):
-            return ellipsoids(window.mesh, window.found, self._front, self._care.slack, self._widest, self._tick)
+            # The end of a fence leaves a gap that grows with the box, as the strays do.
+            jumps = window.corridor.gap[: self._states].T * bool(self._fencer)
+            found = [
+                replace(each, strays=each.strays + np.minimum(gap, each.forcing))
+                for each, gap in zip(window.found, jumps, strict=True)
+            ]
+            return ellipsoids(window.mesh, found, self._front, self._care.slack, self._widest, self._tick)
         pieces = growing_balls(window.found, window.corridor.box[: self._states], self._front, self._tick)
         for step in np.flatnonzero([not (piece.reach < self._widest).all() for piece in pieces])[:1]:
             raise TubeError(TOO_WIDE, window.mesh.time(step))
@@ -171,7 +205,7 @@ class Filler:
             np.array([piece.reach for piece in pieces]).T * (1.2 if balls else 1.1),
         )
         inner = np.array([_departure(window.found[part[0]], box) for part, box in zip(parts, reach.T, strict=True)])
-        finer = self._linearised(mesh, np.vstack([reach, self._outer(mesh.path, inner.T)]), False)
+        finer = self._linearised(mesh, np.vstack([reach, self._outer(mesh, inner.T)]), False)
         unsplit = [*(mesh.knots[1:] == finer.mesh.knots[1 : len(mesh) + 1]), False].index(False) * (not balls)
         return finer, [replace(piece, part=(k, 0, 1)) for k, piece in enumerate(pieces[:unsplit])]
 
@@ -182,17 +216,33 @@ class Filler:
         box = np.maximum(
             (_BOX_ROOM if isinstance(self._front, Sphere) else self._room) * reach, self._floor[: self._states]
         )
-        self.guess = np.append(box, 1.2 * np.max([_departure(errors, box) for _, errors in seen], axis=0))
+        lengths = np.array([np.abs(errors.matrix).max(initial=0) for _, errors in seen])  # a corner's step is no guide
+        departures = np.array([_departure(errors, box) for _, errors in seen])[lengths >= 1e-4 * lengths.max()]
+        self.guess = np.append(box, 1.2 * departures.max(axis=0))
 
-    def _outer(self, path: Array, inner: Array) -> Array:
-        """Boxes for algebraic variables that depart from the path by `inner`."""
-        path = path[self._states :]
-        apart = gaps(path, len(path), None)
-        return widened(inner + 3 * (least_box(path, self._scale[self._states :]) + apart), _BOX_ROOM)
+    def _outer(self, mesh: Mesh, inner: Array) -> Array:
+        """Boxes for algebraic variables that depart from the path by `inner`. The shorter of two steps holds both."""
+        path, lengths = mesh.path[self._states :], np.diff(mesh.knots)
+        apart, later = gaps(path, len(path), None), np.diff(lengths, prepend=np.inf) < 0
+        apart = np.maximum(apart * later, np.roll(apart * ~later, -1, axis=1))
+        least = widened(least_box(path, self._scale[self._states :]))
+        return np.asarray(_BOX_ROOM * (inner + apart) + least)
 
     def _analysed(self, mesh: Mesh, box: Array) -> _Window:
         corridor = Corridor(mesh.knots, mesh.path, box, 1.5 * gaps(mesh.path, self._states, mesh.before))
+        if fencer := self._fencer:
+            corridor.gap[: self._states, 0] += 1.01 * self._loose
+            corridor = Corridor(
+                mesh.knots, mesh.path, box, *fencer.fences(corridor.steps(self._period), self._span, self._near)
+            )
         return _Window(mesh, corridor, self._bounds(corridor))
+
+    @cached_property
+    def _fencer(self) -> Fencer | None:
+        equations = self._schedule.dynamics.flowing
+        if self._schedule.axes or not equations.roots.given.numel():
+            return None
+        return fencer if len((fencer := Fencer(equations)).states) else None
 
     def _linearised(self, mesh: Mesh, box: Array, guessed: bool) -> _Window:
         """The error's dynamics on each step. Those with no bound are halved, and lose a box that was `guessed`.
@@ -211,12 +261,22 @@ class Filler:
             box[: self._states, bad & (failures > 2) & guessed] = 0
             if not bad.any() and len(mesh) < 4 * WINDOW:
                 bad = mesh.divisible & [_is_blurred(each, box[: self._states, k]) for k, each in enumerate(found)]
+                if (spread := self._is_spread(window)).sum() > _MOST_SPREAD:
+                    raise TubeError(UNSLOPED, mesh.time(int(spread.argmax())))
+                bad |= mesh.divisible & spread
                 bad &= (guessed & (failures < 1)) | (not ranged)
             if not bad.any():
                 return window
             split = bad & (np.cumsum(bad) <= (AT_ONCE if failures.max() > 3 else len(bad)))
-            mesh, parents = mesh.halved(split)
+            mesh, parents = mesh.halved(split, trimmed=True)
             box, failures = box[:, parents], (failures + split)[parents]
+
+    def _is_spread(self, window: _Window) -> np.ndarray:
+        """On which steps a frozen root adds much to the error, though no fence narrows it."""
+        mesh, box, fences = window.mesh, window.corridor.box[: self._states], window.corridor.fences
+        forcing = np.array([each.forcing * each.frozen for each in window.found]).T
+        spread = (forcing > _BLUR * box + UNRESOLVED * (mesh.errors + mesh.drifts)[: self._states]).any(axis=0)
+        return np.asarray(spread if fences is None else spread & ~is_fenced(fences).any(axis=0))
 
     @cached_property
     def _forecast(self) -> Forecast | None:
@@ -255,7 +315,7 @@ class Filler:
         length = single.time(1) - single.time(0)
 
         def analysed(box: Array, inner: Array) -> _Window:
-            return self._analysed(single, np.vstack([box[:, None], self._outer(single.path, inner[:, None])]))
+            return self._analysed(single, np.vstack([box[:, None], self._outer(single, inner[:, None])]))
 
         (near,) = analysed(self.guess[:states], self.guess[states:]).found
         if not (length > 0 and np.isfinite(near.forcing).all()):

@@ -24,6 +24,7 @@ MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
+_TRIMMING = 60.0  # what is trimmed off a step, over the length of the short one beside it
 _UNSIDED = 1e-7  # of the longest step: where Newton's method fails on one so short, corners are no longer held
 _BELOW_TAILS = 3e-3  # a step need not be more exact than this share of the last terms in θ
 _LONGEST_TAIL = 3e-3  # those terms, as a share of the motion, past which no tube will do
@@ -75,12 +76,18 @@ class Mesh:
             self, knots=knots, path=path, errors=self.errors[:, steps], drifts=self.drifts[:, steps] * (high - low)
         )
 
-    def halved(self, which: np.ndarray) -> tuple["Mesh", np.ndarray]:
-        """With these steps cut in two; and the old step of each new one."""
+    def halved(self, which: np.ndarray, trimmed: bool = False) -> tuple["Mesh", np.ndarray]:
+        """With these steps cut in two; and the old step of each new one.
+
+        One beside a far shorter step, as that at a corner is, may be `trimmed` at that end instead.
+        """
         if len(self) > MOST_STEPS:
             raise TubeError(TOO_LONG, self.time(int(np.argmax(which))))
-        halves, whole = ((0.0, 0.5), (0.5, 1.0)), ((0.0, 1.0),)
-        parts = [(step, *ends) for step, split in enumerate(which) for ends in (halves if split else whole)]
+        lengths, parts = np.pad(np.diff(self.knots), 1, constant_values=np.inf), list[tuple[int, float, float]]()
+        for step, split in enumerate(which):
+            first, last = np.maximum(_TRIMMING * lengths[[step, step + 2]] / lengths[step + 1], _TRIMMING**-3)
+            cuts = [cut for cut, share in ((first, first), (1 - last, last)) if share < 1 / _TRIMMING and trimmed]
+            parts += [(step, *ends) for ends in pairwise([0.0, *((cuts or [0.5]) if split else ()), 1.0])]
         return self.divided(parts), np.array([part[0] for part in parts])
 
     @property

@@ -12,7 +12,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.paths import Mesh
 
 AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
-_UNRESOLVED = 30  # how many times its allowance a step's remainder may be
+UNRESOLVED = 30  # how many times its allowance a step's remainder may be
 _MISSED = 1e3  # how many times its allowance a defect must be for the path to have missed something
 _IN_VAIN = 2  # halvings in a row that gain nothing, after which a remainder is put down to θ
 
@@ -40,7 +40,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             lost = _worst_end(margins) < 0
             broken[chunk] = np.where(lost.any(axis=0), lost.argmax(axis=0), -1) if len(lost) else -1
             over = np.nan_to_num(defects.remainder[:size] / allowed, nan=np.inf, posinf=np.inf).max(axis=0)
-            clear = (defects.remainder[:size] <= _UNRESOLVED * allowed).all(axis=0)
+            clear = (defects.remainder[:size] <= UNRESOLVED * allowed).all(axis=0)
             # A defect halves with its step in any case, and a margin's remainder does not.
             blurred = np.nan_to_num(np.where(kept, 0, margins.remainder), nan=np.inf, posinf=np.inf)
             excess[chunk] = np.column_stack([np.where(clear, 0, over), blurred.max(axis=0, initial=0) ** 2])

@@ -1,0 +1,123 @@
+"""Finds the fences of `bounds.fences`, for each state that is near the zero of a root which reads it alone.
+
+While the state moves, its fences follow its path. Once it is dry, the fence on the root's open side closes in on the
+zero, so that next to nothing flows on to others. A fence that does not hold is moved out, on all steps at once.
+"""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from dae2sco.runtime.bounds.bands import Band, constants, norm
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
+from dae2sco.runtime.bounds.equations import Equations, Steps
+from dae2sco.runtime.bounds.fences import fenced_steps, inward_rates, step_ends
+from dae2sco.runtime.bounds.intervals import Interval, centred
+from dae2sco.runtime.model.kernels import Array, Kernel, take, triplets
+
+_OUTWARD = np.array([-1.0, 1.0])
+_CLOSING = 1e-8  # the least that is left of a fence's distance after one step
+_ROUNDS = 8  # for each state, since one may feed the next
+
+
+@dataclass(frozen=True)
+class _Zeros:
+    """For [state, step]: where a root vanishes, or NaN; and on each side of that, the rate at which a state at the
+    distance d is drawn back, which is about `pull` d^`power`.
+    """
+
+    place: Array
+    pull: Array
+    power: Array
+
+
+class Fencer:
+    """`states` are those that it may fence, one for each such root."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, radicands = equations, equations.roots.radicands
+        roots, variables = triplets(ca.jacobian(radicands, equations.variables))
+        alone = (np.bincount(roots)[roots] == 1) & (variables < equations.states)
+        self.states = variables[alone]
+        outputs = take(radicands, roots[alone].tolist()), take(equations.rows, self.states.tolist())
+        own = ca.SX.sym("own")
+        moved = (
+            ca.substitute(ca.vertcat(*(each[k] for each in outputs)), equations.variables[state], own)
+            for k, state in enumerate(self.states.tolist())
+        )
+        self._probes = [Kernel.of([ca.vertcat(own, equations.symbols)], [each]) for each in moved]
+
+    def beginnings(self, steps: Steps, reach: Array) -> list[int]:
+        """The steps on which some state comes within `reach` of a zero."""
+        fenced = np.isfinite(self._zeros(steps, reach).place)
+        return list(np.flatnonzero((np.diff(1 * fenced, prepend=0) > 0).any(axis=0)).tolist())
+
+    def fences(self, steps: Steps, start: Interval, reach: Array) -> tuple[Array, Array | None]:
+        """The gaps that they leave, and the fences, if any state that begins within `start` comes within `reach`."""
+        states, zeros = self._equations.states, self._zeros(steps, reach)
+        if not (fenced := np.isfinite(zeros.place)).any():
+            return steps.gap, None
+        path, (own, numbers, sides) = steps.path[:states], np.nonzero(np.repeat(fenced[..., None], 2, axis=2))
+        ends = np.stack(Band.of(path).at(AT_END).widened(steps.box[:states]).span, axis=-1)
+        starts = np.concatenate([np.stack(start, axis=-1)[:, None], ends[:, :-1]], axis=1)
+        beyond = _OUTWARD * (path[..., :1] - zeros.place[..., None]) <= 0
+        dry = (zeros.pull > 0) & beyond & (norm(path[..., 1:]) < 1e-6 * reach[:, None])[..., None]
+        base = np.where(dry.any(axis=2)[..., None], constants(zeros.place), np.where(fenced[..., None], path, np.nan))
+        pushes = np.zeros(dry.shape)
+        for attempt in range(_ROUNDS * (1 + len(self.states))):
+            fences = _drawn(base, starts, pushes, zeros.pull * dry, zeros.power)
+            gap = steps.gap.copy()
+            gap[:states, 1:] += 1.01 * step_ends(path, steps.box[:states], fences)[1][:, :-1]
+            chosen = fenced_steps(replace(steps, gap=gap), fences)[numbers]
+            inward = inward_rates(self._equations, chosen, own, sides, fences[own, numbers, sides])
+            if (inward > 0).all() or not np.isfinite(inward).all():
+                break
+            pushes[own, numbers, sides] += np.where(
+                inward > 0, 0, 0.02 * attempt * pushes[own, numbers, sides] - 1.05 * inward
+            )
+        return gap, fences
+
+    def _zeros(self, steps: Steps, reaches: Array) -> _Zeros:
+        shape, middles = (self._equations.states, len(steps)), steps.path[..., 0]
+        zeros = _Zeros(np.full(shape, np.nan), np.zeros((*shape, 2)), np.ones((*shape, 2)))
+        held = np.tile(centred(steps.held)[0], (len(steps), 1))
+        points = np.column_stack([middles.T, steps.given.polynomial[..., 0].T, held])
+        for state, reach, probe in zip(self.states, reaches[self.states], self._probes, strict=True):
+
+            def probed(values: Array, probe: Kernel = probe) -> Array:
+                return probe.along(np.column_stack([values, points]))[0].T
+
+            for side, way in enumerate(_OUTWARD):
+                near, far = (probed(middles[state] + way * reach * each)[0] for each in (1, 2))
+                offset = reach * (1 - near / (far - near))
+                if (found := (np.abs(offset) + norm(steps.path[state, :, 1:]) < reach) & (near > 1e-300)).any():
+                    place = middles[state] + way * offset
+                    place[np.abs(place) < 1e-12 * reach] = 0
+                    at, near, far = (probed(place + way * reach * each)[1] for each in (0, 1, 2))
+                    power = np.clip(np.nan_to_num(np.log2((far - at) / (near - at))), 0.1, 1)
+                    pull = way * (at - near) * steps.length.polynomial[:, 0] / reach**power
+                    zeros.place[state, found] = place[found]
+                    zeros.pull[state, found, side], zeros.power[state, found, side] = pull[found], power[found]
+        return zeros
+
+
+def _drawn(base: Array, starts: Array, pushes: Array, pulls: Array, powers: Array) -> Array:
+    """Each fence is the `base` plus a line. It begins where the last ended, or else at `starts`, and gives way to the
+    `pushes` as far as the `pulls` do not hold them.
+    """
+    lines, before = np.zeros((*pushes.shape, 2)), np.full_like(starts[:, 0], np.nan)
+    first_base, last_base, sizes = (each[..., None] for each in (base @ AT_START, base @ AT_END, norm(base)))
+    for step in range(base.shape[1]):
+        bounds, push = np.where(np.isnan(before), starts[:, step], before), pushes[:, step]
+        rounding = 1e-13 * (sizes[:, step] + np.abs(bounds)) + 1e-200
+        first, pull, root = _OUTWARD * (bounds - first_base[:, step]) + rounding, pulls[:, step], 1 / powers[:, step]
+        least = np.maximum(_CLOSING * first, 1e3 * rounding + 1e-10 * np.abs(first).max(axis=1, keepdims=True))
+        held, closed = (np.maximum(1.5 * (each / pull) ** root, least) for each in (push, push + np.abs(first) / 2))
+        last = first + 2 * push + rounding
+        last = np.where(held < last, np.minimum(closed, np.maximum(held, first + rounding)), last)
+        first = np.where(held < last + rounding, np.maximum(first, held), first) + 1e-13 * np.abs(last)
+        lines[:, step] = np.stack([first, last := last + 2e-13 * np.abs(last)], axis=-1)
+        before = last_base[:, step] + _OUTWARD * (last + 1e-13 * (np.abs(first) + sizes[:, step]))
+    lines *= _OUTWARD[:, None]
+    return np.asarray(base[:, :, None] + Band.line((lines[..., 0],) * 2, (lines[..., 1],) * 2).polynomial)
