@@ -54,7 +54,8 @@ def padded_sum(first: Array, second: Array) -> Array:
 
 def _interpolated_gain(left: Array, right: Array) -> Array:
     """About −G_z⁻¹ G_x, by interpolation."""
-    (forth, back), (across, home) = transforms(TERMS), BASES[max(left.shape[1], right.shape[1])].grid
+    terms = min(TERMS, 1 + max(left.shape[2], right.shape[2]))
+    (forth, back), (across, home) = transforms(terms), BASES[max(left.shape[1], right.shape[1])].grid
 
     def sheetwise(weights: Array, matrices: Array) -> Array:
         return np.moveaxis(np.tensordot(weights[:, : matrices.shape[1]], matrices, (1, 1)), 0, 1)
@@ -90,7 +91,8 @@ def eliminated(
     departure = np.where(bounded.all(axis=1, keepdims=True), departure, np.inf)
     inner = (applied_to(reach, radii) + departure) * UP
     through, error = sheet_matrix_product(coupling.polynomial, slaved)
-    added = applied_to(error + magnitudes(through[:, :, TERMS:]), radii) + applied_to(coupling.remainder, inner)
+    terms = min(TERMS, 1 + max(slaved.shape[2], coupling.polynomial.shape[2]))
+    added = applied_to(error + magnitudes(through[:, :, terms:]), radii) + applied_to(coupling.remainder, inner)
     added += applied_to(magnitudes(coupling.polynomial), departure)
     offset = np.where(np.isfinite(departure), found[..., 0], np.inf)
-    return through[:, :, :TERMS], added, offset, inner, reach + found[..., 1:]
+    return through[:, :, :terms], added, offset, inner, reach + found[..., 1:]

@@ -13,6 +13,7 @@ taken off too.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -80,6 +81,19 @@ class Ellipsoid:
     rates: Array
     spread: Array
 
+    def __post_init__(self) -> None:
+        for name, part in vars(self).items():
+            object.__setattr__(self, name, np.array(part, dtype=float))
+        seal(self)
+
+    @cached_property
+    def holds(self) -> bool:
+        """Whether the matrix inequality does. The search asks first, which is why the claim keeps copies of its own."""
+        return contains(self.slopes, self.shape, self.rates, self.spread)
+
+    def bears(self, forcing: Array) -> bool:
+        return bool(np.sum(forcing / self.spread * forcing) * UP + TINY < self.rates[0])
+
     @property
     def radii(self) -> Array:
         """The box about it."""
@@ -87,7 +101,8 @@ class Ellipsoid:
 
     def carried(self, before: ErrorSet, errors: ErrorDynamics, box: Array) -> Quadric | None:
         """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
-        formed = self.slopes.shape == (len(self.rates), *self.shape.shape) and self.shape.shape[0] == TERMS
+        formed = self.shape.shape[0] == TERMS and 0 < self.slopes.shape[1] <= TERMS
+        formed &= self.slopes.shape == (len(self.rates), self.slopes.shape[1], *self.shape.shape[1:])
         formed &= self.rates.ndim == 1 and self.spread.shape == box.shape
         if not (formed and self.shape.shape[1:] == (len(box),) * 2 and (self.radii <= box).all()):
             return None
@@ -95,8 +110,7 @@ class Ellipsoid:
         doubts = rounding, inner.doubts, 2 * EPSILON * np.abs(inner.shape)
         if not is_definite(first - inner.shape - sum(map(diagonal_above, doubts))):
             return None
-        forcing = errors.forcing_beside(self.slopes, self.radii)
-        holds = contains(self.slopes, forcing, self.shape, self.rates, self.spread)
+        holds = self.holds and self.bears(errors.forcing_beside(self.slopes, self.radii))
         return Quadric(*shape_at(AT_END, self.shape)) if holds else None
 
 
@@ -105,10 +119,9 @@ def shape_at(weights: Array, shape: Array) -> tuple[Array, Array]:
     return np.tensordot(weights, shape, 1), SUM_ERROR * np.abs(shape).sum(axis=0)
 
 
-def contains(matrix: Array, forcing: Array, shape: Array, rates: Array, spread: Array) -> bool:
-    """Whether the matrix inequality holds on one step, for A, δ, Q, β with each ε, and W."""
-    shared = (spread > 0).all() and np.sum(forcing / spread * forcing) * UP + TINY < rates[0]
-    if not (shared and (rates > 0).all() and np.array_equal(shape, shape.transpose(0, 2, 1))):
+def contains(matrix: Array, shape: Array, rates: Array, spread: Array) -> bool:
+    """Whether the matrix inequality holds on one step, for A, Q, β with each ε, and W."""
+    if not ((spread > 0).all() and (rates > 0).all() and np.array_equal(shape, shape.transpose(0, 2, 1))):
         return False
     products, errors = matrix_product(matrix, shape[None])
     sizes, left, rate = np.abs(shape), -products[0] - products[0].transpose(0, 2, 1), rates.sum() * UP

@@ -21,7 +21,7 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import sheets
-from dae2sco.runtime.bounds.chebyshev import UP, least_values
+from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values
 from dae2sco.runtime.bounds.elimination import MatrixBand, applied_to, eliminated, magnitudes, padded_sum
 from dae2sco.runtime.bounds.elimination import solved as solved
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval, around, enclose, joined
@@ -33,6 +33,8 @@ from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
 
+_DROPPED = 0.1  # of what pushes a row, the share that may come of dropping terms
+_REMEMBERED = 2_000_000  # coefficients of defects
 _ENTRIES = 1e7  # of the largest array, which sets how many steps are taken at once
 
 
@@ -130,7 +132,7 @@ class Equations:
         self._anchors = list(plant.anchors) if plant else []
         self._shifts = plant.shifts[: plant.states] if plant else np.zeros((0, 0))
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
-        self._given, self._held, self._plant = given, held, plant
+        self._given, self._held, self._plant, self._defects = given, held, plant, dict[bytes, Band]()
         self._outputs = stacked([rows, plant.timed_margins]) if plant else rows
         self.jacobian = plant.jacobian if plant and rows is plant.rates else ca.jacobian(rows, variables)
         self.pattern = first, second = triplets(self.jacobian)
@@ -197,12 +199,26 @@ class Equations:
         return along(self._values, stacked_bands(variables, steps.given), steps.held, steps.axes)
 
     def defects(self, steps: Steps) -> Band:
-        """By how much the path misses each equation [row, step]; and below those, the margins on it."""
-        path, states = Band(steps.path, steps.gap), self.states
-        values = self.values(path, steps)
-        slope = path[:states].slope()
-        slope = Band(slope.polynomial, slope.remainder + steps.gap[:states])
-        return stacked_bands(values[:states] * steps.length - slope, values[states:])
+        """By how much the path itself misses each equation [row, step]; and below those, the margins on it.
+
+        The latest are remembered, since a path is examined once before it has a box, and again in each box.
+        """
+        parts = steps.path, steps.given.polynomial, steps.given.remainder, *steps.given.span
+        parts += steps.length.polynomial[None], steps.length.remainder[None]
+        held = b"".join([*(each.tobytes() for each in steps.held), repr(steps.axes).encode()])
+        keys = [b"".join([held, *(part[:, step].tobytes() for part in parts)]) for step in range(len(steps))]
+        if missing := [step for step, key in enumerate(keys) if key not in self._defects]:
+            fresh, states = steps[missing], self.states
+            values = self.values(path := Band.of(fresh.path), fresh)
+            found = stacked_bands(values[:states] * fresh.length - path[:states].slope(), values[states:])
+            self._defects |= {keys[step]: found[:, [place]] for place, step in enumerate(missing)}
+        columns = [self._defects[key] for key in keys]
+        self._defects = dict(list(self._defects.items())[-_REMEMBERED // steps.path[:, 0].size :])
+        polynomial, remainder, low, high = (
+            np.concatenate(each, axis=1)
+            for each in zip(*((c.polynomial, c.remainder, *c.span) for c in columns), strict=True)
+        )
+        return Band(polynomial, remainder, (low, high))
 
     def linearised(self, steps: Steps) -> Linearised:
         found = self._linearised(steps)
@@ -220,6 +236,8 @@ class Equations:
         scaled = slopes[rows < states] * steps.length.coarse()
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
         defects, margins = self.defects(steps)[:size].magnitude, values[size:]
+        np.add.at(defects, rows, slopes.magnitude * steps.gap[columns])  # for the line that closes the gap
+        defects = (defects + steps.gap) * UP
         if steps.fenced is not None:
             given = steps.fenced[rows] | steps.fenced[columns]
             slopes.polynomial[given] = slopes.remainder[given] = defects[steps.fenced] = 0
@@ -241,9 +259,18 @@ class Equations:
             lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain", "room")}
         )
 
+    def _terms_worth_keeping(self, found: Linearised, steps: Steps) -> int:
+        """Of the Jacobian's polynomials in τ. The others add little to what pushes any row, and go to the remainder."""
+        rows, columns = self.pattern
+        terms = np.zeros((*steps.box.shape, TERMS))
+        np.add.at(terms, rows, np.abs(sheets(found.slopes.polynomial)).sum(axis=2) * steps.box[columns, :, None])
+        tails = np.cumsum(terms[..., :0:-1], axis=2)
+        return 1 + int((~(tails <= _DROPPED * found.pushes.T[..., None])).any(axis=(0, 1)).sum())
+
     def _errors(self, steps: Steps) -> ErrorDynamics:
         size, states, (rows, columns), box = self.size, self.states, self.pattern, steps.box.T
         found = self.linearised(steps)
+        most = self._terms_worth_keeping(found, steps)
         slopes, (moving, algebraic), read, driven = (
             found.slopes,
             np.split(np.arange(size), [states]),
@@ -254,14 +281,14 @@ class Equations:
         def block(across: Any, down: Any) -> MatrixBand:
             """These rows and columns, less the sheets and the terms that are zero at the ends."""
             inside = np.isin(rows, across) & np.isin(columns, down)
-            entries = sheets(slopes.polynomial[inside])
+            entries, dropped = np.split(sheets(slopes.polynomial[inside]), [most], axis=3)
             used = np.asarray(entries.any(axis=(0, 1)))
             count, terms = len(used) if used[1:].any() else 1, 1 + np.flatnonzero(used.any(axis=0)).max(initial=0)
             shape = len(across), len(down)
             dense, remainder = np.zeros((len(steps), count, terms, *shape)), np.zeros((len(steps), *shape))
             places = np.searchsorted(across, rows[inside]), np.searchsorted(down, columns[inside])
             dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
-            remainder[:, places[0], places[1]] = slopes.remainder[inside].T
+            remainder[:, places[0], places[1]] = (slopes.remainder[inside] + np.abs(dropped).sum(axis=(2, 3))).T * UP
             return MatrixBand(dense, remainder)
 
         matrix, strays = block(moving, moving)

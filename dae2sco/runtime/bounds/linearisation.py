@@ -15,6 +15,7 @@ from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.definite import ROUNDING
 from dae2sco.runtime.bounds.intervals import Interval, around, centred, enclose, joined, node_bounds
 from dae2sco.runtime.bounds.operations import along
+from dae2sco.runtime.bounds.roots import flattened
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, as_array, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.tape import Tape
@@ -58,7 +59,7 @@ class Slopes:
 
     @cached_property
     def _unfolded(self) -> SX:
-        jacobian = unfolded_jacobian(self.expressions, self.plant.state, self._unit)
+        jacobian = unfolded_jacobian(flattened(self.expressions, self._symbols), self.plant.state, self._unit)
         return _nonzeros(ca.project(jacobian, self.jacobian.sparsity()))
 
     @cached_property

@@ -11,8 +11,8 @@ from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.model.kernels import SX, Array, stacked
-from dae2sco.runtime.model.one_sided import CORNERS
-from dae2sco.runtime.model.rewriting import rewritten
+from dae2sco.runtime.model.one_sided import CORNERS, branches
+from dae2sco.runtime.model.rewriting import operands_of, rewritten
 from dae2sco.runtime.model.tape import Tape
 
 _ROOM = 100  # the box of a further variable, over its range where the others are in theirs
@@ -28,13 +28,11 @@ class LoopedCorners:
             if not ca.depends_on(node, variables[states:, 0]):
                 return None
             sign, (gap, part) = CORNERS[operation], ca.vertsplit(ca.SX.sym("corner", 2))
-            old, new = (
-                each[0] - each[1] for each in map(_sides, ([node.dep(k) for k in range(node.n_dep())], operands))
-            )
+            old, new = (each[0] - each[1] for each in map(branches, (operands_of(node), operands)))
             further.extend([gap, part])
             equations.extend([gap - sign * new, part - ca.fmax(gap, 0)])
             values.extend([sign * old, ca.fmax(sign * old, 0)])
-            return _sides(operands)[1] + sign * part
+            return branches(operands)[1] + sign * part
 
         algebraic = rewritten(rows[states:, 0], symbols, CORNERS, lifted)
         self.rows, self.variables = stacked([rows[:states, 0], algebraic, *equations]), stacked(further)
@@ -46,7 +44,3 @@ class LoopedCorners:
         wide = along(self._tape, boxes, held, axes)
         widths = (wide - own.coarse()).magnitude + 1e-13 * own.magnitude
         return own.polynomial, _ROOM * (np.maximum(widths, np.repeat(widths[::2], 2, axis=0)) + 1e-200)
-
-
-def _sides(operands: list[SX]) -> tuple[SX, SX]:
-    return operands[0], operands[1] if len(operands) > 1 else -operands[0]

@@ -18,6 +18,20 @@ from dae2sco.runtime.model.tape import Tape
 POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
 
 
+def flattened(rows: SX, symbols: SX) -> SX:
+    """The same rows, in which a root has the slope zero on any box on which a limit holds its radicand at zero."""
+
+    def flat(operation: int, _: SX, operands: list[SX]) -> SX:
+        if operation != ca.OP_SQRT and not (
+            operands[1].is_constant() and float(operands[1]) % 1 and float(operands[1]) > 0
+        ):
+            return None
+        zero = operands[0] == 0
+        return (1 - zero) * operation_on(operation, [operands[0] + zero, *operands[1:]])
+
+    return rewritten(rows, symbols, POWERS, flat)
+
+
 class Roots:
     """Those of the powers in some `rows` that move with the `variables`. All but the first `states` are algebraic.
 

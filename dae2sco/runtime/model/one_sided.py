@@ -1,11 +1,12 @@
 """Expressions with each corner held to one of its sides. Neither IPOPT nor a polynomial can follow a corner."""
 
+import operator
 from typing import NamedTuple
 
 import casadi as ca
 
 from dae2sco.runtime.model.kernels import SX, depends, stacked, take
-from dae2sco.runtime.model.rewriting import rewritten
+from dae2sco.runtime.model.rewriting import operands_of, rewritten
 
 CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}
 
@@ -16,22 +17,29 @@ class OneSided(NamedTuple):
     smooth: SX
     sides: SX
     gaps: SX
+    originals: SX  # the gaps, with no corner within them held to a side
+
+
+def branches(operands: list[SX]) -> tuple[SX, SX]:
+    """The two expressions between which a corner with these operands chooses."""
+    return operands[0], operands[1] if len(operands) > 1 else -operands[0]
 
 
 def one_sided(expressions: SX, variables: SX, params: SX) -> OneSided | None:
     """None if no corner moves with the variables."""
-    sides, gaps = [], []
+    sides, gaps, originals = [], [], []
 
     def held_to_a_side(operation: int, node: SX, operands: list[SX]) -> SX:
         if operation == ca.OP_SIGN:  # a sign has no slope, whatever is under it
             return node
         if not ca.depends_on(node, variables):
             return None
-        first, second = operands[0], -operands[0] if operation == ca.OP_FABS else operands[1]
+        first, second = branches(operands)
+        originals.append(CORNERS[operation] * operator.sub(*branches(operands_of(node))))
         sides.append(side := ca.SX.sym("side"))
         gaps.append(CORNERS[operation] * (first - second))
         return (1 + side) / 2 * first + (1 - side) / 2 * second
 
     outputs = rewritten(expressions, stacked([variables, params]), {*CORNERS, ca.OP_SIGN}, held_to_a_side)
     used = [k for k, side in enumerate(sides) if depends(outputs, side).any()]
-    return OneSided(outputs, take(stacked(sides), used), take(stacked(gaps), used)) if used else None
+    return OneSided(outputs, *(take(stacked(each), used) for each in (sides, gaps, originals))) if used else None

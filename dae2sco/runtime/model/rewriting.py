@@ -33,5 +33,9 @@ def rewritten(expressions: SX, symbols: SX, watched: Collection[int], rule: Rule
     return outputs
 
 
+def operands_of(node: SX) -> list[SX]:
+    return [node.dep(place) for place in range(node.n_dep())]
+
+
 def operation_on(operation: int, operands: list[SX]) -> SX:
     return (ca.SX.binary if len(operands) == 2 else ca.SX.unary)(operation, *operands)

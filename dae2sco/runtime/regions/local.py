@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import casadi as ca
@@ -12,6 +13,7 @@ from dae2sco.runtime.bounds.linearisation import Linearisation, largest_level
 from dae2sco.runtime.model.end_limits import TAIL
 from dae2sco.runtime.model.kernels import Array, as_array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
+from dae2sco.runtime.regions.radii import Radii
 from dae2sco.runtime.regions.region import Frame, Region
 
 _LARGEST = 1e3  # radius, in typical moves
@@ -30,9 +32,9 @@ def _lyapunov(matrix: Array, weights: Array, pole: float) -> Array:
     return (solution + solution.T) / 2
 
 
-def _transforms(matrix: Array, poles: Array, modes: Array) -> Iterator[Callable[[], Array]]:
+def _transforms(matrix: Array, poles: Array, basis: Array) -> Iterator[Callable[[], Array]]:
     """Candidates for T: the modes; and roots of Lyapunov matrices, which serve where modes nearly coincide."""
-    yield lambda: np.linalg.inv(np.where(poles.imag < 0, modes.imag, modes.real))
+    yield lambda: np.linalg.inv(basis)
 
     def root(share: float) -> Array:
         rate = -share * poles.real.max()
@@ -68,8 +70,13 @@ def _levelled(transform: Array, decrease: Decrease) -> tuple[Array, Decrease, fl
     )
 
 
-def balls(linear: Linearisation, scale: Array) -> Iterator[tuple[Array, Decrease, float]] | str:
-    """Candidates for T, the best first, each with its proof and a level that may be zero; or why there are none."""
+def balls(
+    linear: Linearisation, scale: Array, radii: Radii | None = None
+) -> Iterator[tuple[Array, Decrease, float]] | str:
+    """Candidates for T, the best first, each with its proof and a level that may be zero; or why there are none.
+
+    Where the modes serve best, `radii` give each its own.
+    """
     sizes = scale[linear.free]
     if not len(sizes):  # every state is an anchor, so the ball is a point
         return iter([(np.zeros((0, 0)), Decrease(linear, np.zeros((0, 0))), 1.0)])
@@ -82,8 +89,8 @@ def balls(linear: Linearisation, scale: Array) -> Iterator[tuple[Array, Decrease
         names = [linear.slopes.plant.state_label(int(linear.free[part])) for part in parts]
         mostly = f", in a mode mostly of {', '.join(names)}" * (len(sizes) > 2 * len(names))
         return f"the equilibrium is {kind}: its linearisation has the eigenvalue {slowest:.3g}{mostly}"
-    candidates = []
-    for number, made in enumerate(_transforms(matrix, poles, modes)):
+    candidates, basis = [], np.where(poles.imag < 0, modes.imag, modes.real)
+    for number, made in enumerate(_transforms(matrix, poles, basis)):
         try:
             transform = _aligned(made(), matrix)
             if (decrease := Decrease(linear, transform / sizes)).decays:
@@ -93,7 +100,13 @@ def balls(linear: Linearisation, scale: Array) -> Iterator[tuple[Array, Decrease
             continue
         if number and candidates:
             break
-    return (_levelled(transform, decrease) for *_, transform, decrease in sorted(candidates))
+    ranked = [(transform, decrease) for *_, transform, decrease in sorted(candidates)]
+    if radii and candidates and min(candidates)[1] == 0:
+        weights = radii.weights(linear, poles, basis * sizes[:, None], scale)
+        transform = weights[:, None] * np.linalg.inv(basis) * np.linalg.norm(basis / weights, axis=1).max() / sizes
+        if (decrease := Decrease(linear, transform)).decays:
+            ranked.insert(0, (transform, decrease))
+    return starmap(_levelled, ranked)
 
 
 class LocalRegion(Region, kind="local"):
@@ -105,6 +118,7 @@ class LocalRegion(Region, kind="local"):
         super().__init__(data, frame, facets)
         self._free = [position for position in range(frame.states) if position not in frame.anchors]
         size = len(self._free)
+        self._radii: Radii | None = None
         self._shaped: tuple[Numbers, BallShape] | None = None  # the latest, whose extents are asked for many times
         self._entries, self.levels = ca.SX.sym("T", size * size), ca.SX.sym("level")
         self._widths = widths = ca.SX.sym("width", frame.state.numel() - frame.states)
@@ -116,7 +130,8 @@ class LocalRegion(Region, kind="local"):
 
     def fit(self, linearise: Callable[[], Linearisation], scale: Array) -> Array | str:
         linear, watched = linearise(), list(self.frame.watched)
-        if isinstance(candidates := balls(linear, scale), str):
+        self._radii = self._radii or Radii(linear.slopes.plant)
+        if isinstance(candidates := balls(linear, scale, self._radii), str):
             return candidates
         for transform, decrease, level in candidates:
             if watched and level > 0:

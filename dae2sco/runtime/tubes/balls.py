@@ -17,6 +17,10 @@ from dae2sco.runtime.tubes.ellipsoids import Piece
 
 _ABSORBING = 0.4  # the share of its excess decay that a fast mode spends on its forcing
 _DAMPINGS = np.geomspace(1e-6, 1e3, 48)[:, None]
+_PULLS, _HOPELESS = (
+    (1e-8, 1.0, 1e2, 1e4, 1e6),
+    25.0,
+)  # see `_balanced`; and the logarithm of a growth that no ball bears
 _NEGLECTED = 1e-3  # the growth on a step that is worth one more term of A
 _WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # of the modes, and of a metric's inverse
 
@@ -46,13 +50,17 @@ class Forecast:
         basis = np.where(poles.imag < 0, modes.imag, modes.real)
         if not np.linalg.norm(inverse := np.linalg.inv(basis), axis=1).max() < _WORST_MODES:
             raise np.linalg.LinAlgError("the modes nearly coincide")
-        self._transform, self._decay = inverse / scale, -poles.real
+        self._transform, self._basis, self._decay = inverse / scale, basis, -poles.real
         self._modal = self._transform @ matrices @ (basis * scale[:, None])
         self._pair = np.cumsum(poles.imag >= 0) - 1  # the two coordinates of a complex pair share one scale
 
     def tolerated(self, time: float) -> float:
         """The rate of growth that the rest of the period can bear."""
         return float(1 / max(self._times[-1] - time, 1e-300) + 0.5 * max(self._decay.min(), 0))
+
+    def decay(self, time: float) -> float:
+        """By how many times a ball may be trusted to shrink in the rest of the period."""
+        return float(0.5 * np.exp(min(0.3 * self._decay.min() * (self._times[-1] - time), 5)))
 
     def outlook(self, error: ErrorSet, forcing: Array, time: float) -> Outlook | None:
         """For an error at this time, which is forced at about this rate from then on."""
@@ -62,21 +70,33 @@ class Forecast:
         forced = np.square(np.abs(self._transform) @ forcing[self._free]) / slow / (np.abs(self._decay) + slow)
         sizes = np.sum(self._transform @ shape * self._transform, axis=1) + forced
         coupling = np.tensordot(widths / widths.sum(), np.square(modal - modal[-1]), 1) / slow**2
-        weights = self._balanced(coupling, sizes)
+        best = None
+        for pull in _PULLS:
+            weights = self._balanced(coupling, sizes, pull)
+            turned = modal * (weights[:, None] / weights)
+            growth = np.cumsum(np.linalg.eigvalsh(turned + turned.mT)[:, -1] / 2 * widths).max(initial=0)
+            width = (
+                growth + np.log(np.linalg.norm(self._basis / weights, axis=1)).mean() + np.log(sizes @ weights**2) / 2
+            )
+            if best and not width < best[0]:
+                break
+            best = width, growth, weights
+            if growth > _HOPELESS:
+                return None
+        assert best
+        _, growth, weights = best
         if not (metric := Metric(weights[:, None] * self._transform, self._free)).doubt < _WORST_DOUBT:
             return None
-        turned = modal * (weights[:, None] / weights)
-        growth = np.cumsum(np.linalg.eigvalsh(turned + turned.mT)[:, -1] / 2 * widths).max(initial=0)
         pulled, doubt = metric.pulled(error.quadric)
         radius = 1.001 * np.sqrt(np.linalg.eigvalsh(pulled)[-1] + 2 * doubt.sum(axis=1).max())
         sphere, level = Sphere.about(error.quadric, metric, radius), np.hypot(radius, np.sqrt(forced @ weights**2))
-        return Outlook(sphere, level, level * np.exp(min(growth, 300))) if sphere else None
+        return Outlook(sphere, level, level * np.exp(growth)) if sphere else None
 
-    def _balanced(self, coupling: Array, sizes: Array) -> Array:
-        """The weight of each coordinate. Where the coupling runs one way only, they stay near the inverse sizes."""
+    def _balanced(self, coupling: Array, sizes: Array, pull: float) -> Array:
+        """The weight of each coordinate. A `pull` keeps them near the inverse sizes, where the coupling is weak."""
         members = np.eye(self._pair[-1] + 1)[self._pair]
         sizes = sizes @ members + 1e-300
-        coupling = members.T @ coupling @ members * sizes / sizes[:, None] + 1e-8 / len(sizes) ** 2
+        coupling = members.T @ coupling @ members * sizes / sizes[:, None] + pull / len(sizes) ** 2
         np.fill_diagonal(coupling, 1e-100)
         squares = np.ones(len(sizes))
         for _ in range(60):
@@ -103,6 +123,7 @@ def growing_balls(found: Sequence[ErrorDynamics], boxes: Array, front: Sphere, t
         spectra = np.linalg.eigvalsh(coefficients + np.diag(dampings[best] + 2 * error.sum(axis=1)))
         rates = spectra[:, -1] + slack + 1e-4 + 1e-12 * len(decay) * np.abs(spectra).max()
         peak, end = front.grown(rates, float(forced[best]))
+        strain = float(_DAMPINGS[best, 0] + (forced[best] / front.radius) ** 2 / 4) / 2
         claim, front = Ball(metric, front.radius, rates, dampings[best]), Sphere(metric, end, front.offsets)
-        pieces.append(Piece((step, 0.0, 1.0), claim, front.box(1.000001 * peak), float(_DAMPINGS[best, 0]), front))
+        pieces.append(Piece((step, 0.0, 1.0), claim, front.box(1.000001 * peak), strain, front))
     return pieces

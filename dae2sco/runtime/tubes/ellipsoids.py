@@ -11,7 +11,7 @@ import numpy as np
 from dae2sco.runtime.bounds.basis import COARSE
 from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE, mixed
 from dae2sco.runtime.bounds.definite import diagonal_above
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, contains, shape_at
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, shape_at
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.metric import Ball, Sphere
 from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
@@ -38,6 +38,8 @@ _PASSING = 0.05
 _SUDDEN = 0.3  # a forcing of this share of a radius may take that β, over the number of states
 _SETTLING = 0.05  # on a step in which no state decays so fast, as at a corner, Q does not come to depend on W
 _ITERATIONS = 16
+# A coordinate from its own and its partner's, for the second of a complex pair, a real mode, and the first of a pair.
+_INTO_PAIRS, _FROM_PAIRS = np.array([[[0.5j, 1, 0.5], [0.5, 0, -0.5j]], [[-1j, 1, 1], [1j, 0, 1]]])
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class _Frozen:
         """
         if not len(terms):
             return np.zeros(0), 0 * self.sizes
-        scale, values = np.outer(self.sizes, self.sizes), mixed(AT_NODES, terms)
+        scale, values = np.outer(self.sizes, self.sizes), mixed(AT_NODES[:, : terms.shape[1]], terms)
         harm = (self.inverse.conj().T @ self._weights(2.0) @ self.inverse).real
         pushes = (values @ shape @ values.transpose(0, 1, 3, 2)).mean(axis=1) / scale
         tolls = np.sqrt(np.abs((pushes * harm).sum(axis=(1, 2)) / (shape / scale * harm).sum())) + 1e-9
@@ -139,10 +141,29 @@ class _Frozen:
         added = (added + added.T) / 2 + 1e-7 * np.diag(np.abs(np.diag(added)) + 1e-6 * np.abs(added).max())
         return added * np.outer(self.sizes, self.sizes)
 
+    def _correction(self, missed: Array, divisors: Array) -> Array:
+        """Of the rises. The dear products are real: they are with the real and the imaginary part of each mode."""
+        side = np.sign(self.poles.imag)
+        partner, basis = (
+            np.arange(len(side)) + side.astype(int),
+            np.where(side < 0, -self.vectors.imag, self.vectors.real),
+        )
+        inverse = np.where(side[:, None] < 0, self.inverse.imag, self.inverse.real) * (1 + np.abs(side[:, None]))
+        own, other = _INTO_PAIRS[:, 1 + side.astype(int)]
+
+        def paired(matrices: Array, own: Array, other: Array) -> Array:
+            matrices = own[:, None] * matrices + other[:, None] * matrices[:, partner]
+            return np.asarray(own * matrices + other * matrices[:, :, partner])
+
+        nodes = _congruent(inverse, missed).reshape(DEGREE, -1)
+        modes = paired((INTO_MODES.real @ nodes + 1j * (INTO_MODES.imag @ nodes)).reshape(divisors.shape), own, other)
+        modes = paired(modes * divisors, *_FROM_PAIRS[:, 1 + side.astype(int)]).reshape(len(MODES), -1)
+        return _congruent(basis, (FROM_MODES @ modes).real.reshape(missed.shape))
+
     def shape(self, matrix: Array, start: Array, forcing: tuple[Array, Array], rates: Array) -> Array | None:
         """Q's coefficients, for a W that runs straight from one value to another."""
         sizes, count, scale = self.sizes, len(start), np.outer(self.sizes, self.sizes)
-        rate, values = rates.sum(), mixed(AT_NODES, matrix * sizes / sizes[:, None])
+        rate, values = rates.sum(), mixed(AT_NODES[:, : matrix.shape[1]], matrix * sizes / sizes[:, None])
         slopes, terms = values[0] + rate / 2 * np.eye(count), values[1:] / np.sqrt(rates[1:, None, None, None])
         pushes = (forcing[0] + np.outer((NODES + 1) / 2, forcing[1] - forcing[0])) / sizes**2
         divisors = 1 / (MODES[:, None, None] - self.poles[:, None] - self.poles - rate)
@@ -159,13 +180,17 @@ class _Frozen:
                 break
             if not left < (30 * last if iteration < 3 else 0.9 * last):
                 return None
-            modes = self.inverse @ (INTO_MODES @ missed.reshape(DEGREE, -1)).reshape(divisors.shape) @ self.inverse.T
-            modes = self.vectors @ (modes * divisors) @ self.vectors.T
-            change, last = (FROM_MODES @ modes.reshape(len(MODES), -1)).real.reshape(rises.shape), left
+            change, last = self._correction(missed, divisors), left
             rises += (change + change.transpose(0, 2, 1)) / 2
         shape = np.tensordot(FROM_RISES, rises, 1) * scale
         shape[0] += start
         return (shape + shape.transpose(0, 2, 1)) / 2
+
+
+def _congruent(factor: Array, symmetric: Array) -> Array:
+    """F S F' for each S, in two large products."""
+    half = (symmetric.reshape(-1, len(factor)) @ factor.T).reshape(symmetric.shape)
+    return np.asarray(half.mT.reshape(-1, len(factor)) @ factor.T).reshape(symmetric.shape)
 
 
 def ellipsoids(
@@ -190,29 +215,29 @@ def ellipsoids(
             high = 1.0 if pieces <= 1 else low + share
             if len(parts) > MOST_STEPS or share * span < FINEST * max(mesh.knots[step], FINEST * span):
                 raise TubeError(TOO_LONG if len(parts) > MOST_STEPS else TOO_WIDE, mesh.time(step))
+            terms = errors.matrix.shape[1]
             known = restricted(errors.matrix.transpose(0, 2, 3, 1), low, high).transpose(0, 3, 1, 2)
-            matrix = np.zeros((len(COARSE[len(mesh.period.axes)]), DEGREE + 1, count, count))
-            matrix[: len(known), : known.shape[1]] = share * known
+            matrix = np.zeros((len(COARSE[len(mesh.period.axes)]), terms, count, count))
+            matrix[: len(known)] = share * known[:, :terms]
             rate, number = whole_rate * np.sqrt(share), front.count + len(parts) + 1
             rates = rate, max(rate, _YOUTH / (number + 4))
             # Dividing a step adds rounding that does not shrink with it.
-            pushes = share * forcing + (share < 1) * 1e-14 * np.abs(mesh.path[:count, step]).sum(axis=1)
+            sizes_on_path = np.abs(mesh.path[:count, step]).sum(axis=1) * errors.matrix.any(axis=(0, 1, 3))
+            pushes = share * forcing + (share < 1) * 1e-14 * sizes_on_path
             pushes += 1e-11 * np.abs(matrix[0]).sum(axis=0) @ sizes  # for the rounding of A
             settles = np.abs(np.diag(matrix[0, 0])).max() > _SETTLING
             part = _part(matrix, start, (pushes, share * errors.strays), rates, sizes, slack, pushing * share * span)
             if part is None:
                 width = share * span / 2.5
                 continue
-            shape, taken, spread, pushed, strain, easy = part
-            start, doubt = shape_at(AT_END, shape)
-            sizes = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
+            claim, pushed, strain, easy = part
+            (start, doubt), sizes = shape_at(AT_END, claim.shape), claim.radii
             if not (sizes < widest).all():
                 raise TubeError(TOO_WIDE, mesh.time(step))
             start = start + ROUNDING_ROOM * diagonal_above(doubt)
             pushing = np.minimum(pushed / (share * span), np.inf if settles else pushing)
             width = max(width if share == 1 else 0, share * span * (2.5 if easy else 1.2))
             reached = Front(start, sizes, pushing, width, number)
-            claim = Ellipsoid(matrix, shape, taken, spread)
             parts.append(Piece((step, low, high), claim, claim.radii, strain, reached))
             low = high
     return parts
@@ -226,8 +251,8 @@ def _part(
     sizes: Array,
     slack: float,
     before: Array,
-) -> tuple[Array, Array, Array, Array, float, bool] | None:
-    """For the forcing and its strays on one step: Q, β and W; the forcing of Q's equation at its end, which goes on
+) -> tuple[Ellipsoid, Array, float, bool] | None:
+    """For the forcing and its strays on one step: the claim; the forcing of Q's equation at its end, which goes on
     from `before` if it can; the strain; and whether a much longer step might do.
     """
     forcing, strays = pushes
@@ -251,9 +276,9 @@ def _part(
         reached = np.sqrt(np.abs(np.diagonal(shape, axis1=1, axis2=2)).sum(axis=0))
         shape[0] += ROUNDING_ROOM * diagonal_above(shape_at(AT_END, shape)[1])
         spread = np.maximum(spread, _CLAIMED * wanted)
-        if contains(matrix, forcing, shape, taken, spread):
+        if (claim := Ellipsoid(matrix, shape, taken, spread)).bears(forcing) and claim.holds:
             tail = np.abs(shape[-2:]).max(axis=0) / np.outer(reached, reached)
-            return shape, taken, spread, last, float(forcing @ frozen.weights), bool(tail.max() < 1e-5 * room)
+            return claim, last, float(forcing @ frozen.weights), bool(tail.max() < 1e-5 * room)
         if (reached < 2 * sizes).all():
             break
         sizes = np.minimum(reached, 1e6 * sizes)

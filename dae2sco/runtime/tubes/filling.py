@@ -41,6 +41,7 @@ from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
+_WINDOW_STATES, _SHORTEST = 1300, 4  # with many states a window is shorter, since a wrong guess of its boxes is dear
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
 _NEAR_SHARE, _NEAR_ERRORS = 1e-5, 30  # a state is fenced so near a root's zero: in scales, and in its own errors
@@ -116,7 +117,8 @@ class Filler:
         )
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
-        self.room_left, self._span = 1.0, entry.span
+        self._forgone = False  # whether the error is already too large for a ball in this period
+        self.room_left, self._span, self._behind = 1.0, entry.span, (0 * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
         # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
         share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
@@ -131,7 +133,8 @@ class Filler:
             cuts = self._fencer.beginnings(mesh.steps(states), self._near)
         if cuts and self._care.tolerance > _FENCED_TOLERANCE:
             raise TubeError(TOO_WIDE, mesh.time(cuts[0]))
-        for first, last in pairwise(sorted({0, *cuts, len(mesh)})):
+        cuts += range(0, len(mesh), max(_SHORTEST, min(2 * WINDOW, _WINDOW_STATES // states)))
+        for first, last in pairwise(sorted({*cuts, len(mesh)})):
             yield from self._filled(mesh.window(first, last - first, states))
 
     def _filled(self, mesh: Mesh) -> Iterator[Tube]:
@@ -153,19 +156,29 @@ class Filler:
                 seen += zip(pieces[:kept], window.found, strict=False)
                 self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
                 self._front, stalls = pieces[kept - 1].front, 0
-                self._passed(corridor)
+                self._passed(corridor, window.found[kept - 1])
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
             elif (stalls := stalls + fresh) > _STALLS:
                 raise TubeError(TOO_WIDE, window.mesh.time(0))
-            if fresh and pieces:
+            if fresh and pieces and self._is_bursting(pieces, window):
+                self._front, pieces = Front.about(self._front), []
+            elif fresh and pieces:
                 (window, pieces), exact = self._fitted(window, pieces, kept), True
             else:
                 pieces = []
         self.room_left = max(0.1, 1 - 1.1 * self._goal.extent(self._front.quadric) / np.sqrt(self._goal.level)) ** 2
         self._guess_from(seen[-WINDOW // 4 :])
 
-    def _passed(self, corridor: Corridor) -> None:
-        """Notes where the states are at its end, for a fence to begin with."""
+    def _is_bursting(self, pieces: Sequence[Piece], window: _Window) -> bool:
+        """Whether balls grow with their boxes. Ellipsoids then take over again, in which fast modes die away."""
+        if not (isinstance(self._front, Sphere) and self._forecast):
+            return False
+        lasting = window.mesh.time(len(window)) - window.mesh.time(0)
+        return 4 * sum(piece.strain for piece in pieces) > 0.3 + self._forecast.tolerated(window.mesh.time(0)) * lasting
+
+    def _passed(self, corridor: Corridor, last: ErrorDynamics) -> None:
+        """Notes where the variables are at its end, for the next box and the next fence to hold."""
+        self._behind = last.inner, corridor.knots[-1] - corridor.knots[-2]
         if self._fencer:
             box = corridor.box.copy()
             box[: self._states, -1] = np.minimum(box[: self._states, -1], 1.01 * self._front.quadric.radii)
@@ -221,12 +234,17 @@ class Filler:
         self.guess = np.append(box, 1.2 * departures.max(axis=0))
 
     def _outer(self, mesh: Mesh, inner: Array) -> Array:
-        """Boxes for algebraic variables that depart from the path by `inner`. The shorter of two steps holds both."""
-        path, lengths = mesh.path[self._states :], np.diff(mesh.knots)
-        apart, later = gaps(path, len(path), None), np.diff(lengths, prepend=np.inf) < 0
-        apart = np.maximum(apart * later, np.roll(apart * ~later, -1, axis=1))
+        """Boxes for algebraic variables that depart from the path by `inner`.
+
+        The shorter of two steps holds the roots of both, so that a corner's wide box is no burden on its neighbours.
+        """
+        path, (last, length) = mesh.path[self._states :], self._behind
+        apart, lengths = gaps(path, len(path), None), np.diff(mesh.knots)
+        later = np.diff(lengths, prepend=np.inf if length > 1e-3 * lengths[0] else 0) < 0
+        before = (np.column_stack([last, inner[:, :-1]]) + apart) * later
+        after = np.pad(((inner + apart) * ~later)[:, 1:], ((0, 0), (0, 1)))
         least = widened(least_box(path, self._scale[self._states :]))
-        return np.asarray(_BOX_ROOM * (inner + apart) + least)
+        return np.asarray(_BOX_ROOM * np.maximum.reduce([inner, before, after]) + least)
 
     def _analysed(self, mesh: Mesh, box: Array) -> _Window:
         corridor = Corridor(mesh.knots, mesh.path, box, 1.5 * gaps(mesh.path, self._states, mesh.before))
@@ -308,7 +326,7 @@ class Filler:
 
     def _sphere(self, mesh: Mesh) -> tuple[Sphere, Array] | None:
         """A ball to go on with, and a box for it; if at the widest that is foreseen, its strays would matter little."""
-        if not (forecast := self._forecast):
+        if self._forgone or not (forecast := self._forecast):
             return None
         states, time = self._states, mesh.time(0)
         single = mesh.window(int(np.diff(mesh.knots).argmax()), 1, states)
@@ -324,14 +342,18 @@ class Filler:
         # Before the recovery, it is not known how much an error will yet be amplified.
         most = 1e-2 * self._widest if self._period.recovery else self._floor[:states] * min(1, states / 100) ** 3
         if not (best and (best.box < most).all()):
+            self._forgone = bool(
+                best and not self._period.recovery and (best.sphere.box(best.sphere.radius) > most).any()
+            )
             return None
-        far = analysed(2 * best.box, 2 * _departure(near, 2 * best.box))
+        peak = replace(best.sphere, radius=best.peak)
+        if self._period.recovery and self._goal.extent(peak.quadric) > forecast.decay(time) * np.sqrt(self._goal.level):
+            return None
+        far = analysed(1.5 * best.box, 2 * _departure(near, 1.5 * best.box))
         if not (far.found[0].unique and np.isfinite(far.found[0].forcing).all()):
             return None
         strays = replace(far.found[0], forcing=np.abs(far.found[0].forcing - near.forcing))
-        (piece,) = growing_balls(
-            [strays], far.corridor.box[:states], replace(best.sphere, radius=best.peak), self._tick
-        )
+        (piece,) = growing_balls([strays], far.corridor.box[:states], peak, self._tick)
         if 4 * piece.strain > forecast.tolerated(time) * length:
             return None
         box = best.sphere.box(1.5 * best.level)
@@ -349,9 +371,8 @@ def _departure(errors: ErrorDynamics, box: Array) -> Array:
 
 def _allows(piece: Piece, errors: ErrorDynamics) -> bool:
     """Whether an ellipsoid has room for a forcing that it was not made for. A ball is always made for its own."""
-    if not isinstance(claim := piece.claim, Ellipsoid):
-        return True
-    return bool(np.sum(errors.forcing_beside(claim.slopes, piece.reach) ** 2 / claim.spread) < 0.999 * claim.rates[0])
+    claim = piece.claim
+    return not isinstance(claim, Ellipsoid) or claim.bears(errors.forcing_beside(claim.slopes, claim.radii))
 
 
 def _tolls(piece: Piece, axes: int) -> Array:

@@ -24,6 +24,7 @@ MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
+_SLOW = 0.05  # a second correction of this share of the first asks for a Jacobian in the middle of the step
 _TRIMMING = 60.0  # what is trimmed off a step, over the length of the short one beside it
 _UNSIDED = 1e-7  # of the longest step: where Newton's method fails on one so short, corners are no longer held
 _BELOW_TAILS = 3e-3  # a step need not be more exact than this share of the last terms in θ
@@ -219,10 +220,10 @@ class Stepper:
         (samples, size), length, middle = state.shape, lengths.mean(), state.mean(axis=0)
         rises, last, rates = np.zeros((samples, DEGREE, size)), np.inf, self._rates.at_nodes(samples, sides is not None)
         held = self._sampling.held.ravel() if sides is None else np.append(self._held, sides)
-        arguments, moving = np.concatenate([rises, inputs], axis=2), np.arange(size) < states
+        arguments, moving, first = np.concatenate([rises, inputs], axis=2), np.arange(size) < states, np.inf
         for iteration in range(_NEWTON_STEPS):
             arguments[..., :size] = state[:, None] + rises
-            if iteration == 0 or (iteration == 2 and (last > 1e6 or samples > 1)):
+            if iteration == 0 or (iteration == 2 and (samples > 1 or last > max(1e6, _SLOW * first))):
                 halfway = arguments[:, DEGREE // 2].mean(axis=0)
                 jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held, sides)
                 # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
@@ -241,6 +242,7 @@ class Stepper:
                 if samples > 1:
                     allowed += _BELOW_TAILS * self._sampling.tails(state[:, None] + rises).sum(axis=0).max(axis=0)
             left = float(np.max(np.abs(change) / allowed))
+            first = first if iteration else left
             if left < (1e-3 if samples == 1 else 0.03) or 0.5 * last < left < 0.1:
                 break
             if not left < (3 * last if iteration < 8 else last):
