@@ -63,6 +63,10 @@ class Steps:
     def boxes(self) -> Band:
         return stacked_bands(Band(self.path, (self.box + self.gap) * UP), self.given).coarse()
 
+    @property
+    def unjoined(self) -> "Steps":
+        return replace(self, gap=np.zeros(self.gap.shape))
+
     def extended(self, path: Array, box: Array) -> "Steps":
         """With further algebraic variables."""
         more = (0, len(box)), (0, 0)
@@ -199,18 +203,19 @@ class Equations:
         return along(self._values, stacked_bands(variables, steps.given), steps.held, steps.axes)
 
     def defects(self, steps: Steps) -> Band:
-        """By how much the path itself misses each equation [row, step]; and below those, the margins on it.
+        """By how much the path misses each equation [row, step]; and below those, the margins on it.
 
         The latest are remembered, since a path is examined once before it has a box, and again in each box.
         """
-        parts = steps.path, steps.given.polynomial, steps.given.remainder, *steps.given.span
-        parts += steps.length.polynomial[None], steps.length.remainder[None]
+        parts = [steps.path, steps.gap, steps.given.polynomial, steps.given.remainder, *steps.given.span]
+        parts += [steps.length.polynomial[None], steps.length.remainder[None]]
         held = b"".join([*(each.tobytes() for each in steps.held), repr(steps.axes).encode()])
         keys = [b"".join([held, *(part[:, step].tobytes() for part in parts)]) for step in range(len(steps))]
         if missing := [step for step, key in enumerate(keys) if key not in self._defects]:
             fresh, states = steps[missing], self.states
-            values = self.values(path := Band.of(fresh.path), fresh)
-            found = stacked_bands(values[:states] * fresh.length - path[:states].slope(), values[states:])
+            values = self.values(path := Band(fresh.path, fresh.gap), fresh)
+            slope = path[:states].slope().widened(fresh.gap[:states])
+            found = stacked_bands(values[:states] * fresh.length - slope, values[states:])
             self._defects |= {keys[step]: found[:, [place]] for place, step in enumerate(missing)}
         columns = [self._defects[key] for key in keys]
         self._defects = dict(list(self._defects.items())[-_REMEMBERED // steps.path[:, 0].size :])
@@ -235,7 +240,7 @@ class Equations:
         defined, sloped = (np.isfinite(band.magnitude).all(axis=0) for band in (values, slopes))
         scaled = slopes[rows < states] * steps.length.coarse()
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
-        defects, margins = self.defects(steps)[:size].magnitude, values[size:]
+        defects, margins = self.defects(steps.unjoined)[:size].magnitude, values[size:]
         np.add.at(defects, rows, slopes.magnitude * steps.gap[columns])  # for the line that closes the gap
         defects = (defects + steps.gap) * UP
         if steps.fenced is not None:

@@ -34,7 +34,7 @@ def _lyapunov(matrix: Array, weights: Array, pole: float) -> Array:
 
 def _transforms(matrix: Array, poles: Array, basis: Array) -> Iterator[Callable[[], Array]]:
     """Candidates for T: the modes; and roots of Lyapunov matrices, which serve where modes nearly coincide."""
-    yield lambda: np.linalg.inv(basis)
+    yield lambda: np.asarray(np.linalg.inv(basis), dtype=float)
 
     def root(share: float) -> Array:
         rate = -share * poles.real.max()

@@ -30,7 +30,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
     broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full((len(mesh), 2), np.inf)
     parents = np.arange(len(mesh))
     while unseen.any():
-        steps, numbers, before = mesh.steps(plant.states), np.flatnonzero(unseen), excess.copy()
+        steps, numbers, before = mesh.steps(plant.states).unjoined, np.flatnonzero(unseen), excess.copy()
         for chunk in (numbers[part] for part in equations.chunks(len(numbers), steps.path)):
             tick()
             defects, allowed = equations.defects(steps[chunk]), (mesh.errors + mesh.drifts)[:, chunk]
