@@ -42,6 +42,7 @@ from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
 _WINDOW_STATES, _SHORTEST = 1300, 4  # with many states a window is shorter, since a wrong guess of its boxes is dear
+_BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
 _NEAR_SHARE, _NEAR_ERRORS = 1e-5, 30  # a state is fenced so near a root's zero: in scales, and in its own errors
@@ -148,7 +149,7 @@ class Filler:
             self._front, self.guess = sphere[0], np.maximum(self.guess, sphere[1])
         box = np.maximum(self.guess[:, None], least_box(mesh.path, self._scale))
         box[states:] = self._outer(mesh, box[states:])
-        window, pieces = self._linearised(mesh, box, True), list[Piece]()
+        window, pieces, rounds = self._linearised(mesh, box, True), list[Piece](), 0
         while len(window):
             fresh, pieces = not pieces, pieces or self._pieces(window)
             if kept := self._count_kept(window, pieces, exact):
@@ -160,21 +161,14 @@ class Filler:
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
             elif (stalls := stalls + fresh) > _STALLS:
                 raise TubeError(TOO_WIDE, window.mesh.time(0))
-            if fresh and pieces and self._is_bursting(pieces, window):
-                self._front, pieces = Front.about(self._front), []
+            if fresh and pieces and isinstance(self._front, Sphere) and (rounds := rounds + 1) > _BALL_ROUNDS:
+                self._front, pieces = Front.about(self._front), []  # balls grow with their boxes
             elif fresh and pieces:
                 (window, pieces), exact = self._fitted(window, pieces, kept), True
             else:
                 pieces = []
         self.room_left = max(0.1, 1 - 1.1 * self._goal.extent(self._front.quadric) / np.sqrt(self._goal.level)) ** 2
         self._guess_from(seen[-WINDOW // 4 :])
-
-    def _is_bursting(self, pieces: Sequence[Piece], window: _Window) -> bool:
-        """Whether balls grow with their boxes. Ellipsoids then take over again, in which fast modes die away."""
-        if not (isinstance(self._front, Sphere) and self._forecast):
-            return False
-        lasting = window.mesh.time(len(window)) - window.mesh.time(0)
-        return 4 * sum(piece.strain for piece in pieces) > 0.3 + self._forecast.tolerated(window.mesh.time(0)) * lasting
 
     def _passed(self, corridor: Corridor, last: ErrorDynamics) -> None:
         """Notes where the variables are at its end, for the next box and the next fence to hold."""
