@@ -12,6 +12,7 @@ from dae2sco.files import write_atomically
 TABLES = {
     "traps": "paths",
     "paths": "paths",
+    "size": "size",
     "field": "field",
     "ranges": "ranges",
     "methods": "methods",

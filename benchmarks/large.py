@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from distributed import LocalCluster
 
@@ -22,7 +23,7 @@ _HEAD = [
     "File to answer",
     "Peak memory",
 ]
-_LIMIT = 3600
+_JOB: dict[str, Any] = {"limit": 3600, "path": "integrated"}
 
 
 def _row(workers: str, run: Run, elsewhere: float = 0.0) -> list[object]:
@@ -33,7 +34,7 @@ def _row(workers: str, run: Run, elsewhere: float = 0.0) -> list[object]:
 
 def pegase(_: int) -> str:
     data = data_file("case9241pegase", 0.232, 500)
-    rows = [_row("2 local", measure(GRID, data=data, workers=2, limit=_LIMIT))]
+    rows = [_row("2 local", measure(GRID, data=data, workers=2, **_JOB))]
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -41,7 +42,7 @@ def pegase(_: int) -> str:
     }
     threads = {name: value for name, value in ENVIRONMENT.items() if name.endswith("_NUM_THREADS")}
     with LocalCluster(n_workers=2, threads_per_worker=1, env=threads, **loopback) as cluster:
-        run = measure(GRID, data=data, scheduler=cluster.scheduler_address, limit=_LIMIT)
+        run = measure(GRID, data=data, scheduler=cluster.scheduler_address, **_JOB)
         rows.append(_row("2 on Dask", run, family_megabytes()))  # the scheduler is in this process
     return table(_HEAD, rows)
 
@@ -55,6 +56,4 @@ def illinois(_: int) -> str:
             case, Choices(case.with_name("ACTIVSg200_dynamics.dyr"), all_faults=True, limits_after=LimitsAfter.none)
         )
         write(study, model := Path(folder, "grid.dae"))
-        return table(
-            ["Faults", *_HEAD], [[len(study.faults), *_row("2 local", measure(model, workers=2, limit=_LIMIT))]]
-        )
+        return table(["Faults", *_HEAD], [[len(study.faults), *_row("2 local", measure(model, workers=2, **_JOB))]])

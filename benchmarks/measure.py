@@ -19,6 +19,7 @@ ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 @dataclass(frozen=True)
 class Run:
     """`compile` and `solve` leave out Python's start and imports, and `total` has them.
+    `processor` is the processor time of those two, in the main process.
 
     `again` is a second solve, or a simulation; `started` is a solve that starts from the first.
     `stages` are the messages of that, or else of the first solve, each with the seconds until the next.
@@ -34,6 +35,7 @@ class Run:
     again: float = 0.0
     started: float = 0.0
     total: float = 0.0
+    processor: float = 0.0
     megabytes: float = 0.0
     module_kilobytes: float = 0.0
     binding: int = 0
@@ -102,6 +104,8 @@ def _run(
     casadi.has_nlpsol("ipopt"), casadi.has_integrator("idas"), casadi.has_integrator("cvodes"), casadi.has_linsol("qr")
     compiler, log, began = dae2sco.compile, list[tuple[str, float]](), time.perf_counter()
 
+    spent = time.process_time()
+
     def note(message: str) -> None:
         if not message[0].isdigit():  # a count within a stage
             log.append((message, time.perf_counter()))
@@ -124,7 +128,7 @@ def _run(
             solution = compiled.solve(executor=executor)
             fields |= solution.seconds | {"status": solution.status, "method": solution.method, "stages": stages()}
             fields |= {"objective": solution.objective, "stability_cost": solution.stability_cost or 0.0}
-            fields |= {"path": solution.path, "values": solution.values}
+            fields |= {"path": solution.path, "values": solution.values, "processor": time.process_time() - spent}
             fields["pieces"] = sum(item.get("pieces", 0) for item in solution.disturbances.values())
             fields["binding"] = sum(item["binding"] for item in solution.disturbances.values())
             fields["again"] = compiled.solve(executor=executor).seconds["solve"] if again else 0.0

@@ -102,7 +102,7 @@ REFEREES = {referee.__name__: referee for referee in (boost, cstr, generator, co
 @pytest.mark.parametrize("name", [name for name in TRUE if name.partition("/")[2] not in SLOW])
 def test_an_answer_is_within_one_percent_and_holds(name):
     solution, short = solved((MODELS / f"{name}.dae").read_text()), name.partition("/")[2]
-    assert passes(solution, "integrated" if short == "quadtank" else "enclosed")
+    assert passes(solution, "enclosed")
     assert solution.objective == pytest.approx(TRUE[name], rel=0.01) and solution.optimal
     assert any(item["binding"] for item in solution.disturbances.values())
     if short in REFEREES:

@@ -8,6 +8,7 @@ from support import functions
 
 from dae2sco.runtime.bounds.bands import Band, constants
 from dae2sco.runtime.bounds.branch import Root
+from dae2sco.runtime.bounds.chebyshev import TERMS
 from dae2sco.runtime.bounds.ellipsoid import Ellipsoid
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule, gaps
 from dae2sco.runtime.bounds.tube import Corridor, Section, Tube, final_section
@@ -44,8 +45,9 @@ class Claim:
         sets, corridors = [each for tube in tubes for each in tube.sets], [tube.corridor for tube in tubes]
         knots = np.concatenate([corridors[0].knots[:1], *(each.knots[1:] for each in corridors)])
         path, box = (np.concatenate([getattr(each, name) for each in corridors], 1) for name in ("path", "box"))
-        parts = (np.array([getattr(each, name) for each in sets]) for name in ("slopes", "shape", "rates", "spread"))
-        return cls(knots, path, *np.split(box, [len(sets[0].spread)]), *parts)
+        parts = (np.array([getattr(each, name) for each in sets]) for name in ("shape", "rates", "spread"))
+        slopes = [np.pad(each.slopes, ((0, 0), (0, TERMS - each.slopes.shape[1]), (0, 0), (0, 0))) for each in sets]
+        return cls(knots, path, *np.split(box, [len(sets[0].spread)]), np.array(slopes), *parts)
 
     def tubes(self, entry):
         """Two steps at a time, and with the gaps that a forger would claim."""

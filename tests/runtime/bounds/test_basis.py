@@ -124,7 +124,7 @@ def test_the_inequality_sees_a_pole_that_crosses_zero_within_the_box(swing, hold
     """e' = (-1 + swing θ) e, with Q = 1."""
     matrix, shape = np.array([-1, swing]).reshape(2, 1, 1, 1), np.eye(TERMS, 1)[:, :, None]
     tolls = (-1.0, 0.0, 0.1, 0.9, 1.0, 1.1, 3.0)
-    found = [contains(matrix, np.zeros(1), shape, np.array([1e-3, toll]), np.full(1, 1e-3)) for toll in tolls]
+    found = [contains(matrix, shape, np.array([1e-3, toll]), np.full(1, 1e-3)) for toll in tolls]
     assert any(found) == holds and not any(found[:2])
 
 

@@ -13,7 +13,7 @@ from runtime.precise import polynomial_at
 from support import functions
 
 from dae2sco.runtime.bounds.chebyshev import TERMS
-from dae2sco.runtime.bounds.ellipsoid import contains
+from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, contains
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, TubeError
 
@@ -411,14 +411,23 @@ def test_a_growing_mode_is_not_lost_where_the_terms_of_a_slope_cancel():
 def test_the_matrix_inequality_is_sharp_for_one_state(forcing, holds):
     """e' = −e + w stays within 1 just if |w| does."""
     shape = np.eye(TERMS, 1)[:, :, None]
-    assert contains(-np.ones((1, 1, 1, 1)), np.array([forcing]), shape, np.ones(1), np.array([0.9999])) == holds
+    claim = Ellipsoid(-np.ones((1, 1, 1, 1)), shape, np.ones(1), np.array([0.9999]))
+    assert claim.holds and claim.bears(np.array([forcing])) == holds
 
 
 def test_the_matrix_inequality_sees_forcings_that_add_up_and_a_late_growth():
     shape, calm = np.eye(TERMS, 1)[:, :, None] * np.eye(2), -np.eye(2)[None, None]
     spread = np.full(2, 0.9999)
-    assert contains(calm, np.full(2, 0.70), shape, np.ones(1), spread)
-    assert not contains(calm, np.full(2, 0.71), shape, np.ones(1), spread)
-    assert not contains(
-        np.array([-1, 1.01])[None, :, None, None] * np.eye(2), np.zeros(2), shape, np.full(1, 1e-6), 1e-6 * spread
-    )
+    claim = Ellipsoid(calm, shape, np.ones(1), spread)
+    assert claim.holds and claim.bears(np.full(2, 0.70)) and not claim.bears(np.full(2, 0.71))
+    assert not contains(np.array([-1, 1.01])[None, :, None, None] * np.eye(2), shape, np.full(1, 1e-6), 1e-6 * spread)
+
+
+def test_a_claim_that_has_been_found_to_hold_cannot_be_changed():
+    slopes = -np.ones((1, 1, 1, 1))
+    claim = Ellipsoid(slopes, np.eye(TERMS, 1)[:, :, None], np.ones(1), np.array([0.5]))
+    assert claim.holds
+    slopes *= -1
+    assert claim.slopes.item() == -1 and not replace(claim, slopes=slopes).holds
+    with pytest.raises(ValueError, match="read-only"):
+        claim.slopes[:] = 1
