@@ -346,7 +346,7 @@ class Filler:
         far = analysed(1.5 * best.box, 2 * _departure(near, 1.5 * best.box))
         if not (far.found[0].unique and np.isfinite(far.found[0].forcing).all()):
             return None
-        strays = replace(far.found[0], forcing=np.abs(far.found[0].forcing - near.forcing))
+        strays = replace(far.found[0], forcing=np.maximum(far.found[0].forcing - near.forcing, 0))
         (piece,) = growing_balls([strays], far.corridor.box[:states], peak, self._tick)
         if 4 * piece.strain > forecast.tolerated(time) * length:
             return None
