@@ -14,7 +14,7 @@ import sympy
 
 from dae2sco.dynamics.explicit import Explicit
 from dae2sco.errors import Location, UncertifiedError
-from dae2sco.language.expressions import Expr, Ref, atoms
+from dae2sco.language.expressions import Expr, Ref
 from dae2sco.language.scalars import spelled
 
 Row = tuple[Expr, ...]  # rationals, one for each state
@@ -130,7 +130,7 @@ def _directions(expr: Expr, states: Sequence[Ref]) -> Iterator[Row | None]:
     for term in sympy.Add.make_args(expr):
         if not term.has(*states):
             continue
-        if not any(term.diff(atom).has(*states) for atom in atoms(term) if atom in states):
+        if not _is_call(term, states) and not any(term.diff(atom).has(*states) for atom in term.atoms(Ref) & {*states}):
             linear += term
         else:
             for part in term.args:
@@ -140,6 +140,11 @@ def _directions(expr: Expr, states: Sequence[Ref]) -> Iterator[Row | None]:
         leading = next(entry for entry in gradient if entry != 0)
         row = tuple(sympy.cancel(entry / leading) for entry in gradient)
         yield row if all(entry.is_Rational for entry in row) else None
+
+
+def _is_call(term: Expr, states: Sequence[Ref]) -> bool:
+    """Whether it is a multiple of one function of the states, and so not linear. Its slopes would be dear."""
+    return term.as_independent(*states, as_Add=False)[1].is_Function
 
 
 def _curve(form: Explicit, expr: Expr, location: Location, arguments: list[Row]) -> Curve:
@@ -177,13 +182,13 @@ def _number(row: Row, arguments: list[Row]) -> int:
 
 def _merged(terms: Sequence[tuple[Row, Curve]]) -> tuple[Channel, ...]:
     """One channel for the terms that share an argument and have parallel columns."""
-    functions: dict[tuple[int | None, Row], Expr] = {}
+    functions: dict[tuple[int | None, Row], list[Expr]] = {}
     scales: dict[tuple[int | None, Row], Expr] = {}
     for column, curve in terms:
         leading = next(entry for entry in column if entry)
         key = (curve.argument, tuple(entry / leading for entry in column))
-        functions[key] = functions.get(key, 0) + leading / scales.setdefault(key, leading) * curve.function
+        functions.setdefault(key, []).append(leading / scales.setdefault(key, leading) * curve.function)
     return tuple(
-        Channel(tuple(entry * scales[key] for entry in key[1]), Curve(key[0], function))
-        for key, function in functions.items()
+        Channel(tuple(entry * scales[key] for entry in key[1]), Curve(key[0], sympy.Add(*parts)))
+        for key, parts in functions.items()
     )

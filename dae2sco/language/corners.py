@@ -18,7 +18,7 @@ class _Corner(sympy.Function):
 
 def _order(a: Any, b: Any) -> bool | None:
     """Whether a >= b, if that is the same everywhere."""
-    return (a - b).is_nonnegative if (a - b).is_number else None
+    return gap.is_nonnegative if (gap := a - b).is_number else None
 
 
 class fabs(_Corner):

@@ -129,7 +129,12 @@ def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
             new[atom] = replacement(atom)
         elif isinstance(atom, Total):
             new[atom] = Total(replace_references(atom.body, replacement), atom.owner, atom.size)
-    return expr.xreplace(new)
+    return _substituted(expr, new)
+
+
+def _substituted(expr: Expr, new: dict[Expr, Expr]) -> Expr:
+    """`xreplace`, but for what stays as it is, since SymPy would build and evaluate all that holds it again."""
+    return expr.xreplace({old: value for old, value in new.items() if value != old})
 
 
 def unguarded(expr: Expr) -> Expr:
@@ -160,4 +165,4 @@ def gather(expr: Expr, rows: ArrayLike) -> Expr:
         elif isinstance(atom, Total):
             inner, outer = join(atom.owner, atom.size, picked)
             new[atom] = Total(gather(atom.body, inner), outer, len(picked)) if len(inner) else sympy.S.Zero
-    return expr.xreplace(new)
+    return _substituted(expr, new)

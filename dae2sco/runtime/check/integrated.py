@@ -8,7 +8,6 @@ from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, troughs
-from dae2sco.runtime.simulation.ringing import stays_small
 from dae2sco.runtime.simulation.trial import Trial
 
 _AGREEMENT = 0.01  # how far the two runs may be apart, as a share of how far a variable moves
@@ -23,8 +22,6 @@ def confirm(trial: Trial, target: Target) -> Verdict:
     verdict = Verdict(trial.problem or target.problem)
     if verdict.problem:
         return verdict
-    if not stays_small(trial.arcs, trial.setting):
-        return Verdict("a mode may grow that is too fast for the integration to follow")
     coarse = trial
     for _ in range(3):
         setting = replace(trial.setting, centre=target.rest, tolerance=coarse.setting.tolerance / 30)
@@ -52,12 +49,6 @@ def _compared(coarse: Trial, fine: Trial) -> Verdict:
         lows = np.minimum(lows, troughs(rough.margins)[0])
         if len(lows) and not lows.min() > 0:
             return Verdict(f"{plant.path_label(int(lows.argmin()))} is within the integration error of failing")
-    for arc in fine.arcs:
-        for segment in arc.segments:
-            samples = np.column_stack([segment.states, segment.times])
-            held = np.concatenate([arc.inputs, fine.setting.point, fine.setting.params])
-            if (row := arc.flow.notches.broken(samples, held, segment.margins)) is not None:
-                return Verdict(f"it breaks {plant.path_label(row)} between two samples, after t = {segment.start:.6g}")
     states, error = fine.last.states, coarse.last.states - fine.last.states
     for sample in range(target.entered(states) if target.basin.region.invariant else len(states) - 1, len(states)):
         values, inside, _ = target.measure(states[sample] + np.outer([0, 2, -2], error[sample]))

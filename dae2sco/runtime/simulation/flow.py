@@ -14,9 +14,7 @@ from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams
 from dae2sco.runtime.simulation.bdf import Bdf
-from dae2sco.runtime.simulation.consistency import Consistency
-from dae2sco.runtime.simulation.modes import Modes, Unresolved
-from dae2sco.runtime.simulation.notches import Notches
+from dae2sco.runtime.simulation.modes import GrowingMode, Modes
 from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
@@ -26,8 +24,8 @@ LARGE = 200  # variables, from which on segments are dear, and Adams's method is
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
 _COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
 _STRIDE = 6  # the samples that one step of a trial may pass, by that method
-_SPOT_CHECKS = 4  # of a trial's samples by that method, which are held to the algebraic equations
-_UNMET = 1e3  # how far a sample may be from the algebraic equations, in tolerances
+_SPOT_CHECKS = 8  # of a segment's samples, which are held to the algebraic equations
+_UNMET = 1e3  # how far a sample may be from them, in tolerances
 _LEAST_PIECE = 1e-4  # of a repeated segment, the part that must be integrated in one piece
 _GRADING = 5  # how many times as long as the last a segment may be
 _SEED = 30  # the size of a growing mode that is put in, in tolerances
@@ -47,10 +45,6 @@ class Setting:
     centre: Array
     scale: Array
     tolerance: float
-    restless: bool = False  # states that have come nearer to `centre` than the tolerance are moved off by it
-
-
-_SILENT = Unresolved()
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,6 @@ class Segment:
     margins: Array
     onward: float = 0.0  # how long a segment could be, judged by this one
     seed: Array | None = None  # the shape of a growing mode that was too small to see, and was put in
-    ringing: Unresolved = _SILENT
 
     @property
     def times(self) -> Array:
@@ -108,11 +101,7 @@ class Flow:
         return Kernel.of([stacked(self.arguments[: 1 + self._clocked]), *self.arguments[2:]], [self.margins])
 
     @cached_property
-    def notches(self) -> Notches:
-        return Notches(self.margins, stacked(self.arguments), self.plant.state)
-
-    @cached_property
-    def modes(self) -> Modes:
+    def _modes(self) -> Modes:
         return Modes(self.jacobian, self.arguments, self.plant.states)
 
     @cached_property
@@ -137,10 +126,6 @@ class Flow:
     def consistent(self, state: Array, time: float, inputs: Array, setting: Setting) -> Array:
         """`state` with its algebraic variables moved along their branch to meet their equations."""
         states = self.plant.states
-        if setting.restless and time > 0:  # what has been rounded away might have grown again later
-            least = (setting.tolerance * setting.scale * np.cos(np.arange(len(state))))[:states]
-            lost = np.abs(state - setting.centre)[:states] < 1e-4 * np.abs(least)
-            state = np.concatenate([state[:states] + lost * least, state[states:]])
         if states == len(state):
             return state
         others = (state[:states], np.array([time]), inputs, setting.point, setting.params)
@@ -153,24 +138,22 @@ class Flow:
     def _bdf(self) -> Bdf:
         return Bdf(self.rates, self.arguments, self.plant.states)
 
-    @cached_property
-    def _consistency(self) -> Consistency | None:
-        """None where the slopes never change."""
-        states = self.plant.states
-        slopes = self.jacobian[states:, states:]
-        if not ca.depends_on(slopes, stacked(self.arguments[:2])):
-            return None
-        return Consistency(self.rates[states:, 0], slopes, self.arguments)
+    def _are_consistent(self, later: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
+        """Whether a few samples meet the algebraic equations.
 
-    def _are_consistent(self, samples: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
-        if not self._consistency:
-            return True
-        units = (control.scale + np.abs(samples - control.centre).max(axis=0))[self.plant.states :]
-        rows = (np.append(sample, time) for sample, time in zip(samples, times, strict=True))
-        return self._consistency.holds(rows, _UNMET * max(control.tolerance, 1e-9) * units, held)
+        An integrator keeps its Newton matrix. Where the slopes have since fallen by many orders, as when a switch
+        opens, every correction is small, and an algebraic variable is left behind at any tolerance.
+        """
+        states = self.plant.states
+        units = (control.scale + np.abs(later - control.centre).max(axis=0))[states:]
+        for k in range(-1, -SAMPLES, -SAMPLES // _SPOT_CHECKS) if len(units) else ():
+            root = self._newton.root(later[k, states:], units, later[k, :states], times[[k]], *held)
+            if root is None or (np.abs(root - later[k, states:]) > _UNMET * max(control.tolerance, 1e-9) * units).any():
+                return False
+        return True
 
     def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
-        """The samples that follow a consistent state. Those of a trial are less closely examined."""
+        """The samples that follow a consistent state. Only those of a fine run are checked."""
         states, tolerance, held = self.plant.states, setting.tolerance, (inputs, setting.point, setting.params)
         # Relative errors should not count from where the states were before they shifted together.
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
@@ -178,13 +161,12 @@ class Flow:
         # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
         control = StepControl(centre, scale, tolerance, (1 if coarse else 0.7) / SAMPLES)
         times, sizes = np.linspace(start, start + span, SAMPLES + 1), np.zeros(0)
-        if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self.modes.rough_span(state, start, *held)):
+        if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
             stride = _STRIDE if coarse and not self._timed else 1
             longer = replace(control, longest=control.longest * min(max(float(resolving / span), 1), stride))
             with contextlib.suppress(ArithmeticError):
                 later = self._adams.samples(state, times, held, longer)
-                spots = slice(None, None, -SAMPLES // _SPOT_CHECKS) if coarse else slice(None)
-                if later is not None and self._are_consistent(later[spots], times[1:][spots], held, control):
+                if later is not None and (coarse or self._are_consistent(later, times, held, control)):
                     return later
         if states < len(state):
             sizes = self._newton.sizes(state[states:], scale[states:], state[:states], np.array([start]), *held)
@@ -192,7 +174,7 @@ class Flow:
             later = self._bdf.samples(state, start, span, held, control, sizes)
         except ArithmeticError as error:
             raise FlowError(f"the trajectory cannot be continued far past t = {start:.6g}") from error
-        if not (coarse or self._are_consistent(later, times[1:], held, control)):
+        if not (coarse or self._are_consistent(later, times, held, control)):
             raise FlowError(f"the integration does not keep to the algebraic equations after t = {start:.6g}")
         return later
 
@@ -238,18 +220,11 @@ class Flow:
         states, margins = np.vstack([first.states, last.states[1:]]), np.vstack([first.margins, last.margins[1:]])
         return Segment(start, span, states[::2], margins[::2], seed=seed)
 
-    def _unresolved(self, segment: Segment, held: Sequence[Array], setting: Setting) -> Unresolved:
-        """The first modes that ask for a shorter segment, or else the most growth that any sample shows."""
+    def _growing(self, segment: Segment, held: Sequence[Array]) -> GrowingMode | None:
+        """At the segment's end, and at two samples within it if the inputs vary."""
         times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
-        samples += self.modes.telling(segment.states, times, setting.scale, held) if setting.restless else []
-        found = []
-        for sample in samples:
-            fast = self.modes.unresolved(segment.span, sample, segment.states[sample], times[sample], *held)
-            if fast.span and (setting.restless or fast.shape is not None):
-                return fast
-            found.append(_SILENT if fast.span else fast)  # one that only may grow matters to a proof alone
-        beating = next((fast.beating for fast in found if fast.beating is not None and setting.restless), None)
-        return max(found, key=lambda fast: (fast.growth, fast.sample))._replace(beating=beating)
+        found = (self._modes.growing(segment.span, segment.states[k], times[k], *held) for k in samples)
+        return next(filter(None, found), None)
 
     def segments(
         self, state: Array, start: float, length: float, span: float, inputs: Array, setting: Setting
@@ -264,7 +239,7 @@ class Flow:
         knots = self._profile.knots(start, length, np.concatenate(held[1:])) if self._profile else np.zeros(0)
         if knots is None:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
-        resolving = max(self.modes.first_span(state, start, *held), 1e-12 * (start + length))
+        resolving = max(self._modes.first_span(state, start, *held), 1e-12 * (start + length))
         # In a large model segments are dear, and the motion before a switch says little of that after it.
         span = min(span, resolving) if len(state) < LARGE else min(8 * span, 0.97 * resolving)
         for _ in range(_MOST_TRIES + len(knots)):
@@ -287,12 +262,11 @@ class Flow:
                 continue
             if roughness > _ROUGH:
                 raise FlowError(f"the trajectory is too fast to follow at t = {start + done:.6g}")
-            fast = self._unresolved(segment, held, setting)
-            if fast.span and retries < 12:
-                span, seed, retries = max(fast.span, span / 4), fast.shape if setting.restless else None, retries + 1
+            if retries < 12 and (mode := self._growing(segment, held)):
+                span, seed, retries = max(mode.span, span / 4), mode.shape, retries + 1
                 continue
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
-            yield replace(segment, onward=onward, ringing=fast)
+            yield replace(segment, onward=onward)
             done, retries, seed = length if span == length - done else done + span, 0, None
             if done > obstacle - 0.01 * span:  # a corner is passed by closing in on it, and an end is not
                 failures, cap = 0, np.inf

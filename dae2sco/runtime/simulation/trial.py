@@ -15,6 +15,7 @@ _PATIENCE = 16  # an automatic horizon is overrun at most this many times while 
 _RISES = 40  # segments in a row at whose ends V is higher, after which a trajectory is taken for lost
 _DEPTHS = 0.7, 0.9  # of the level, to end at in a small and a large model: the rest is room for the integration's error
 _SWINGING = 20  # segments, each of some six swings
+_RUNNING, _EARLY = 4, 0.125  # the fewest segments that show a runaway in a stage, and the most of it that they cover
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ def attempt(
     """
     plant, invariant = contingency.plant, target.basin.region.invariant
     tolerance = 1e-5 if rough else 1e-7 if plant.size < 40 else 1e-6
-    setting = Setting(target.point, target.params, target.rest, target.resolution, tolerance, invariant and not rough)
+    setting = Setting(target.point, target.params, target.rest, target.resolution, tolerance)
     trial = Trial(contingency, target, severity, setting, problem=target.problem)
     if trial.problem:
         return trial
@@ -183,6 +184,8 @@ def attempt(
                 break
             if probe and arc.segments and _has_grazed(trial):
                 return replace(trial, unfinished=True)
+            if _has_run_away(trial, horizon, tick, rough):
+                raise FlowError(f"it has run away by t = {trial.time_at(trial.end):.4g}, long before clearing")
             if arc.stage is None:
                 values, inside, _ = target.measure(trial.last.states[-1:])
                 trial.value = float(values[0])
@@ -220,6 +223,25 @@ def _is_broken(trial: Trial) -> bool:
 def _has_grazed(trial: Trial) -> bool:
     shares = trial.lows / trial.target.margins if len(trial.lows) else np.ones(1)
     return bool(0 <= shares.min() < GRAZING) and not trial.ends_at(trial.trough(int(shares.argmin())))
+
+
+def _has_run_away(trial: Trial, horizon: Horizon, tick: Callable[[], None], rough: bool) -> bool:
+    """Whether the rest of a long last stage can be spared, as when an angle spins.
+
+    Under constant inputs a state has gone ever farther, and does not come back if the disturbance is cut that short.
+    This is asked each time that the count of segments has doubled.
+    """
+    arc, target, stages = trial.arcs[-1], trial.target, trial.contingency.event.stages
+    count = len(arc.segments)
+    if arc.stage != len(stages) - 1 or stages[-1].timed or count < _RUNNING or count.bit_count() > 1:
+        return False
+    share = (trial.last.start + trial.last.span - arc.start) / arc.length
+    far = [np.abs(target.deviation(each.states[-1]) / target.scale).max() for each in arc.segments[count // 4 :]]
+    if share > _EARLY or far[-1] < 10 or not (np.diff(far) > 0).all():
+        return False
+    severity = replace(trial.severity, stretch=share * trial.severity.stretch)
+    shorter = attempt(trial.contingency, target, horizon, severity, tick=tick, rough=rough)
+    return bool(shorter.problem) and not (shorter.lows < 0).any()
 
 
 def _is_hopeless(trial: Trial, enough: float) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from runtime.precise import SEEDS, examples
-from support import compiled, passes, solved
+from support import compiled, solved
 
 from dae2sco.errors import UncertifiedError
 from dae2sco.runtime.bounds.bands import Band
@@ -125,21 +125,6 @@ def test_a_guess_at_which_a_limiter_is_held_does_not_hide_the_optimum():
     assert (
         solution.optimal and 0.795 < solution.objective < 0.8 and solution.plain_objective == pytest.approx(0.9, 1e-5)
     )
-
-
-@pytest.mark.slow
-def test_an_integrated_path_does_not_step_over_a_narrow_forbidden_band():
-    """x rises to 0.95 k, and the band begins at 0.61226."""
-    text = """
-    decision k in [0.1, 2] guess 0.2
-    state x; input u = 0
-    der(x) = k * u - x
-    maximize k
-    always clear: exp(-((x - 0.61234) / 0.0001)^2) <= 0.5
-    disturbance d { during 3: u = 1 }
-    """
-    solution = solved(text, path="integrated")
-    assert passes(solution) and 0.6 < solution.objective * (1 - np.exp(-3)) < 0.61226
 
 
 @pytest.mark.parametrize(

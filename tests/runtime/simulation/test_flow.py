@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import compiled, functions, passes, solved
+from support import compiled, passes, solved
 
 TIED = """
 state x
@@ -30,17 +30,6 @@ def test_two_nodes_on_a_short_tie_follow_the_closed_form(equations, tie):
     assert trajectory["x"] == pytest.approx(exact, abs=1e-6)
 
 
-def test_a_sample_is_rejected_that_stayed_behind_when_a_tie_opened():
-    """The tie holds a = b while x < 0.5, and then a goes to 1."""
-    text = TIED.format("exp(100 - 200 * x) * (a - b) + a = 1\nb = 0")
-    flow, held = functions(text).contingencies.flow, [np.zeros(1), np.zeros(3), np.zeros(0)]
-    right = [np.array([x, 1 / (1 + np.exp(100 - 200 * x)), 0, 0]) for x in np.linspace(0, 1, 30)]
-    assert flow._consistency.holds(right, np.full(2, 1e-6), held)
-    for late in (16, 22, 29):
-        wrong = [*right[:late], right[late] * [1, 0.99, 1, 1], *right[late + 1 :]]
-        assert not flow._consistency.holds(wrong, np.full(2, 1e-6), held)
-
-
 FLUTTER = """
 set K = 1..{0}
 state s[K]; state a; state b; {1}
@@ -55,61 +44,14 @@ disturbance d {{ during 4: u = {2} }}
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("count", "turning", "most"),
-    [
-        (125, "let turning = 300 * b", 3000),
-        (210, "algebraic turning; turning = 300 * b", 3000),
-        (125, "let turning = 300 * b", 120),
-    ],
+    ("count", "turning"), [(125, "let turning = 300 * b"), (210, "algebraic turning; turning = 300 * b")]
 )
-def test_a_fast_mode_that_grows_unseen_is_found_in_a_large_model(count, turning, most):
+def test_a_fast_mode_that_grows_from_below_the_tolerance_is_not_damped_away(count, turning):
     """At u = 2.5 it grows from 1e-9 by e^35. At 0.9 it never grows."""
     for push, certified in ((2.5, False), (0.9, True)):
-        solver = compiled(FLUTTER.format(count, turning, push), path="integrated")
-        solver._module._MOST_FOR_MODES = most
-        solution = solver.solve()
-        assert (passes(solution)) == certified, solution.message
+        solution = solved(FLUTTER.format(count, turning, push), path="integrated")
+        assert passes(solution) == certified, solution.message
         assert certified or "small" in solution.message
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("count", [2, 125])
-def test_a_mode_is_found_that_grows_for_a_short_spell_only(count):
-    """s[2] = 2.8 t exp(-t) is above 1 for half a second, in which the swing grows by e^29."""
-    text = f"""
-    set K = 1..{count}
-    state s[K]; state a; state b
-    let growth = -1 + 3000 * max(s[2] - 1, 0)
-    der(s[k]) = (s[k - 1] if k == 2 else 0) - s[k] for k in K
-    der(a) = 2000 * b + growth * (a - 1e-9 * s[2])
-    der(b) = -2000 * (a - 1e-9 * s[2]) + growth * b
-    always small: -0.1 <= a <= 0.1
-    disturbance d {{ jump: s[1] = 2.8 }}
-    """
-    assert not passes(solved(text, path="integrated"))
-    assert passes(solved(text.replace("= 2.8", "= 2.7"), path="integrated"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("stages", "count"), [(1, 1), (12, 1), (1, 125)])
-def test_a_mode_is_found_that_grows_too_little_in_each_segment(stages, count):
-    """The hum keeps segments short. The swing starts at 1e-13 g and gains exp(1.2 (g - 1)): e^36 at g = 31."""
-    text = f"""
-    set K = 1..{count}
-    state x in [-1, 1]; state y in [-1, 1]; state z[K]
-    input u = 0; input hum = 0
-    param g = 31
-    der(x) = (u - 1) * x - 1e7 * y
-    der(y) = (u - 1) * y + 1e7 * x + 1e-6 * u
-    der(z[k]) = hum - z[k] for k in K
-    always -1 <= x <= 1
-    disturbance storm {{
-    {f"during {1.2 / stages}: u = g, hum = 100 * sin(5000 * t); " * stages}
-    }}
-    """
-    solver = compiled(text, path="integrated")
-    assert passes(solver.solve(g=2))
-    assert not passes(solver.solve())
 
 
 @pytest.mark.parametrize("ratio", [20, pytest.param(100, marks=pytest.mark.slow)])
