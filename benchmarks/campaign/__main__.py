@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.campaign.limits import true_limit
-from benchmarks.campaign.models import model
+from benchmarks.campaign.models import FIRST_PLANT, model
 from benchmarks.campaign.record import append, recorded
 from benchmarks.campaign.running import Settings, outcomes
 from benchmarks.campaign.summary import line, summary
@@ -15,7 +15,8 @@ from benchmarks.campaign.summary import line, summary
 def _arguments(words: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.campaign", description=__doc__)
     parser.add_argument("--models", type=int, default=1000, help="how many; default: 1000")
-    parser.add_argument("--first", type=int, default=0, help="the number of the first")
+    first = f"the number of the first; from {FIRST_PLANT} on, models have many states, limiters or roots"
+    parser.add_argument("--first", type=int, default=0, help=first)
     parser.add_argument("--seed", type=int, default=0, help="a model depends only on this and its number")
     parser.add_argument("--workers", type=int, default=1, help="processes at a time")
     parser.add_argument("--path", choices=("auto", "integrated"), default="auto", help="passed to the compiler")

@@ -1,8 +1,8 @@
 """A model in its own dimensionless units, which the referee judges and from which the product's text is written.
 
 Expressions are in the syntax that Python and the model language share. `p` is the decision, `u` the input and `t` the
-time since the disturbance began. States are of order 1, and no lasting oscillation is much faster than 1 radian a
-unit of time: the referee's samples count on both.
+time since the disturbance began. A state is named by a letter and any digits. States are of order 1, and no lasting
+oscillation is much faster than 1 radian a unit of time: the referee's samples count on both.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -55,6 +55,10 @@ class Case:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     rest: Callable[[float, float], State | None] | None = None
     typical: float = 1.0
+
+    @property
+    def has_root_at_zero(self) -> bool:
+        return any("sqrt(max(" in rate for rate in self.rates.values())
 
     def equilibrium(self, decision: float, held: float) -> State | None:
         return self.rest(decision, held) if self.rest else [0.0] * len(self.rates)

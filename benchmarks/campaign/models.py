@@ -8,9 +8,11 @@ from benchmarks.campaign.case import Case
 from benchmarks.campaign.families import FAMILIES
 from benchmarks.campaign.limits import nearest_edge
 from benchmarks.campaign.parts import between
+from benchmarks.campaign.plants import PLANTS
 from benchmarks.campaign.text import written
 
 RESCALINGS = ("nothing", "states", "time", "states and time")
+FIRST_PLANT = 100_000  # the models from this number on are of `PLANTS`, and those before it of `FAMILIES`
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Model:
 def model(seed: int, number: int) -> Model:
     """Families, their kinds and the rescalings take turns, so that any long run of numbers covers them evenly."""
     random = Random(f"{seed}/{number}")
-    turn, place = divmod(number, len(FAMILIES))
-    family, kinds = list(FAMILIES.items())[place]
+    families = FAMILIES if number < FIRST_PLANT else PLANTS
+    turn, place = divmod(number % FIRST_PLANT, len(families))
+    family, kinds = list(families.items())[place]
     lap, which = divmod(turn, len(kinds))
     kind, rescaled = kinds[which], RESCALINGS[(lap + which + place) % len(RESCALINGS)]
     case = kind(random)

@@ -19,11 +19,15 @@ _SCALAR = {name: getattr(math, name) for name in _PLAIN} | {
     "exp": lambda x: math.exp(x if -100 < x < 100 else math.copysign(100, x)),
     "sqrt": lambda x: 0.0 if x < 0 else math.sqrt(x),
     "asin": lambda x: math.asin(x) if -1 < x < 1 else math.copysign(math.pi / 2, x),
+    "clip": lambda x, low, high: min(max(x, low), high),
 }
 _VECTOR = {name: getattr(np, name) for name in _PLAIN} | {
     "exp": lambda x: np.exp(np.clip(x, -100, 100)),
     "sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
     "asin": lambda x: np.asin(np.clip(x, -1, 1)),
+    "min": np.minimum,
+    "max": np.maximum,
+    "clip": np.clip,
 }
 _MOST_STEPS = 500  # between two samples; LSODA needs more only when it has missed that the equations are stiff
 _MOST_CALLS = 100_000  # of the rates by the Radau method, which is some seconds
@@ -57,6 +61,17 @@ def jacobian(rates: Callable[..., Any], state: Any, *arguments: float) -> Any:
     steps = _DIFFERENCE * np.eye(len(state))
     ahead, behind = (np.array([rates(moved, *arguments) for moved in state + sign * steps]) for sign in (1, -1))
     return (ahead - behind).T / (2 * _DIFFERENCE)
+
+
+def integrated_explicitly(
+    rates: Callable[..., Any], state: Any, times: Any, arguments: tuple[float, float], step: float, tolerance: float
+) -> Iterator[tuple[Any, Any]]:
+    """As `integrated`, for a root that reaches zero. Its slope has no bound there, which stalls implicit methods."""
+    options = {"max_step": step, "rtol": tolerance, "atol": tolerance / 10}
+    run = solve_ivp(lambda t, x: rates(x, t, *arguments), (times[0], times[-1]), state, "DOP853", times, **options)
+    if run.status:
+        raise StalledError
+    yield times, run.y.T
 
 
 def integrated(

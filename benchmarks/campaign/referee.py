@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.campaign.case import Case, Jump, State
-from benchmarks.campaign.motion import StalledError, function, integrated, jacobian, number
+from benchmarks.campaign.motion import StalledError, function, integrated, integrated_explicitly, jacobian, number
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ class _Run:
     def _watched(self, held: str, state: Any, start: float, times: Any, step: float, zooms: int = _ZOOMS) -> Any:
         """The state at the last of `times`, which count from `start`, under the input `held`."""
         rates = function(self._case, held, self._case.rates.values())
-        for part, states in integrated(rates, state, times, (start, self._decision), step, self._accuracy.tolerance):
+        method = integrated_explicitly if self._case.has_root_at_zero else integrated
+        for part, states in method(rates, state, times, (start, self._decision), step, self._accuracy.tolerance):
             self._inspect(held, states, start, part, step, zooms)
         return states[-1]
 

@@ -7,6 +7,7 @@ from statistics import median
 from benchmarks.campaign.families import FAMILIES
 from benchmarks.campaign.models import RESCALINGS
 from benchmarks.campaign.outcome import Outcome
+from benchmarks.campaign.plants import PLANTS
 from benchmarks.measure import seconds, table
 
 _NEAR = 0.99
@@ -51,7 +52,8 @@ def line(outcome: Outcome) -> str:
 
 
 def summary(outcomes: Sequence[Outcome]) -> str:
-    groups = {name: [each for each in outcomes if each.family == name] for name in FAMILIES} | {"all": outcomes}
+    groups = {name: [each for each in outcomes if each.family == name] for name in FAMILIES | PLANTS}
+    groups["all"] = list(outcomes)
     units = {name: [each for each in outcomes if each.rescaled == name] for name in RESCALINGS}
     parts = [
         table([title, *_HEAD], [_row(name, members) for name, members in rows.items() if members])

@@ -10,7 +10,7 @@ def written(case: Case, upper: float, units: Mapping[str, float]) -> str:
     """Each variable of the file, `t` and `p` too, is the case's times its entry in `units`, or 1 if it has none."""
 
     def converted(expression: str) -> str:
-        return re.sub(r"\b[a-z]\b", lambda m: f"({m[0]} / {units[m[0]]})" if m[0] in units else m[0], expression)
+        return re.sub(r"\b[a-z]\d*\b", lambda m: f"({m[0]} / {units[m[0]]})" if m[0] in units else m[0], expression)
 
     def sized(name: str, expression: str) -> str:
         return f"{units[name]} * ({converted(expression)})" if name in units else converted(expression)

@@ -11,6 +11,7 @@ import sympy
 
 from dae2sco.dynamics.system import System
 from dae2sco.errors import Location, UncertifiedError
+from dae2sco.language.arithmetic import measure
 from dae2sco.language.expressions import Der, Expr, Ref, atoms
 from dae2sco.language.model import Model
 from dae2sco.language.scalars import moving_symbols, scalars, spelled
@@ -114,6 +115,10 @@ def _require_small(system: System, most_states: int) -> None:
             f"(the limits are {most_states} and {MOST_ALGEBRAIC})",
             hint="try --method energy, which needs none, or reduce the model",
         )
+    for equation in system.model.equations:
+        if measure(system.model.inline(equation.residual)).operations > MOST_OPERATIONS:
+            cause = f"this equation is too long for a semidefinite program (the limit is {MOST_OPERATIONS} operations)"
+            raise UncertifiedError(cause, equation.location, "try --method local, or shorten its tables")
     if not states:
         raise UncertifiedError("the model has no state that must return to rest", hint="try --method none")
 

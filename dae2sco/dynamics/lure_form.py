@@ -14,7 +14,7 @@ import sympy
 
 from dae2sco.dynamics.explicit import Explicit
 from dae2sco.errors import Location, UncertifiedError
-from dae2sco.language.expressions import Expr, Ref
+from dae2sco.language.expressions import Expr, Ref, atoms
 from dae2sco.language.scalars import spelled
 
 Row = tuple[Expr, ...]  # rationals, one for each state
@@ -130,7 +130,7 @@ def _directions(expr: Expr, states: Sequence[Ref]) -> Iterator[Row | None]:
     for term in sympy.Add.make_args(expr):
         if not term.has(*states):
             continue
-        if not _is_call(term, states) and not any(term.diff(atom).has(*states) for atom in term.atoms(Ref) & {*states}):
+        if not any(term.diff(atom).has(*states) for atom in atoms(term) if atom in states):
             linear += term
         else:
             for part in term.args:
@@ -140,11 +140,6 @@ def _directions(expr: Expr, states: Sequence[Ref]) -> Iterator[Row | None]:
         leading = next(entry for entry in gradient if entry != 0)
         row = tuple(sympy.cancel(entry / leading) for entry in gradient)
         yield row if all(entry.is_Rational for entry in row) else None
-
-
-def _is_call(term: Expr, states: Sequence[Ref]) -> bool:
-    """Whether it is a multiple of one function of the states, and so not linear. Its slopes would be dear."""
-    return term.as_independent(*states, as_Add=False)[1].is_Function
 
 
 def _curve(form: Explicit, expr: Expr, location: Location, arguments: list[Row]) -> Curve:

@@ -134,14 +134,15 @@ def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
 
 def _substituted(expr: Expr, new: dict[Expr, Expr]) -> Expr:
     """`xreplace`, but for what stays as it is, since SymPy would build and evaluate all that holds it again."""
-    return expr.xreplace({old: value for old, value in new.items() if value != old})
+    changed = {old: value for old, value in new.items() if value != old}
+    return expr.xreplace(changed) if changed else expr
 
 
 def unguarded(expr: Expr) -> Expr:
     """`expr` without its `defined` terms, those inside sums too."""
     sums = {atom: unguarded(atom.body) for atom in expr.free_symbols if isinstance(atom, Total)}
     new = {atom: Total(body, atom.owner, atom.size) for atom, body in sums.items() if body != atom.body}
-    return expr.xreplace(new | dict.fromkeys(expr.atoms(defined), sympy.S.Zero))
+    return _substituted(expr, new | dict.fromkeys(expr.atoms(defined), sympy.S.Zero))
 
 
 def join(owner: Positions, size: int, rows: Positions) -> tuple[Positions, Positions]:

@@ -206,7 +206,9 @@ class Model:
 
     def inline(self, expr: Expr) -> Expr:
         """`expr` with every let replaced by its definition, as it is wherever it is defined."""
-        return unguarded(self.guarded(expr))
+        if expr not in self._written_out:
+            self._written_out[expr] = unguarded(self.guarded(expr))
+        return self._written_out[expr]
 
     def guarded(self, expr: Expr) -> Expr:
         """The same with its `defined` terms, which hold what has cancelled."""
@@ -216,6 +218,10 @@ class Model:
             return gather(self._inlined(item), ref.index) if item.kind == "let" else ref
 
         return replace_references(expr, expanded)
+
+    @cached_property
+    def _written_out(self) -> dict[Expr, Expr]:
+        return {}
 
     @cached_property
     def _lets(self) -> dict[str, Expr]:

@@ -14,13 +14,15 @@ from benchmarks.campaign.__main__ import main
 from benchmarks.campaign.case import Algebraic, Case, During, Jump
 from benchmarks.campaign.families import FAMILIES
 from benchmarks.campaign.limits import nearest_edge, true_limit
-from benchmarks.campaign.models import model
+from benchmarks.campaign.models import FIRST_PLANT, model
 from benchmarks.campaign.motion import function, number
 from benchmarks.campaign.outcome import judged
+from benchmarks.campaign.plants import PLANTS, exhausted
 from benchmarks.campaign.product import Answer
 from benchmarks.campaign.record import append, recorded
 from benchmarks.campaign.referee import fault
 from benchmarks.campaign.running import Settings, outcomes
+from benchmarks.campaign.text import written
 from benchmarks.measure import ROOT
 
 SPRING = {"x": "v", "v": "u - x - 0.2 * v"}
@@ -52,6 +54,17 @@ CLOSED_FORMS = {
         "the branch of z fails",
     ),
     "another pole": (Case({"x": "-sin(x)"}, [Jump({"x": "x + p"})]), math.pi, "it settles at [6.283185]"),
+    "dry tank": (  # x = (1 - t / 2)² until it is dry at t = 2, where y = 1/2 - 1 / 2e². Then y decays
+        Case(
+            {"x": "1 + u - sqrt(max(x, 0))", "y": "sqrt(max(x, 0)) - y"},
+            [During("p", "-1"), Jump({"x": "1"})],
+            always={"-y": -0.1},
+            rest=lambda p, u: (1.0, 1.0),
+        ),
+        2 + math.log(5 - 5 / math.e**2),
+        "-y <= -0.1 fails",
+    ),
+    "limited force": (Case({"x1": "x1 - clip(3 * x1, -1, 1)"}, [Jump({"x1": "x1 + p"})]), 1, "it runs away"),
     "blow-up": (Case({"x": "x**2 - x"}, [Jump({"x": "x + p"})]), 1, "it blows up"),
     "fold": (
         Case({"x": "u - sin(x)"}, after="p", rest=lambda p, u: (math.asin(u),) if u < 1 else None),
@@ -78,7 +91,7 @@ def test_the_limit_is_the_highest_of_several_safe_stretches():
 
 
 @pytest.mark.parametrize(
-    "kind", [kind for kinds in FAMILIES.values() for kind in kinds], ids=lambda kind: kind.__name__
+    "kind", [kind for kinds in (FAMILIES | PLANTS).values() for kind in kinds], ids=lambda kind: kind.__name__
 )
 def test_equilibria_and_branches_solve_their_equations(kind):
     for seed in range(12):
@@ -89,6 +102,23 @@ def test_equilibria_and_branches_solve_their_equations(kind):
             assert np.abs(function(case, held, equations)(rest, 0, 0, 0.1)).max() < 1e-12
         if case.algebraic:
             assert abs(function(case, "0.05", equations)(rest + 0.001, 0, 0, 0.1)[-1]) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_exhausted_controller_ends_on_its_limit(seed):
+    case = exhausted(Random(seed))
+    rests = [np.array(case.equilibrium(load, load)) for load in (1.0, 2.0)]
+    assert rests[1][0] - rests[0][0] == pytest.approx(1)
+    assert function(case, "p", case.rates.values())(rests[0], 0, 0, 1.0) == pytest.approx([0, 0], abs=1e-12)
+
+
+def test_numbered_states_are_rescaled_like_the_others():
+    case = Case({"x1": "-x1", "x12": "x1 - 1e2 * x12"})
+    assert "der(x12) = 5 * ((x1 / 3) - 1e2 * (x12 / 5))" in written(case, 1, {"x1": 3, "x12": 5})
+
+
+def test_the_later_numbers_are_of_the_other_families():
+    assert model(0, FIRST_PLANT - 1).family in FAMILIES and model(0, FIRST_PLANT + 1).family == "limiters"
 
 
 def test_the_referee_imports_nothing_of_the_product():

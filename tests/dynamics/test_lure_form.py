@@ -93,3 +93,10 @@ def test_a_region_must_be_a_polytope(system, region):
     with pytest.raises(InputError, match="not a facet") as caught:
         LureSystem(system(f"state x\nder(x) = -sin(x)\ncertificate {{\n  region: {region}\n}}"))
     assert caught.value.location.line == 4
+
+
+def test_a_long_table_is_refused_before_it_is_written_out():
+    text = "set K = 1..200\nconst xs[k in K] = k\nconst ys[k in K] = k^2\nstate x\nder(x) = 5 - interp(x, xs, ys)"
+    with pytest.raises(UncertifiedError, match="too long for a semidefinite program"):
+        explicit(system(text))
+    assert len(lure_form(explicit(system(text.replace("200", "20")))).channels) == 1

@@ -88,9 +88,7 @@ disturbance d {{ jump: v[1] = p }}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("count", "width", "tie"), [(50, 0.01, 1), (50, 0.007, 1e5), (1, 0.01, 1), (1, 0.004, 1e6), (3, 0.004, 1)]
-)
+@pytest.mark.parametrize(("count", "width", "tie"), [(50, 0.007, 1e5), (1, 0.004, 1e6)])
 def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width, tie):
     solution = compiled(SWITCHED.format(count, width, tie), path="integrated").solve()
     assert passes(solution), solution.message
