@@ -95,7 +95,7 @@ def test_a_region_must_be_a_polytope(system, region):
     assert caught.value.location.line == 4
 
 
-def test_a_long_table_is_refused_before_it_is_written_out():
+def test_a_long_table_is_refused_before_it_is_written_out(system):
     text = "set K = 1..200\nconst xs[k in K] = k\nconst ys[k in K] = k^2\nstate x\nder(x) = 5 - interp(x, xs, ys)"
     with pytest.raises(UncertifiedError, match="too long for a semidefinite program"):
         explicit(system(text))

@@ -41,7 +41,8 @@ def test_a_storm_that_makes_the_damping_negative_is_not_damped_away(path):
 
 @pytest.mark.slow
 def test_a_chaotic_spell_is_refused_with_a_cause():
-    solution = solved(trap("lorenz"))
+    """The decision has no effect, so it is fixed and only one point is tried."""
+    solution = solved(trap("lorenz").replace("c in [0, 1]", "c in [1, 1]"), path="enclosed")
     assert solution.status == "uncertified" and solution.path is None and "heat: " in solution.message
 
 
@@ -84,16 +85,9 @@ disturbance d { during 1: u = 1 - a }
 """
 
 
-def test_auto_integrates_where_the_path_meets_a_term_with_no_bounded_slope():
+def test_a_path_on_which_a_root_reaches_zero_is_proved():
     solution = solved(DRAIN)
-    assert passes(solution)
-    assert "no bounded slope, at t = " in solution.message and "no proof" in solution.message
-
-
-@pytest.mark.slow
-def test_an_enclosed_path_that_was_asked_for_is_never_integrated_instead():
-    solution = solved(DRAIN, path="enclosed")
-    assert solution.status == "uncertified" and "no bounded slope, at t = " in solution.message
+    assert passes(solution, "enclosed") and solution.objective == pytest.approx(1)
 
 
 def test_an_input_with_no_bounded_slope_in_time_is_enclosed():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import bisect
 from scipy.special import expit
 from support import compiled, flow, passes
 
@@ -75,14 +76,13 @@ def test_even_steps_give_the_published_formulas():
 
 SWITCHED = """
 set K = 1..{0}
-decision p in [0, 1.5]
+param p = 1
 state x[K]; state v[K]; algebraic z[K] in [-1, 2]; algebraic y[K] in [-1, 2]
 der(x[k]) = v[k] for k in K
 der(v[k]) = -4 * x[k] + 10 * z[k] - 1.5 * v[k] for k in K
 {2} * (z[k] - y[k]) + z[k] * (1 + exp((0.35 - x[k]) / {1})) = 1 for k in K
 {2} * (y[k] - z[k]) = 0 for k in K
 always low: x[1] <= 1
-maximize p
 disturbance d {{ jump: v[1] = p }}
 """
 
@@ -90,14 +90,12 @@ disturbance d {{ jump: v[1] = p }}
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "width", "tie"), [(50, 0.007, 1e5), (1, 0.004, 1e6)])
 def test_a_switch_is_seen_whose_equation_was_far_steeper_before(count, width, tie):
-    solution = compiled(SWITCHED.format(count, width, tie), path="integrated").solve()
-    assert passes(solution), solution.message
-
     def peak(speed):
         def rates(_, x):
             return x[1], -4 * x[0] + 10 * expit((x[0] - 0.35) / width) - 1.5 * x[1]
 
         return flow(rates, [0, speed], 10, "LSODA").y[0].max()
 
-    assert peak(solution.objective) < 1
-    assert peak(1.005 * solution.objective) > 1 or not solution.optimal
+    solver = compiled(SWITCHED.format(count, width, tie), path="integrated")
+    limit = bisect(lambda speed: peak(speed) - 1, 0.5, 1.5, xtol=1e-3)
+    assert [passes(solver.solve(p=speed)) for speed in (0.995 * limit, 1.005 * limit, 1.5)] == [True, False, False]

@@ -31,27 +31,25 @@ def test_two_nodes_on_a_short_tie_follow_the_closed_form(equations, tie):
 
 
 FLUTTER = """
-set K = 1..{0}
-state s[K]; state a; state b; {1}
+set K = 1..125
+param push = 1
+state s[K]; state a; state b; algebraic lean
 input u = 0
 der(s[k]) = (u if k == 1 else 0) - s[k] for k in K
-der(a) = turning + 10 * (s[1] - 1) * a
-der(b) = -300 * (a - 1e-9 * s[1]) + 10 * (s[1] - 1) * b
+der(a) = 300 * b + 10 * lean * a
+der(b) = -300 * (a - 1e-9 * s[1]) + 10 * lean * b
+lean = s[1] - 1
 always small: -0.1 <= a <= 0.1
-disturbance d {{ during 4: u = {2} }}
+disturbance d { during 4: u = push }
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("count", "turning"), [(125, "let turning = 300 * b"), (210, "algebraic turning; turning = 300 * b")]
-)
-def test_a_fast_mode_that_grows_from_below_the_tolerance_is_not_damped_away(count, turning):
+def test_a_fast_mode_that_grows_from_below_the_tolerance_is_not_damped_away():
     """At u = 2.5 it grows from 1e-9 by e^35. At 0.9 it never grows."""
-    for push, certified in ((2.5, False), (0.9, True)):
-        solution = solved(FLUTTER.format(count, turning, push), path="integrated")
-        assert passes(solution) == certified, solution.message
-        assert certified or "small" in solution.message
+    solver = compiled(FLUTTER, path="integrated")
+    assert passes(solver.solve(push=0.9))
+    assert "it breaks small" in solver.solve(push=2.5).message
 
 
 @pytest.mark.parametrize("ratio", [20, pytest.param(100, marks=pytest.mark.slow)])
