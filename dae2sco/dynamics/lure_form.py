@@ -177,13 +177,13 @@ def _number(row: Row, arguments: list[Row]) -> int:
 
 def _merged(terms: Sequence[tuple[Row, Curve]]) -> tuple[Channel, ...]:
     """One channel for the terms that share an argument and have parallel columns."""
-    functions: dict[tuple[int | None, Row], Expr] = {}
+    functions: dict[tuple[int | None, Row], list[Expr]] = {}
     scales: dict[tuple[int | None, Row], Expr] = {}
     for column, curve in terms:
         leading = next(entry for entry in column if entry)
         key = (curve.argument, tuple(entry / leading for entry in column))
-        functions[key] = functions.get(key, 0) + leading / scales.setdefault(key, leading) * curve.function
+        functions.setdefault(key, []).append(leading / scales.setdefault(key, leading) * curve.function)
     return tuple(
-        Channel(tuple(entry * scales[key] for entry in key[1]), Curve(key[0], function))
-        for key, function in functions.items()
+        Channel(tuple(entry * scales[key] for entry in key[1]), Curve(key[0], sympy.Add(*parts)))
+        for key, parts in functions.items()
     )

@@ -129,14 +129,20 @@ def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
             new[atom] = replacement(atom)
         elif isinstance(atom, Total):
             new[atom] = Total(replace_references(atom.body, replacement), atom.owner, atom.size)
-    return expr.xreplace(new)
+    return _substituted(expr, new)
+
+
+def _substituted(expr: Expr, new: dict[Expr, Expr]) -> Expr:
+    """`xreplace`, but for what stays as it is, since SymPy would build and evaluate all that holds it again."""
+    changed = {old: value for old, value in new.items() if value != old}
+    return expr.xreplace(changed) if changed else expr
 
 
 def unguarded(expr: Expr) -> Expr:
     """`expr` without its `defined` terms, those inside sums too."""
     sums = {atom: unguarded(atom.body) for atom in expr.free_symbols if isinstance(atom, Total)}
     new = {atom: Total(body, atom.owner, atom.size) for atom, body in sums.items() if body != atom.body}
-    return expr.xreplace(new | dict.fromkeys(expr.atoms(defined), sympy.S.Zero))
+    return _substituted(expr, new | dict.fromkeys(expr.atoms(defined), sympy.S.Zero))
 
 
 def join(owner: Positions, size: int, rows: Positions) -> tuple[Positions, Positions]:
@@ -160,4 +166,4 @@ def gather(expr: Expr, rows: ArrayLike) -> Expr:
         elif isinstance(atom, Total):
             inner, outer = join(atom.owner, atom.size, picked)
             new[atom] = Total(gather(atom.body, inner), outer, len(picked)) if len(inner) else sympy.S.Zero
-    return expr.xreplace(new)
+    return _substituted(expr, new)
