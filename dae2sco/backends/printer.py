@@ -133,8 +133,11 @@ class Printer:
     def _sum(self, expr: Expr) -> str:
         signed = [(term.as_coeff_Mul()[0] < 0, term) for term in expr.args]
         signed.sort(key=lambda pair: (bool(pair[0]), bool(pair[1].is_number)))
-        if len(signed) > 64:  # Python cannot compile a very long chain of operators
-            return f"sum([{', '.join(self(term) for _, term in signed)}])"
+        if len(signed) > 64:  # Python cannot compile a very long chain of operators, and a tape is slow on one
+            parts = [self(term) for _, term in signed]
+            while len(parts) > 1:
+                parts = [f"({' + '.join(parts[k : k + 2])})" for k in range(0, len(parts), 2)]
+            return parts[0]
         text = self(signed[0][1])
         for negative, term in signed[1:]:
             text += f" - {self._wrapped(-term, _PRODUCT)}" if negative else f" + {self(term)}"

@@ -26,7 +26,7 @@ from dae2sco.runtime.bounds.elimination import MatrixBand, applied_to, eliminate
 from dae2sco.runtime.bounds.elimination import solved as solved
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval, around, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
-from dae2sco.runtime.bounds.loops import LoopedCorners
+from dae2sco.runtime.bounds.looped_corners import LoopedCorners
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.roots import Roots
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
