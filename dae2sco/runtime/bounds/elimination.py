@@ -44,6 +44,12 @@ def solved(matrices: Array, right: Array) -> Array:
         return np.array([solved(matrix, side) for matrix, side in zip(matrices, right, strict=True)])
 
 
+def _solved_in_units(matrices: Array, right: Array, units: Array) -> Array:
+    """With the rows levelled for unknowns of these sizes, since the pivots are chosen by size."""
+    levels = np.abs(matrices * units[:, None]).max(axis=2, keepdims=True)
+    return solved(matrices / levels, right / levels)
+
+
 def padded_sum(first: Array, second: Array) -> Array:
     """Where one may end sooner along any axis."""
     total = np.zeros(np.maximum(first.shape, second.shape))
@@ -71,7 +77,7 @@ def eliminated(
     bound of η, and B, where that bound is about a + B |e|. The bound is infinite where there is none.
     """
     left, right, unit = read.polynomial, own.polynomial, np.eye(outer.shape[1])
-    inverse = solved(right[:, 0, 0], unit)
+    inverse = _solved_in_units(right[:, 0, 0], unit, outer)
     constant = right.shape[1:3] == (1, 1) or not left.shape[4]
     slaved, sizes = -inverse[:, None, None] @ left if constant else _interpolated_gain(left, right), np.abs(inverse)
     product, contraction = sheet_matrix_product(inverse[:, None, None], right)
@@ -83,9 +89,8 @@ def eliminated(
     resting = applied_to(sizes, defects)
     pushed = resting + applied_to(residual, radii)
     floor = 1e-6 * outer * np.clip((pushed / outer).max(axis=1, keepdims=True), 1e-6, 1)  # none far below the others
-    found = solved(
-        unit - (1 + 1e-6) * contraction, 1.01 * np.concatenate([(resting + floor)[..., None], residual], axis=2)
-    )
+    wanted = 1.01 * np.concatenate([(resting + floor)[..., None], residual], axis=2)
+    found = _solved_in_units(unit - (1 + 1e-6) * contraction, wanted, outer)
     departure = np.maximum(found[..., 0] + applied_to(found[..., 1:], radii), pushed + floor)
     bounded = (pushed + floor + applied_to(contraction, departure)) * UP <= departure
     departure = np.where(bounded.all(axis=1, keepdims=True), departure, np.inf)

@@ -113,3 +113,13 @@ def test_a_branch_links_only_its_own_ends():
     first, last = moving.ends(branch)
     assert root(1.0).is_also(first) and root(2**0.5).is_also(last)
     assert not root(-1.0).is_also(first) and not root(-(2**0.5)).is_also(last)
+
+
+def test_a_root_is_shown_in_unknowns_of_very_different_sizes():
+    sizes, unknowns = 10.0 ** np.random.default_rng(1).uniform(-9, 9, 22), ca.SX.sym("z", 22)
+    shares = unknowns / sizes
+    rows = sizes * (ca.vertcat(shares[1:], 0) + ca.vertcat(0, shares[:-1]) - 3 * shares + shares**2)
+    still = Homotopy(Equations(rows, unknowns, P, ca.SX(0, 1)), *[(np.zeros(1),) * 2] * 2, (np.zeros(0),) * 2)
+    with np.errstate(all="ignore"):
+        ends = still.ends(Continuation(np.array([0.0, 1]), constants(np.zeros((22, 1))), 1e-16 * sizes[:, None]))
+    assert ends and (ends[0].inner < 1e-16 * sizes).all()
