@@ -162,10 +162,16 @@ class Compiled:
         """Makes a solve return its best checked point as soon as `interrupted()` is true."""
         self._module.attach_hooks(interrupted=interrupted)
 
+    def keep_with(self, keep: Callable[[Any], None]) -> None:
+        """Under a time limit, `keep` is given each new solution that would stand if the time were up."""
+        self._module.attach_hooks(keep=lambda solution: keep(self._timed(solution)))
+
+    def _timed(self, solution: Any) -> Any:
+        return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
+
     def solve(self, /, **params: Any) -> Any:
         """The module's `solve`: params by name, `start`, `time_limit` and `executor`."""
-        solution = self._module.solve(**params)
-        return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
+        return self._timed(self._module.solve(**params))
 
     def simulate(self, solution: Any, disturbance: str, duration: float | None = None, uncertain: Any = None) -> Any:
         """The module's `simulate`."""

@@ -22,6 +22,8 @@ _MOST_MODULES = 2
 _LOADING = threading.Lock()
 _CONNECT_SECONDS = 10
 _LEAST_PENDING = 32
+_SLOTS = 4096
+_SHARES: list[Any] = []  # in a local worker, the array that it shares with its pool
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -46,20 +48,31 @@ class Remote:
                 if len(_MODULES) >= _MOST_MODULES:
                     del _MODULES[next(iter(_MODULES))]
                 _MODULES[key] = run(self.text)
+                _MODULES[key].attach_hooks(advance=_advance)
             return _MODULES[key]
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return getattr(self._module(), self.function)(*arguments, **named)
+        try:
+            return getattr(self._module(), self.function)(*arguments, **named)
+        finally:
+            _advance(0.0)
+
+
+def _advance(share: float) -> None:
+    """Tells the pool how much of this worker's task is done."""
+    for shares in _SHARES:
+        shares[os.getpid() % _SLOTS] = share
 
 
 def _unpacked(packed: bytes, function: str) -> Remote:
     return Remote(zlib.decompress(packed).decode(), function)
 
 
-def _serve() -> None:
+def _serve(shares: Any) -> None:
     """A worker leaves Ctrl-C and standard output to its parent, and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)
+    _SHARES.append(shares)
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
@@ -103,6 +116,11 @@ class LocalPool(Executor):
     def __init__(self, workers: int) -> None:
         self._workers = min(workers, 61) if os.name == "nt" else workers  # the most that Windows allows
         self._pool: ProcessPoolExecutor | None = None
+        self._shares: Any = ()
+
+    def under_way(self) -> float:
+        """The sum of the shares that are done of the tasks at hand."""
+        return float(sum(self._shares[:]))
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
         if self._pool:
@@ -112,7 +130,9 @@ class LocalPool(Executor):
             except BrokenExecutor:
                 self.shutdown()
         with _spawning():
-            self._pool = ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _serve)
+            context = multiprocessing.get_context("spawn")
+            self._shares = context.RawArray("d", _SLOTS)
+            self._pool = ProcessPoolExecutor(self._workers, context, _serve, (self._shares,))
         with _spawning():  # anew, since making the pool unblocks Ctrl-C
             return self._pool.submit(function, *arguments, **named)
 

@@ -20,6 +20,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         from dae2sco.cli.app import app
 
-        app(arguments, prog_name="dae2sco")
+        app(arguments, prog_name="dae2sco", obj={"owns_process": arguments is None})
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

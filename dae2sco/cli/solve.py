@@ -3,8 +3,10 @@
 import gc
 import json
 import math
+import os
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -17,7 +19,8 @@ from dae2sco.cli.failures import NO_ANSWER, diagnosis, is_bad_input
 from dae2sco.cli.inputs import Inputs, with_inputs
 from dae2sco.cli.progress import Report, stoppable, working
 from dae2sco.cli.summary import solution_blocks
-from dae2sco.cli.terminal import say
+from dae2sco.cli.terminal import rendered
+from dae2sco.cli.watchdog import in_time
 from dae2sco.options import Options
 from dae2sco.resources import resource
 
@@ -25,10 +28,13 @@ if TYPE_CHECKING:
     from dae2sco.language.model import Model
     from dae2sco.runtime.results import Solution
 
+Output = tuple[str, int]  # what is printed, and the exit code
+
 
 @with_inputs
 def solve(
     inputs: Inputs,
+    context: typer.Context,
     file: Annotated[
         Path | None,
         typer.Argument(metavar="MODEL", help="A .dae file. Default: the bundled three-bus example."),
@@ -36,7 +42,7 @@ def solve(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole result as one JSON object.")] = False,
     time_limit: Annotated[
         float | None,
-        typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best checked point is given."),
+        typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best point so far is given."),
     ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -44,24 +50,45 @@ def solve(
     """Find the best operating point that recovers from every disturbance, and prove it."""
     check_effort(time_limit, scheduler, workers)
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    with working() as report:
-        from dae2sco.parallel import executor_for
+    path, stdout = file or resource("examples", "three_bus.dae"), sys.stdout
+
+    def output(model: "Model | None", solution: "Solution") -> Output:
         from dae2sco.runtime.results import SOLVED
 
-        with executor_for(scheduler, workers) as executor:
-            model, solution = _solved(file or resource("examples", "three_bus.dae"), inputs, report, deadline, executor)
-    if as_json:
-        print(json.dumps(solution.to_dict() | {"params": solution.params}, allow_nan=False), flush=True)
-    else:
-        say(*solution_blocks(solution, model))
-    if solution.status not in SOLVED:
-        raise typer.Exit(NO_ANSWER)
+        code = 0 if solution.status in SOLVED else NO_ANSWER
+        if as_json:
+            return json.dumps(solution.to_dict() | {"params": solution.params}, allow_nan=False), code
+        return rendered(solution_blocks(solution, model), stdout), code
+
+    def work(keep: Callable[[Output], None] | None = None) -> Output:
+        with working() as report:
+            from dae2sco.runtime.results import unanswered
+
+            def kept(model: "Model | None", solution: "Solution") -> None:
+                if keep:
+                    keep(output(model, solution))
+
+            kept(None, unanswered(Options.of(inputs.options).method))
+            from dae2sco.parallel import executor_for
+
+            with executor_for(scheduler, workers) as executor:
+                return output(*_solved(path, inputs, report, deadline, executor, kept))
+
+    may_fork = context.obj and context.obj["owns_process"] and hasattr(os, "fork")
+    text, code = in_time(work, deadline) if deadline and may_fork else work()
+    print(text, flush=True)
+    raise typer.Exit(code)
 
 
 def _solved(
-    file: Path, inputs: Inputs, report: Report, deadline: float | None, executor: Executor | None
+    file: Path,
+    inputs: Inputs,
+    report: Report,
+    deadline: float | None,
+    executor: Executor | None,
+    keep: Callable[["Model | None", "Solution"], None],
 ) -> tuple["Model | None", "Solution"]:
-    """Only bad input raises; whatever else goes wrong is a solution's status."""
+    """Only bad input raises; whatever else goes wrong is a solution's status. `keep` is given each one so far."""
     from dae2sco.compiler import compile_model
     from dae2sco.runtime.results import Solution
 
@@ -76,6 +103,7 @@ def _solved(
             compiled = compile_model(model, inputs.options, report, began, halfway)
         with stoppable("stopping at the best point so far") as stopped:
             compiled.stop_when(stopped)
+            compiled.keep_with(lambda solution: keep(model, solution))
             return model, compiled.solve(time_limit=time_left(), executor=executor)
     except Exception as error:
         if is_bad_input(error):

@@ -37,8 +37,8 @@ def solution_blocks(solution: "Solution", model: "Model | None") -> Iterator[Ren
         yield _disturbances(solution.disturbances, solution.time_unit)
     if ranged := {name: entry for name, entry in solution.disturbances.items() if "worst" in entry}:
         yield _over_ranges(ranged)
-    times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items())
-    footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}; {times}"
+    times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items() if seconds >= 0)
+    footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}" + f"; {times}" * bool(times)
     yield styled("\n".join([*wrap(f"auto chose {reason}" * bool(chosen), _NOTE_WIDTH), footer]), "dim")
 
 
@@ -52,7 +52,7 @@ def table_of(*headers: str | Text, numeric: Sequence[int] = ()) -> Table:
 
 
 def number(value: float | None, digits: int = 6) -> Text:
-    return Text("-" if value is None else "0" if abs(value) < _ROUNDING else f"{value:.{digits}g}")
+    return Text("-" if value is None or math.isnan(value) else "0" if abs(value) < _ROUNDING else f"{value:.{digits}g}")
 
 
 def _verdict(solution: "Solution", message: str, model: "Model | None") -> Text:
@@ -70,6 +70,8 @@ def _verdict(solution: "Solution", message: str, model: "Model | None") -> Text:
             facts["cost of stability"] = _premium(solution.stability_cost, solution.plain_objective)
     if binding:
         facts["limited by"] = binding
+    if other := solution.simulated:
+        facts["better, not proved"] = f"{other['objective']:.7g}, in simulation; {other['cause']}"
     width = max(map(len, facts), default=0) + 2
     lines = [styled(f"{name}:".ljust(width), "bold") + styled(fact) for name, fact in facts.items()]
     colour = _COLOURS.get(solution.status, "red")

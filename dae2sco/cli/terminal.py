@@ -20,15 +20,18 @@ def console_on(stream: TextIO) -> Console:
     return Console(file=stream, width=width, markup=False, highlight=False, emoji=False)
 
 
-def say(*blocks: RenderableType, to: TextIO | None = None) -> None:
-    """Prints blocks with an empty line between them. Text is not wrapped, so that carets stay under their places."""
-    stream = to or sys.stdout
+def rendered(blocks: Iterable[RenderableType], stream: TextIO) -> str:
+    """Blocks with an empty line between them. Text is not wrapped, so that carets stay under their places."""
     console, texts = console_on(stream), []
     for block in blocks:
         with console.capture() as captured:
             console.print(block, soft_wrap=isinstance(block, Text))
         texts.append("\n".join(line.rstrip() for line in captured.get().split("\n")).strip("\n"))
-    print(*texts, sep="\n\n", file=stream, flush=True)
+    return "\n\n".join(texts)
+
+
+def say(*blocks: RenderableType, to: TextIO | None = None) -> None:
+    print(rendered(blocks, to or sys.stdout), file=to or sys.stdout, flush=True)
 
 
 def bullets(heading: str, lines: Iterable[str]) -> Text:

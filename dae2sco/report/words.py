@@ -83,6 +83,11 @@ def verdict(case: Prepared, solution: Solution, failing: list[str], tried: int, 
         paragraphs += [sentence(clause[0].upper() + clause[1:]) for clause in lasting_clauses(solution.message)]
     else:
         paragraphs += [sentence(line) for line in solution.message.partition("; auto chose ")[0].splitlines()[:12]]
+    if other := solution.simulated:
+        paragraphs.append(
+            f"A better point, at an objective of {other['objective']:.7g}, rides through in simulation, "
+            f"but {other['cause']}."
+        )
     if failing:
         paragraphs.append(f"The plain optimum, which ignores the disturbances, does not survive {_names(failing)}.")
     elif tried:

@@ -1,5 +1,6 @@
 """A solve's outcome as a `Solution`: its status, its message and its figures."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS, Plant
 from dae2sco.runtime.nlp.steady import listed
-from dae2sco.runtime.results import Solution, by_name
+from dae2sco.runtime.results import Solution, by_name, unanswered
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.worst_case import WorstCase
 
@@ -119,4 +120,26 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
         limit = "limited by where the operating point itself can be shown to be stable"
     message = "; ".join(filter(None, [message, limit, finding.advice, finding.note, settings.reason]))
     solution = replace(solution, message=message, optimal=not finding.note)
+    if other := finding.simulated:
+        beside = _at(instance, other.evidence.point, plain, "simulated", "")
+        entry = {"objective": beside.objective, "values": beside.values, "cause": other.unproved}
+        solution = replace(solution, simulated=entry)
     return replace(solution, claim=claim, path=evidence.path, disturbances=disturbances)
+
+
+class Standing:
+    """Gives `keep` the result as it would be if the time were up. A solve may make several searches in turn."""
+
+    def __init__(self, method: str, keep: Callable[[Solution], Any]) -> None:
+        self._method, self._keep = method, keep
+        self._checked: tuple[Instance, Finding] | None = None
+
+    def update(self, instance: Instance, plain: Array, finding: Finding | None) -> None:
+        """With what the search at hand has."""
+        if self._checked:
+            owner, earlier = self._checked
+            best = instance.better(finding, earlier) if finding else earlier
+            instance, finding = owner if best.evidence is earlier.evidence else instance, best
+        if finding and not finding.unproved:
+            self._checked = instance, replace(finding, simulated=None)
+        self._keep(described(instance, plain, finding) if finding else unanswered(self._method))

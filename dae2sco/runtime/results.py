@@ -27,6 +27,7 @@ class Solution:
     `optimal` says whether the search found nothing left to gain. If not, the message says why it stopped short.
     `caveats` are the model's own words on what it leaves out of the real system.
     Where no point rides through all of several disturbances, `outcomes` says how each fared in simulation.
+    `simulated` is a better point that is not proved, if there is one: its `objective`, its `values`, and the `cause`.
     """
 
     status: str
@@ -45,10 +46,17 @@ class Solution:
     optimal: bool | None = None
     caveats: list[str] = field(default_factory=list)
     outcomes: dict[str, dict[str, str]] = field(default_factory=dict)
+    simulated: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The solution as JSON values, without the params. A level that is infinite becomes None."""
         return _finite({name: value for name, value in vars(self).items() if name != "params"})
+
+
+def unanswered(method: str, timed_out: bool = True) -> Solution:
+    cause = "the time limit was reached" if timed_out else "the search was stopped"
+    message = f"{cause} before any point had passed the checks"
+    return Solution("failed", message, method, seconds={"compile": math.nan, "solve": math.nan})
 
 
 def _finite(value: Any) -> Any:

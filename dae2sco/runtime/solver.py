@@ -19,9 +19,9 @@ from dae2sco.runtime.model.kernels import Kernel
 from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
 from dae2sco.runtime.nlp.steady import UnsolvedError
-from dae2sco.runtime.outcome import described
+from dae2sco.runtime.outcome import Standing, described
 from dae2sco.runtime.regions.basins import Basins
-from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name
+from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name, unanswered
 from dae2sco.runtime.search.direct import RESERVE, single_level
 from dae2sco.runtime.search.instance import Functions, Instance, SolveOptions
 from dae2sco.runtime.search.lessons import Lessons
@@ -56,7 +56,7 @@ class Solver:
         self._lessons: dict[bytes, Lessons] = {}  # by the point of a recent answer
 
     def attach(self, **hooks: Callable[..., Any]) -> None:
-        """Sets a monitor's `report`, `interrupted` or `worker` for all later solves."""
+        """Sets a monitor's `report`, `interrupted`, `worker`, `advance` or `keep` for all later solves."""
         self.monitor = replace(self.monitor, **hooks)  # type: ignore[arg-type]
 
     @cached_property
@@ -89,7 +89,16 @@ class Solver:
             params = param_vector(plant, given)
             self.functions.steady.scale = None
             first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
-            monitor = replace(self.monitor, deadline=deadline, executor=executor)
+            named, model = by_name(plant, ("param",), params.tolist()), plant.model
+
+            def completed(solution: Solution) -> Solution:
+                seconds = {"compile": 0.0, "solve": time.perf_counter() - began}
+                return replace(
+                    solution, seconds=seconds, params=named, time_unit=model.time_unit, caveats=list(model.caveats)
+                )
+
+            standing = Standing(self.settings.method, lambda solution: self.monitor.keep(completed(solution)))
+            monitor = replace(self.monitor, deadline=deadline, executor=executor, keep=standing.update)
             try:
                 lessons = None if first is None or basins else self._lessons.get(first.tobytes())
                 lessons = lessons if lessons and lessons.bear_on(params) else None
@@ -106,13 +115,8 @@ class Solver:
                     raise
                 solution = Solution("failed", str(error), self.settings.method)
             except TimeUpError:
-                cause = "the time limit was reached" if monitor.time_left() <= 0 else "the search was stopped"
-                solution = Solution("failed", f"{cause} before any point had passed the checks", self.settings.method)
-            seconds = {"compile": 0.0, "solve": time.perf_counter() - began}
-            named, model = by_name(plant, ("param",), params.tolist()), plant.model
-            return replace(
-                solution, seconds=seconds, params=named, time_unit=model.time_unit, caveats=list(model.caveats)
-            )
+                solution = unanswered(self.settings.method, monitor.time_left() <= 0)
+            return completed(solution)
 
     def work(self, context: tuple[Any, ...], job: str, requests: Sequence[dict[str, Any]]) -> list[Any]:
         """Does a part of another solve, for its `Workers`. `context` is its params, scale, method and cases."""
@@ -122,7 +126,7 @@ class Solver:
             if key not in self._instances:
                 twin = self._twin
                 twin.functions.steady.scale = scale
-                instance = Instance(twin.functions, twin.basins, params, Monitor())
+                instance = Instance(twin.functions, twin.basins, params, Monitor(advance=self.monitor.advance))
                 self._instances = {key: instance if method == twin.basins.method else instance.with_fallback("")}
             instance = self._instances[key]
             instance.events |= {label: instance.events[name].at(values) for label, (name, values) in cases.items()}

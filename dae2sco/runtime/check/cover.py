@@ -56,8 +56,15 @@ class Portion:
 class Cover:
     """`prove` gives a verdict for each piece. The proof begins at the `worst` values, where it is likeliest to fail."""
 
-    def __init__(self, event: Event, prove: Callable[[list[Portion]], list[Verdict]], monitor: Monitor) -> None:
+    def __init__(
+        self,
+        event: Event,
+        prove: Callable[[list[Portion]], list[Verdict]],
+        monitor: Monitor,
+        told: Callable[[float, str], None] = lambda *_: None,
+    ) -> None:
         self._event, self._prove, self._monitor, ends = event, prove, monitor, event.plant.ends(event.axes)
+        self._told = told
         self._whole = Portion(*ends, np.zeros(len(ends[0])))
         self._pending, self._proved = [self._whole], list[tuple[Portion, Verdict]]()
         shares = (0.5 + np.outer(np.arange(1, 6), np.sqrt([2, 3, 5, 7, 11]))) % 1
@@ -107,7 +114,7 @@ class Cover:
             if hopeless := self._hopeless(failed):
                 return hopeless
             done = f"{np.floor(1e3 * self._share) / 10:g}% of the range proved"
-            self._monitor.report(f"{self._event.name}: {done}, in {len(self._proved)} pieces")
+            self._told(self._share, f"{self._event.name}: {done}, in {len(self._proved)} pieces")
         return ""
 
     def _is_too_much(self) -> bool:

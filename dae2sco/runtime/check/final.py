@@ -6,11 +6,13 @@ path is only integrated, the point is at best `simulated`. A further check of th
 of a disturbance into `verdict`.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
+from dae2sco.runtime.bounds.tube import TOO_WIDE, UNSLOPED
 from dae2sco.runtime.check.capacity import why_unenclosed
 from dae2sco.runtime.check.cover import Cover, Portion
 from dae2sco.runtime.check.encloser import Encloser
@@ -18,14 +20,18 @@ from dae2sco.runtime.check.integrated import confirm
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.model.plant import Event
+from dae2sco.runtime.model.plant import UNDISTURBED, Event
+from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import Contingency
 from dae2sco.runtime.simulation.lasting import lasting_changes
 from dae2sco.runtime.simulation.simulator import Simulator
-from dae2sco.runtime.simulation.trial import Horizon, attempt
+from dae2sco.runtime.simulation.trial import Horizon, Trial, attempt
+from dae2sco.runtime.tubes.paths import TOO_LONG
 from dae2sco.runtime.work.workers import Job, Workers
 
 _SEAL = object()
+_NO_MEMORY = "there is not enough memory for its tube"
+_UNDECIDED = TOO_WIDE, TOO_LONG, UNSLOPED, _NO_MEMORY  # the failures of a tube that say nothing against the point
 
 
 @dataclass(frozen=True)
@@ -82,11 +88,15 @@ class Certified(Evidence):
 
 @dataclass(frozen=True)
 class Rejection:
-    """What is wrong with a point: under one `event`, perhaps at uncertain `values`; or without any."""
+    """What is wrong with a point: under one `event`, perhaps at uncertain `values`; or without any.
+
+    One that is `undecided` says only that no proof was found.
+    """
 
     cause: str
     event: str = ""
     values: tuple[float, ...] = ()
+    undecided: bool = False
 
     def __str__(self) -> str:
         return f"{self.event}: {self.cause}" if self.event else self.cause
@@ -97,7 +107,7 @@ class Claim:
     """That the system, at `point`, is in its set within `horizon` of the end of one disturbance.
 
     It is made for its uncertain values from `low` to `high`. If it is `constrained`, it is also that the true
-    equilibrium keeps the bounds and the `subject to` constraints.
+    equilibrium keeps the bounds and the `subject to` constraints. `unenclosed` is a reason to try no tube.
     """
 
     event: str
@@ -106,6 +116,7 @@ class Claim:
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
     constrained: bool = True
+    unenclosed: str = ""
 
 
 class FinalCheck:
@@ -117,10 +128,14 @@ class FinalCheck:
         self.job = Job("checked", Claim, self.verdict, lambda fields: Verdict(**fields))
 
     @property
+    def has_sets(self) -> bool:
+        """Whether every disturbance is to end in a set that cannot be left."""
+        return all(self._simulator.basins[event].region.invariant for event in self._simulator.plant.events)
+
+    @property
     def encloses(self) -> bool:
         """Whether it sets out to."""
-        basins = self._simulator.basins
-        return not self.unenclosed and all(basins[event].region.invariant for event in self._simulator.plant.events)
+        return not self.unenclosed and self.has_sets
 
     def evidence(
         self,
@@ -128,29 +143,41 @@ class FinalCheck:
         horizon: Horizon,
         doubted: Collection[str] = (),
         worst: Mapping[str, Sequence[float]] | None = None,
+        unenclosed: str = "",
+        progress: Callable[[float, str], None] = lambda *_: None,
     ) -> Evidence | Rejection:
         """The point with all that was shown of it, or what is wrong with it.
 
-        The `doubted` events come first, and of the uncertain values of each, the `worst`.
+        The `doubted` events come first, and of the uncertain values of each, the `worst`. `unenclosed` is a reason to
+        try no tube. `progress` is told the share of the disturbances that is done, and perhaps more in words.
         """
         simulator, point, events = self._simulator, point.copy(), self._simulator.plant.events
         if problem := self._objection(point):
             return Rejection(problem)
         found: dict[str, Verdict] = {}
-        for early in (True, False):
-            chosen = [event for event in events if (event.name in doubted) == early]
-            claims = [Claim(event.name, point, horizon) for event in chosen if not event.axes]
-            found |= zip((claim.event for claim in claims), self._workers.results(self.job, claims), strict=True)
-            for event in sorted(chosen, key=lambda event: bool(event.axes)):
-                if event.axes:
-                    found[event.name] = self._covered(event, point, horizon, (worst or {}).get(event.name))
-                if (verdict := found[event.name]).problem:
+
+        def told(count: float, detail: str = "") -> None:
+            progress((len(found.keys() - {UNDISTURBED}) + count) / total, detail)
+
+        def turn(event: Event) -> tuple[bool, bool, str]:
+            return event.name not in doubted, event.name == UNDISTURBED, event.name * bool(event.axes)
+
+        total = max(1, sum(event.name != UNDISTURBED for event in events))
+        for _, group in groupby(sorted(events, key=turn), turn):
+            if (chosen := list(group))[0].axes:
+                seen = [self._covered(chosen[0], point, horizon, (worst or {}).get(chosen[0].name), told)]
+            else:
+                claims = [Claim(event.name, point, horizon, unenclosed=unenclosed) for event in chosen]
+                seen = self._workers.results(self.job, claims, told, lambda verdict: verdict.problem)
+            for event, verdict in zip(chosen, seen, strict=False):
+                if verdict.problem:
                     where = f"at {event.at(verdict.refuted).values_text()}, " * bool(verdict.refuted)
-                    return Rejection(where + verdict.problem, event.name, verdict.refuted)
+                    return Rejection(where + verdict.problem, event.name, verdict.refuted, verdict.undecided)
+                found[event.name] = verdict
         verdicts = {event.name: found[event.name] for event in events}
         if any(event.axes and verdicts[event.name].path != ENCLOSED for event in events):
             return Evidence(point, verdicts)
-        if not all(simulator.basins[event].region.invariant for event in simulator.plant.events):
+        if not self.has_sets:
             return Evidence(point, verdicts)
         if simulator.basins.facets == "hull":
             return Relaxed(point, verdicts)
@@ -158,7 +185,14 @@ class FinalCheck:
             return Certified(point, verdicts, _SEAL)
         return Integrated(point, verdicts)
 
-    def _covered(self, event: Event, point: Array, horizon: Horizon, worst: Sequence[float] | None) -> Verdict:
+    def _covered(
+        self,
+        event: Event,
+        point: Array,
+        horizon: Horizon,
+        worst: Sequence[float] | None,
+        told: Callable[[float, str], None],
+    ) -> Verdict:
         """A disturbance over the whole box of its uncertain values."""
         simulator, ends = self._simulator, self._simulator.plant.ends(event.axes)
         case = event.at(np.clip(worst or ends[0] / 2 + ends[1] / 2, *ends))
@@ -173,9 +207,9 @@ class FinalCheck:
 
         def prove(pieces: list[Portion]) -> list[Verdict]:
             claims = [Claim(event.name, point, horizon, tuple(piece.low), tuple(piece.high)) for piece in pieces]
-            return self._workers.results(self.job, claims, quiet=True)
+            return self._workers.results(self.job, claims, lambda _: None)
 
-        return Cover(event, prove, simulator.monitor).verdict(case.values, simulated)
+        return Cover(event, prove, simulator.monitor, told).verdict(case.values, simulated)
 
     def _objection(self, point: Array) -> str:
         """The first bound or constraint that a point misses."""
@@ -200,16 +234,29 @@ class FinalCheck:
         )
         if trial.problem or target.problem:
             return Verdict(trial.problem or target.problem, refuted=event.values)
-        unenclosed = self.unenclosed
+        unenclosed = self.unenclosed or claim.unenclosed
         if not unenclosed and target.basin.region.invariant:
-            # The trial only spares a tube that would fail, and says how long one need be.
-            limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)
-            low, high = (whole.at(end).laid_over(simulator.params) for end in (claim.low, claim.high))
-            checked, tick = resized.event if resized else event, simulator.monitor.tick
-            verdict = self._encloser.verdict(
-                checked, target, limit, tick, (low, high), claim.constrained, trial.samples()
-            )
+            verdict = self._enclosed(claim, resized.event if resized else event, target, trial)
             if not (verdict.unsloped and self._falls_back and claim.low == claim.high):
                 return replace(verdict, moved=lasting_changes(trial))
             unenclosed = verdict.problem
         return replace(confirm(trial, target), unenclosed=unenclosed, moved=lasting_changes(trial))
+
+    def _enclosed(self, claim: Claim, event: Event, target: Target, trial: Trial) -> Verdict:
+        """The trial only spares a tube that would fail, says how long one need be, and measures how far it has come."""
+        simulator, samples = self._simulator, trial.samples()
+        limit = max(claim.horizon.length, 1.5 * trial.history[-1][0] * claim.horizon.patient)
+        low, high = (
+            simulator.events[claim.event].at(end).laid_over(simulator.params) for end in (claim.low, claim.high)
+        )
+
+        def proved(time: float) -> None:
+            simulator.monitor.advance(float(np.mean(samples[0] < time)))
+
+        try:
+            verdict = self._encloser.verdict(
+                event, target, limit, simulator.monitor.tick, (low, high), claim.constrained, samples, proved
+            )
+        except MemoryError:
+            verdict = Verdict(_NO_MEMORY)
+        return replace(verdict, undecided=verdict.problem.startswith(_UNDECIDED))

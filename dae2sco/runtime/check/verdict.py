@@ -21,6 +21,7 @@ class Verdict:
     path: str = INTEGRATED
     unenclosed: str = ""  # why the path was only integrated
     unsloped: bool = False  # whether its problem is a term with no bounded slope
+    undecided: bool = False  # whether its problem is only that no proof was found, with no sign of danger
     blame: tuple[float, ...] = ()  # for a box of uncertain values: how much it might help to halve each axis
     refuted: tuple[float, ...] = ()  # uncertain values at which a simulation fails
     share: float = 1.0  # of the box, that is proved; `unenclosed` says why it is less than all

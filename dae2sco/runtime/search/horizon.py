@@ -74,8 +74,8 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
             search = new_search(instance, plain)
         return replace(_searched(search, start if lessons.tries > _FEWEST_TRIES else None), lessons=search.lessons)
     except (TimeUpError, BreakdownError) as error:
-        stop = "at the time limit" if instance.monitor.time_left() <= 0 else "on request"
-        if finding := search.salvaged(stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"):
+        stop = instance.monitor.stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"
+        if finding := search.salvaged(stop):
             return finding
         raise
 

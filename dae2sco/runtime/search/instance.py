@@ -1,6 +1,6 @@
 """One solve: a model with its functions, a certificate, and the values of the params."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from dae2sco.runtime.nlp.steady import SteadyState, UnsolvedError
 from dae2sco.runtime.regions.basin import Basin
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.regions.region import Anywhere
+from dae2sco.runtime.search.amplification import Amplification
 from dae2sco.runtime.search.damping import Damping
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.worst_case import WorstCase
@@ -28,6 +29,7 @@ from dae2sco.runtime.simulation.contingency import Contingencies
 from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor
+from dae2sco.runtime.work.progress import Progress
 from dae2sco.runtime.work.workers import Workers
 
 _KEPT_PROGRAMS, _POLISHED_SIZE = 16, 60
@@ -59,7 +61,7 @@ class Functions:
         self.taylor = TaylorMap(plant, settings.order, settings.steps)
         self.jacobians = Jacobians(plant)
         self.damping = Damping(self.jacobians)
-        self.adjoint = Adjoint()
+        self.adjoint, self.amplification = Adjoint(), Amplification()
         self.encloser = Encloser(self.equilibria)
 
     @cached_property
@@ -95,6 +97,8 @@ class Finding:
     scans: Mapping[str, WorstCase] = field(default_factory=dict)  # of the disturbances with uncertain values
     lessons: Lessons | None = None
     advice: str = ""  # what the model might say that would allow a better point
+    unproved: str = ""  # why its check did not arrive, if it stands in for a point that has passed that
+    simulated: "Finding | None" = None  # a better one, which is `unproved`
 
 
 class Instance(Simulator):
@@ -123,10 +127,32 @@ class Instance(Simulator):
             return point
         return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)
 
-    def evidence(self, point: Array, horizon: Horizon, *hints: Any) -> Evidence | Rejection:
+    def evidence(
+        self,
+        point: Array,
+        horizon: Horizon,
+        doubted: Collection[str] = (),
+        worst: Mapping[str, Sequence[float]] | None = None,
+        unenclosed: str = "",
+    ) -> Evidence | Rejection:
         """What the final check says of the polished point, unless that is another point altogether."""
+        title = f"making the final check of a point at {self.objective(self.cost(point)):.7g}"
+        progress = Progress(self.report, title + ", not yet proved" * (self.check.encloses and not unenclosed))
         refined = self.polished(point)
-        return self.check.evidence(refined if self.distance(refined, point) < _REFINED else point, horizon, *hints)
+        point = refined if self.distance(refined, point) < _REFINED else point
+        return self.check.evidence(point, horizon, doubted, worst, unenclosed, progress)
+
+    def better(self, first: Finding, second: Finding) -> Finding:
+        """A proof counts for more than the cost. The best point that has none is kept beside it."""
+
+        def cost(finding: Finding) -> float:
+            return self.cost(finding.evidence.point)
+
+        best = min(first, second, key=lambda each: (each.evidence.status == "simulated", cost(each)))
+        others = [each for each in (first, first.simulated, second, second.simulated) if each and each.unproved]
+        return replace(
+            best, simulated=min((each for each in others if cost(each) < cost(best)), key=cost, default=None)
+        )
 
     def case(self, name: str, values: Sequence[float]) -> str:
         """Adds a disturbance at these uncertain values, and gives it a name."""

@@ -13,14 +13,13 @@ import numpy as np
 
 from dae2sco.runtime.check.cover import TOO_FINE
 from dae2sco.runtime.check.final import Evidence, Rejection
-from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.screening import Screening
 from dae2sco.runtime.search.submissions import Incumbent, held_back
-from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search
+from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search, stopped
 from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
@@ -101,7 +100,7 @@ class RangedSearch(Search):
             return best
         along = self._boundary.proposal((best.point, self.plain), rise, (best.point, FRESH_RADIUS))
         points = [along.point] if along and 0.3 * rise < along.cost - best.cost < 2 * rise else []
-        for point in [*points, self._final.dearer(best, rise)]:
+        for point in [*points, self._retreat.dearer(best, rise)]:
             if point is None or any(report.problem for report in self._screened(self._names, point)):
                 continue
             scans, failed = self._scanned(point)
@@ -110,13 +109,16 @@ class RangedSearch(Search):
                 return replace(best, point=point, cost=self.instance.cost(point), scans=scans)
         return best
 
+    def _insure(self) -> None:
+        """A proof over ranges takes too long to be made twice."""
+
     def salvaged(self, cause: str) -> Finding | None:
+        return self._standing(cause)
+
+    def _standing(self, cause: str) -> Finding | None:
         """The best point that a scan has passed."""
-        if (best := next((each for each in reversed(self._incumbents) if each.scans), None)) is None:
-            return None
-        verdict = Verdict("", unenclosed="no time was left for it", share=0.0)
-        evidence = Evidence(best.point, {event.name: verdict for event in self.instance.plant.events})
-        return replace(best.finding(evidence), note=f"the search was stopped {cause}, so better points may exist")
+        best = next((each for each in reversed(self._incumbents) if each.scans), None)
+        return stopped(best.unchecked(self.instance, "no time was left for it"), cause) if best else None
 
     def finding(self) -> Finding:
         """It is certified, or else only simulated; or this raises `UnsolvedError`."""
@@ -133,7 +135,6 @@ class RangedSearch(Search):
                     break
                 tried.add(chosen.point.tobytes())
                 instance.require_unmoved(chosen.point)
-                instance.report("making the final check")
                 worst = {name: scan.values for name, scan in chosen.scans.items()}
                 found = instance.evidence(chosen.point, chosen.horizon, chosen.binding, worst)
             except TimeUpError:

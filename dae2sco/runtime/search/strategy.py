@@ -48,14 +48,16 @@ def best_point(
         cost = instance.cost(finding.evidence.point)
         if finding.note or cost > instance.cost(plain) + 1e-4 * instance.cost_size(plain):
             break
+        if instance.monitor.limited:
+            instance.monitor.keep(solved, plain, finding)
         try:
             if (other := instance.steady.across_corner(finding.evidence.point, instance.params)) is None:
                 break
             plain, found = other, _from_optimum(instance, other, finding.evidence.point.copy())
         except (UnsolvedError, TimeUpError, BreakdownError):
             return solved, plain, replace(finding, note="the search found no better point past a limiter's corner")
-        if instance.cost(found[1].evidence.point) < cost:
-            solved, finding = found
+        finding = instance.better(finding, found[1])
+        solved = found[0] if finding.evidence is found[1].evidence else solved
     return solved, plain, finding
 
 
@@ -90,7 +92,8 @@ def _solve_certified(instance: Instance, plain: Array, start: Array | None, less
 
 
 def _is_unproved(finding: Finding) -> bool:
-    return any(verdict.unenclosed.startswith(TOO_FINE) for verdict in finding.evidence.verdicts.values())
+    causes = (verdict.unenclosed for verdict in finding.evidence.verdicts.values())
+    return bool(finding.unproved) or any(cause.startswith(TOO_FINE) for cause in causes)
 
 
 def _may_be_bettered(instance: Instance, first: Finding) -> bool:
@@ -108,6 +111,8 @@ def _better_of_two(
         first = _solve_certified(instance, plain, start, lessons)
         if not _may_be_bettered(instance, first):
             return instance, first
+        if instance.monitor.limited:
+            instance.monitor.keep(instance, plain, first)
     except UnsolvedError as error:
         failure = error
     cause = "certifies no point" if failure else "is the more cautious here"
@@ -119,8 +124,5 @@ def _better_of_two(
         if first:
             return instance, first
         raise failure or error from None
-
-    def rank(finding: Finding) -> tuple[bool, float]:
-        return finding.evidence.status == "simulated", instance.cost(finding.evidence.point)
-
-    return (instance, first) if first and rank(first) <= rank(second) else (other, second)
+    best = instance.better(first, second) if first else second
+    return other if best.evidence is second.evidence else instance, best

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-from dae2sco.runtime.bounds.tube import TOO_WIDE
-from dae2sco.runtime.check.final import Evidence, Rejection
+from dae2sco.runtime.check.final import Evidence, Integrated, Rejection
+from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.search.instance import Finding, Instance
@@ -12,13 +12,15 @@ from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.tubes.paths import TOO_LONG
 
-_STEPS_BACK = 4, 16, 64, 256  # from a tube that is too wide, in gains that are not worth a round
-_REJECTIONS, _LONG_REJECTIONS = 24, 3  # before giving up: in all, and of paths that are too long
+_REJECTIONS, _UNDECIDED, _LONG_REJECTIONS = 24, 6, 3  # before giving up: in all, undecided, and of too long a path
 
 
 @dataclass(frozen=True)
 class Incumbent:
-    """A point at which every disturbance passed its trial, perhaps `slowly`. `short` is why it is no optimum."""
+    """A point at which every disturbance passed its trial, perhaps `slowly`. `short` is why it is no optimum.
+
+    `elapsed` is how long after clearing each was in its set.
+    """
 
     point: Array
     cost: float
@@ -28,10 +30,22 @@ class Incumbent:
     enveloped: bool = False
     short: str = ""
     scans: Mapping[str, WorstCase] = field(default_factory=dict)
+    elapsed: Mapping[str, float] = field(default_factory=dict)
 
     def finding(self, evidence: Evidence) -> Finding:
         note = self.short and f"the search stopped short, since {self.short}"
         return Finding(evidence, self.binding - {UNDISTURBED}, note, self.enveloped, self.scans)
+
+    def unchecked(self, instance: Instance, cause: str) -> Finding:
+        """On the strength of its trials alone."""
+        verdicts = {
+            event.name: Verdict(
+                "", elapsed=self.elapsed.get(event.name, self.horizon.length), unenclosed=cause, share=0
+            )
+            for event in instance.plant.events
+        }
+        kind = Integrated if instance.check.has_sets and not instance.ranged else Evidence
+        return replace(self.finding(kind(self.point, verdicts)), unproved=cause)
 
 
 def held_back(finding: Finding, last: Rejection, noted: bool = True) -> Finding:
@@ -41,17 +55,21 @@ def held_back(finding: Finding, last: Rejection, noted: bool = True) -> Finding:
 
 
 class Submissions:
-    """`confirmed` is the latest point that has passed. `suspects` are the disturbances that have failed a trial."""
+    """`passed` is the cheapest point that has passed, and `confirmed` its finding.
 
-    def __init__(self, instance: Instance, plain: Array, suspects: Collection[str]) -> None:
-        self._instance, self._plain, self._suspects = instance, plain, suspects
+    `suspects` are the disturbances that have failed a trial.
+    """
+
+    def __init__(self, instance: Instance, suspects: Collection[str]) -> None:
+        self._instance, self._suspects = instance, suspects
         self._checked: dict[bytes, Evidence | Rejection] = {}
+        self._undecided: list[tuple[Incumbent, Rejection]] = []
+        self.passed: Incumbent | None = None
         self.confirmed: Finding | None = None
 
     def evidence(self, point: Array, horizon: Horizon, near: Collection[str] = ()) -> Evidence | Rejection:
         """The disturbances that are `near` to failing are checked early, as the suspects are."""
         if point.tobytes() not in self._checked:
-            self._instance.report("making the final check")
             doubted = {found.event for found in self.rejections} or {*self._suspects, *near}
             self._checked[point.tobytes()] = self._instance.evidence(point, horizon, doubted)
         return self._checked[point.tobytes()]
@@ -62,39 +80,46 @@ class Submissions:
 
     @property
     def exhausted(self) -> bool:
-        long = sum(found.cause.startswith(TOO_LONG) for found in self.rejections)
-        return len(self.rejections) >= _REJECTIONS or long >= _LONG_REJECTIONS
+        rejections = self.rejections
+        undecided = 0 if self.passed else sum(found.undecided for found in rejections)
+        long = sum(found.cause.startswith(TOO_LONG) for found in rejections)
+        return len(rejections) >= _REJECTIONS or undecided >= _UNDECIDED or long >= _LONG_REJECTIONS
 
-    def submit(self, incumbent: Incumbent) -> bool:
-        """Makes a point the confirmed one if it passes the final check."""
-        if isinstance(found := self.evidence(incumbent.point, incumbent.horizon), Evidence):
-            self.confirmed = incumbent.finding(found)
-        return isinstance(found, Evidence)
+    @property
+    def _trusts_trials(self) -> bool:
+        """Not once the check has found fault with a point that they passed: they may have missed that at any other."""
+        wanted = self.passed or self._instance.settings.path != "enclosed"
+        return bool(wanted) and all(found.undecided for found in self.rejections)
 
-    def stepped_back(self, best: Incumbent, gain: float) -> Finding | None:
-        """Where the tube of `best` grew too wide: a confirmed point farther from the plain optimum.
-
-        A path that lingers by a saddle amplifies every rounding, and no cut shows that.
-        """
-        point = best.point
-        for gains in _STEPS_BACK:
-            if not (isinstance(last := self.evidence(point, best.horizon), Rejection) and TOO_WIDE in last.cause):
-                break
-            if (dearer := self.dearer(best, gains * gain)) is None:
-                break
-            if self.submit(replace(best, point=(point := dearer))) and self.confirmed:
-                return held_back(self.confirmed, last, noted=gains > _STEPS_BACK[0])
+    def submit(self, incumbent: Incumbent) -> Rejection | None:
+        """What the final check has against a point, if anything."""
+        if isinstance(found := self.evidence(incumbent.point, incumbent.horizon), Rejection):
+            self._undecided += [(incumbent, found)] * found.undecided
+            return found
+        if not self.passed or incumbent.cost <= self.passed.cost:
+            self.passed, self.confirmed = incumbent, incumbent.finding(found)
         return None
 
-    def dearer(self, best: Incumbent, rise: float) -> Array | None:
-        """A feasible point that costs about `rise` more, on from the plain optimum through `best`."""
-        instance, point = self._instance, None
-        if (premium := best.cost - instance.cost(self._plain)) <= 0:
-            return None
-        share = rise / premium
-        for _ in range(2):
-            point = instance.steady.nearest(best.point + share * (best.point - self._plain), instance.params)
-            if point is None or instance.cost(point) <= best.cost:
-                return None
-            share *= rise / (instance.cost(point) - best.cost)
-        return point
+    def standing(self, best: Incumbent | None, cause: str) -> Finding | None:
+        """What can be given with no more work. `cause` is why the `best` point, if it is new, has had no check."""
+        others = [(each, f"its proof failed ({found})") for each, found in self._undecided]
+        others += [(best, cause)] if best else []
+        if not (others and self._trusts_trials):
+            return self.confirmed
+        best, cause = min(others, key=lambda pair: pair[0].cost)
+        if self.passed and self.passed.cost <= best.cost:
+            return self.confirmed
+        return self._with(best.unchecked(self._instance, cause))
+
+    def concluded(self) -> Finding | None:
+        """The confirmed point with the best one beside it whose proof failed, if that passes on an integrated path."""
+        for each, found in sorted(self._undecided, key=lambda pair: pair[0].cost) if self._trusts_trials else ():
+            if self.passed and self.passed.cost <= each.cost:
+                break
+            cause = f"its proof failed ({found})"
+            if isinstance(seen := self._instance.evidence(each.point, each.horizon, unenclosed=cause), Evidence):
+                return self._with(replace(each.finding(seen), unproved=cause))
+        return self.confirmed
+
+    def _with(self, simulated: Finding) -> Finding:
+        return replace(self.confirmed, simulated=simulated) if self.confirmed else simulated

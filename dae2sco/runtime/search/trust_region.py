@@ -15,8 +15,9 @@ search ends where cuts made at the best point leave nothing to gain, or where a 
 """
 
 import contextlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -32,6 +33,7 @@ from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
+from dae2sco.runtime.search.retreat import SLIGHT, Retreat
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
@@ -46,6 +48,11 @@ _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when
 _LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
+_CLOSE = 0.005  # of what is at stake: how near a bisection comes to a point that the final check refutes
+
+
+def stopped(finding: Finding, cause: str) -> Finding:
+    return replace(finding, note=f"the search was stopped {cause}, so better points may exist", enveloped=False)
 
 
 @dataclass
@@ -76,10 +83,12 @@ class Search:
         self._incumbents: list[Incumbent] = []
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._failed: list[Array] = []  # in this run
-        self._final = Submissions(instance, plain, self._suspects.keys())
+        self._final = Submissions(instance, self._suspects.keys())
+        self._retreat = Retreat(instance, plain, lambda point: self._screened(self._names, point))
+        self._due = instance.monitor.time_left() / 2  # the time left at which the best point so far is checked
+        self._proving = False  # whether the best point is the last that the cuts will give
         self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
         self._lost = False  # whether the latest failure was one to recover
-        self._strict = False  # whether every point goes to the final check
         self._stale: set[Cut] = set()  # made for other params, so their prices say nothing of what a margin is worth
 
     @property
@@ -352,27 +361,56 @@ class Search:
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
             scans, failed = self._further(point)
-        if self._strict and not failed and isinstance(found := self._final.evidence(point, self._horizon), Rejection):
-            failed.append(Screening(found.event or next(iter(instance.events)), found.cause))
         if failed:
             self._learn(point, failed)
-            return failed
-        slowly = any(self._horizon.is_slow(report.elapsed) for report in reports)
-        binding = self._disturbances([name for name, _ in self._boundary.subjects])
-        self._incumbents.append(Incumbent(point, cost, self._horizon, slowly, binding, scans=scans))
-        self.time_bound = False
-        self._boundary.refit(point)
-        if instance.monitor.limited and not instance.ranged:  # there may be no time for the final check later
-            self._final.submit(self._incumbents[-1])
-        return reports
+        else:
+            slowly = any(self._horizon.is_slow(report.elapsed) for report in reports)
+            binding = self._disturbances([name for name, _ in self._boundary.subjects])
+            elapsed = {report.event: report.elapsed for report in reports}
+            self._incumbents.append(
+                Incumbent(point, cost, self._horizon, slowly, binding, scans=scans, elapsed=elapsed)
+            )
+            self.time_bound = False
+            self._publish()
+            self._boundary.refit(point)
+        self._insure()
+        return failed or reports
+
+    def _insure(self) -> None:
+        """Checks the best point so far each time that the time left has halved, while there is time for that."""
+        monitor = self.instance.monitor
+        if monitor.limited and (best := self.best) and not self._proving and (left := monitor.time_left()) < self._due:
+            self._submit(self._retreat.clear_of_saddles(best))
+            now = monitor.time_left()
+            self._due = max(now / 2, min(now, 1.5 * (left - now))) if now > 2 * (left - now) else -np.inf
+
+    def _submit(self, incumbent: Incumbent) -> Rejection | None:
+        rejection = self._final.submit(incumbent)
+        self._publish()
+        return rejection
+
+    def _publish(self) -> None:
+        if self.instance.monitor.limited:
+            self.instance.monitor.keep(self.instance, self.plain, self._standing("at the time limit"))
+
+    def _standing(self, cause: str) -> Finding | None:
+        """What is given if the search is stopped now."""
+        found = self._final.standing(
+            self.best, f"its final check was {'stopped' if self._proving else 'not made'} {cause}"
+        )
+        return found and (found if found.unproved and self._proving else stopped(found, cause))
 
     def salvaged(self, cause: str) -> Finding | None:
-        """The best point that is confirmed when the search cannot go on."""
-        monitor, note = self.instance.monitor, f"the search was stopped {cause}, so better points may exist"
+        """The best that can be given when the search cannot go on."""
+        monitor = self.instance.monitor
         monitor.finishing = True
         with contextlib.suppress(TimeUpError):
-            any(self._final.submit(incumbent) for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0)
-        return self._final.confirmed and replace(self._final.confirmed, note=note, enveloped=False)
+            for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0 else ():
+                if not self._submit(self._retreat.clear_of_saddles(incumbent)):
+                    break
+        if monitor.time_left() <= 0:
+            return self._standing(cause)
+        return self._final.confirmed and stopped(self._final.confirmed, cause)
 
     def misjudged(self) -> Array | None:
         """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
@@ -388,30 +426,57 @@ class Search:
         return best.point
 
     def finding(self) -> Finding:
-        """The best point that passes the final check.
-
-        That check sees more than a trial does, and costs more. So it is first asked about the best point alone. Once it
-        has rejected that and a more cautious one, it is a part of every trial, and the radius closes in on its limit.
-        """
-        while (best := self.best) and not self._final.submit(best):
-            self._incumbents.pop()
-            if self._caution == 1 and (back := self._final.stepped_back(best, self._least_gain(best.cost))):
-                return back
-            if self._caution > 1:
-                self._incumbents, self._strict = (
-                    [each for each in self._incumbents[:1] if self._final.submit(each)],
-                    True,
-                )
-            self._exempt.revoke(Grounds.NONE)
-            self._caution, self._radius = _CAUTION, np.inf  # most often the point is too near the edge
-            self.run(best.horizon)
-        if not self._final.confirmed:
+        """The best point that passes the final check; or else one that is only simulated, if no proof was found."""
+        final, found = self._final, None
+        if best := self.best:
+            self._proving = True
+            self._publish()
+            rejection = self._submit(chosen := self._retreat.clear_of_saddles(best))
+            found = self._after(chosen, rejection) if rejection else final.confirmed
+        if not found:
             raise self._failure()
         drifts = (
             f"at better points, under {name} {cause}" for name, cause in self._suspects.items() if RELATIVE in cause
         )
-        found = replace(self._final.confirmed, advice=next(drifts, ""))
-        return held_back(found, self._final.rejections[-1]) if self._strict else found
+        return replace(found, advice=next(drifts, ""))
+
+    def _after(self, best: Incumbent, last: Rejection) -> Finding | None:
+        """The final check sees more than a trial does, and costs more. So once it has rejected the best point, any
+        point is sought that it passes, and the line between the two is bisected.
+        """
+        final, retreat, bad = self._final, self._retreat, best
+        for each in self._safer(best, last):
+            if final.exhausted or (final.passed and final.passed.cost <= each.cost):
+                break
+            if not (rejection := self._submit(each)):
+                break
+            bad, last = (each, rejection) if each.cost > bad.cost else (bad, last)
+        if not final.passed:
+            return final.concluded()
+
+        def within(share: float, good: Incumbent) -> float:
+            return max(share * retreat.stake(good), 3 * self.tolerance(good.cost))
+
+        fine = partial(within, SLIGHT if last.undecided else _CLOSE)
+        retreat.bisect(final.passed, bad, lambda each: not (final.exhausted or self._submit(each)), fine)
+        noted = final.passed.cost - best.cost > within(SLIGHT, final.passed)
+        found = final.concluded() if noted else final.confirmed
+        return found and held_back(found, final.rejections[-1], noted)
+
+    def _safer(self, best: Incumbent, rejection: Rejection) -> Iterator[Incumbent]:
+        """Points that pass their trials, from near the rejected one to far off."""
+        first = self._incumbents[0]
+        if rejection.undecided:
+            yield from self._retreat.steps_back(best)
+        else:  # most often the point is too near the edge
+            self._incumbents.pop()
+            self._exempt.revoke(Grounds.NONE)
+            self._caution, self._radius = _CAUTION, np.inf
+            self.run(best.horizon)
+            yield from self._incumbents[-1:]
+        yield replace(first, binding=best.binding)
+        others = islice(seeds(self.instance, self.plain, [*self._failed, first.point, best.point]), _SEEDS)
+        yield from filter(None, (self._retreat.moved(best, point) for point in others))
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)

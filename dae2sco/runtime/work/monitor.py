@@ -21,7 +21,9 @@ class Monitor:
     """`interrupted` ends the search as the deadline does, but leaves time to check the best point.
 
     `worker` is what the `executor` is to run. One that `starts_on_demand` gets only work that repays its start,
-    and one with `most_pending` no more than that many tasks at a time.
+    and one with `most_pending` no more than that many tasks at a time. One with `under_way()` can say how much of its
+    tasks is done, since its workers' `advance` is told the share of the request at hand.
+    Under a time limit, `keep` is given the result as it would be if the time were up, each time that this changes.
     """
 
     report: Callable[[str], Any] = _nothing
@@ -29,6 +31,8 @@ class Monitor:
     deadline: float = math.inf
     executor: Executor | None = None
     worker: Callable[..., Any] = _nothing
+    advance: Callable[[float], Any] = _nothing
+    keep: Callable[..., Any] = _nothing
     finishing: bool = field(default=False, init=False)
 
     @property
@@ -37,6 +41,11 @@ class Monitor:
 
     def time_left(self) -> float:
         return self.deadline - time.monotonic()
+
+    @property
+    def stop(self) -> str:
+        """Why `tick` has raised."""
+        return "at the time limit" if self.time_left() <= 0 else "on request"
 
     def tick(self) -> None:
         """Raises `TimeUpError` if it is time to stop."""

@@ -2,8 +2,9 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -34,16 +35,35 @@ class Workers:
         self._shared = not getattr(monitor.executor, "starts_on_demand", False)
         self._seconds: list[float] = []
 
-    def results(self, job: Job, requests: Sequence[Any], quiet: bool = False) -> list[Any]:
-        results, shown = dict[int, Any](), time.monotonic()
-        for index, result in self._as_they_come(job, requests):
-            results[index] = result
-            if time.monotonic() > shown + 1 and len(results) < len(requests) and not quiet:
-                self._monitor.report(f"{len(results)} of {len(requests)} disturbances {job.name}")
-                shown = time.monotonic()
-        return [results[index] for index in range(len(requests))]
+    def results(
+        self,
+        job: Job,
+        requests: Sequence[Any],
+        told: Callable[[float], Any] | None = None,
+        until: Callable[[Any], Any] = lambda _: False,
+    ) -> list[Any]:
+        """In their order, up to the first of which `until` holds. `told` hears how many are done, with fractions."""
+        monitor, early, results = self._monitor, dict[int, Any](), list[Any]()
+        shown, advance = time.monotonic(), monitor.advance
+        monitor.advance = (lambda share: told(len(results) + len(early) + share)) if told else advance
+        try:
+            with closing(self._as_they_come(job, requests)) as coming:
+                for index, result in coming:
+                    early[index] = result
+                    while len(results) in early:
+                        results.append(early.pop(len(results)))
+                        if until(results[-1]):
+                            return results
+                    if told:
+                        monitor.advance(0.0)
+                    elif time.monotonic() > shown + 1 and len(results) < len(requests):
+                        monitor.report(f"{len(results) + len(early)} of {len(requests)} disturbances {job.name}")
+                        shown = time.monotonic()
+        finally:
+            monitor.advance = advance
+        return results
 
-    def _as_they_come(self, job: Job, requests: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    def _as_they_come(self, job: Job, requests: Sequence[Any]) -> Generator[tuple[int, Any]]:
         monitor, left, offered = self._monitor, dict(enumerate(requests)), False
         while left:
             # The first tries build functions, so the quickest is the fairest measure.
@@ -83,6 +103,7 @@ class Workers:
                         monitor.report("a worker's result was lost, so its work is done here")
                     else:
                         yield from zip(batch, future.result(), strict=True)
+                monitor.advance(getattr(monitor.executor, "under_way", float)())
         finally:
             for future in pending:
                 future.cancel()

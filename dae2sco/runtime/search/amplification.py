@@ -1,0 +1,58 @@
+"""How much a trajectory amplifies a small error, which a tube about it must bear.
+
+Next to the edge of recovery a path lingers by a saddle, and the factor goes as the reciprocal of its distance from that
+edge. It is estimated by the implicit midpoint rule for the linearised equations, on the samples of a trial.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from dae2sco.runtime.model.kernels import Kernel, stacked
+from dae2sco.runtime.simulation.flow import Flow
+from dae2sco.runtime.simulation.trial import Trial
+
+_FADED = 0.03  # of its peak, to which an error has fallen when the saddle is left behind
+
+
+class Amplification:
+    """Keeps the functions that it needs."""
+
+    def __init__(self) -> None:
+        self._steps: dict[Flow, Kernel] = {}
+
+    def _step(self, flow: Flow) -> Kernel:
+        """From an error in the states to that error one step later."""
+        if flow not in self._steps:
+            size, states, half = flow.plant.size, flow.plant.states, ca.SX.sym("half")
+            slopes = ca.vertcat(
+                ca.SX.eye(size)[:states, :] - half * flow.jacobian[:states, :], flow.jacobian[states:, :]
+            )
+            matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [slopes])
+            at, error = ca.MX.sym("at", matrix.numel_in(0)), ca.MX.sym("error", states)
+            middle = ca.solve(matrix(at), ca.vertcat(error, ca.MX.zeros(size - states)), "qr", {"eps": 0.0})
+            self._steps[flow] = Kernel.of([at, error], [2 * middle[:states] - error])
+        return self._steps[flow]
+
+    def of(self, trial: Trial, tick: Callable[[], None]) -> float:
+        """The most that an error grows from any time to a later one, in units of the scales and up to a shift."""
+        plant, setting = trial.contingency.plant, trial.setting
+        scale, anchors = trial.target.scale[: plant.states], list(plant.anchors)
+        fresh = scale * np.cos(np.arange(plant.states))
+        error, peak = fresh, 1.0
+        for arc, _, segment in trial.segments():
+            tick()
+            step, held = self._step(trial.arcs[arc].flow), [trial.arcs[arc].inputs, setting.point, setting.params]
+            most = 0.0
+            for (start, before), (end, after) in pairwise(zip(segment.times, segment.states, strict=True)):
+                at = np.concatenate([[(end - start) / 2], (before + after) / 2, [(start + end) / 2], *held])
+                (error,) = step(at, error)
+                error = error - plant.shifts[: plant.states] @ error[anchors]
+                size = float(np.abs(error / scale).max())
+                error, most = error + max(0.0, 1 - size) * fresh, max(most, size)
+            peak = max(peak, most)
+            if 0 < most < _FADED * peak:
+                break
+        return peak
