@@ -15,6 +15,7 @@ SLIGHT = 0.019  # the most that is given up before a check has asked for it
 _BEARABLE = 2e4  # the amplification that a tube is expected to bear
 _GRAZED = 0.02  # of a margin at rest: where less is left, it is that margin that binds, and no saddle
 _STEPS_BACK = 0.005, 0.02, 0.08
+_NUDGES = 1.0, 0.9, 0.8, 0.7  # of a step: by a feature that its samples barely resolve, a trial may fail by chance
 _BISECTIONS, _PATIENCE = 20, 4  # in all; and failures in a row, after which the limit is sought far nearer
 
 
@@ -75,14 +76,17 @@ class Retreat:
         self, good: Incumbent, bad: Incumbent, passes: Callable[[Incumbent], bool], fine: Callable[[Incumbent], float]
     ) -> None:
         """Offers points between these two to `passes`, until their costs differ by no more than is `fine`."""
-        instance, far, cost, misses = self._instance, bad.point, bad.cost, 0
+        instance, far, misses = self._instance, bad.point, 0
         for _ in range(_BISECTIONS):
-            if good.cost - cost <= fine(good):
+            if good.cost - instance.cost(far) <= fine(good):
                 return
-            share = 1 / 2 if misses < _PATIENCE else 1 / 8
-            if (point := instance.steady.nearest(good.point + share * (far - good.point), instance.params)) is None:
-                return
-            if (middle := self.moved(bad, point)) and middle.cost < good.cost and passes(middle):
+            step = (far - good.point) / (2 if misses < _PATIENCE else 8)
+            for share in _NUDGES:
+                if (point := instance.steady.nearest(good.point + share * step, instance.params)) is None:
+                    return
+                if middle := self.moved(bad, point):
+                    break
+            if middle and middle.cost < good.cost and passes(middle):
                 good, misses = middle, -_BISECTIONS
             else:
-                far, cost, misses = point, instance.cost(point), misses + 1
+                far, misses = point, misses + 1

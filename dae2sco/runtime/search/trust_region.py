@@ -48,6 +48,7 @@ _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when
 _LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
+_SAME_POINT = 1e-10  # in typical moves
 _CLOSE = 0.005  # of what is at stake: how near a bisection comes to a point that the final check refutes
 
 
@@ -311,7 +312,8 @@ class Search:
         """Notes what limits the best point, from the last proposal."""
         best, subjects = self._incumbents.pop(), self._boundary.subjects
         walled, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
-        binding = {name for name, _ in subjects}.union(stay.wall if walled else (), self._suspects if enveloped else ())
+        wall = stay.wall if walled or not subjects else ()
+        binding = {name for name, _ in subjects}.union(wall, self._suspects if enveloped else ())
         kinds = {kind for _, kind in subjects}
         self.time_bound = DAMPING in kinds or (best.slowly and (walled or ENTRY in kinds))
         self._incumbents.append(
@@ -448,9 +450,10 @@ class Search:
         for each in self._safer(best, last):
             if final.exhausted or (final.passed and final.passed.cost <= each.cost):
                 break
-            if not (rejection := self._submit(each)):
-                break
-            bad, last = (each, rejection) if each.cost > bad.cost else (bad, last)
+            if each.cost >= bad.cost and self.instance.distance(each.point, bad.point) > _SAME_POINT:
+                if not (rejection := self._submit(each)):
+                    break
+                bad, last = each, rejection
         if not final.passed:
             return final.concluded()
 
@@ -466,7 +469,7 @@ class Search:
     def _safer(self, best: Incumbent, rejection: Rejection) -> Iterator[Incumbent]:
         """Points that pass their trials, from near the rejected one to far off."""
         first = self._incumbents[0]
-        if rejection.undecided:
+        if rejection.undecided or best is not self.best:  # or it has been kept back from a saddle
             yield from self._retreat.steps_back(best)
         else:  # most often the point is too near the edge
             self._incumbents.pop()
