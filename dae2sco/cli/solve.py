@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -68,7 +69,8 @@ def solve(
                 if keep:
                     keep(output(model, solution))
 
-            kept(None, unanswered(Options.of(inputs.options).method))
+            seconds = {"compile": time_limit or 0.0, "solve": 0.0}
+            kept(None, replace(unanswered(Options.of(inputs.options).method), seconds=seconds))
             from dae2sco.parallel import executor_for
 
             with executor_for(scheduler, workers) as executor:

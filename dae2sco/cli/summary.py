@@ -37,8 +37,8 @@ def solution_blocks(solution: "Solution", model: "Model | None") -> Iterator[Ren
         yield _disturbances(solution.disturbances, solution.time_unit)
     if ranged := {name: entry for name, entry in solution.disturbances.items() if "worst" in entry}:
         yield _over_ranges(ranged)
-    times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items() if seconds >= 0)
-    footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}" + f"; {times}" * bool(times)
+    times = ", ".join(f"{step} {seconds:.2f} s" for step, seconds in solution.seconds.items())
+    footer = f"{f'model {model.name}, ' if model else ''}method {solution.method}; {times}"
     yield styled("\n".join([*wrap(f"auto chose {reason}" * bool(chosen), _NOTE_WIDTH), footer]), "dim")
 
 

@@ -55,8 +55,7 @@ class Solution:
 
 def unanswered(method: str, timed_out: bool = True) -> Solution:
     cause = "the time limit was reached" if timed_out else "the search was stopped"
-    message = f"{cause} before any point had passed the checks"
-    return Solution("failed", message, method, seconds={"compile": math.nan, "solve": math.nan})
+    return Solution("failed", f"{cause} before any point had passed the checks", method)
 
 
 def _finite(value: Any) -> Any:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -32,8 +32,10 @@ from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
+from dae2sco.runtime.work.overrun import within
 
 _REMEMBERED = 8
+_GRACE = 0.5  # seconds past a time limit in which a solve may yet come to a tick
 
 
 class Solver:
@@ -85,38 +87,48 @@ class Solver:
             raise ValueError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
         deadline = math.inf if time_limit is None else time.monotonic() + seconds_given("time_limit", time_limit)
         with self._lock, np.errstate(all="ignore"):
-            began, plant = time.perf_counter(), self.functions.plant
-            params = param_vector(plant, given)
-            self.functions.steady.scale = None
-            first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
-            named, model = by_name(plant, ("param",), params.tolist()), plant.model
+            began, kept = time.perf_counter(), [unanswered(self.settings.method)]
 
-            def completed(solution: Solution) -> Solution:
-                seconds = {"compile": 0.0, "solve": time.perf_counter() - began}
-                return replace(
-                    solution, seconds=seconds, params=named, time_unit=model.time_unit, caveats=list(model.caveats)
-                )
+            def timed(solution: Solution) -> Solution:
+                return replace(solution, seconds={"compile": 0.0, "solve": time.perf_counter() - began})
 
-            standing = Standing(self.settings.method, lambda solution: self.monitor.keep(completed(solution)))
-            monitor = replace(self.monitor, deadline=deadline, executor=executor, keep=standing.update)
-            try:
-                lessons = None if first is None or basins else self._lessons.get(first.tobytes())
-                lessons = lessons if lessons and lessons.bear_on(params) else None
-                instance = Instance(self.functions, basins or self.basins, params, monitor)
-                instance, optimum, finding = best_point(instance, first, lessons)
-                solution = described(instance, optimum, finding)
-                if finding and finding.lessons and not (basins or finding.note):
-                    kept = list(self._lessons.items())[-_REMEMBERED:]
-                    self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
-            except UnsolvedError as error:
-                solution = Solution(error.status, error.message, self.settings.method, outcomes=error.outcomes)
-            except BreakdownError as error:
-                if basins is not None:
-                    raise
-                solution = Solution("failed", str(error), self.settings.method)
-            except TimeUpError:
-                solution = unanswered(self.settings.method, monitor.time_left() <= 0)
-            return completed(solution)
+            def keep(solution: Solution) -> None:
+                kept[0] = solution
+                self.monitor.keep(timed(solution))
+
+            monitor = replace(self.monitor, deadline=deadline, executor=executor, keep=keep)
+            solution = within(max(monitor.time_left(), 0) + _GRACE, lambda: self._solved(given, start, monitor, basins))
+            return timed(solution or kept[0])
+
+    def _solved(
+        self, given: Mapping[str, Any], start: Solution | None, monitor: Monitor, basins: Basins | None
+    ) -> Solution:
+        plant, method, keep = self.functions.plant, self.settings.method, monitor.keep
+        params = param_vector(plant, given)
+        self.functions.steady.scale = None
+        first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
+        named, model = by_name(plant, ("param",), params.tolist()), plant.model
+        completed = partial(replace, params=named, time_unit=model.time_unit, caveats=list(model.caveats))
+        keep(completed(unanswered(method)))
+        monitor.keep = Standing(method, lambda solution: keep(completed(solution))).update
+        try:
+            lessons = None if first is None or basins else self._lessons.get(first.tobytes())
+            lessons = lessons if lessons and lessons.bear_on(params) else None
+            instance = Instance(self.functions, basins or self.basins, params, monitor)
+            instance, optimum, finding = best_point(instance, first, lessons)
+            solution = described(instance, optimum, finding)
+            if finding and finding.lessons and not (basins or finding.note):
+                kept = list(self._lessons.items())[-_REMEMBERED:]
+                self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
+        except UnsolvedError as error:
+            solution = Solution(error.status, error.message, method, outcomes=error.outcomes)
+        except BreakdownError as error:
+            if basins is not None:
+                raise
+            solution = Solution("failed", str(error), method)
+        except TimeUpError:
+            solution = unanswered(method, monitor.time_left() <= 0)
+        return completed(solution)
 
     def work(self, context: tuple[Any, ...], job: str, requests: Sequence[dict[str, Any]]) -> list[Any]:
         """Does a part of another solve, for its `Workers`. `context` is its params, scale, method and cases."""

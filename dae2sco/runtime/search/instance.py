@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -98,7 +98,10 @@ class Finding:
     lessons: Lessons | None = None
     advice: str = ""  # what the model might say that would allow a better point
     unproved: str = ""  # why its check did not arrive, if it stands in for a point that has passed that
-    simulated: "Finding | None" = None  # a better one, which is `unproved`
+    simulated: Self | None = None  # a better one, which is `unproved`
+
+    def stopped(self, cause: str) -> Self:
+        return replace(self, note=f"the search was stopped {cause}, so better points may exist", enveloped=False)
 
 
 class Instance(Simulator):

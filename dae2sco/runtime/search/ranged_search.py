@@ -19,7 +19,7 @@ from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.screening import Screening
 from dae2sco.runtime.search.submissions import Incumbent, held_back
-from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search, stopped
+from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search
 from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
@@ -118,7 +118,7 @@ class RangedSearch(Search):
     def _standing(self, cause: str) -> Finding | None:
         """The best point that a scan has passed."""
         best = next((each for each in reversed(self._incumbents) if each.scans), None)
-        return stopped(best.unchecked(self.instance, "no time was left for it"), cause) if best else None
+        return best.unchecked(self.instance, "no time was left for it").stopped(cause) if best else None
 
     def finding(self) -> Finding:
         """It is certified, or else only simulated; or this raises `UnsolvedError`."""

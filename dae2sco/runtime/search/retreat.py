@@ -81,12 +81,13 @@ class Retreat:
             if good.cost - instance.cost(far) <= fine(good):
                 return
             step = (far - good.point) / (2 if misses < _PATIENCE else 8)
-            for share in _NUDGES:
-                if (point := instance.steady.nearest(good.point + share * step, instance.params)) is None:
-                    return
+            nudged = (instance.steady.nearest(good.point + share * step, instance.params) for share in _NUDGES)
+            middle, far_before = None, far
+            for point in (each for each in nudged if each is not None):
+                far = point
                 if middle := self.moved(bad, point):
                     break
             if middle and middle.cost < good.cost and passes(middle):
-                good, misses = middle, -_BISECTIONS
+                good, far, misses = middle, far_before, -_BISECTIONS
             else:
-                far, misses = point, misses + 1
+                misses += 1

@@ -15,7 +15,7 @@ from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.scales import observed_scale
 from dae2sco.runtime.search.triage import triaged
-from dae2sco.runtime.work.monitor import TimeUpError
+from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
 _CROSSINGS = 3
 # The methods that bring their own way of solving, which only their modules hold.
@@ -46,10 +46,10 @@ def best_point(
         raise triaged(error, instance, plain) from None
     for _ in range(_CROSSINGS):  # while the disturbances cost nothing, it may be a limiter that holds the point
         cost = instance.cost(finding.evidence.point)
-        if finding.note or cost > instance.cost(plain) + 1e-4 * instance.cost_size(plain):
+        if finding.note or finding.unproved or cost > instance.cost(plain) + 1e-4 * instance.cost_size(plain):
             break
         if instance.monitor.limited:
-            instance.monitor.keep(solved, plain, finding)
+            instance.monitor.keep(solved, plain, finding.stopped(TIMED_OUT))
         try:
             if (other := instance.steady.across_corner(finding.evidence.point, instance.params)) is None:
                 break
@@ -112,7 +112,7 @@ def _better_of_two(
         if not _may_be_bettered(instance, first):
             return instance, first
         if instance.monitor.limited:
-            instance.monitor.keep(instance, plain, first)
+            instance.monitor.keep(instance, plain, first.stopped(TIMED_OUT))
     except UnsolvedError as error:
         failure = error
     cause = "certifies no point" if failure else "is the more cautious here"

@@ -12,7 +12,7 @@ from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.tubes.paths import TOO_LONG
 
-_REJECTIONS, _UNDECIDED, _LONG_REJECTIONS = 24, 6, 3  # before giving up: in all, undecided, and of too long a path
+_REJECTIONS, _UNDECIDED_REJECTIONS, _LONG_REJECTIONS = 24, 6, 3  # the most before giving up
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Submissions:
         rejections = self.rejections
         undecided = 0 if self.passed else sum(found.undecided for found in rejections)
         long = sum(found.cause.startswith(TOO_LONG) for found in rejections)
-        return len(rejections) >= _REJECTIONS or undecided >= _UNDECIDED or long >= _LONG_REJECTIONS
+        return len(rejections) >= _REJECTIONS or undecided >= _UNDECIDED_REJECTIONS or long >= _LONG_REJECTIONS
 
     @property
     def _trusts_trials(self) -> bool:

@@ -39,7 +39,7 @@ from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
-from dae2sco.runtime.work.monitor import TimeUpError
+from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
 _SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
@@ -50,10 +50,6 @@ _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
 _SAME_POINT = 1e-10  # in typical moves
 _CLOSE = 0.005  # of what is at stake: how near a bisection comes to a point that the final check refutes
-
-
-def stopped(finding: Finding, cause: str) -> Finding:
-    return replace(finding, note=f"the search was stopped {cause}, so better points may exist", enveloped=False)
 
 
 @dataclass
@@ -393,14 +389,14 @@ class Search:
 
     def _publish(self) -> None:
         if self.instance.monitor.limited:
-            self.instance.monitor.keep(self.instance, self.plain, self._standing("at the time limit"))
+            self.instance.monitor.keep(self.instance, self.plain, self._standing(TIMED_OUT))
 
     def _standing(self, cause: str) -> Finding | None:
         """What is given if the search is stopped now."""
         found = self._final.standing(
             self.best, f"its final check was {'stopped' if self._proving else 'not made'} {cause}"
         )
-        return found and (found if found.unproved and self._proving else stopped(found, cause))
+        return found and (found if found.unproved and self._proving else found.stopped(cause))
 
     def salvaged(self, cause: str) -> Finding | None:
         """The best that can be given when the search cannot go on."""
@@ -412,7 +408,7 @@ class Search:
                     break
         if monitor.time_left() <= 0:
             return self._standing(cause)
-        return self._final.confirmed and stopped(self._final.confirmed, cause)
+        return self._final.confirmed and self._final.confirmed.stopped(cause)
 
     def misjudged(self) -> Array | None:
         """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
@@ -433,7 +429,10 @@ class Search:
         if best := self.best:
             self._proving = True
             self._publish()
-            rejection = self._submit(chosen := self._retreat.clear_of_saddles(best))
+            chosen = self._retreat.clear_of_saddles(best)
+            if final.passed and 0 < final.passed.cost - chosen.cost < self.tolerance(chosen.cost):
+                chosen = replace(chosen, point=final.passed.point, cost=final.passed.cost)  # not worth a second proof
+            rejection = self._submit(chosen)
             found = self._after(chosen, rejection) if rejection else final.confirmed
         if not found:
             raise self._failure()
@@ -457,12 +456,12 @@ class Search:
         if not final.passed:
             return final.concluded()
 
-        def within(share: float, good: Incumbent) -> float:
+        def allowed(share: float, good: Incumbent) -> float:
             return max(share * retreat.stake(good), 3 * self.tolerance(good.cost))
 
-        fine = partial(within, SLIGHT if last.undecided else _CLOSE)
+        fine = partial(allowed, SLIGHT if last.undecided else _CLOSE)
         retreat.bisect(final.passed, bad, lambda each: not (final.exhausted or self._submit(each)), fine)
-        noted = final.passed.cost - best.cost > within(SLIGHT, final.passed)
+        noted = final.passed.cost - best.cost > allowed(SLIGHT, final.passed)
         found = final.concluded() if noted else final.confirmed
         return found and held_back(found, final.rejections[-1], noted)
 

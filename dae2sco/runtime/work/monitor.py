@@ -7,6 +7,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
+TIMED_OUT = "at the time limit"
+
 
 class TimeUpError(Exception):
     """Unwinds a search whose time is up."""
@@ -45,7 +47,7 @@ class Monitor:
     @property
     def stop(self) -> str:
         """Why `tick` has raised."""
-        return "at the time limit" if self.time_left() <= 0 else "on request"
+        return TIMED_OUT if self.time_left() <= 0 else "on request"
 
     def tick(self) -> None:
         """Raises `TimeUpError` if it is time to stop."""
