@@ -1,5 +1,6 @@
 """`dae2sco solve` under a time limit, on a cluster, and with Ctrl-C."""
 
+import json
 import os
 import signal
 import sys
@@ -25,6 +26,23 @@ progress._log = lambda: contextlib.nullcontext(report)
 main(sys.argv[3:])
 """
 
+# The command as a process of its own. At one step it keeps the interpreter for ever, and its time is then up.
+STUCK = """
+import contextlib, ctypes, os, sys, time, types
+from dae2sco.cli import main, progress, watchdog
+step, mark = sys.argv.pop(1), sys.argv.pop(1)
+def report(text):
+    if step in text:
+        open(mark, "w").close()
+        ctypes.PyDLL(None).sleep(10**6)
+progress._log = lambda: contextlib.nullcontext(report)
+poll = watchdog.Connection.poll
+watchdog.Connection.poll = lambda pipe, seconds: poll(pipe, seconds and 0.1)
+late = lambda: os.path.exists(mark) and time.time() > os.path.getmtime(mark) + 1
+watchdog.time = types.SimpleNamespace(monotonic=lambda: 1e99 * late())
+main()
+"""
+
 
 @pytest.fixture
 def given(monkeypatch):
@@ -48,6 +66,22 @@ def test_no_time_gives_no_point(run, model):
     result = run("solve", model(), "--time-limit", "1e-9", "--json")
     assert (result.code, result.json["status"], result.json["values"]) == (1, "failed", {})
     assert "time limit" in result.json["message"]
+
+
+@posix
+@pytest.mark.parametrize(("step", "status", "code"), [("analysing", "failed", 1), ("final check", "simulated", 0)])
+def test_the_time_limit_holds_in_a_native_call_that_never_returns(start, model, tmp_path, step, status, code):
+    process = start("-c", STUCK, step, tmp_path / "mark", "solve", model(), "--time-limit", "1000", "--json")
+    result = json.loads(process.communicate()[0])
+    assert (process.returncode, result["status"], "time limit" in result["message"]) == (code, status, True)
+    assert result["objective"] == (pytest.approx(2) if status == "simulated" else None)
+
+
+@posix
+def test_under_a_time_limit_bad_input_is_still_bad_input(start):
+    process = start("-m", "dae2sco", "solve", "missing.dae", "--time-limit", "1000")
+    out, err = process.communicate()
+    assert (process.returncode, out, err.count("no such file")) == (2, "", 1)
 
 
 @pytest.mark.slow

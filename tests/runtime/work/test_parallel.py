@@ -213,7 +213,8 @@ def assert_safe_or_failed(solutions, serial, cause):
     stopped = [solution for solution in solutions if f"the search was stopped {cause}" in solution.message]
     assert any(solution.objective < serial.objective for solution in stopped)
     for solution in solutions:
-        if solution.status == "certified":
+        if solution.status in ("certified", "simulated"):
+            assert solution.status == "certified" or "at the time limit" in solution.message
             assert solution.disturbances.keys() == serial.disturbances.keys()
             assert max(peaks(solution)) <= 1.2
         else:
