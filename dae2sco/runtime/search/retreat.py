@@ -16,7 +16,7 @@ _BEARABLE = 2e4  # the amplification that a tube is expected to bear
 _GRAZED = 0.02  # of a margin at rest: where less is left, it is that margin that binds, and no saddle
 _STEPS_BACK = 0.005, 0.02, 0.08
 _NUDGES = 1.0, 0.9, 0.8, 0.7  # of a step: by a feature that its samples barely resolve, a trial may fail by chance
-_BISECTIONS, _PATIENCE = 20, 4  # in all; and failures in a row, after which the limit is sought far nearer
+_BISECTIONS, _HALVED_MISSES = 20, 4  # in all; and failures in a row, after which the limit is sought far nearer
 
 
 class Retreat:
@@ -80,7 +80,7 @@ class Retreat:
         for _ in range(_BISECTIONS):
             if good.cost - instance.cost(far) <= fine(good):
                 return
-            step = (far - good.point) / (2 if misses < _PATIENCE else 8)
+            step = (far - good.point) / (2 if misses < _HALVED_MISSES else 8)
             nudged = (instance.steady.nearest(good.point + share * step, instance.params) for share in _NUDGES)
             middle, far_before = None, far
             for point in (each for each in nudged if each is not None):
