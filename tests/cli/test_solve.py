@@ -3,7 +3,8 @@
 import pytest
 
 FIELDS = ["status", "message", "method", "claim", "objective", "values", "disturbances", "seconds"]
-FIELDS += ["plain_objective", "stability_cost", "path", "time_unit", "optimal", "caveats", "outcomes", "params"]
+FIELDS += ["plain_objective", "stability_cost", "path", "time_unit", "optimal", "caveats", "outcomes"]
+FIELDS += ["simulated", "params"]
 RUNAWAY = {"der(x) = push - x": "der(x) = x - push"}
 
 

@@ -29,7 +29,7 @@ from dae2sco.runtime.simulation.contingency import Contingencies
 from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor
-from dae2sco.runtime.work.progress import Progress
+from dae2sco.runtime.work.pace import Progress
 from dae2sco.runtime.work.workers import Workers
 
 _KEPT_PROGRAMS, _POLISHED_SIZE = 16, 60
