@@ -34,7 +34,7 @@ from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
 from dae2sco.runtime.work.overrun import within
 
-_REMEMBERED = 8
+_KEPT_LESSONS = 8
 _GRACE = 0.5  # seconds past a time limit in which a solve may yet come to a tick
 
 
@@ -118,7 +118,7 @@ class Solver:
             instance, optimum, finding = best_point(instance, first, lessons)
             solution = described(instance, optimum, finding)
             if finding and finding.lessons and not (basins or finding.note):
-                kept = list(self._lessons.items())[-_REMEMBERED:]
+                kept = list(self._lessons.items())[-_KEPT_LESSONS:]
                 self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
         except UnsolvedError as error:
             solution = Solution(error.status, error.message, method, outcomes=error.outcomes)

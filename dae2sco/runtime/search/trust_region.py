@@ -41,7 +41,7 @@ from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
-_SEEDS, _STEPS_A_SEED, _HALVINGS, _ROUNDS = 3, 30, 5, 150
+_SEEDS, _STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 3, 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
@@ -208,7 +208,7 @@ class Search:
 
     def _improve(self) -> None:
         instance, stay = self.instance, Stay()
-        for _ in range(_ROUNDS):
+        for _ in range(_SEARCH_ROUNDS):
             best = self._incumbents[-1]
             if self._final.exhausted or stay.refusals > 5:
                 return self._end(stay, None, "" if self._final.exhausted else "IPOPT solved none of its next steps")
@@ -243,7 +243,7 @@ class Search:
                 return self._end(stay, proposal)
             else:
                 self._radius *= 4
-        return self._end(stay, None, f"it had used its {_ROUNDS} rounds")
+        return self._end(stay, None, f"it had used its {_SEARCH_ROUNDS} rounds")
 
     def _recentred(self, last: bool = False) -> bool:
         """Starts afresh from a point that is as cheap as the best one and recovers faster, if there is one."""
