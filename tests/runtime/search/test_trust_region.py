@@ -66,7 +66,7 @@ def test_it_reaches_the_limit_with_poor_cuts(spoil, monkeypatch):
 
 def test_a_search_that_runs_out_of_rounds_says_so(monkeypatch):
     spoil_cuts(monkeypatch, lambda cuts: [])
-    monkeypatch.setattr(trust_region, "_ROUNDS", 2)
+    monkeypatch.setattr(trust_region, "_SEARCH_ROUNDS", 2)
     solution = installed(KICKED)
     assert (solution.status, solution.optimal) == ("certified", False) and "stopped short" in solution.message
 
