@@ -15,7 +15,7 @@ from dae2sco.runtime.model.one_sided import CORNERS, branches
 from dae2sco.runtime.model.rewriting import operands_of, rewritten
 from dae2sco.runtime.model.tape import Tape
 
-_ROOM = 100  # the box of a further variable, over its range where the others are in theirs
+_LIFTED_ROOM = 100  # the box of a further variable, over its range where the others are in theirs
 
 
 class LoopedCorners:
@@ -43,4 +43,4 @@ class LoopedCorners:
         own = Band.of(along(self._tape, path, held, axes).polynomial)
         wide = along(self._tape, boxes, held, axes)
         widths = (wide - own.coarse()).magnitude + 1e-13 * own.magnitude
-        return own.polynomial, _ROOM * (np.maximum(widths, np.repeat(widths[::2], 2, axis=0)) + 1e-200)
+        return own.polynomial, _LIFTED_ROOM * (np.maximum(widths, np.repeat(widths[::2], 2, axis=0)) + 1e-200)

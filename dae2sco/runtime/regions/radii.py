@@ -14,7 +14,7 @@ from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.plant import Plant
 
 _LEFT = 0.03  # what is taken to be left of a fast mode beside the slowest, which leaves room for the error of a tube
-_ROUNDS, _MOST_ENTRIES = 16, 2e7
+_BALANCINGS, _MOST_ENTRIES = 16, 2e7
 _WIDEST = 0.3  # half-width, in typical moves, past which the second derivatives are no guide
 
 
@@ -41,7 +41,7 @@ class Radii:
             """For each row and mode, the weighted sum over the other modes of its squared second derivatives."""
             return np.asarray(((read * weights) @ read.mT @ bent * bent).sum(axis=1))
 
-        for _ in range(_ROUNDS):
+        for _ in range(_BALANCINGS):
             first, second = spread(1 / (x * decay)), spread(1 / x) / decay
             into, out = np.sqrt(x @ driven) + 1e-150, np.sqrt(np.abs(first @ (1 / x))) + 1e-150
             reach = np.sqrt(squares @ (1 / x)) + 1e-150

@@ -18,7 +18,7 @@ from dae2sco.runtime.model.kernels import Array, Kernel, take, triplets
 
 _OUTWARD = np.array([-1.0, 1.0])
 _CLOSING = 1e-8  # the least that is left of a fence's distance after one step
-_ROUNDS = 8  # for each state, since one may feed the next
+_FENCE_ROUNDS = 8  # for each state, since one may feed the next
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Fencer:
         dry = (zeros.pull > 0) & beyond & (norm(path[..., 1:]) < 1e-6 * reach[:, None])[..., None]
         base = np.where(dry.any(axis=2)[..., None], constants(zeros.place), np.where(fenced[..., None], path, np.nan))
         pushes = np.zeros(dry.shape)
-        for attempt in range(_ROUNDS * (1 + len(self.states))):
+        for attempt in range(_FENCE_ROUNDS * (1 + len(self.states))):
             fences = _drawn(base, starts, pushes, zeros.pull * dry, zeros.power)
             gap = steps.gap.copy()
             gap[:states, 1:] += 1.01 * step_ends(path, steps.box[:states], fences)[1][:, :-1]

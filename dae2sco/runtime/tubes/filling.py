@@ -41,7 +41,10 @@ from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
-_WINDOW_STATES, _SHORTEST = 1300, 4  # with many states a window is shorter, since a wrong guess of its boxes is dear
+_WINDOW_STATES, _LEAST_WINDOW = (
+    1300,
+    4,
+)  # with many states a window is shorter, since a wrong guess of its boxes is dear
 _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
@@ -134,7 +137,7 @@ class Filler:
             cuts = self._fencer.beginnings(mesh.steps(states), self._near)
         if cuts and self._care.tolerance > _FENCED_TOLERANCE:
             raise TubeError(TOO_WIDE, mesh.time(cuts[0]))
-        cuts += range(0, len(mesh), max(_SHORTEST, min(2 * WINDOW, _WINDOW_STATES // states)))
+        cuts += range(0, len(mesh), max(_LEAST_WINDOW, min(2 * WINDOW, _WINDOW_STATES // states)))
         for first, last in pairwise(sorted({*cuts, len(mesh)})):
             yield from self._filled(mesh.window(first, last - first, states))
 
