@@ -21,7 +21,7 @@ _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be
 _RUNAWAY = 1e4
 _RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
-_MOST_OBSERVED, _SHARP = 40, 1e4  # variables; in a larger model, how far a row's curvature must outweigh its slopes
+_MOST_OBSERVED, _MINUTE = 40, 1e-5
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
 
@@ -121,15 +121,14 @@ def _resolving(instance: Instance, point: Array) -> Array:
 
 
 def _bends_sharply(instance: Instance, point: Array) -> bool:
-    """Whether some scale is far too large for the second derivatives, which only `local` has at hand."""
+    """Whether some equation's slopes change many times over within a minute share of the scales."""
     plant, slopes = instance.plant, instance.functions.jacobians.rates
-    if not instance.basins[plant.events[0]].region.needs_damping:
-        return False
     inputs = instance.functions.equilibria.nominal(point, instance.params)[0]
     rest, held = point[plant.decisions :], np.concatenate([inputs, point, instance.params])
-    (rows, first, second), scale = slopes.bend_pattern, instance.box.scale[plant.decisions :]
-    straight = np.bincount(slopes.rows, np.abs(slopes.at(rest, held)) * scale[slopes.columns], plant.size)
-    return bool((np.abs(slopes.bends(rest, held)) * scale[first] * scale[second] > _SHARP * straight[rows]).any())
+    scale = instance.box.scale[plant.decisions :]
+    here, beside = (slopes.at(rest + share * scale, held) for share in (0, _MINUTE))
+    size, change = (np.bincount(slopes.rows, np.abs(each) * scale[slopes.columns]) for each in (here, beside - here))
+    return bool((change > _TOO_SMALL * size).any())
 
 
 def observed_scale(instance: Instance, point: Array) -> Array | None:
