@@ -47,6 +47,20 @@ class ErrorSet(Protocol):
     @property
     def quadric(self) -> "Quadric": ...
 
+    @property
+    def radii(self) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Cuboid:
+    """Each error is within its entry of `radii`."""
+
+    radii: Array
+
+    @property
+    def quadric(self) -> "Quadric":
+        return Quadric(np.diag(len(self.radii) * self.radii**2 * UP))
+
 
 @dataclass(frozen=True)
 class Quadric:

@@ -87,6 +87,10 @@ class Sphere:
         shape[among], doubt[among] = scaled @ scaled.T, ROUNDING * (len(scaled) + 2) * np.abs(scaled) @ np.abs(scaled.T)
         return Quadric(shape, doubt)
 
+    @property
+    def radii(self) -> Array:
+        return self.quadric.radii
+
     def box(self, radius: float) -> Array:
         """About a ball of that radius."""
         box = self.offsets.copy()

@@ -15,11 +15,10 @@ from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS, UP
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, seal
+from dae2sco.runtime.bounds.ellipsoid import Cuboid, ErrorSet, seal
 from dae2sco.runtime.bounds.equations import ErrorDynamics, Steps
 from dae2sco.runtime.bounds.fences import fenced_steps, fences_hold, is_fenced, step_ends
 from dae2sco.runtime.bounds.intervals import Interval, joined
-from dae2sco.runtime.bounds.metric import Ball
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Period, Schedule, gaps
 from dae2sco.runtime.model.kernels import Array
@@ -63,12 +62,17 @@ class Corridor:
         return step_ends(path, self.box[:states], fences)
 
 
+class StepClaim(Protocol):
+    def carried(self, before: ErrorSet, errors: Any, box: Array) -> ErrorSet | None:
+        """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
+
+
 @dataclass(frozen=True)
 class Tube:
     """A claim about a stretch of one period: that on each step of the corridor one of the `sets` holds the error."""
 
     corridor: Corridor
-    sets: Sequence[Ellipsoid | Ball]
+    sets: Sequence[StepClaim]
 
 
 class ErrorBounds:
@@ -142,8 +146,7 @@ def error_about(section: Section, path: Array) -> ErrorSet:
     """What holds the error as a path begins: from its own start, or with an `error` set, from the section's centre."""
     if section.error:
         return section.error
-    reach = (section.states - Band.of(path[: len(section.box), 0]).at(AT_START)).magnitude
-    return Quadric(np.diag(len(reach) * reach**2 * UP))
+    return Cuboid((section.states - Band.of(path[: len(section.box), 0]).at(AT_START)).magnitude)
 
 
 def _along(
@@ -184,7 +187,7 @@ def _along(
     first, last = (Root.at(weights, path[states:], inner, box[states:]) for weights in (AT_START, AT_END))
     require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
     ends, inputs = Band.of(path[:states, -1]).at(AT_END).widened(loose[:, -1]), period.inputs_at(knots[-1]).span
-    reach = np.minimum(error.quadric.radii, box[:states, -1])
+    reach = np.minimum(error.radii, box[:states, -1])
     return first[0], Section(ends, reach, last[-1], inputs, error, slip, float(knots[-1]), (low[:, -1], high[:, -1]))
 
 

@@ -19,7 +19,7 @@ from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
-from dae2sco.runtime.tubes.resolvent import Nonzeros
+from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent, SparseResolvent
 
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
@@ -80,6 +80,9 @@ class Rates:
         kernel, (rows, columns) = self._slopes[sides is not None]
         slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
         return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
+
+    def resolvent(self, jacobian: Nonzeros, states: int) -> Resolvent | SparseResolvent:
+        return Resolvent(jacobian, states)
 
     def consistent(self, state: Array, inputs: Array, held: Array) -> Array:
         """The state with its algebraic variables moved onto their equations, just past a corner."""

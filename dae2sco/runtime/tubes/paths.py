@@ -17,7 +17,6 @@ from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.crossings import Crossing, Rates, at_nodes
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODE_SLOPES, NODES, restricted
-from dae2sco.runtime.tubes.resolvent import Resolvent
 from dae2sco.runtime.tubes.sampling import Sampling
 
 MOST_STEPS = 20_000
@@ -229,7 +228,7 @@ class Stepper:
                 # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
                 noise = np.maximum(noise, 2 * EPSILON * jacobian.spread(np.abs(middle) * moving))
                 jacobian = jacobian._replace(entries=jacobian.entries * np.where(moving, length, 1)[jacobian.rows])
-                resolvent, last = Resolvent(jacobian, states), np.inf
+                resolvent, last = self._rates.resolvent(jacobian, states), np.inf
                 floor = 0.5 * resolvent.rounding(noise * np.where(moving, length, 1)) + 1e-290
             missed = rates(arguments.ravel(), held)[0].reshape(rises.shape)
             missed[..., :states] = lengths * missed[..., :states] - NODE_SLOPES @ rises[..., :states]
