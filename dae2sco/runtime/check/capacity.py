@@ -2,11 +2,23 @@
 
 from dae2sco.runtime.check.verdict import INTEGRATED
 
-MOST_STATES, MOST_ALGEBRAIC = 200, 1000  # of a model whose path `auto` encloses, since a tube is dense
+MOST_STATES, MOST_ALGEBRAIC = 200, 1000  # of a model whose path `auto` encloses in a dense tube
+MOST_BYTES = 4e9
+
+
+def why_not_dense(states: int, algebraic: int) -> str:
+    """Why a dense tube is not tried at this size, even if it is asked for; empty if it is."""
+    needed = 8 * (150 * states**2 + 60 * algebraic * states + 40 * algebraic**2)
+    cause = f"its proof would need about {needed / 1e9:,.1f} GB of memory, and the limit is {MOST_BYTES / 1e9:g} GB"
+    return cause if needed > MOST_BYTES else ""
 
 
 def why_unenclosed(path: str, method: str, states: int, algebraic: int) -> str:
     """Why the option `path` encloses nothing in a model of this size under this method; empty if it sets out to."""
+    if path == INTEGRATED:
+        return "that was asked for"
+    if method == "energy":  # its tube is sparse
+        return ""
     if path == "auto" and (states > MOST_STATES or algebraic > MOST_ALGEBRAIC):
-        return f"the model has more than {MOST_STATES} states or {MOST_ALGEBRAIC:,} algebraic variables"
-    return "that was asked for" if path == INTEGRATED else ""
+        return f"the model has more than {MOST_STATES:,} states or {MOST_ALGEBRAIC:,} algebraic variables"
+    return why_not_dense(states, algebraic)

@@ -2,37 +2,69 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Root
+from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
 from dae2sco.runtime.bounds.feasibility import Feasibility
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import UNSLOPED, Section, TubeError, final_section
+from dae2sco.runtime.check.capacity import why_not_dense
 from dae2sco.runtime.check.proved_set import ProvedSet
-from dae2sco.runtime.check.resting import RestProver, Rests
+from dae2sco.runtime.check.resting import EnergyRestProver, RestProver, Rests
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
-from dae2sco.runtime.regions.basin import Target
+from dae2sco.runtime.regions.basin import Basin, Target
 from dae2sco.runtime.tubes.filling import Goal
-from dae2sco.runtime.tubes.proposals import TubeFinder
+from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, TubeFinder
 
 _KEPT_SETS = 64
 _OUTSIDE = "the end of its tube is not inside the certified set"
 
 
 class Encloser:
-    """Keeps the functions of one plant, and the latest sets that were proved. Those with one target share a set."""
+    """Tries the sparse proof where the equations are in gradient form, and then the dense one if it fits."""
 
     def __init__(self, equilibria: Equilibria) -> None:
-        self._plant, self._dynamics = equilibria.plant, Dynamics(equilibria.plant)
-        self._rests, self._tubes = RestProver(equilibria), TubeFinder(self._dynamics)
-        self.feasibility = Feasibility(self._plant)
+        self._equilibria, self._plant, self.feasibility = equilibria, equilibria.plant, Feasibility(equilibria.plant)
+        self._sparse: dict[Basin, Prover | None] = {}
+
+    @cached_property
+    def _dense(self) -> "Prover":
+        return Prover(self.feasibility, RestProver(self._equilibria), TubeFinder(Dynamics(self._plant)))
+
+    def _sparse_for(self, basin: Basin) -> "Prover | None":
+        if basin not in self._sparse:
+            self._sparse[basin] = None
+            if not self._plant.unrestored and (form := basin.exact.region.gradient(self._plant.inputs)):
+                dynamics = EnergyDynamics(self._plant, form)
+                rests = EnergyRestProver(self._equilibria, dynamics.flowing)
+                self._sparse[basin] = Prover(self.feasibility, rests, EnergyTubeFinder(dynamics))
+        return self._sparse[basin]
+
+    def verdict(self, event: Event, target: Target, *more: Any, **named: Any) -> Verdict:
+        """See `Prover.verdict`. Over a box of uncertain values the dense proof is much the tighter."""
+        too_large = why_not_dense(self._plant.states, self._plant.size - self._plant.states)
+        verdict = Verdict(f"its equations have no sparse proof, and {too_large}", unsloped=True)
+        if (too_large or not event.axes) and (sparse := self._sparse_for(target.basin)):
+            verdict = sparse.verdict(event, target, *more, **named)
+        return self._dense.verdict(event, target, *more, **named) if verdict.problem and not too_large else verdict
+
+
+class Prover:
+    """Keeps the functions of one plant, and the latest sets that were proved. Those with one target share a set."""
+
+    def __init__(self, feasibility: Feasibility, rests: RestProver | EnergyRestProver, tubes: TubeFinder) -> None:
+        self._plant, self._dynamics, self.feasibility = feasibility.plant, tubes.dynamics, feasibility
+        self._rests, self._tubes = rests, tubes
         self._placings: dict[tuple[object, ...], tuple[Rests, ProvedSet] | str] = {}
 
     def _placed(self, schedule: Schedule, event: Event, target: Target) -> tuple[Rests, ProvedSet] | str:

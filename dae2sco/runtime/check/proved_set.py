@@ -8,6 +8,7 @@ from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.chebyshev import UP
 from dae2sco.runtime.bounds.definite import ROUNDING
 from dae2sco.runtime.bounds.ellipsoid import Quadric
+from dae2sco.runtime.bounds.energy_tube import EnergyLevel
 from dae2sco.runtime.bounds.feasibility import PRECISION
 from dae2sco.runtime.bounds.intervals import Interval, around, centred, joined
 from dae2sco.runtime.bounds.linearisation import Linearisation
@@ -117,14 +118,21 @@ class ProvedSet:
         """At least V anywhere in a section, if all of that is within the facets; else infinite."""
         basin, region = self._basin, self._basin.region
 
-        def bounds(expression: SX, variables: Band) -> Interval:
-            tape = basin.evaluator.built(expression, basin.plant.state, Tape)
+        def bounds(expression: SX, variables: Band, symbols: SX = basin.plant.state) -> Interval:
+            tape = basin.evaluator.built(expression, symbols, Tape)
             return along(tape, stacked_bands(variables, self._given)[:, None], self._held, self._axes).span
 
         if not (bounds(region.facets, section.variables)[0] > 0).all():
             return np.inf
-        value = bounds(region.value, section.variables)[1][0, 0]
-        if section.error and (extent := self.extent(section.error.quadric)):
+        if isinstance(error := section.error, EnergyLevel):  # its box would count the error once for each channel
+            states = section.centre.widened(section.box * np.isin(np.arange(len(section.box)), error.speeds))
+            strained = stacked_bands(
+                states, Band.of(section.algebraic.centre), Band.level((-error.strains, error.strains))
+            )
+            value = bounds(region.strained[0], strained, region.strained[1])[1][0, 0]
+        else:
+            value = bounds(region.value, section.variables)[1][0, 0]
+        if error and not isinstance(error, EnergyLevel) and (extent := self.extent(error.quadric)):
             middle = bounds(region.value, stacked_bands(section.centre, section.algebraic.band))[1][0, 0]
             value = np.fmin(value, (np.sqrt(middle) + extent) ** 2 * UP)
         return float(np.nan_to_num(value, nan=np.inf, posinf=np.inf))

@@ -7,6 +7,8 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Homotopy, Root, Standstill
+from dae2sco.runtime.bounds.energy_root import energy_root
+from dae2sco.runtime.bounds.energy_tube import EnergyEquations
 from dae2sco.runtime.bounds.equations import Equations, solved
 from dae2sco.runtime.bounds.exact_roots import sharpened
 from dae2sco.runtime.bounds.feasibility import PRECISION
@@ -147,3 +149,48 @@ class RestProver:
         first = len(near) - 1 - int(near[::-1].argmin())
         cause = self._drifting(first) if first >= plant.size else f"{plant.state_label(first)} may rest elsewhere"
         return f"the operating point is not at rest{' for every uncertain value' * bool(schedule.axes)}: {cause}"
+
+
+class EnergyRestProver:
+    """The same with no dense matrix, for equations in gradient form whose shifts are damped and may drift.
+
+    The operating point is at rest if its residuals are within the rounding of their terms, and the root is the only
+    one in a box that holds the point.
+    """
+
+    def __init__(self, equilibria: Equilibria, equations: EnergyEquations) -> None:
+        self._equilibria, self._plant, self._equations = equilibria, equilibria.plant, equations
+
+    def rests(self, schedule: Schedule, scale: Array, permanent: bool, undamped: bool) -> Rests | str:
+        plant, equations, anchors = self._plant, self._equations, list(self._plant.anchors)
+        point, params = np.split(centred(schedule.held)[0], [plant.point.numel()])
+        steady, time = point[plant.decisions :], (np.zeros(1), np.zeros(1))
+
+        def isolated(inputs: Band, centre: Array | None, apart: Array) -> Root | None:
+            outer = 2 * apart + 1e-8 * scale
+            if centre is None:
+                return None
+            for _ in range(3):
+                root = energy_root(plant, equations, centre, outer, joined(inputs.span, time, schedule.held))
+                if root is None or (root.inner < root.outer).all():
+                    return root
+                outer = np.maximum(outer, 2 * root.inner[: plant.size])
+            return None
+
+        def found(inputs: Band) -> Array | None:
+            if (centre := self._equilibria.find(centred(inputs.middle)[0], point, params, scale)) is not None:
+                centre[anchors] = steady[anchors]
+            return centre
+
+        others = joined(schedule.nominal.span, time, schedule.held)
+        residuals = np.abs(equations.over(joined((steady, steady), others))).max(axis=0)
+        if not (residuals <= 4 * equations.noise(np.append(steady, centred(others)[0]), PRECISION)).all():
+            return f"the operating point is not at rest{' for every uncertain value' * bool(schedule.axes)}"
+        centre = found(schedule.nominal)
+        if centre is None or not (before := isolated(schedule.nominal, centre, np.abs(centre[: plant.size] - steady))):
+            return "no single equilibrium can be shown at the operating point"
+        lasting = schedule.recovery.inputs_at(0.0)
+        if not (after := isolated(lasting, found(lasting), 0 * scale) if permanent else before):
+            return "no equilibrium can be shown to follow it"
+        operating, final = (root.band[: plant.size].span for root in (before, after))
+        return Rests(before, after, operating, final, np.zeros(plant.size, dtype=bool))

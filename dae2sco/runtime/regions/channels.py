@@ -39,7 +39,7 @@ class ChannelGraph:
                 found.append((channel, multiple))
         return found
 
-    def _spread(self, radii: Sequence[float], known: Iterable[int]) -> dict[int, tuple[float, int]]:
+    def spread(self, radii: Sequence[float], known: Iterable[int]) -> dict[int, tuple[float, int]]:
         """Dijkstra's algorithm: a channel with one unknown coordinate left bounds that one.
 
         Returns each coordinate reached, in order, with its bound and the channel that gave it (-1 if it was known).
@@ -72,7 +72,7 @@ class ChannelGraph:
         """Coordinates that can move while the `known` ones and the live channels stand still, by exact rank."""
         key = (bytes(live), known)
         if key not in self._undetermined:
-            reached = self._spread([1.0 if alive else math.inf for alive in live], known)
+            reached = self.spread([1.0 if alive else math.inf for alive in live], known)
             pivots: dict[int, dict[int, Fraction]] = {}
             for channel in np.flatnonzero(live).tolist() if len(reached) < len(self.touching) else ():
                 row = {position: amount for position, amount in self.exact[channel].items() if position not in reached}
@@ -111,7 +111,7 @@ class ChannelGraph:
 
     def bounds(self, radii: Sequence[float], anchors: Sequence[int]) -> Callable[[Combination], float]:
         """A bound on any combination of coordinates, given one on each channel and that the anchors are zero."""
-        reached = self._spread(radii, anchors)
+        reached = self.spread(radii, anchors)
         order = {position: rank for rank, position in enumerate(reached)}
         alone = {position: bound for position, (bound, _) in reached.items()}
         alone |= self._by_inverse(radii, alone)

@@ -14,7 +14,9 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, rows_of, stacked, take, total
+from dae2sco.runtime.bounds.linearisation import unfolded_jacobian
+from dae2sco.runtime.bounds.network import Gradient
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take, total
 from dae2sco.runtime.regions.bypasses import bypasses
 from dae2sco.runtime.regions.channels import ChannelGraph
 from dae2sco.runtime.regions.numbers import Numbers, confirmed_radii
@@ -65,6 +67,14 @@ class ChannelFamily:
             return ca.cos(rest) * (2 if self.data["monotone"] else 1) / 3
         return rows_of(float(self.data["shape"] == "linear"), rest.numel())
 
+    def slope(self, s: SX) -> SX:
+        """g'(s)."""
+        if self.data["shape"] != "general":
+            return ca.cos(s) if self.data["shape"] == "sine" else rows_of(1.0, s.numel())
+        symbols, unit = ca.SX.sym("s", s.numel()), ca.SX.sym("unit")
+        slopes = stacked([ca.diag(unfolded_jacobian(self._at("function", symbols), symbols, unit))])
+        return ca.substitute(slopes, stacked([symbols, unit]), stacked([s, opaque_one(s[0])]))
+
     def facet(self, rest: SX, outward: int) -> SX:
         """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
 
@@ -106,8 +116,8 @@ class EnergyRegion(Region, kind="energy"):
         self.weights = stacked([self._column("weight", size), self._column("link_weight", size)])
         self.rest = self._along(frame.rest) + self.offset
         self.step = self._along(frame.deviation)
-        kinetic = ca.dot(self.mass, take(frame.deviation, self.speeds) ** 2) / 2
-        self.value = kinetic + ca.dot(self.strength, self._energies(self.rest, self.step))
+        self._kinetic = ca.dot(self.mass, take(frame.deviation, self.speeds) ** 2) / 2
+        self.value = self._kinetic + ca.dot(self.strength, self._energies(self.rest, self.step))
 
         self._require_signs()
         self.guarded: list[int] = []  # the channels on whose facets `kept` relies
@@ -141,6 +151,39 @@ class EnergyRegion(Region, kind="energy"):
 
     def _energies(self, rest: SX, step: SX) -> SX:
         return stacked([family.energy(take(rest, family.rows), take(step, family.rows)) for family in self.families])
+
+    def gradient(self, inputs: SX) -> Gradient | None:
+        """None if an inertia, or a damping of first order, changes with the inputs."""
+        data, size, entries = self.data, len(self.names), self.data["directions"]
+        first = [k for k in self.moving if data["speeds"][k] < 0]
+        algebraic = sorted(set(range(size)) - set(self.moving), key=data["balances"].__getitem__)
+        inertia, gain = (take(self._column(name, size), self.second) for name in ("inertia", "gain"))
+        damping, coordinates = self._column("damping", size), np.array(data["coordinates"], dtype=int)
+        mass, argument = stacked([inertia / gain, take(damping, first)]), self._along(self.frame.state) + self.offset
+        if not self.count or depends(stacked([mass, gain]), inputs).any():
+            return None
+        slopes = stacked([family.slope(take(argument, family.rows)) for family in self.families])
+        return Gradient(
+            moving=coordinates[self.second + first],
+            speeds=np.array(self.speeds, dtype=int),
+            owners=coordinates[algebraic],
+            channels=np.array(entries["channels"]),
+            positions=np.array(entries["positions"]),
+            amounts=np.array(self.graph.amounts),
+            stiffness=self.strength * self.scale**2 * slopes,
+            mass=mass,
+            gain=gain,
+            decay=take(damping, self.second) * gain / inertia,
+            weight=take(self.weights, algebraic),
+            spread=self.graph.spread,
+        )
+
+    @cached_property
+    def strained(self) -> tuple[SX, SX]:
+        """V where each direction · state is moved by a strain of its own; and its symbols, the state and those."""
+        strains = ca.SX.sym("strain", self.count)
+        value = self._kinetic + ca.dot(self.strength, self._energies(self.rest, self.step + self.scale * strains))
+        return value, stacked([self.frame.state, strains])
 
     @cached_property
     def _labels(self) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from dae2sco.runtime.bounds.network import Gradient
 from dae2sco.runtime.model.kernels import SX, Array, take, total
 from dae2sco.runtime.regions.numbers import Numbers
 
@@ -125,6 +126,14 @@ class Region:
     def norm_matrix(self, numbers: Numbers) -> Array | None:
         """T, if V is |T e|² exactly, for the deviations e of the states that are not anchors."""
         return None
+
+    def gradient(self, inputs: SX) -> Gradient | None:
+        """The equations in gradient form, if the checker has shown that they have one."""
+        return None
+
+    @property
+    def strained(self) -> tuple[SX, SX]:
+        raise NotImplementedError
 
     def travel(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> Array:
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dae2sco.runtime.tubes.sampling import Sampling
 
 _MOST_LINKS = 200
 _CONTRACTION = 0.6
+_ROOMY = 1e-3  # of the scale
 _CORNER = 1e-5  # a piece on which the Jacobian changes much, though it is this short, crosses a corner
 
 
@@ -34,7 +36,7 @@ def widened(departure: Array, factor: float = 4.0) -> Array:
 class BranchFinder:
     def __init__(self, equations: Equations) -> None:
         others = stacked([equations.symbols[equations.size :, 0]])
-        self._newton = Newton(equations.rows, equations.variables, [others])
+        self._newton = Newton(equations.rows, equations.variables, [others], equations.jacobian)
 
     def followed(
         self, homotopy: Homotopy, start: Array, scale: Array, low: float = 0.0, high: float = 1.0
@@ -83,6 +85,18 @@ class BranchFinder:
                     break
             knots = np.union1d(knots, (knots[:-1] + np.diff(knots) / 2)[~passed])
         return None
+
+    def roomy(self, homotopy: Homotopy, start: Root, end: Root | None, scale: Array, links: int) -> Continuation | None:
+        """Equal steps in one generous box, for equations whose test does not need the Jacobian to change little."""
+        knots, root, path = np.linspace(0, 1, links + 1), start.centre[:, 0], []
+        for low, high in pairwise(knots):
+            if (polynomial := self._piece(homotopy, root, low, high, scale)) is None:
+                return None
+            root = polynomial @ AT_END
+            path.append(polynomial)
+        ends = [each.inner + norm(each.centre[:, 1:]) for each in (start, end or start)]
+        box = _ROOMY * scale + 4 * np.maximum(*ends)
+        return Continuation(knots, np.stack(path, axis=1), np.repeat(box[:, None], links, axis=1))
 
     def _knots(self, homotopy: Homotopy, root: Array, scale: Array) -> Array:
         """Pieces on each of which the Jacobian changes little enough for Krawczyk's test, as far as the branch goes."""

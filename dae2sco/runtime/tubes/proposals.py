@@ -9,11 +9,13 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, TERMS
+from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
 from dae2sco.runtime.bounds.schedule import Dynamics, Period, Schedule
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNDEFINED, UNKEPT, UNSLOPED, ErrorBounds, Section, Tube, TubeError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.branches import BranchFinder
 from dae2sco.runtime.tubes.crossings import Rates
+from dae2sco.runtime.tubes.energies import EnergyFiller, SparseRates
 from dae2sco.runtime.tubes.filling import WINDOW, Care, Filler, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
 from dae2sco.runtime.tubes.refinement import refined
@@ -22,6 +24,7 @@ from dae2sco.runtime.tubes.sampling import Sampling
 _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
+_ENERGY_CARES = Care(1e-11, 0.0, 0.9, hasty=True), Care(1e-14, 0.0, 0.5)
 _FEW_STATES = 20
 _WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
 _RETRACINGS = 12  # in a row, with little gained
@@ -85,10 +88,7 @@ class TubeMaker:
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
         """Window by window, so that a tube that cannot be had fails where it first grows too wide."""
         state = self._entry(settled, entry, stacked_bands(entry.states, period.inputs_at(0.0)), period.time_at(0))
-        before, filler = (
-            entry.centre if entry.error else None,
-            Filler(self._schedule, self._goal, self._care, bounds, entry, self._tick),
-        )
+        before, filler = entry.centre if entry.error else None, self._filler(bounds, entry)
         try:
             for mesh in self._meshes(period, state, before, filler):
                 for tube in filler.tubes(replace(mesh, before=before)):
@@ -104,6 +104,16 @@ class TubeMaker:
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         return self._finder.switches.branch(switch, start, end, self._target.scale[self._states :], self._tick)
 
+    def _filler(self, bounds: ErrorBounds, entry: Section) -> Filler | EnergyFiller:
+        return Filler(self._schedule, self._goal, self._care, bounds, entry, self._tick)
+
+    @property
+    def _window(self) -> int:
+        return int(np.clip(_WINDOW_ENTRIES / TERMS / self._states**2, 4, WINDOW))
+
+    def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+        return refined(self._schedule.dynamics, mesh, self._tick)
+
     def _entry(self, settled: Section, now: Section, given: Band, time: float) -> Array:
         """The consistent state with which a period starts, at each sample."""
         states, root = self._sampling.of(now.centre.polynomial), settled.algebraic.centre[:, 0]
@@ -116,20 +126,21 @@ class TubeMaker:
             raise TubeError("the algebraic equations have no solution on their branch", time)
         return np.hstack([states, switches.sampled(self._sampling, given, found, scale)])
 
-    def _arrived(self, filler: Filler, state: Array) -> bool:
+    def _arrived(self, filler: Filler | EnergyFiller, state: Array) -> bool:
         """Whether the path is deep enough in the set for the error so far to fit beside it."""
         value, inside, _ = self._target.measure(state - self._offsets)
         return bool(inside.all() and value.max() < min(self._care.depth, filler.room_left) * self._level)
 
-    def _meshes(self, period: Period, state: Array, before: Band | None, filler: Filler) -> Iterator[Mesh]:
+    def _meshes(
+        self, period: Period, state: Array, before: Band | None, filler: Filler | EnergyFiller
+    ) -> Iterator[Mesh]:
         """A path is traced again from where bands show that it has missed something, such as a narrow pulse."""
         self._steppers.append(stepper := Stepper(self._finder.rates, period, self._accuracy, self._tick))
         end, arrived = (self._horizon, partial(self._arrived, filler)) if period.recovery else (1.0, lambda _: False)
-        window = int(np.clip(_WINDOW_ENTRIES / TERMS / self._states**2, 4, WINDOW))
-        stops, count, clock, retraced = np.zeros(0), 0, 0.0, 0
+        window, stops, count, clock, retraced = self._window, np.zeros(0), 0, 0.0, 0
         while not count or (clock < end and not arrived(state)):
             traced = replace(stepper.mesh(state, clock, end, stops, arrived, window, filler.guess), before=before)
-            mesh, missed = refined(self._schedule.dynamics, traced, self._tick)
+            mesh, missed = self._refined(traced)
             kept = int(np.argmax(missed)) if missed.any() and retraced < _RETRACINGS else len(mesh)
             retraced = 0 if kept == len(mesh) or kept > WINDOW // 2 else retraced + 1
             stops = np.union1d(stops[stops > clock], np.append(mesh.knots[:-1][missed], mesh.knots[1:][missed]))
@@ -140,3 +151,41 @@ class TubeMaker:
                 state, clock, before = self._sampling.of(last.polynomial), float(mesh.knots[kept]), last[: self._states]
             if (count := count + kept) > MOST_STEPS:
                 raise TubeError(TOO_LONG, period.time_at(clock))
+
+
+class EnergyTubeFinder(TubeFinder):
+    """For equations in gradient form."""
+
+    def __init__(self, dynamics: EnergyDynamics) -> None:
+        super().__init__(dynamics)
+        self.rates, self.switches = SparseRates(dynamics), BranchFinder(Dynamics(dynamics.plant).switching)
+
+    def witnesses(
+        self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
+    ) -> Iterator[TubeMaker]:
+        for care in _ENERGY_CARES:
+            yield EnergyTubeMaker(self, schedule, goal, horizon, care, tick)
+
+
+class EnergyTubeMaker(TubeMaker):
+    """A hasty one leaves it to the check to find out whether its steps are short enough."""
+
+    def invites_more_care(self, cause: str) -> bool:
+        return cause != TOO_LONG
+
+    def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
+        for links in (1, 4, 16):
+            branch = self._finder.switches.roomy(switch, start, end, self._target.scale[self._states :], links)
+            if branch and (self._care.hasty or switch.ends(branch)):
+                return branch
+        return None
+
+    def _filler(self, bounds: ErrorBounds, entry: Section) -> EnergyFiller:
+        return EnergyFiller(self._goal, bounds, entry)
+
+    @property
+    def _window(self) -> int:
+        return int(np.clip(_WINDOW_ENTRIES / 100 / self._schedule.plant.size, 4, WINDOW // 2))
+
+    def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
+        return (mesh, np.zeros(len(mesh), dtype=bool)) if self._care.hasty else super()._refined(mesh)
