@@ -124,15 +124,15 @@ class ProvedSet:
 
         if not (bounds(region.facets, section.variables)[0] > 0).all():
             return np.inf
-        if isinstance(error := section.error, EnergyLevel):  # its box would count the error once for each channel
-            states = section.centre.widened(section.box * np.isin(np.arange(len(section.box)), error.speeds))
-            strained = stacked_bands(
-                states, Band.of(section.algebraic.centre), Band.level((-error.strains, error.strains))
-            )
-            value = bounds(region.strained[0], strained, region.strained[1])[1][0, 0]
-        else:
-            value = bounds(region.value, section.variables)[1][0, 0]
-        if error and not isinstance(error, EnergyLevel) and (extent := self.extent(error.quadric)):
+        value, error = bounds(region.value, section.variables)[1][0, 0], section.error
+        if isinstance(error, EnergyLevel):
+            if not value < self.level:  # a box counts the whole error once for each channel
+                states = section.centre.widened(section.box * np.isin(np.arange(len(section.box)), error.speeds))
+                centre = stacked_bands(states, Band.of(section.algebraic.centre))
+                strains, (gain, symbols) = Band.level((-error.strains, error.strains)), region.strained
+                gained = bounds(gain, stacked_bands(centre, strains, strains), symbols)[1][0, 0]
+                value = (bounds(region.value, centre)[1][0, 0] + gained) * UP
+        elif error and (extent := self.extent(error.quadric)):
             middle = bounds(region.value, stacked_bands(section.centre, section.algebraic.band))[1][0, 0]
             value = np.fmin(value, (np.sqrt(middle) + extent) ** 2 * UP)
         return float(np.nan_to_num(value, nan=np.inf, posinf=np.inf))

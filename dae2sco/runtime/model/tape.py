@@ -1,6 +1,6 @@
 """An expression graph as a short list of vector operations, to be run in another arithmetic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -32,44 +32,45 @@ class Tape:
 
     def __init__(self, symbols: SX, expressions: SX) -> None:
         function = ca.Function("tape", [symbols], [ca.densify(expressions)], {"live_variables": False})
-        depth: dict[int, int] = {}
-        node: dict[int, int] = {}
-        groups: dict[tuple[int, str], list[Sequence[int]]] = {}
-        constants: list[float] = []
-        outputs = [0] * expressions.numel()
+        count, steps = symbols.numel(), range(function.n_instructions())
+        depth, constants, outputs = [0] * len(steps), list[float](), [0] * expressions.numel()
+        node = np.zeros(len(steps), dtype=np.int64)  # of each register
+        groups: dict[tuple[int, str], list[tuple[int, int, int]]] = {}
         made: dict[int, tuple[str, int, int]] = {}
         nudges: set[int] = set()
         same: dict[int, int] = {}  # registers that only add the nudge to another
-        kind_of, reads_of, writes_of = function.instruction_id, function.instruction_input, function.instruction_output
-        for step in range(function.n_instructions()):
-            operation, reads, writes = _OPERATION_NAMES[kind_of(step)], reads_of(step), writes_of(step)
-            if same and operation not in ("input", "const"):
-                reads = [same.get(read, read) for read in reads]
-            if operation == "output":
-                outputs[writes[1]] = reads[0]
-            elif operation == "input":
-                node[writes[0]], depth[writes[0]] = reads[1], 0
+        parts = function.instruction_id, function.instruction_input, function.instruction_output
+        for step, kind, reads, writes in zip(steps, *(map(part, steps) for part in parts), strict=True):
+            operation = _OPERATION_NAMES[kind]
+            if operation == "input":
+                node[writes[0]] = reads[1]
             elif operation == "const":
-                node[writes[0]], depth[writes[0]] = symbols.numel() + len(constants), 0
+                node[writes[0]] = count + len(constants)
                 constants.append(function.instruction_constant(step))
                 if constants[-1] == NUDGE:
                     nudges.add(writes[0])
-            elif nudges and operation == "add" and len(others := [read for read in reads if read not in nudges]) == 1:
-                same[writes[0]] = others[0]
             else:
-                operation, first, second = made[writes[0]] = _fused(operation, reads[0], reads[-1], made)
-                depth[writes[0]] = 1 + max(depth[first], depth[second])
-                groups.setdefault((depth[writes[0]], operation), []).append((writes[0], first, second))
-        self.constants = np.array(constants)
-        self.nodes = symbols.numel() + len(constants)
-        self.batches = []
+                first, second = (
+                    (same.get(reads[0], reads[0]), same.get(reads[-1], reads[-1])) if same else (reads[0], reads[-1])
+                )
+                if operation == "output":
+                    outputs[writes[1]] = first
+                elif nudges and operation == "add" and (first in nudges) != (second in nudges):
+                    same[writes[0]] = second if first in nudges else first
+                else:
+                    if second in made:
+                        operation, first, second = _fused(operation, first, second, made)
+                    if operation in ("le", "hypot"):
+                        made[writes[0]] = operation, first, second
+                    depth[writes[0]] = level = 1 + max(depth[first], depth[second])
+                    groups.setdefault((level, operation), []).append((writes[0], first, second))
+        self.constants, self.nodes, self.batches = np.array(constants), count + len(constants), list[Batch]()
         for (_, operation), members in sorted(groups.items()):
-            results = np.arange(self.nodes, self.nodes + len(members))
-            node.update(zip((member[0] for member in members), results.tolist(), strict=True))
-            operands = (np.array([node[member[side]] for member in members]) for side in (1, 2))
-            self.batches.append(Batch(operation, results, *operands))
+            registers, firsts, seconds = np.array(members).T
+            node[registers] = results = np.arange(self.nodes, self.nodes + len(members))
+            self.batches.append(Batch(operation, results, node[firsts], node[seconds]))
             self.nodes += len(members)
-        self.outputs = np.array([node[register] for register in outputs], dtype=int)
+        self.outputs = node[outputs]
 
 
 def _fused(operation: str, a: int, b: int, made: Mapping[int, tuple[str, int, int]]) -> tuple[str, int, int]:

@@ -1,12 +1,14 @@
 """Refines an optimiser's point until its equations hold to rounding, as the final check asks."""
 
+import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.bounds.feasibility import PRECISION, Feasibility
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.kernels import Array, flat
 from dae2sco.runtime.model.plant import Plant
 
 _REFINEMENTS = 12
+_DENSE_POINT = 500  # entries, up to which steps come from a singular value decomposition
 # In typical moves: a value that is most likely zero, a margin that a step may use up, and the least margin to leave.
 _NEGLIGIBLE, _NEARLY_ACTIVE, _LEAST_INSET = 1e-13, 1e-8, 1e-19
 
@@ -21,9 +23,10 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
     inset = 1e-6 if plant.uncertain else 1e-11  # as a share of a row's terms
     for attempt in range(_REFINEMENTS):
         allowed, equal = feasibility.allowances(found, params)
-        margins, slopes = _margins(plant, found, params)
-        slopes, terms = slopes * scale, allowed / PRECISION
-        sizes = np.maximum(np.abs(slopes).max(axis=1), terms) + 1e-300
+        margins, rows, columns, slopes = _margins(plant, found, params)
+        slopes, terms = slopes * scale[columns], allowed / PRECISION
+        sizes = terms + 1e-300
+        np.maximum.at(sizes, rows, np.abs(slopes))
         wanted = np.where(equal, 0.0, inset * terms + _LEAST_INSET * sizes)
         wanted[len(wanted) - len(found) :][: plant.decisions] = 0  # a decision is exactly what it is said to be
         unequal = ~equal & limited
@@ -36,27 +39,53 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
         active = unequal & (margins < wanted + _NEARLY_ACTIVE * sizes)
         # Rows that hold well are left as they are, so that their rounding does not swamp rows of much smaller terms.
         errors = np.where(equal, -margins * (np.abs(margins) > allowed / 16), np.maximum(wanted - margins, 0))
-        if not (np.isfinite(slopes[equal | active]).all() and np.isfinite(errors[equal | active]).all()):
+        used = equal | active
+        if not (np.isfinite(slopes[used[rows]]).all() and np.isfinite(errors[used]).all()):
             break
-        step = _prioritised(slopes / sizes[:, None], errors / sizes, equal, active)
+        entries = (np.cumsum(used) - 1)[rows], columns, slopes / sizes[rows]
+        solver = _prioritised if len(found) <= _DENSE_POINT else _regularised
+        try:
+            step = solver(*(each[used[rows]] for each in entries), (errors / sizes)[used], equal[used], len(found))
+        except RuntimeError:
+            break
         found = found + step * scale
         found[np.abs(found) < 1e-12 * np.abs(step).max() * scale] = 0.0  # that much is the rounding of the step
     return point
 
 
-def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, Array]:
-    """How far each row of `Feasibility` is inside the nearer of its two limits, and the gradient of that."""
+def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, np.ndarray, np.ndarray, Array]:
+    """How far each row of `Feasibility` is inside the nearer of its two limits, and the nonzeros of its gradient."""
     constraints, (lower, upper) = plant.feasibility, plant.limits(params)[:2]
     body, least, most = np.hstack([constraints.values(point, params), [point, lower, upper]])
-    kernel, rows, columns = constraints.slopes
-    slopes = np.eye(len(body), len(point), len(point) - len(body))
-    slopes[constraints.live[rows], columns] = kernel(point, params)[0]
+    (kernel, rows, columns), own = constraints.slopes, np.arange(len(point))
+    rows = np.append(constraints.live[rows], len(body) - len(point) + own)
+    slopes = np.append(kernel(point, params)[0], np.ones(len(point)))
     above = (body - least < most - body) | (least == most)
-    return np.where(above, body - least, most - body), np.where(above[:, None], slopes, -slopes)
+    return (
+        np.where(above, body - least, most - body),
+        rows,
+        np.append(columns, own),
+        np.where(above[rows], slopes, -slopes),
+    )
 
 
-def _prioritised(slopes: Array, errors: Array, first: np.ndarray, second: np.ndarray) -> Array:
-    """The shortest step that mends the `first` rows, and then the `second` as far as those leave it free to."""
+def _regularised(
+    rows: np.ndarray, columns: np.ndarray, entries: Array, errors: Array, first: np.ndarray, size: int
+) -> Array:
+    """Nearly the same step from the sparse augmented system, in which the other rows count far less than the `first`."""
+    diagonal = np.append(np.full(size, 1e-6), np.where(first, -1e-16, -1e-11))
+    own, count = np.arange(len(diagonal)), len(diagonal)
+    places = np.concatenate([own, size + rows, columns]).tolist(), np.concatenate([own, columns, size + rows]).tolist()
+    matrix = ca.DM.triplet(*places, ca.DM(np.concatenate([diagonal, entries, entries])), count, count)
+    return flat(ca.solve(matrix, ca.DM(np.append(np.zeros(size), errors)), "qr", {"eps": 0.0}))[:size]
+
+
+def _prioritised(
+    rows: np.ndarray, columns: np.ndarray, entries: Array, errors: Array, first: np.ndarray, size: int
+) -> Array:
+    """The shortest step that mends the `first` rows, and then the others as far as those leave it free to."""
+    slopes, second = np.zeros((len(errors), size)), ~first
+    slopes[rows, columns] = entries
     left, sizes, right = np.linalg.svd(slopes[first], full_matrices=False)
     rank = int(np.sum(sizes > 1e-13))
     step = right[:rank].T @ (errors[first] @ left[:, :rank] / sizes[:rank])

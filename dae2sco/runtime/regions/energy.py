@@ -67,6 +67,12 @@ class ChannelFamily:
             return ca.cos(rest) * (2 if self.data["monotone"] else 1) / 3
         return rows_of(float(self.data["shape"] == "linear"), rest.numel())
 
+    def force(self, s: SX) -> SX:
+        """g(s)."""
+        if self.data["shape"] == "general":
+            return self._at("function", s)
+        return ca.sin(s) if self.data["shape"] == "sine" else s
+
     def slope(self, s: SX) -> SX:
         """g'(s)."""
         if self.data["shape"] != "general":
@@ -116,8 +122,8 @@ class EnergyRegion(Region, kind="energy"):
         self.weights = stacked([self._column("weight", size), self._column("link_weight", size)])
         self.rest = self._along(frame.rest) + self.offset
         self.step = self._along(frame.deviation)
-        self._kinetic = ca.dot(self.mass, take(frame.deviation, self.speeds) ** 2) / 2
-        self.value = self._kinetic + ca.dot(self.strength, self._energies(self.rest, self.step))
+        kinetic = ca.dot(self.mass, take(frame.deviation, self.speeds) ** 2) / 2
+        self.value = kinetic + ca.dot(self.strength, self._energies(self.rest, self.step))
 
         self._require_signs()
         self.guarded: list[int] = []  # the channels on whose facets `kept` relies
@@ -180,10 +186,16 @@ class EnergyRegion(Region, kind="energy"):
 
     @cached_property
     def strained(self) -> tuple[SX, SX]:
-        """V where each direction · state is moved by a strain of its own; and its symbols, the state and those."""
-        strains = ca.SX.sym("strain", self.count)
-        value = self._kinetic + ca.dot(self.strength, self._energies(self.rest, self.step + self.scale * strains))
-        return value, stacked([self.frame.state, strains])
+        """By the mean value theorem, what V gains as each direction · state moves by a strain, for some shares of those.
+
+        With that come its symbols: the state, the strains, and those shares of them.
+        """
+        strains, partly = ca.SX.sym("strain", self.count), ca.SX.sym("partly", self.count)
+        ends = self.rest + self.step + self.scale * partly, self.rest
+        there, here = (stacked([each.force(take(s, each.rows)) for each in self.families]) for s in ends)
+        return ca.dot(self.strength * self.scale * (there - here), strains), stacked(
+            [self.frame.state, strains, partly]
+        )
 
     @cached_property
     def _labels(self) -> list[str]:
