@@ -86,13 +86,17 @@ class Forest:
             self._levels.append((children[now], form.positions[now], amounts[now] * self._shares[children[now]]))
 
     def reach(self, at_roots: Array | float, stiffness: Array) -> Array:
-        """Bounds of the coordinates, from those at the roots, where |q|_w <= 1 for this `stiffness`."""
-        bounds = np.zeros(len(self._shares))
-        bounds[self.roots] = at_roots
-        bounds[self._children] = self._shares[self._children] / np.sqrt(stiffness[self._channels])
+        """Bounds of the coordinates: where they are zero at the roots and |q|_w <= 1 for this `stiffness`; or, if that
+        is infinite, where no channel of the forest moves.
+        """
+        own, above = np.zeros((2, len(self._shares)))
+        own[self.roots], own[self._children] = (
+            at_roots,
+            self._shares[self._children] / np.sqrt(stiffness[self._channels]),
+        )
         for children, parents, gains in self._levels:
-            np.add.at(bounds, children, gains * bounds[parents])
-        return bounds * SAFE
+            np.add.at(above, children, gains * np.hypot(own[parents], above[parents]))
+        return np.hypot(own, above) * SAFE
 
     def carried(self, pushes: Array, stiffness: Array) -> tuple[Array, float]:
         """The loads on the roots and a flow f, so that Σ pushes·|q| <= Σ loads·|q| + f |q|_w."""

@@ -78,7 +78,7 @@ class Elimination:
             self.rounds.append(Round(np.array(pivots), owners, others, *entries, first, second, *scatters))
         self.core, number = np.array(list(near), dtype=int), {node: k for k, node in enumerate(near)}
         left = [(i, j) for i, around in near.items() for j in (i, *around)]
-        self._left = stored(left), np.array([(number[i], number[j]) for i, j in left]).T
+        self._left = stored(left), np.array([(number[i], number[j]) for i, j in left], dtype=int).reshape(-1, 2).T
         self._count = len(places)
 
     def factored(self, entries: Any, diagonal: Any) -> tuple[Any, Any]:

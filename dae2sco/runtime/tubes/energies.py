@@ -68,12 +68,13 @@ class EnergyFiller:
         if not held.all():
             raise TubeError(TOO_WIDE, mesh.time(int(np.argmin(held if sound.all() else sound))))
         yield Tube(corridor, claims)
-        self._error, self._last, self.guess = error, box[:, -1], np.maximum(box[:, -1], _AHEAD * needed[:, -1])
+        ahead = min(2 * (needed[0, -1] / needed[0, 0]) ** 2, _AHEAD)
+        self._error, self._last, self.guess = error, box[:, -1], np.maximum(box[:, -1], ahead * needed[:, -1])
 
     def _claim(self, step: Springs, before: ErrorSet) -> EnergyClaim:
         """The weights stay as they are while damping makes up for their excess, and μ costs about a factor e in all."""
         decay = max(step.decay, 0) if len(step.form.speeds) == len(step.form.moving) else 0.0
-        weights: Array = np.maximum(step.high, FAINT)
+        weights: Array = np.maximum(np.maximum(step.high, -step.low), FAINT)
         if isinstance(before, EnergyLevel):
             last, ground = before.weights, before.ground
         else:
