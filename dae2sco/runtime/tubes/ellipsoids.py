@@ -66,6 +66,10 @@ class Front:
     def quadric(self) -> Quadric:
         return Quadric(self.shape)
 
+    @property
+    def radii(self) -> Array:
+        return self.sizes
+
 
 @dataclass(frozen=True)
 class Piece:
