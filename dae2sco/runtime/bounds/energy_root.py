@@ -13,7 +13,7 @@ from dae2sco.runtime.bounds.bands import constants
 from dae2sco.runtime.bounds.branch import Root
 from dae2sco.runtime.bounds.energy_tube import EnergyEquations
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval, around, centred, enclose, joined
-from dae2sco.runtime.bounds.network import FAINT, SAFE, Forest, magnitudes
+from dae2sco.runtime.bounds.network import FAINT, SAFE, Forest, moduli
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Plant
 
@@ -30,9 +30,9 @@ def energy_root(plant: Plant, equations: EnergyEquations, centre: Array, outer: 
     middle, radius = centred(equations.over(joined((state, state), others)))
     moves = np.arange(size) < plant.states
     missed = np.abs(middle - moves * (plant.shifts @ drift)) + radius + 8 * EPSILON * shifts @ np.abs(drift)
-    damping, gains = mass.copy(), magnitudes(gains)
+    damping, gains = mass.copy(), moduli(gains)
     damping[:, :second] *= decay
-    forces = equations.forces(missed, mass[1], gains[1], magnitudes(weights)[1])
+    forces = equations.forces(missed, mass[1], gains[1], moduli(weights)[1])
     forces[form.moving] += damping[1] * missed[form.moving]
     speeds = forces @ shifts / (damping[0] @ shifts[form.moving] ** 2) * SAFE
     forces[form.moving] += damping[1] * (shifts[form.moving] @ speeds)

@@ -32,7 +32,7 @@ from dae2sco.runtime.bounds.chebyshev import AT_END, SUM_ERROR, TERMS, UP, cosin
 from dae2sco.runtime.bounds.ellipsoid import Cuboid, ErrorSet, seal
 from dae2sco.runtime.bounds.equations import Equations, Steps
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval
-from dae2sco.runtime.bounds.network import FAINT, SAFE, Forest, Gradient, magnitudes, weighted_norm
+from dae2sco.runtime.bounds.network import FAINT, SAFE, Forest, Gradient, moduli, weighted_norm
 from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Dynamics
 from dae2sco.runtime.model.kernels import Array, stacked
@@ -60,7 +60,7 @@ def _on_pieces(band: Band) -> Interval:
 
 
 def _excess(new: Array, old: Array, reach: Array, least: float = 0.0) -> Array:
-    """For each row a sum r + x with r >= `least`, so that |q|_new² <= r |q|_old² + x if each c_k·q is within `reach`."""
+    """For each row r + x, where r >= `least` and |q|_new² <= r |q|_old² + x if each c_k·q is within `reach`."""
     squares = np.square(reach)
     ratio = np.where(old * squares >= 1, new / (old + FAINT), 0).max(axis=-1, initial=least) * SAFE**2
     return np.asarray(ratio + np.maximum(new * SAFE - ratio[..., None] * old, 0) @ squares) * SAFE
@@ -220,17 +220,16 @@ class EnergyEquations(Equations):
 
     def errors(self, steps: Steps) -> Any:
         form, states, moving = self.form, self.states, self.form.moving
-        boxes = stacked_bands(Band(steps.path, (steps.box + steps.gap) * UP), steps.given).coarse()
-        wide = along(self.tape, boxes, steps.held, steps.axes)
+        wide = along(self.tape, steps.boxes, steps.held, steps.axes)
         _, margins, stiffness, *numbers = (wide[slice(*self.cuts[k : k + 2])] for k in range(len(self._parts)))
         defects, least = self.defects(steps)[: self.size].magnitude + FAINT, _lowest(stiffness)
-        defined = np.isfinite(wide.magnitude).all(axis=0) & np.isfinite(defects).all(axis=0)
-        forest, margins = Forest(form, moving, least.min(axis=1), self.size), _lowest(margins)
+        defined = np.isfinite(np.vstack([wide.magnitude, defects]).T)
+        forest, kept = Forest(form, moving, least.min(axis=1), self.size), _lowest(margins)
         lengths, rounding, found = steps.length.magnitude, Band.of(steps.path).at(AT_END).remainder, []
         for k in range(len(steps)):
             mass, gains, decay, weights = (np.array(each[:, k].span) for each in numbers)
-            gains = magnitudes(gains)
-            forces = self.forces(defects[:, k], mass[1], gains[1], magnitudes(weights)[1])
+            gains = moduli(gains)
+            forces = self.forces(defects[:, k], mass[1], gains[1], moduli(weights)[1])
             kick, forces[moving] = weighted_norm(forces[moving], 1 / mass[0]), 0
             loads, flow = forest.carried(forces, np.maximum(least[:, k], 0))
             rooted = forest.reach(1 / np.sqrt(mass[0]), np.full(len(least), np.inf))
@@ -254,8 +253,8 @@ class EnergyEquations(Equations):
                 decay=decay[0].min(initial=1e100),
                 rounding=rounding[:, k],
                 inner=INNER_SHARE * steps.box[states:, k],
-                margins=margins[:, k],
-                unique=bool(defined[k] and firmness > 0 and (mass[0] > 0).all()),
+                margins=kept[:, k],
+                unique=bool(defined[k].all() and firmness > 0 and (mass[0] > 0).all() and steps.fenced is None),
             )
             seal(step)
             found.append(step)

@@ -43,7 +43,7 @@ class Gradient:
 
     def across(self, sizes: Array) -> Array:
         """Bounds of each c_k·q, from those of the variables."""
-        return np.bincount(self.channels, np.abs(self.amounts) * sizes[self.positions], self.stiffness.numel()) * SAFE
+        return np.asarray(np.bincount(self.channels, np.abs(self.amounts) * sizes[self.positions]) * SAFE, dtype=float)
 
     def diagonal(self, weights: Array, size: int) -> Array:
         """For each moving coordinate a D_i, so that |q|_w² <= Σ D_i q_i² if the algebraic ones are zero."""
@@ -57,7 +57,7 @@ def weighted_norm(values: Array, weights: Array) -> float:
     return float(np.sqrt(np.square(values) @ weights)) * SAFE + FAINT
 
 
-def magnitudes(bounds: Array) -> Array:
+def moduli(bounds: Array) -> Array:
     """The least and the greatest, of numbers between two rows."""
     return np.array([np.maximum(np.maximum(bounds[0], -bounds[1]), 0), np.abs(bounds).max(axis=0)])
 

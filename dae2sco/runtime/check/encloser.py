@@ -14,10 +14,10 @@ from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
 from dae2sco.runtime.bounds.feasibility import Feasibility
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import UNSLOPED, Section, TubeError, final_section
+from dae2sco.runtime.bounds.tube import UNKEPT, UNSLOPED, Section, TubeError, final_section
 from dae2sco.runtime.check.capacity import why_not_dense
 from dae2sco.runtime.check.proved_set import ProvedSet
-from dae2sco.runtime.check.resting import EnergyRestProver, RestProver, Rests
+from dae2sco.runtime.check.resting import NO_SPARSE_REST, EnergyRestProver, RestProver, Rests
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
@@ -27,6 +27,7 @@ from dae2sco.runtime.tubes.filling import Goal
 from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, TubeFinder
 
 _KEPT_SETS = 64
+_QUICK_DENSE = 300  # variables, up to which a dense tube takes seconds
 _OUTSIDE = "the end of its tube is not inside the certified set"
 
 
@@ -52,11 +53,18 @@ class Encloser:
 
     def verdict(self, event: Event, target: Target, *more: Any, **named: Any) -> Verdict:
         """See `Prover.verdict`. Over a box of uncertain values the dense proof is much the tighter."""
-        too_large = why_not_dense(self._plant.states, self._plant.size - self._plant.states)
-        verdict = Verdict(f"its equations have no sparse proof, and {too_large}", unsloped=True)
+        plant = self._plant
+        too_large = why_not_dense(plant.states, plant.size - plant.states)
+        verdict = Verdict(NO_SPARSE_REST)
         if (too_large or not event.axes) and (sparse := self._sparse_for(target.basin)):
             verdict = sparse.verdict(event, target, *more, **named)
-        return self._dense.verdict(event, target, *more, **named) if verdict.problem and not too_large else verdict
+        # Where a margin is missed, a large model is served sooner by a point a little further from the limit.
+        if not verdict.problem or (plant.size > _QUICK_DENSE and verdict.problem.startswith((UNKEPT, "it breaks"))):
+            return verdict
+        if not too_large:
+            return self._dense.verdict(event, target, *more, **named)
+        unfit = verdict.problem == NO_SPARSE_REST
+        return Verdict(f"{NO_SPARSE_REST}, and {too_large}", unsloped=True) if unfit else verdict
 
 
 class Prover:

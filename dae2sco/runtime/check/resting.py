@@ -20,6 +20,7 @@ from dae2sco.runtime.tubes.branches import BranchFinder
 
 # What a box of uncertain values may add to a root, as a multiple of its rounding: about a millionth of its terms.
 _RANGED = 2.0**24
+NO_SPARSE_REST = "the sparse proof does not cover these equations at their equilibrium"
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class EnergyRestProver:
             return f"the operating point is not at rest{' for every uncertain value' * bool(schedule.axes)}"
         centre = found(schedule.nominal)
         if centre is None or not (before := isolated(schedule.nominal, centre, np.abs(centre[: plant.size] - steady))):
-            return "no single equilibrium can be shown at the operating point"
+            return NO_SPARSE_REST
         lasting = schedule.recovery.inputs_at(0.0)
         if not (after := isolated(lasting, found(lasting), 0 * scale) if permanent else before):
             return "no equilibrium can be shown to follow it"

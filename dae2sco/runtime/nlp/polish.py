@@ -42,10 +42,10 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
         used = equal | active
         if not (np.isfinite(slopes[used[rows]]).all() and np.isfinite(errors[used]).all()):
             break
-        entries = (np.cumsum(used) - 1)[rows], columns, slopes / sizes[rows]
-        solver = _prioritised if len(found) <= _DENSE_POINT else _regularised
+        taken, solver = used[rows], _prioritised if len(found) <= _DENSE_POINT else _regularised
+        matrix = (np.cumsum(used) - 1)[rows[taken]], columns[taken], (slopes / sizes[rows])[taken]
         try:
-            step = solver(*(each[used[rows]] for each in entries), (errors / sizes)[used], equal[used], len(found))
+            step = solver(*matrix, (errors / sizes)[used], equal[used], len(found))
         except RuntimeError:
             break
         found = found + step * scale
@@ -72,7 +72,7 @@ def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, np.ndarr
 def _regularised(
     rows: np.ndarray, columns: np.ndarray, entries: Array, errors: Array, first: np.ndarray, size: int
 ) -> Array:
-    """Nearly the same step from the sparse augmented system, in which the other rows count far less than the `first`."""
+    """Nearly the step of `_prioritised`, from a sparse system in which the `first` rows count far more."""
     diagonal = np.append(np.full(size, 1e-6), np.where(first, -1e-16, -1e-11))
     own, count = np.arange(len(diagonal)), len(diagonal)
     places = np.concatenate([own, size + rows, columns]).tolist(), np.concatenate([own, columns, size + rows]).tolist()

@@ -186,10 +186,7 @@ class EnergyRegion(Region, kind="energy"):
 
     @cached_property
     def strained(self) -> tuple[SX, SX]:
-        """By the mean value theorem, what V gains as each direction · state moves by a strain, for some shares of those.
-
-        With that come its symbols: the state, the strains, and those shares of them.
-        """
+        """It is the mean value theorem, channel by channel."""
         strains, partly = ca.SX.sym("strain", self.count), ca.SX.sym("partly", self.count)
         ends = self.rest + self.step + self.scale * partly, self.rest
         there, here = (stacked([each.force(take(s, each.rows)) for each in self.families]) for s in ends)

@@ -133,6 +133,9 @@ class Region:
 
     @property
     def strained(self) -> tuple[SX, SX]:
+        """With a `gradient`: what V gains as each channel's direction · state moves by a strain of its own, for some
+        part of each strain. With that come its symbols: the state, the strains, and those parts.
+        """
         raise NotImplementedError
 
     def travel(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> Array:

@@ -1,6 +1,7 @@
 """Finds the boxes and the weights with which `bounds.energy_tube` holds the error from a path."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dae2sco.runtime.bounds.tube import TOO_WIDE, Corridor, ErrorBounds, Section
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.branches import least_box
 from dae2sco.runtime.tubes.crossings import Rates
-from dae2sco.runtime.tubes.elimination import Elimination
+from dae2sco.runtime.tubes.factoring import Elimination
 from dae2sco.runtime.tubes.filling import Goal
 from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.resolvent import Nonzeros, SparseResolvent
@@ -52,7 +53,7 @@ class EnergyFiller:
             box = np.maximum.accumulate(np.maximum(box, least), axis=1)
             if not (box[states:, 0] <= self._last[states:]).all():
                 box = np.maximum(box, self._last[:, None])
-            found: list[Springs] = self._bounds(corridor := Corridor(mesh.knots, mesh.path, box, gap))
+            found = cast("list[Springs]", self._bounds(corridor := Corridor(mesh.knots, mesh.path, box, gap)))
             error, claims, needed = start, [], np.empty_like(box)
             for k, step in enumerate(found):
                 claims.append(self._claim(step, error))

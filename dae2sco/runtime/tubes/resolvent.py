@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.tubes.elimination import Elimination
+from dae2sco.runtime.tubes.factoring import Elimination
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 

@@ -162,7 +162,7 @@ class Run:
         return self.checked(Replay(periods, map(branch, self.recorder.branches)))
 
     def used(self, state):
-        """The largest share of its proved bound that any error of SciPy's trajectory from a state takes up, beside its own 2e-12."""
+        """The largest share of its proved bound that an error takes up. SciPy itself may be off by 2e-12."""
         boxes, shares, count = [], [], len(state)
         self.forged(lambda tube: replace(tube, sets=[Noted(claim, boxes) for claim in tube.sets]))
         for period, tubes in zip(self.schedule.parts, self.recorder.periods, strict=True):
