@@ -33,7 +33,6 @@ from dae2sco.runtime.bounds.ellipsoid import Cuboid, ErrorSet, seal
 from dae2sco.runtime.bounds.equations import Equations, Steps
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval
 from dae2sco.runtime.bounds.network import FAINT, SAFE, Forest, Gradient, moduli, weighted_norm
-from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Dynamics
 from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.model.plant import Plant
@@ -43,7 +42,7 @@ PIECES = 24
 INNER_SHARE = 0.9  # of their box, within which the algebraic variables must be
 _AT_CUTS = cosines(np.outer(np.arange(PIECES, -1, -1), np.arange(TERMS)), PIECES)  # τ = cos φ, evenly in φ
 SPANS = np.diff(_AT_CUTS[:, 1]) * SAFE
-_BAND_ENTRIES = 2e7  # of a tape's nodes on the steps that are taken at once
+_BAND_ENTRIES = 1e7  # of a tape's nodes on the steps that are taken at once
 
 
 def _lowest(band: Band) -> Array:
@@ -144,7 +143,7 @@ class EnergyClaim:
 
     def grown(self, before: ErrorSet, step: Springs) -> tuple[EnergyLevel, Array]:
         """The set at the end of the step, and a box about the errors on it."""
-        form, weights, ground = step.form, self.weights, self.ground
+        form, weights, ground = step.form, self.weights, float(self.ground)
         rooted, hung, frequency = form.across(step.rooted), form.across(step.hung), step.frequency(weights.max(axis=0))
         reach, extension = (rooted / np.sqrt(ground) + hung) * SAFE, (frequency + step.sag) / step.firmness + FAINT
         changes = np.square(weights - step.low) / weights
@@ -219,14 +218,17 @@ class EnergyEquations(Equations):
         return forces * SAFE + FAINT
 
     def errors(self, steps: Steps) -> Any:
-        form, states, moving = self.form, self.states, self.form.moving
-        wide = along(self.tape, steps.boxes, steps.held, steps.axes)
+        form, states, moving, count = self.form, self.states, self.form.moving, len(steps)
+        # Each step is evaluated twice in one pass: on its path for the defects, and on its box for all else.
+        twice = replace(steps[np.tile(np.arange(count), 2)], gap=np.hstack([steps.gap, (steps.box + steps.gap) * UP]))
+        both = super().defects(twice)
+        wide = both[:, count:]
         _, margins, stiffness, *numbers = (wide[slice(*self.cuts[k : k + 2])] for k in range(len(self._parts)))
-        defects, least = self.defects(steps)[: self.size].magnitude + FAINT, _lowest(stiffness)
+        defects, least = both[: self.size, :count].magnitude + FAINT, _lowest(stiffness)
         defined = np.isfinite(np.vstack([wide.magnitude, defects]).T)
         forest, kept = Forest(form, moving, least.min(axis=1), self.size), _lowest(margins)
         lengths, rounding, found = steps.length.magnitude, Band.of(steps.path).at(AT_END).remainder, []
-        for k in range(len(steps)):
+        for k in range(count):
             mass, gains, decay, weights = (np.array(each[:, k].span) for each in numbers)
             gains = moduli(gains)
             forces = self.forces(defects[:, k], mass[1], gains[1], moduli(weights)[1])

@@ -43,7 +43,8 @@ class EnergyFiller:
         self._error: ErrorSet | None = entry.error
         self._last = np.zeros(len(self._scale))
         self.guess = np.maximum(_FIRST_BOX * self._scale, _AHEAD * np.append(entry.box, 0 * entry.algebraic.inner))
-        self.room_left, self.sways = 1.0, 0.0
+        self._level, self.sways = goal.level, 0.0
+        self.room_left = self._room(entry.error) if isinstance(entry.error, EnergyLevel) else 0.9
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
         states, start = self._states, self._error or error_about(self._entry, mesh.path)
@@ -57,7 +58,8 @@ class EnergyFiller:
             error, claims, needed = start, [], np.empty_like(box)
             for k, step in enumerate(found):
                 claims.append(self._claim(step, error))
-                error, needed[:, k] = claims[-1].grown(error, step)
+                level, needed[:, k] = claims[-1].grown(error, step)
+                error = level
             needed[states:] /= INNER_SHARE
             sound = np.array([step.unique for step in found]) & (needed < self._scale[:, None]).all(axis=0)
             held = sound & (needed < box).all(axis=0)
@@ -69,8 +71,13 @@ class EnergyFiller:
         if not held.all():
             raise TubeError(TOO_WIDE, mesh.time(int(np.argmin(held if sound.all() else sound))))
         yield Tube(corridor, claims)
+        self.room_left = self._room(level)
         ahead = min(2 * (needed[0, -1] / needed[0, 0]) ** 2, _AHEAD)
         self._error, self._last, self.guess = error, box[:, -1], np.maximum(box[:, -1], ahead * needed[:, -1])
+
+    def _room(self, error: EnergyLevel) -> float:
+        """The share of the level that is left to the path, if the error grows a thousandfold yet."""
+        return float(max(0.7, 1 - 1e3 * error.radius * np.sqrt(len(error.weights) / self._level)))
 
     def _claim(self, step: Springs, before: ErrorSet) -> EnergyClaim:
         """The weights stay as they are while damping makes up for their excess, and μ costs about a factor e in all."""

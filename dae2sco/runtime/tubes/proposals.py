@@ -24,7 +24,7 @@ from dae2sco.runtime.tubes.sampling import Sampling
 _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
-_ENERGY_CARES = Care(1e-11, 0.0, 0.8, hasty=True), Care(1e-14, 0.0, 0.5)
+_ENERGY_CARES = Care(1e-11, 0.0, 0.95, hasty=True), Care(1e-14, 0.0, 0.5)
 _FEW_STATES = 20
 _WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
 _RETRACINGS = 12  # in a row, with little gained
