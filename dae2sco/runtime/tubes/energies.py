@@ -13,25 +13,25 @@ from dae2sco.runtime.bounds.tube import TOO_WIDE, Corridor, ErrorBounds, Section
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.branches import least_box
 from dae2sco.runtime.tubes.crossings import Rates
-from dae2sco.runtime.tubes.factoring import Elimination
+from dae2sco.runtime.tubes.factoring import Factoring
 from dae2sco.runtime.tubes.filling import Goal
 from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.resolvent import Nonzeros, SparseResolvent
 
 _FITTINGS = 5  # of the boxes of one window
-_FIRST_BOX, _AHEAD, _SPARE = 1e-6, 10.0, 1.3  # a guess over the scale, and over the last box; a fit over its need
+_FIRST_BOX, _AHEAD, _FIT = 1e-6, 10.0, 1.3  # a guess over the scale, and over the last box; a fit over its need
 
 
 class SparseRates(Rates):
     def __init__(self, dynamics: EnergyDynamics) -> None:
         super().__init__(dynamics)
         self._owners = np.append(np.arange(self.plant.states), dynamics.flowing.form.owners)
-        self._eliminations: dict[bytes, Elimination] = {}
+        self._factorings: dict[bytes, Factoring] = {}
 
     def resolvent(self, jacobian: Nonzeros, states: int) -> SparseResolvent:
-        if (key := jacobian.rows.tobytes() + jacobian.columns.tobytes()) not in self._eliminations:
-            self._eliminations[key] = Elimination(self._owners[jacobian.rows], jacobian.columns, jacobian.size)
-        return SparseResolvent(jacobian, states, self._eliminations[key], self._owners)
+        if (key := jacobian.rows.tobytes() + jacobian.columns.tobytes()) not in self._factorings:
+            self._factorings[key] = Factoring(self._owners[jacobian.rows], jacobian.columns, jacobian.size)
+        return SparseResolvent(jacobian, states, self._factorings[key], self._owners)
 
 
 class EnergyFiller:
@@ -67,7 +67,7 @@ class EnergyFiller:
                 break
             if not sound.all() and fitting:
                 break
-            box = _SPARE * 2**fitting * np.where(np.logical_and.accumulate(sound), needed, 0)
+            box = _FIT * 2**fitting * np.where(np.logical_and.accumulate(sound), needed, 0)
         if not held.all():
             raise TubeError(TOO_WIDE, mesh.time(int(np.argmin(held if sound.all() else sound))))
         yield Tube(corridor, claims)

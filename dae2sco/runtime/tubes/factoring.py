@@ -44,7 +44,7 @@ class Round:
     onto_owners: Scatter
 
 
-class Elimination:
+class Factoring:
     """The order for one pattern. Entry i of the stored ones is that of the diagonal in row i."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:

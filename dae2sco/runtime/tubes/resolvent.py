@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.tubes.factoring import Elimination
+from dae2sco.runtime.tubes.factoring import Factoring
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 
@@ -53,13 +53,13 @@ class Resolvent:
 
 
 class SparseResolvent:
-    """The same with no dense matrix. Row i is the equation of the variable `owners[i]`, and the `elimination` is for
+    """The same with no dense matrix. Row i is the equation of the variable `owners[i]`, and the `factoring` is for
     the Jacobian with its rows in the places of their variables.
     """
 
-    def __init__(self, jacobian: Nonzeros, states: int, elimination: Elimination, owners: np.ndarray) -> None:
-        self._elimination, self._rows, self._moving = elimination, np.argsort(owners), np.arange(len(owners)) < states
-        self._factors = elimination.factored(-jacobian.entries, np.outer(self._moving, MODES))
+    def __init__(self, jacobian: Nonzeros, states: int, factoring: Factoring, owners: np.ndarray) -> None:
+        self._factoring, self._rows, self._moving = factoring, np.argsort(owners), np.arange(len(owners)) < states
+        self._factors = factoring.factored(-jacobian.entries, np.outer(self._moving, MODES))
         own = owners[jacobian.rows] == jacobian.columns
         self._signs = np.where(
             self._moving, 1, -np.sign(np.bincount(jacobian.columns, own * jacobian.entries, len(owners)))
@@ -68,8 +68,8 @@ class SparseResolvent:
     def rounding(self, noise: Array) -> Array:
         """Where all rows push the same way."""
         right = np.outer(self._signs * noise[self._rows], np.ones_like(MODES))[..., None]
-        return 3 * np.abs(self._elimination.solved(self._factors, right)).max(axis=(1, 2))
+        return 3 * np.abs(self._factoring.solved(self._factors, right)).max(axis=(1, 2))
 
     def correction(self, missed: Array) -> Array:
-        modes = self._elimination.solved(self._factors, (INTO_MODES @ missed).T[self._rows])
+        modes = self._factoring.solved(self._factors, (INTO_MODES @ missed).T[self._rows])
         return (FROM_MODES @ modes.T).real

@@ -56,7 +56,7 @@ def widest_swing(p, d):
     return swing.sol(np.linspace(0, 4, 4000))[0].max()
 
 
-@pytest.mark.parametrize("damping", ["const d = 1", "uncertain d in [1, 1.0001]"])
+@pytest.mark.parametrize("damping", ["const d = 1", pytest.param("uncertain d in [1, 1.01]", marks=pytest.mark.slow)])
 def test_a_jump_and_a_lasting_change_are_proved_up_to_the_true_limit(sparsely, damping):
     solution, limit = sparsely(SWING.format(damping=damping)), brentq(lambda p: widest_swing(p, 1) - 1.2, 0.1, 1.5)
     assert passes(solution, "enclosed")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dae2sco.runtime.tubes.factoring import Elimination
+from dae2sco.runtime.tubes.factoring import Factoring
 
 
 @pytest.mark.parametrize(("size", "links"), [(1, 0), (10, 20), (200, 0), (200, 300), (100, 3000)])
@@ -13,7 +13,7 @@ def test_it_solves_each_matrix_for_each_column(size, links):
     matrix[tuple(random.integers(size, size=(2, links)))] = random.normal(size=links)
     diagonal = np.outer(1 + np.abs(matrix).sum(axis=1), [1, 2 + 1j])
     right, (rows, columns) = random.normal(size=(size, 2, 3)) + 0j, np.nonzero(matrix)
-    elimination = Elimination(rows, columns, size)
-    found = elimination.solved(elimination.factored(matrix[rows, columns], diagonal), right.copy())
+    factoring = Factoring(rows, columns, size)
+    found = factoring.solved(factoring.factored(matrix[rows, columns], diagonal), right.copy())
     for k in range(2):
         assert found[:, k] == pytest.approx(np.linalg.solve(matrix + np.diag(diagonal[:, k]), right[:, k]))
