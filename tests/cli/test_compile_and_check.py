@@ -28,7 +28,11 @@ def test_compile_writes_a_working_module_and_says_what_was_proved(run, model, tm
     [
         ([], {}, "a certified answer is proved to recover"),
         (["--path", "integrated"], {}, "integrated numerically, since that was asked for"),
-        ([], {"state x": "state x\nset S = 1..200\nstate y[S]\nder(y[i]) = -y[i] for i in S"}, "more than 200 states"),
+        (
+            ["--method", "local"],
+            {"state x": "state x\nset S = 1..200\nstate y[S]\nder(y[i]) = -y[i] for i in S"},
+            "more than 200 states",
+        ),
     ],
     ids=["enclosed", "asked for", "large"],
 )

@@ -99,6 +99,6 @@ def test_an_input_with_no_bounded_slope_in_time_is_enclosed():
 @pytest.mark.parametrize(("states", "path"), [(3, "enclosed"), (201, "integrated")])
 def test_auto_integrates_past_the_stated_size(states, path):
     text = f"set S = 1..{states}\nstate x[S]\nder(x[i]) = -x[i] for i in S\ndisturbance d {{ jump: x[1] = 1 }}"
-    solution = solved(text)
+    solution = solved(text, method="local")
     assert passes(solution, path)
     assert ("more than 200 states" in solution.message) == (path == "integrated")
