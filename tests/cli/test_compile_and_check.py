@@ -30,8 +30,8 @@ def test_compile_writes_a_working_module_and_says_what_was_proved(run, model, tm
         (["--path", "integrated"], {}, "integrated numerically, since that was asked for"),
         (
             ["--method", "local"],
-            {"state x": "state x\nset S = 1..200\nstate y[S]\nder(y[i]) = -y[i] for i in S"},
-            "more than 200 states",
+            {"state x": "state x\nset S = 1..1000\nstate y[S]\nder(y[i]) = -y[i] for i in S"},
+            "more than 1,000 states",
         ),
     ],
     ids=["enclosed", "asked for", "large"],

@@ -96,9 +96,9 @@ def test_an_input_with_no_bounded_slope_in_time_is_enclosed():
     assert solution.path == "enclosed" and 0.99 < solution.objective / (0.1 / 0.46192 / 0.3**0.5) < 1.0001
 
 
-@pytest.mark.parametrize(("states", "path"), [(3, "enclosed"), (201, "integrated")])
+@pytest.mark.parametrize(("states", "path"), [(3, "enclosed"), (1001, "integrated")])
 def test_auto_integrates_past_the_stated_size(states, path):
     text = f"set S = 1..{states}\nstate x[S]\nder(x[i]) = -x[i] for i in S\ndisturbance d {{ jump: x[1] = 1 }}"
     solution = solved(text, method="local")
     assert passes(solution, path)
-    assert ("more than 200 states" in solution.message) == (path == "integrated")
+    assert ("more than 1,000 states" in solution.message) == (path == "integrated")

@@ -2,7 +2,7 @@
 
 from dae2sco.runtime.check.verdict import INTEGRATED
 
-MOST_STATES, MOST_ALGEBRAIC = 200, 1000  # of a model whose path `auto` encloses in a dense tube
+MOST_STATES = 1000  # of a model whose path `auto` encloses in a dense tube
 MOST_BYTES = 4e9
 
 
@@ -19,6 +19,6 @@ def why_unenclosed(path: str, method: str, states: int, algebraic: int) -> str:
         return "that was asked for"
     if method == "energy":  # its tube is sparse
         return ""
-    if path == "auto" and (states > MOST_STATES or algebraic > MOST_ALGEBRAIC):
-        return f"the model has more than {MOST_STATES:,} states or {MOST_ALGEBRAIC:,} algebraic variables"
+    if path == "auto" and states > MOST_STATES:
+        return f"the model has more than {MOST_STATES:,} states"
     return why_not_dense(states, algebraic)
