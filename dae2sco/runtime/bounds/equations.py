@@ -23,7 +23,6 @@ from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.basis import sheets
 from dae2sco.runtime.bounds.chebyshev import TERMS, UP, least_values
 from dae2sco.runtime.bounds.elimination import MatrixBand, applied_to, eliminated, magnitudes, padded_sum
-from dae2sco.runtime.bounds.elimination import solved as solved
 from dae2sco.runtime.bounds.intervals import EPSILON, Interval, around, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
 from dae2sco.runtime.bounds.looped_corners import LoopedCorners
@@ -81,19 +80,17 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Linearised:
-    """On the box of each step, each row's error is that of the polynomial of its `slopes` [nonzero, step], within
-    `pushes` [step, row]. The rates are per unit of τ. The rest is as in `ErrorDynamics`.
+class _Linearised:
+    """On the box of each step, each row misses by at most its `defects` [step, row], plus its `slopes` [nonzero, step]
+    times the errors. The rates are per unit of τ. The rest is as in `ErrorDynamics`.
     """
 
     slopes: Band
-    pushes: Array
-    strays: Array
+    defects: Array
     margins: Array
     defined: Any
     sloped: Any
     frozen: Any
-    defects: Array
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ class ErrorDynamics:
     says that all rows are, and `sloped` that their Jacobian is bounded. `slip` bounds what is added along each shift.
 
     The rest only guides a search: `strays` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
-    `room` is what Krawczyk's test would have the box of η wider by. `frozen` says that a root was: see `bounds.roots`.
+    `frozen` says that a root is, in the sense of `bounds.roots`, and is not zero.
     """
 
     matrix: Array
@@ -117,7 +114,6 @@ class ErrorDynamics:
     strays: Array
     departure: Array
     gain: Array
-    room: Array
     frozen: Any
 
     def __getitem__(self, step: int) -> "ErrorDynamics":
@@ -225,15 +221,15 @@ class Equations:
         )
         return Band(polynomial, remainder, (low, high))
 
-    def linearised(self, steps: Steps) -> Linearised:
-        found = self._linearised(steps)
+    def _linearised(self, steps: Steps) -> _Linearised:
+        found = self._unfrozen(steps)
         if found.sloped.all() or not self.roots.given.numel():
             return found
         roots = self.roots.values(steps.boxes, steps.held, steps.axes)
-        frozen = self._frozen._linearised(replace(steps, given=stacked_bands(steps.given, roots)))
+        frozen = self._frozen._unfrozen(replace(steps, given=stacked_bands(steps.given, roots)))
         return replace(frozen, defined=found.defined, frozen=roots.remainder.any(axis=0))
 
-    def _linearised(self, steps: Steps) -> Linearised:
+    def _unfrozen(self, steps: Steps) -> _Linearised:
         size, states, (rows, columns) = self.size, self.states, self.pattern
         wide = along(self._slopes, steps.boxes, joined(steps.held, ONE), steps.axes)
         values, slopes = wide[: self._outputs.numel()], wide[self._outputs.numel() :]
@@ -246,12 +242,9 @@ class Equations:
         if steps.fenced is not None:
             given = steps.fenced[rows] | steps.fenced[columns]
             slopes.polynomial[given] = slopes.remainder[given] = defects[steps.fenced] = 0
-        strays = np.zeros(steps.box.shape)
-        np.add.at(strays, rows, slopes.remainder * steps.box[columns])
-        pushes = (defects + strays).T * UP
         least = least_values(margins.polynomial.reshape(-1, wide.polynomial.shape[2])).reshape(margins.remainder.shape)
         least = np.fmax(least - margins.remainder * UP, margins.span[0]).T
-        return Linearised(slopes, pushes, strays.T, least, defined, sloped, np.zeros_like(sloped), defects.T)
+        return _Linearised(slopes, defects.T, least, defined, sloped, np.zeros_like(sloped))
 
     def errors(self, steps: Steps) -> ErrorDynamics:
         found = self._errors(steps)
@@ -260,28 +253,22 @@ class Equations:
         path = stacked_bands(Band.of(steps.path), steps.given)
         lifted = self._lifted._errors(steps.extended(*self._corners.along(path, steps.boxes, steps.held, steps.axes)))
         count = self.size - self.states
-        return replace(
-            lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain", "room")}
-        )
+        return replace(lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain")})
 
-    def _terms_worth_keeping(self, found: Linearised, steps: Steps) -> int:
+    def _terms_worth_keeping(self, found: _Linearised, steps: Steps) -> int:
         """Of the Jacobian's polynomials in τ. The others add little to what pushes any row, and go to the remainder."""
         rows, columns = self.pattern
-        terms = np.zeros((*steps.box.shape, TERMS))
+        terms, pushes = np.zeros((*steps.box.shape, TERMS)), found.defects.T.copy()
+        np.add.at(pushes, rows, found.slopes.remainder * steps.box[columns])
         np.add.at(terms, rows, np.abs(sheets(found.slopes.polynomial)).sum(axis=2) * steps.box[columns, :, None])
         tails = np.cumsum(terms[..., :0:-1], axis=2)
-        return 1 + int((~(tails <= _DROPPED * found.pushes.T[..., None])).any(axis=(0, 1)).sum())
+        return 1 + int((~(tails <= _DROPPED * pushes[..., None])).any(axis=(0, 1)).sum())
 
     def _errors(self, steps: Steps) -> ErrorDynamics:
         size, states, (rows, columns), box = self.size, self.states, self.pattern, steps.box.T
-        found = self.linearised(steps)
-        most = self._terms_worth_keeping(found, steps)
-        slopes, (moving, algebraic), read, driven = (
-            found.slopes,
-            np.split(np.arange(size), [states]),
-            self._read,
-            self._driven,
-        )
+        found = self._linearised(steps)
+        slopes, most = found.slopes, self._terms_worth_keeping(found, steps)
+        (moving, algebraic), read, driven = np.split(np.arange(size), [states]), self._read, self._driven
 
         def block(across: Any, down: Any) -> MatrixBand:
             """These rows and columns, less the sheets and the terms that are zero at the ends."""
@@ -325,4 +312,4 @@ class Equations:
             matrix[:, :, :, shifted] -= self._shifts[shifted] @ matrix[:, :, :, self._anchors]
             forcing[:, self._anchors] = 0
         bounds = matrix, forcing, inner, found.margins, found.defined, found.sloped, unique, 2 * UP * slip
-        return ErrorDynamics(*bounds, strays, departure, gain, 0 * inner, found.frozen)
+        return ErrorDynamics(*bounds, strays, departure, gain, found.frozen)

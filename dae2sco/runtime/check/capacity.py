@@ -8,7 +8,7 @@ MOST_BYTES = 4e9
 
 def why_not_dense(states: int, algebraic: int) -> str:
     """Why a dense tube is not tried at this size, even if it is asked for; empty if it is."""
-    needed = 8 * (150 * states**2 + 60 * algebraic * states + 40 * algebraic**2)
+    needed = 8 * (400 * states**2 + 60 * algebraic * states + 40 * algebraic**2)
     cause = f"a dense proof would need about {needed / 1e9:,.1f} GB of memory, and the limit is {MOST_BYTES / 1e9:g} GB"
     return cause if needed > MOST_BYTES else ""
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.branch import Homotopy, Root, Standstill
+from dae2sco.runtime.bounds.elimination import solved
 from dae2sco.runtime.bounds.energy_root import energy_root
 from dae2sco.runtime.bounds.energy_tube import EnergyEquations
-from dae2sco.runtime.bounds.equations import Equations, solved
+from dae2sco.runtime.bounds.equations import Equations
 from dae2sco.runtime.bounds.exact_roots import sharpened
 from dae2sco.runtime.bounds.feasibility import PRECISION
 from dae2sco.runtime.bounds.intervals import Interval, centred, joined

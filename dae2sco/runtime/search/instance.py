@@ -125,7 +125,7 @@ class Instance(Simulator):
         return self.steady.nearest_to_guess(self.params)
 
     def polished(self, point: Array, limited: bool = True) -> Array:
-        """The point to the precision of a proof. That takes dense matrices, which a large simulation is spared."""
+        """The point to the precision of a proof, which a large simulation is spared."""
         if not (self.check.encloses or len(point) <= _POLISHED_SIZE):
             return point
         return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)

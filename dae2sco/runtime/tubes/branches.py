@@ -10,7 +10,8 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band, constants, norm
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root, Standstill
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
-from dae2sco.runtime.bounds.equations import Equations, solved
+from dae2sco.runtime.bounds.elimination import solved
+from dae2sco.runtime.bounds.equations import Equations
 from dae2sco.runtime.model.kernels import Array, stacked
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
@@ -99,7 +100,7 @@ class BranchFinder:
         return Continuation(knots, np.stack(path, axis=1), np.repeat(box[:, None], links, axis=1))
 
     def _knots(self, homotopy: Homotopy, root: Array, scale: Array) -> Array:
-        """Pieces on each of which the Jacobian changes little enough for Krawczyk's test, as far as the branch goes."""
+        """Pieces on each of which the Jacobian changes little enough to be shown regular, as far as the branch goes."""
         knots, width, before = [0.0], 1.0, self._jacobian(homotopy, root, 0.0)
         while knots[-1] < 1 and len(knots) < _MOST_LINKS and width > 1e-12:
             reach = min(1.0, knots[-1] + width)
@@ -150,8 +151,7 @@ def _boxed(homotopy: Homotopy, branch: Continuation, ends: Sequence[tuple[int, R
             return branch, np.isfinite(departure).all(axis=0)
         if attempt and passed.all() and (widened(departure + least) < 3 * branch.box).all():
             return branch, passed
-        room = np.vstack([each.room for each in found]).T * ~passed
-        branch = replace(branch, box=widened(departure + least + room))
+        branch = replace(branch, box=widened(departure + least))
     if not passed.all():
         return branch, passed
     narrow = departure.max(axis=0) < 0.1 * departure.max()

@@ -25,6 +25,7 @@ _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
 _ENERGY_CARES = Care(1e-11, 0.0, 0.95, hasty=True), Care(1e-14, 0.0, 0.5)
+_ASTRAY = "its precise path is outside the certified set"
 _FEW_STATES = 20
 _WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
 _RETRACINGS = 12  # in a row, with little gained
@@ -76,7 +77,7 @@ class TubeMaker:
     def invites_more_care(self, cause: str) -> bool:
         """After a failure. With many states it is rounding that widens a careful tube, and no care helps."""
         if self._care is _COARSE_CARE:
-            return cause not in (UNSLOPED, TOO_LONG)
+            return cause not in (UNSLOPED, TOO_LONG, _ASTRAY)
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
 
     @property
@@ -151,6 +152,8 @@ class TubeMaker:
                 state, clock, before = self._sampling.of(last.polynomial), float(mesh.knots[kept]), last[: self._states]
             if (count := count + kept) > MOST_STEPS:
                 raise TubeError(TOO_LONG, period.time_at(clock))
+        if period.recovery and not self._target.measure(state - self._offsets)[1].any():
+            raise TubeError(_ASTRAY, period.time_at(clock))
 
 
 class EnergyTubeFinder(TubeFinder):
@@ -171,7 +174,7 @@ class EnergyTubeMaker(TubeMaker):
     """A hasty one leaves it to the check to find out whether its steps are short enough."""
 
     def invites_more_care(self, cause: str) -> bool:
-        return cause != TOO_LONG
+        return cause not in (TOO_LONG, _ASTRAY)
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         for links in (1, 4, 16):

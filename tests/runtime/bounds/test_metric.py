@@ -95,7 +95,7 @@ def test_a_ball_holds_an_error_that_is_forced_in_the_worst_way(seed, forcing, ra
     transform, forcing = np.eye(3) + 0.15 * random.normal(size=(3, 3)), forcing * random.uniform(size=3) + 1e-12
     matrix = 0.3 * random.normal(size=(4, 3, 3))
     matrix[0] += np.diag([rate, rate - 1, rate - 30])
-    errors = ErrorDynamics(matrix[None], forcing, *[np.zeros(0)] * 11)
+    errors = ErrorDynamics(matrix[None], forcing, *[np.zeros(0)] * 10)
     metric, box = Metric(transform, np.ones(3, dtype=bool)), np.full(3, 1e30)
     start = Sphere(metric, 1.0, np.zeros(3))
     with np.errstate(all="ignore"):
@@ -115,7 +115,7 @@ def test_a_ball_holds_an_error_that_is_forced_in_the_worst_way(seed, forcing, ra
 
 def test_a_rate_for_each_coordinate_is_no_claim():
     """Their mean is negative, though the first coordinate grows by e², out of the box."""
-    errors = ErrorDynamics(np.diag([1.0, -3.0])[None, None], np.zeros(2), *[np.zeros(0)] * 11)
+    errors = ErrorDynamics(np.diag([1.0, -3.0])[None, None], np.zeros(2), *[np.zeros(0)] * 10)
     start = Sphere(Metric(np.eye(2), np.ones(2, dtype=bool)), 1.0, np.zeros(2))
     assert (
         Ball(start.metric, 1.0, np.array([[1.01, -2.99]]), np.full(2, 1e-3)).carried(start, errors, np.full(2, 3.0))
@@ -136,7 +136,7 @@ def test_a_search_cannot_change_what_the_proof_rests_on(target):
 
 def test_one_state_is_held_to_its_closed_form():
     """e' = −e + w with |w| <= 1, from e = 0, reaches 1 − e⁻² as τ grows by 2."""
-    errors = ErrorDynamics(-np.ones((1, 1, 1, 1)), np.ones(1), *[np.zeros(0)] * 11)
+    errors = ErrorDynamics(-np.ones((1, 1, 1, 1)), np.ones(1), *[np.zeros(0)] * 10)
     start = Sphere(Metric(np.eye(1), np.ones(1, dtype=bool)), 1e-9, np.zeros(1))
     end = Ball(start.metric, 1e-9, np.array([-0.4999]), np.array([0.5])).carried(start, errors, np.ones(1))
     assert 1 - np.exp(-2) < end.radius < 1.1 * (1 - np.exp(-2))
