@@ -24,7 +24,7 @@ def promise(problem: Problem) -> str:
     proved = "Each solve encloses the path into the certified set, so a certified answer is proved to recover."
     if problem.options.path == "enclosed":
         return proved
-    return f"{proved} A path that meets a term with no bounded slope is only integrated, and its answer is `simulated`."
+    return f"{proved} Where no such proof is found, the path is only integrated, and the answer is `simulated`."
 
 
 def is_proof(problem: Problem) -> bool:

@@ -38,13 +38,8 @@ def test_temperatures_may_not_rise_together_for_ever():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "low", "high"), [("hoist", 0, 2.607), ("detent", 0, 6.127), ("pico", 0, 0.25)])
-def test_what_an_integrator_misses_is_not_certified(name, low, high):
+@pytest.mark.parametrize(("name", "limit"), [("hoist", 2.607), ("detent", 6.127), ("pico", 0.25), ("flyby", 0.05)])
+def test_what_an_integrator_misses_is_proved_up_to_its_limit_and_not_beyond(name, limit):
     solution = solved(claim(name))
-    assert solution.status != "certified" or low <= solution.objective <= high
-
-
-@pytest.mark.slow
-def test_a_narrow_pass_between_samples_is_not_certified():
-    solution = solved(claim("flyby"))
-    assert solution.status != "certified" or solution.objective >= 0.05
+    assert solution.status == "certified"
+    assert 0 <= (solution.objective / limit - 1) * (1 if name == "flyby" else -1) < 0.02

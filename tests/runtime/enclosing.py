@@ -13,7 +13,7 @@ from dae2sco.runtime.bounds.ellipsoid import Ellipsoid
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule, gaps
 from dae2sco.runtime.bounds.tube import Corridor, Section, Tube, final_section
 from dae2sco.runtime.model.arguments import param_vector
-from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import TubeFinder
 
 LOCAL = {"method": "local", "pieces": [{"kind": "local"}], "piece_of": {}}

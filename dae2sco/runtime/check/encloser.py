@@ -23,7 +23,7 @@ from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Basin, Target
-from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, TubeFinder
 
 _KEPT_SETS = 64

@@ -11,9 +11,12 @@ import numpy as np
 
 from dae2sco.runtime.bounds.ellipsoid import ErrorSet
 from dae2sco.runtime.bounds.equations import ErrorDynamics
+from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.bounds.metric import Ball, Metric, Sphere, radius_after
+from dae2sco.runtime.bounds.schedule import Period
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.ellipsoids import Piece
+from dae2sco.runtime.tubes.goal import Goal
 
 _ABSORBING = 0.4  # the share of its excess decay that a fast mode spends on its forcing
 _DAMPINGS = np.geomspace(1e-6, 1e3, 48)[:, None]
@@ -21,6 +24,7 @@ _PULLS, _HOPELESS = (
     (1e-8, 1.0, 1e2, 1e4, 1e6),
     25.0,
 )  # see `_balanced`; and the logarithm of a growth that no ball bears
+_FORECAST_SAMPLES = 64  # Jacobians from which a period's growth is foreseen
 _NEGLECTED = 1e-3  # the growth on a step that is worth one more term of A
 _WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # of the modes, and of a metric's inverse
 
@@ -102,6 +106,31 @@ class Forecast:
         for _ in range(60):
             squares = np.sqrt(squares * np.sqrt((squares @ coupling) / (coupling @ (1 / squares))))
         return np.asarray(np.sqrt(squares / sizes)[self._pair])
+
+
+def forecast_for(goal: Goal, period: Period, tick: Callable[[], None]) -> Forecast | None:
+    """From the simulation's samples in this period, if it has enough."""
+    if goal.times is None or goal.states is None:
+        return None
+    target, start, end = goal.target, period.time_at(0), np.inf if period.recovery else period.time_at(1)
+    if len(inside := np.flatnonzero((goal.times > start) & (goal.times < end))) < 3:
+        return None
+    count, plant = 2 * min(_FORECAST_SAMPLES, len(inside) // 8 + 1) + 1, target.basin.plant
+    marks = inside[np.unique(np.linspace(0, len(inside) - 1, count).astype(int))]
+
+    def jacobian(time: float, state: Array) -> Array:
+        tick()
+        inputs = period.inputs_at((time - start) / (period.time_at(1) - start)).polynomial[:, 0]
+        held = np.concatenate([inputs, target.point, target.params])
+        return Linearisation(target.basin.jacobians.rates, state, held).matrix
+
+    middles, ends = marks[1:-1:2], np.append(marks[:-2:2], marks[-1])
+    free = ~np.isin(np.arange(plant.states), plant.anchors)
+    try:
+        matrices = np.array(list(map(jacobian, goal.times[middles], goal.states[middles])))
+        return Forecast(goal.times[ends], matrices, target.scale[: plant.states], free)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def growing_balls(found: Sequence[ErrorDynamics], boxes: Array, front: Sphere, tick: Callable[[], None]) -> list[Piece]:

@@ -14,7 +14,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.branches import least_box
 from dae2sco.runtime.tubes.crossings import Rates
 from dae2sco.runtime.tubes.factoring import Factoring
-from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.resolvent import Nonzeros, SparseResolvent
 

@@ -12,11 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, Quadric
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.fences import is_fenced
-from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.bounds.metric import Sphere
 from dae2sco.runtime.bounds.schedule import Schedule, gaps
 from dae2sco.runtime.bounds.tube import (
@@ -32,11 +30,11 @@ from dae2sco.runtime.bounds.tube import (
     error_about,
 )
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.regions.basin import Target
-from dae2sco.runtime.tubes.balls import Forecast, growing_balls
+from dae2sco.runtime.tubes.balls import Forecast, forecast_for, growing_balls
 from dae2sco.runtime.tubes.branches import least_box, widened
 from dae2sco.runtime.tubes.ellipsoids import Front, Piece, ellipsoids
 from dae2sco.runtime.tubes.fencing import Fencer
+from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
@@ -53,37 +51,7 @@ _MOST_SPREAD = 24  # steps on which a root is frozen in vain: then the path stay
 _BOX_ROOM = 1.25  # a box, over what it must hold
 _BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
 _ROOMS, _STRAIN = (1.5, 6.0), 3e-3  # how many times the last sets a box is guessed, as far as the strain allows
-_LEAST_FOR_BALLS, _SAMPLES = 8, 64  # states; and Jacobians from which a period's growth is foreseen
-
-
-@dataclass(frozen=True)
-class Care:
-    """A step's `tolerance`, the `slack` of its ellipsoid, and the share of the level below which the tube ends.
-
-    A `hasty` tube guesses generous boxes.
-    """
-
-    tolerance: float
-    slack: float
-    depth: float
-    hasty: bool = False
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Where a tube must end: below `level` in the set of `target`, about the `rest` of each θ.
-
-    `extent` is what an error adds to the root of V. A simulation has passed through `states` at these `times`,
-    if any are given. `proved` is told each time up to which a tube has passed the check.
-    """
-
-    target: Target
-    rest: Band
-    level: float
-    extent: Callable[[Quadric], float] = lambda _: 0.0
-    times: Array | None = None
-    states: Array | None = None
-    proved: Callable[[float], None] = lambda _: None
+_LEAST_FOR_BALLS = 8  # states
 
 
 @dataclass(frozen=True)
@@ -295,31 +263,8 @@ class Filler:
 
     @cached_property
     def _forecast(self) -> Forecast | None:
-        """From the simulation's samples in this period."""
-        goal, period, plant = self._goal, self._period, self._schedule.plant
-        if goal.times is None or goal.states is None or self._schedule.axes or self._states < _LEAST_FOR_BALLS:
-            return None
-        start, end = period.time_at(0), np.inf if period.recovery else period.time_at(1)
-        inside = np.flatnonzero((goal.times > start) & (goal.times < end))
-        if len(inside) < 3:
-            return None
-        marks = inside[
-            np.unique(np.linspace(0, len(inside) - 1, 2 * min(_SAMPLES, len(inside) // 8 + 1) + 1).astype(int))
-        ]
-        target, free = goal.target, ~np.isin(np.arange(self._states), plant.anchors)
-
-        def jacobian(time: float, state: Array) -> Array:
-            self._tick()
-            inputs = period.inputs_at((time - start) / (period.time_at(1) - start)).polynomial[:, 0]
-            held = np.concatenate([inputs, target.point, target.params])
-            return Linearisation(target.basin.jacobians.rates, state, held).matrix
-
-        middles, ends = marks[1:-1:2], np.append(marks[:-2:2], marks[-1])
-        try:
-            matrices = np.array(list(map(jacobian, goal.times[middles], goal.states[middles])))
-            return Forecast(goal.times[ends], matrices, self._scale[: self._states], free)
-        except np.linalg.LinAlgError:
-            return None
+        worthwhile = not self._schedule.axes and self._states >= _LEAST_FOR_BALLS
+        return forecast_for(self._goal, self._period, self._tick) if worthwhile else None
 
     def _sphere(self, mesh: Mesh) -> tuple[Sphere, Array] | None:
         """A ball to go on with, and a box for it; if at the widest that is foreseen, its strays would matter little."""

@@ -16,7 +16,8 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.branches import BranchFinder
 from dae2sco.runtime.tubes.crossings import Rates
 from dae2sco.runtime.tubes.energies import EnergyFiller, SparseRates
-from dae2sco.runtime.tubes.filling import WINDOW, Care, Filler, Goal
+from dae2sco.runtime.tubes.filling import WINDOW, Filler
+from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
 from dae2sco.runtime.tubes.refinement import refined
 from dae2sco.runtime.tubes.sampling import Sampling

@@ -21,7 +21,7 @@ from dae2sco.runtime.bounds.operations import along
 from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
 from dae2sco.runtime.bounds.tube import Section, TubeError, final_section
 from dae2sco.runtime.model.tape import Tape
-from dae2sco.runtime.tubes.filling import Goal
+from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import TubeFinder
 
 X = ca.SX.sym("x", 3)

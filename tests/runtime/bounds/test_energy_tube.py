@@ -21,7 +21,7 @@ from dae2sco.runtime.bounds.network import Forest
 from dae2sco.runtime.bounds.schedule import Schedule
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, Section, TubeError, final_section
 from dae2sco.runtime.model.arguments import param_vector
-from dae2sco.runtime.tubes.filling import Care, Goal
+from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, EnergyTubeMaker
 
 # Every kind of coordinate and of channel, with rows that are scaled and out of order.

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from support import compiled, example, pendulum_error
 
-from benchmarks.paths import MODELS
 from dae2sco import language
 from dae2sco.cli.summary import solution_blocks
 from dae2sco.cli.terminal import rendered
@@ -122,12 +121,3 @@ def test_the_point_is_shown_as_not_yet_proved_and_then_the_share_that_is_done():
     assert first == f"making the final check of a point at {solution.objective:.7g}, not yet proved"
     shares = [int(re.search(r"(\d+)% done", line)[1]) for line in later]
     assert shares == sorted(shares) and 50 in shares and shares[-1] == 99 and later[-1].endswith(" s left")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "limit"), [("detent", 6.127), ("flyby", 0.05), ("pico", 0.25), ("hoist", 2.607)])
-def test_what_only_the_check_sees_is_proved_near_its_limit(name, limit):
-    lines = (MODELS / "claims" / f"{name}.dae").read_text().replace("1..200", "1..2").splitlines()
-    solution = compiled("\n".join(line for line in lines if "tank" not in line), path="enclosed").solve()
-    short = (solution.objective / limit - 1) * (1 if name == "flyby" else -1)
-    assert (solution.status, solution.simulated) == ("certified", None) and 0 <= short < 0.02
