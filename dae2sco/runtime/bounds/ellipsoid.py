@@ -37,8 +37,10 @@ from dae2sco.runtime.model.kernels import Array
 
 def seal(*holders: object) -> None:
     """Makes their arrays read-only. The search sees them too, and must not change what the proof rests on."""
-    for part in (part for holder in holders for part in vars(holder).values() if isinstance(part, np.ndarray)):
-        part.flags.writeable = False
+    for part in (part for holder in holders for part in vars(holder).values()):
+        for array in part if isinstance(part, tuple) else (part,):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
 
 class ErrorSet(Protocol):

@@ -169,7 +169,7 @@ class FinalCheck:
             else:
                 claims = [Claim(event.name, point, horizon, unenclosed=unenclosed) for event in chosen]
                 seen = self._workers.results(self.job, claims, told, lambda verdict: verdict.problem)
-            for event, verdict in zip(chosen, seen, strict=False):
+            for event, verdict in zip(chosen, seen, strict=True):  # they end early only with a problem
                 if verdict.problem:
                     where = f"at {event.at(verdict.refuted).values_text()}, " * bool(verdict.refuted)
                     return Rejection(where + verdict.problem, event.name, verdict.refuted, verdict.undecided)

@@ -123,12 +123,12 @@ def test_a_rate_for_each_coordinate_is_no_claim():
     )
 
 
-@pytest.mark.parametrize("target", ["forcing", "box", "transform"])
+@pytest.mark.parametrize("target", ["forcing", "box", "transform", "inputs"])
 def test_a_search_cannot_change_what_the_proof_rests_on(target):
     def tubes(period, settled, entry, bounds):
         first = case().periods[0][0]
-        holder = {"forcing": bounds(first.corridor)[0], "box": entry, "transform": first.sets[0].metric}[target]
-        getattr(holder, target)[:] = 0
+        holder = {"forcing": bounds(first.corridor)[0], "transform": first.sets[0].metric}.get(target, entry)
+        (entry.inputs[0] if target == "inputs" else getattr(holder, target))[:] = 0
 
     with pytest.raises(ValueError, match="read-only"):
         case().checked(SimpleNamespace(tubes=tubes))
