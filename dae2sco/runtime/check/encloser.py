@@ -28,7 +28,7 @@ from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, TubeFinder
 
 _KEPT_SETS = 64
 _QUICK_DENSE = 300  # variables, up to which a dense tube takes seconds
-_OUTSIDE = "the end of its tube is not inside the certified set"
+OUTSIDE = "the end of its tube is not inside the certified set"
 
 
 class Encloser:
@@ -158,7 +158,7 @@ class Prover:
         passed = Verdict(
             "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), path=ENCLOSED
         )
-        failure = TubeError(_OUTSIDE, np.nan)
+        failure = TubeError(OUTSIDE, np.nan)
         for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
             try:
                 end = final_section(schedule, start, witness, tick)
@@ -172,6 +172,6 @@ class Prover:
                     return replace(passed, value=value, elapsed=end.clock)
                 failure = TubeError(problem, np.nan)
             else:
-                failure = TubeError(_OUTSIDE, schedule.recovery.time_at(end.clock))
+                failure = TubeError(OUTSIDE, schedule.recovery.time_at(end.clock))
         when = f", at t = {failure.time:.6g}" if np.isfinite(failure.time) else ""
         return Verdict(failure.cause + when, unsloped=failure.cause == UNSLOPED, blame=tuple(witness.blame))

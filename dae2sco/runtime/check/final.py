@@ -15,7 +15,7 @@ import numpy as np
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNSLOPED
 from dae2sco.runtime.check.capacity import why_unenclosed
 from dae2sco.runtime.check.cover import Cover, Portion
-from dae2sco.runtime.check.encloser import Encloser
+from dae2sco.runtime.check.encloser import OUTSIDE, Encloser
 from dae2sco.runtime.check.integrated import confirm
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.constraints import FEASIBLE
@@ -31,7 +31,7 @@ from dae2sco.runtime.work.workers import Job, Workers
 
 _SEAL = object()
 _NO_MEMORY = "there is not enough memory for its tube"
-_UNDECIDED = TOO_WIDE, TOO_LONG, UNSLOPED, _NO_MEMORY  # the failures of a tube that say nothing against the point
+_UNDECIDED = TOO_WIDE, TOO_LONG, UNSLOPED, OUTSIDE, _NO_MEMORY  # failures that say nothing against the point
 
 
 @dataclass(frozen=True)

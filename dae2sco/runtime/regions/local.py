@@ -17,6 +17,7 @@ from dae2sco.runtime.regions.radii import Radii
 from dae2sco.runtime.regions.region import Frame, Region
 
 _LARGEST = 1e3  # radius, in typical moves
+_THINNEST = 1e5  # a set's length over its thickness, past which a rounder one is sought
 
 
 def _lyapunov(matrix: Array, weights: Array, pole: float) -> Array:
@@ -98,7 +99,7 @@ def balls(
                 candidates.append((-volume, number, transform / sizes, decrease))
         except np.linalg.LinAlgError:
             continue
-        if number and candidates:
+        if number and candidates and np.abs(min(candidates)[2] * sizes).max() < _THINNEST:
             break
     ranked = [(transform, decrease) for *_, transform, decrease in sorted(candidates)]
     if radii and candidates and min(candidates)[1] == 0:

@@ -33,13 +33,13 @@ class _Zeros:
 
 
 class Fencer:
-    """`states` are those that it may fence, one for each such root."""
+    """`states` are those that it may fence, one for each such root. It is `complete` if there is no other root."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations, radicands = equations, equations.roots.radicands
         roots, variables = triplets(ca.jacobian(radicands, equations.variables))
         alone = (np.bincount(roots)[roots] == 1) & (variables < equations.states)
-        self.states = variables[alone]
+        self.states, self.complete = variables[alone], bool(alone.all())
         outputs = take(radicands, roots[alone].tolist()), take(equations.rows, self.states.tolist())
         own = ca.SX.sym("own")
         moved = (

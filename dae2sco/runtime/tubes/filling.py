@@ -44,6 +44,7 @@ _WINDOW_STATES, _LEAST_WINDOW = (
     4,
 )  # with many states a window is shorter, since a wrong guess of its boxes is dear
 _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
+_SURPRISE = 30  # how many times wider than they should balls may turn out, before ellipsoids take over
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
 _NEAR_SHARE, _NEAR_ERRORS = 1e-5, 30  # a state is fenced so near a root's zero: in scales, and in its own errors
@@ -89,12 +90,15 @@ class Filler:
         )
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
+        self._unrounded: Front | None = None
         self._forgone = False  # whether the error is already too large for a ball in this period
         self.room_left, self._span, self._behind = 1.0, entry.span, (0 * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
         # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
         share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
         self._floor = share * np.minimum(self._scale, 10 * goal.target.resolution)
+        if self._fencer:  # a root bends sharply near its zero
+            self._floor[self._fencer.states] *= _NEAR_SHARE
         self.guess, self._room = np.maximum(np.append(2 * entry.box, entry.algebraic.inner), self._floor), _ROOMS[0]
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
@@ -117,6 +121,7 @@ class Filler:
             self._front = Front.about(error_about(self._entry, mesh.path), least)
             self.guess[:states] = np.maximum(self.guess[:states], 2 * self._front.sizes)
         if isinstance(self._front, Front) and (sphere := self._sphere(mesh)):
+            self._unrounded = self._front
             self._front, self.guess = sphere[0], np.maximum(self.guess, sphere[1])
         box = np.maximum(self.guess[:, None], least_box(mesh.path, self._scale))
         box[states:] = self._outer(mesh, box[states:])
@@ -127,13 +132,14 @@ class Filler:
                 yield Tube(corridor := window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
                 seen += zip(pieces[:kept], window.found, strict=False)
                 self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
-                self._front, stalls = pieces[kept - 1].front, 0
+                self._front, self._unrounded, stalls = pieces[kept - 1].front, None, 0
                 self._passed(corridor, window.found[kept - 1])
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
             elif (stalls := stalls + fresh) > _STALLS:
                 raise TubeError(TOO_WIDE, window.mesh.time(0))
             if fresh and pieces and isinstance(self._front, Sphere) and (rounds := rounds + 1) > _BALL_ROUNDS:
-                self._front, pieces = Front.about(self._front), []  # balls grow with their boxes
+                self._leave_balls()  # they grow with their boxes
+                pieces = []
             elif fresh and pieces:
                 (window, pieces), exact = self._fitted(window, pieces, kept), True
             else:
@@ -151,18 +157,35 @@ class Filler:
             self._span, self._loose = (low[:, -1], high[:, -1]), corridor.ends(self._states)[1][:, -1]
 
     def _pieces(self, window: _Window) -> list[Piece]:
-        if isinstance(self._front, Front):
-            # The end of a fence leaves a gap that grows with the box, as the strays do.
-            jumps = window.corridor.gap[: self._states].T * bool(self._fencer)
-            found = [
-                replace(each, strays=each.strays + np.minimum(gap, each.forcing))
-                for each, gap in zip(window.found, jumps, strict=True)
-            ]
+        if isinstance(self._front, Sphere):
+            pieces = growing_balls(window.found, window.corridor.box[: self._states], self._front, self._tick)
+            if all((piece.reach < _SURPRISE * self._most).all() for piece in pieces):
+                return pieces
+            self._leave_balls()
+        assert isinstance(self._front, Front)
+        # The end of a fence leaves a gap that grows with the box, as the strays do.
+        jumps = window.corridor.gap[: self._states].T * bool(self._fencer)
+        found = [
+            replace(each, strays=each.strays + np.minimum(gap, each.forcing))
+            for each, gap in zip(window.found, jumps, strict=True)
+        ]
+        try:
             return ellipsoids(window.mesh, found, self._front, self._care.slack, self._widest, self._tick)
-        pieces = growing_balls(window.found, window.corridor.box[: self._states], self._front, self._tick)
-        for step in np.flatnonzero([not (piece.reach < self._widest).all() for piece in pieces])[:1]:
-            raise TubeError(TOO_WIDE, window.mesh.time(step))
-        return pieces
+        except TubeError as error:
+            frozen = any(each.frozen for each in found) and not (self._fencer and self._fencer.complete)
+            if frozen and self._care.tolerance <= _FENCED_TOLERANCE:  # no other point would do better
+                raise TubeError(UNSLOPED, error.time) from None
+            raise
+
+    @property
+    def _most(self) -> Array:
+        """The widest that a ball should become. Before the recovery, it is not known what will yet amplify an error."""
+        share = min(1, self._states / 100) ** 3
+        return 1e-2 * self._widest if self._period.recovery else share * self._floor[: self._states]
+
+    def _leave_balls(self) -> None:
+        """For ellipsoids, in which fast modes die away: from the last of those, if no ball has been checked since."""
+        self._front, self._forgone = self._unrounded or Front.about(self._front), not self._period.recovery
 
     def _count_kept(self, window: _Window, pieces: Sequence[Piece], exact: bool) -> int:
         """How many steps in a row the check will pass. If it fails one whose box is `exact`, no box would do."""
@@ -188,7 +211,8 @@ class Filler:
         return finer, [replace(piece, part=(k, 0, 1)) for k, piece in enumerate(pieces[:unsplit])]
 
     def _guess_from(self, seen: Sequence[tuple[Piece, ErrorDynamics]]) -> None:
-        reach = np.max([piece.reach for piece, _ in seen], axis=0)
+        reaches = np.array([piece.reach for piece, _ in seen])
+        reach = np.minimum(reaches.max(axis=0), 10 * reaches[-2:].max(axis=0))  # an error may have died away
         strain = np.median([piece.strain for piece, _ in seen])  # it may go with the square of the box
         self._room = float(np.clip(self._room * np.sqrt(_STRAIN / strain), *_ROOMS)) if self._care.hasty else _ROOMS[0]
         box = np.maximum(
@@ -281,11 +305,9 @@ class Filler:
         if not (length > 0 and np.isfinite(near.forcing).all()):
             return None
         best = forecast.outlook(self._front, 2 * near.forcing / length, time)
-        # Before the recovery, it is not known how much an error will yet be amplified.
-        most = 1e-2 * self._widest if self._period.recovery else self._floor[:states] * min(1, states / 100) ** 3
-        if not (best and (best.box < most).all()):
+        if not (best and (best.box < self._most).all()):
             self._forgone = bool(
-                best and not self._period.recovery and (best.sphere.box(best.sphere.radius) > most).any()
+                best and not self._period.recovery and (best.sphere.box(best.sphere.radius) > self._most).any()
             )
             return None
         peak = replace(best.sphere, radius=best.peak)
