@@ -35,7 +35,7 @@ from dae2sco.runtime.tubes.branches import least_box, widened
 from dae2sco.runtime.tubes.ellipsoids import Front, Piece, ellipsoids
 from dae2sco.runtime.tubes.fencing import Fencer
 from dae2sco.runtime.tubes.goal import Care, Goal
-from dae2sco.runtime.tubes.paths import Mesh
+from dae2sco.runtime.tubes.paths import MOST_STEPS, Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
@@ -65,6 +65,13 @@ class _Window:
 
     def __len__(self) -> int:
         return len(self.found)
+
+    @property
+    def unfenced(self) -> int:
+        """The steps before the next fence begins, which halving may have brought forward."""
+        fences = self.corridor.fences
+        begins = [] if fences is None else (np.diff(1 * is_fenced(fences)) > 0).any(axis=0).tolist()
+        return 1 + begins.index(True) if any(begins) else 2 * MOST_STEPS
 
     def part(self, first: int, count: int, states: int) -> "_Window":
         mesh, steps = self.mesh.window(first, count, states), np.s_[:, first : first + count]
@@ -128,13 +135,15 @@ class Filler:
         window, pieces, rounds = self._linearised(mesh, box, True), list[Piece](), 0
         while len(window):
             fresh, pieces = not pieces, pieces or self._pieces(window)
-            if kept := self._count_kept(window, pieces, exact):
+            if kept := self._count_kept(window, pieces[: (unfenced := window.unfenced)], exact):
                 yield Tube(corridor := window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
                 seen += zip(pieces[:kept], window.found, strict=False)
                 self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
                 self._front, self._unrounded, stalls = pieces[kept - 1].front, None, 0
                 self._passed(corridor, window.found[kept - 1])
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
+                if kept == unfenced and len(window):
+                    window, pieces = self._analysed(window.mesh, window.corridor.box), []
             elif (stalls := stalls + fresh) > _STALLS:
                 raise TubeError(TOO_WIDE, window.mesh.time(0))
             if fresh and pieces and isinstance(self._front, Sphere) and (rounds := rounds + 1) > _BALL_ROUNDS:
