@@ -73,10 +73,10 @@ class TubeMaker:
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
-        self._overgrown = False
+        self._overgrown = self._fenced = False
 
     def invites_more_care(self, cause: str) -> bool:
-        """After a failure. With many states it is rounding that widens a careful tube, and no care helps."""
+        """After a failure. With many states it is rounding that widens a careful tube, unless fences have."""
         if self._care is _COARSE_CARE:
             return cause not in (UNSLOPED, TOO_LONG, _ASTRAY)
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
@@ -95,10 +95,11 @@ class TubeMaker:
             for mesh in self._meshes(period, state, before, filler):
                 for tube in filler.tubes(replace(mesh, before=before)):
                     before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
+                    self._fenced |= tube.corridor.fences is not None
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
         except TubeError as error:
-            self._overgrown = error.cause == TOO_WIDE
+            self._overgrown = error.cause == TOO_WIDE and not self._fenced
             raise
         finally:
             self._sways += filler.sways
