@@ -173,8 +173,8 @@ def _along(
     require((apart <= corridor.gap).all(axis=0), TOO_WIDE)
     if fences is not None:
         starts = np.column_stack([entry.span[0], low[:, :-1]]), np.column_stack([entry.span[1], high[:, :-1]])
-        require(np.abs(plant.shifts[:states]).sum(axis=1) @ is_fenced(fences) == 0, UNSLOPED)
-        require(fences_hold(schedule.dynamics.flowing, corridor.steps(period), fences, starts), UNSLOPED)
+        require(np.abs(plant.shifts[:states]).sum(axis=1) @ is_fenced(fences) == 0, TOO_WIDE)
+        require(fences_hold(schedule.dynamics.flowing, corridor.steps(period), fences, starts), TOO_WIDE)
     found, error = bounds(corridor), error_about(entry, path)
     for step, (errors, claim) in enumerate(zip(found, tube.sets, strict=True)):
         tick()

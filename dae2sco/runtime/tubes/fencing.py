@@ -71,11 +71,13 @@ class Fencer:
             gap[:states, 1:] += 1.01 * step_ends(path, steps.box[:states], fences)[1][:, :-1]
             chosen = fenced_steps(replace(steps, gap=gap), fences)[numbers]
             inward = inward_rates(self._equations, chosen, own, sides, fences[own, numbers, sides])
-            if (inward > 0).all() or not np.isfinite(inward).all():
+            given = pushes[own, numbers, sides]
+            # A step may have failed only because an earlier one had not given way yet.
+            spare = np.where((inward > given / 2) & (attempt < _FENCE_ROUNDS), np.minimum(0.9 * inward, given), 0)
+            widths = norm(fences[own, numbers, 1] - fences[own, numbers, 0])
+            if ((inward > 0) & (spare < 0.01 * widths)).all() or not np.isfinite(inward).all():
                 break
-            pushes[own, numbers, sides] += np.where(
-                inward > 0, 0, 0.02 * attempt * pushes[own, numbers, sides] - 1.05 * inward
-            )
+            pushes[own, numbers, sides] += np.where(inward > 0, -spare, 0.02 * attempt * given - 1.05 * inward)
         return gap, fences
 
     def _zeros(self, steps: Steps, reaches: Array) -> _Zeros:
@@ -112,6 +114,7 @@ def _drawn(base: Array, starts: Array, pushes: Array, pulls: Array, powers: Arra
         bounds, push = np.where(np.isnan(before), starts[:, step], before), pushes[:, step]
         rounding = 1e-13 * (sizes[:, step] + np.abs(bounds)) + 1e-200
         first, pull, root = _OUTWARD * (bounds - first_base[:, step]) + rounding, pulls[:, step], 1 / powers[:, step]
+        first = np.where(pull.any(axis=1, keepdims=True), np.maximum(first, rounding), first)  # dry: about the zero
         least = np.maximum(_CLOSING * first, 1e3 * rounding + 1e-10 * np.abs(first).max(axis=1, keepdims=True))
         held, closed = (np.maximum(1.5 * (each / pull) ** root, least) for each in (push, push + np.abs(first) / 2))
         last = first + 2 * push + rounding

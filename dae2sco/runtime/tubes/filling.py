@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
 from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, Quadric
 from dae2sco.runtime.bounds.equations import ErrorDynamics
 from dae2sco.runtime.bounds.fences import is_fenced
@@ -45,9 +46,10 @@ _WINDOW_STATES, _LEAST_WINDOW = (
 )  # with many states a window is shorter, since a wrong guess of its boxes is dear
 _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
 _SURPRISE = 30  # how many times wider than they should balls may turn out, before ellipsoids take over
+_PARTING = 4  # how many times as far apart two fences may end a step as they begin it
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
-_NEAR_SHARE, _NEAR_ERRORS = 1e-5, 30  # a state is fenced so near a root's zero: in scales, and in its own errors
+_NEAR_SHARE, _NEAR_ERRORS = 1e-5, 300  # a state is fenced so near a root's zero: in scales, and in its own errors
 _MOST_SPREAD = 24  # steps on which a root is frozen in vain: then the path stays at its zero, and does not cross it
 _BOX_ROOM = 1.25  # a box, over what it must hold
 _BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
@@ -112,7 +114,9 @@ class Filler:
         """A stretch ends where a fence begins, which then need hold only the set, and not all of its box."""
         states, cuts = self._states, list[int]()
         if self._fencer:
-            self._near = np.maximum(_NEAR_SHARE * self._scale[:states], _NEAR_ERRORS * self._loose)
+            self._near = np.maximum(
+                _NEAR_SHARE * self._scale[:states], np.minimum(_NEAR_ERRORS * self._loose, 0.1 * self._widest)
+            )
             cuts = self._fencer.beginnings(mesh.steps(states), self._near)
         if cuts and self._care.tolerance > _FENCED_TOLERANCE:
             raise TubeError(TOO_WIDE, mesh.time(cuts[0]))
@@ -248,9 +252,13 @@ class Filler:
         corridor = Corridor(mesh.knots, mesh.path, box, 1.5 * gaps(mesh.path, self._states, mesh.before))
         if fencer := self._fencer:
             corridor.gap[: self._states, 0] += 1.01 * self._loose
-            corridor = Corridor(
-                mesh.knots, mesh.path, box, *fencer.fences(corridor.steps(self._period), self._span, self._near)
-            )
+            steps = corridor.steps(self._period)
+            for _ in range(3):  # a fence lasts until its state is far from the zero, beside its own width
+                corridor = Corridor(mesh.knots, mesh.path, box, *fencer.fences(steps, self._span, self._near))
+                needed = _NEAR_ERRORS * corridor.ends(self._states)[1].max(axis=1)
+                if not (needed > self._near).any():
+                    break
+                self._near = np.fmax(self._near, np.minimum(2 * needed, 0.1 * self._widest))
         return _Window(mesh, corridor, self._bounds(corridor))
 
     @cached_property
@@ -288,11 +296,15 @@ class Filler:
             box, failures = box[:, parents], (failures + split)[parents]
 
     def _is_spread(self, window: _Window) -> np.ndarray:
-        """On which steps a frozen root adds much to the error, though no fence narrows it."""
+        """On which steps a frozen root adds much to the error, or the fences that narrow one move far apart."""
         mesh, box, fences = window.mesh, window.corridor.box[: self._states], window.corridor.fences
         forcing = np.array([each.forcing * each.frozen for each in window.found]).T
         spread = (forcing > _BLUR * box + UNRESOLVED * (mesh.errors + mesh.drifts)[: self._states]).any(axis=0)
-        return np.asarray(spread if fences is None else spread & ~is_fenced(fences).any(axis=0))
+        if fences is None:
+            return np.asarray(spread)
+        first, last = ((fences[:, :, 1] - fences[:, :, 0]) @ weights for weights in (AT_START, AT_END))
+        parting = (last > _PARTING * first + _NEAR_SHARE * self._near[:, None]).any(axis=0)
+        return np.asarray(np.where(is_fenced(fences).any(axis=0), parting, spread))
 
     @cached_property
     def _forecast(self) -> Forecast | None:

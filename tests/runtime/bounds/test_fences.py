@@ -114,7 +114,7 @@ def has_one_side(corridor):
 def test_a_fence_that_does_not_hold_is_rejected(change):
     with pytest.raises(TubeError) as caught:
         corrupted(change)
-    assert caught.value.cause == UNSLOPED
+    assert caught.value.cause == TOO_WIDE
 
 
 def test_the_step_after_a_fence_must_allow_for_its_width():
