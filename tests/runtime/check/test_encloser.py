@@ -47,7 +47,7 @@ def test_a_kick_passes_up_to_the_edge_of_its_basin_and_not_beyond():
 
 
 def test_a_path_that_arrives_after_the_horizon_does_not_pass():
-    assert "not inside" in verdict(target_at(KICKED.format(0.999999), [0]), horizon=2.0).problem
+    assert "outside the certified set" in verdict(target_at(KICKED.format(0.999999), [0]), horizon=2.0).problem
 
 
 @pytest.mark.parametrize("level", [1.5, 100, np.inf, np.nan])
