@@ -174,7 +174,7 @@ print(json.dumps([sys.stderr is sys.__stderr__, together, [answer(module) for mo
 
 @pytest.mark.slow
 def test_modules_in_threads_give_the_serial_answers(tmp_path):
-    for name, model in {"first": "dc_microgrid", "second": "three_bus", "third": "compressor"}.items():
+    for name, model in {"first": "dc_microgrid", "second": "three_bus", "third": "reactor"}.items():
         compiled(example(model)).write(tmp_path / f"{name}.py")
     result = subprocess.run([sys.executable, "-c", THREE_THREADS], cwd=tmp_path, capture_output=True, text=True)
     assert result.stderr == ""

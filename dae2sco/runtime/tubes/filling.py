@@ -45,7 +45,8 @@ _WINDOW_STATES, _LEAST_WINDOW = (
     4,
 )  # with many states a window is shorter, since a wrong guess of its boxes is dear
 _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
-_SURPRISE = 30  # how many times wider than they should balls may turn out, before ellipsoids take over
+_SURPRISE = 30  # how many times wider than was foreseen balls may turn out, before ellipsoids take over
+_HARMLESS = 1e-6  # the share of a scale that counts as foreseen in any case
 _PARTING = 4  # how many times as far apart two fences may end a step as they begin it
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
@@ -100,6 +101,7 @@ class Filler:
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
         self._unrounded: Front | None = None
+        self._foreseen = self._widest
         self._forgone = False  # whether the error is already too large for a ball in this period
         self.room_left, self._span, self._behind = 1.0, entry.span, (0 * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
@@ -172,7 +174,7 @@ class Filler:
     def _pieces(self, window: _Window) -> list[Piece]:
         if isinstance(self._front, Sphere):
             pieces = growing_balls(window.found, window.corridor.box[: self._states], self._front, self._tick)
-            if all((piece.reach < _SURPRISE * self._most).all() for piece in pieces):
+            if all((piece.reach < _SURPRISE * self._foreseen).all() for piece in pieces):
                 return pieces
             self._leave_balls()
         assert isinstance(self._front, Front)
@@ -192,9 +194,13 @@ class Filler:
 
     @property
     def _most(self) -> Array:
-        """The widest that a ball should become. Before the recovery, it is not known what will yet amplify an error."""
+        """The widest that a ball should become. Before the recovery, it is not known what will yet amplify an error.
+
+        The fewer the states, the less balls save, and the less risk they are worth.
+        """
         share = min(1, self._states / 100) ** 3
-        return 1e-2 * self._widest if self._period.recovery else share * self._floor[: self._states]
+        recovering = (1e-2 if self._care.hasty else 1e-4) * self._widest
+        return np.asarray(share * (recovering if self._period.recovery else self._floor[: self._states]))
 
     def _leave_balls(self) -> None:
         """For ellipsoids, in which fast modes die away: from the last of those, if no ball has been checked since."""
@@ -342,6 +348,7 @@ class Filler:
         if 4 * piece.strain > forecast.tolerated(time) * length:
             return None
         box = best.sphere.box(1.5 * best.level)
+        self._foreseen = np.maximum(best.box, np.minimum(self._most, _HARMLESS * self._scale[:states]))
         return best.sphere, np.append(box, 1.2 * _departure(near, box))
 
 

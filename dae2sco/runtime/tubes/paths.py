@@ -85,9 +85,11 @@ class Mesh:
             raise TubeError(TOO_LONG, self.time(int(np.argmax(which))))
         lengths, parts = np.pad(np.diff(self.knots), 1, constant_values=np.inf), list[tuple[int, float, float]]()
         for step, split in enumerate(which):
-            first, last = np.maximum(_TRIMMING * lengths[[step, step + 2]] / lengths[step + 1], _TRIMMING**-3)
-            cuts = [cut for cut, share in ((first, first), (1 - last, last)) if share < 1 / _TRIMMING and trimmed]
-            parts += [(step, *ends) for ends in pairwise([0.0, *((cuts or [0.5]) if split else ()), 1.0])]
+            cuts = [0.5] * bool(split)
+            if split and trimmed:
+                first, last = np.maximum(_TRIMMING * lengths[[step, step + 2]] / lengths[step + 1], _TRIMMING**-3)
+                cuts = [cut for cut, share in ((first, first), (1 - last, last)) if share < 1 / _TRIMMING] or cuts
+            parts += [(step, *ends) for ends in pairwise([0.0, *cuts, 1.0])]
         return self.divided(parts), np.array([part[0] for part in parts])
 
     @property

@@ -10,6 +10,7 @@ from dae2sco.runtime.bounds.bands import Band, stacked_bands
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, TERMS
 from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
+from dae2sco.runtime.bounds.metric import Ball
 from dae2sco.runtime.bounds.schedule import Dynamics, Period, Schedule
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNDEFINED, UNKEPT, UNSLOPED, ErrorBounds, Section, Tube, TubeError
 from dae2sco.runtime.model.kernels import Array
@@ -73,10 +74,10 @@ class TubeMaker:
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
-        self._overgrown = self._fenced = False
+        self._overgrown = self._loosened = False
 
     def invites_more_care(self, cause: str) -> bool:
-        """After a failure. With many states it is rounding that widens a careful tube, unless fences have."""
+        """After a failure. With many states it is rounding that widens a careful tube, unless balls or fences have."""
         if self._care is _COARSE_CARE:
             return cause not in (UNSLOPED, TOO_LONG, _ASTRAY)
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
@@ -95,11 +96,11 @@ class TubeMaker:
             for mesh in self._meshes(period, state, before, filler):
                 for tube in filler.tubes(replace(mesh, before=before)):
                     before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
-                    self._fenced |= tube.corridor.fences is not None
+                    self._loosened |= tube.corridor.fences is not None or isinstance(tube.sets[0], Ball)
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
         except TubeError as error:
-            self._overgrown = error.cause == TOO_WIDE and not self._fenced
+            self._overgrown = error.cause == TOO_WIDE and not self._loosened
             raise
         finally:
             self._sways += filler.sways

@@ -13,6 +13,7 @@ from dae2sco.runtime.tubes.paths import Mesh
 
 AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
 UNRESOLVED = 30  # how many times its allowance a step's remainder may be
+_CROWDED = 400  # steps, past which only the first that are not clear are followed, as to the edge of a term's domain
 _MISSED = 1e3  # how many times its allowance a defect must be for the path to have missed something
 _IN_VAIN = 2  # halvings in a row that gain nothing, after which a remainder is put down to θ
 
@@ -53,7 +54,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             vain[numbers] = np.where(gained, 0, vain + 1)[numbers]
         # What follows a miss or a broken margin is of no interest.
         unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _IN_VAIN)
-        unseen &= np.cumsum(unseen) <= AT_ONCE
+        unseen &= np.cumsum(unseen) <= (AT_ONCE if len(mesh) < _CROWDED else 2)
         if unseen.any():
             mesh, parents = mesh.halved(unseen)
             unseen, missed, broken, vain, excess = (each[parents] for each in (unseen, missed, broken, vain, excess))
