@@ -56,9 +56,11 @@ def peers(_: int) -> str:
 
 def growth(_: int) -> str:
     rows = []
-    cases = [("case118", 0.25, 1), ("case1354pegase", 0.5, 20), ("case2869pegase", 0.3, 10), ("case9241pegase", 0.3, 1)]
-    for case, clearing, faults in cases:
-        run = measure(GRID, data=data_file(case, clearing, faults), workers=cores())
+    proved = [("case118", 0.25, 1), ("case1354pegase", 0.8, 1), ("case9241pegase", 1.1, 1)]
+    screened = [("case1354pegase", 0.5, 20), ("case2869pegase", 0.3, 10)]
+    for case, clearing, faults in proved + screened:
+        path = "auto" if (case, clearing, faults) in proved else "integrated"
+        run = measure(GRID, data=data_file(case, clearing, faults), workers=cores(), path=path)
         times = map(seconds, (run.compile, run.solve, run.total))
         sizes = f"{run.megabytes:.0f} MB", f"{run.module_kilobytes:.0f} kB"
         rows.append(
@@ -81,8 +83,8 @@ def growth(_: int) -> str:
 
 def disturbances(_: int) -> str:
     rows = []
-    for case, counts in (("case118", (5, 50)), ("case1354pegase", (10, 100))):
-        runs = [measure(GRID, data=data_file(case, 0.1, count), workers=cores()) for count in counts]
+    for case, counts, path in (("case118", (5, 50), "auto"), ("case1354pegase", (10, 100), "integrated")):
+        runs = [measure(GRID, data=data_file(case, 0.1, count), workers=cores(), path=path) for count in counts]
         for count, run in zip(counts, runs, strict=True):
             rows.append(
                 [case, count, run.binding, run.outcome, seconds(run.solve), f"{run.solve / runs[0].solve:.1f}×"]
