@@ -56,7 +56,7 @@ def _rows() -> list[tuple[Path, Choices, dict[str, Any], float | None]]:
             {"set": {"move_limits": 1}},  # as ANDES does, which confirms this dispatch
             None,
         ),
-        (SHARED / "activsg200" / "ACTIVSg200.RAW", replace(illinois, clearing=0.38), {}, None),
+        (SHARED / "activsg200" / "ACTIVSg200.RAW", replace(illinois, clearing=0.38), {"path": "integrated"}, None),
     ]
 
 
