@@ -62,10 +62,6 @@ class Forecast:
         """The rate of growth that the rest of the period can bear."""
         return float(1 / max(self._times[-1] - time, 1e-300) + 0.5 * max(self._decay.min(), 0))
 
-    def decay(self, time: float) -> float:
-        """By how many times a ball may be trusted to shrink in the rest of the period."""
-        return float(0.5 * np.exp(min(0.3 * self._decay.min() * (self._times[-1] - time), 5)))
-
     def outlook(self, error: ErrorSet, forcing: Array, time: float) -> Outlook | None:
         """For an error at this time, which is forced at about this rate from then on."""
         first = int(np.clip(np.searchsorted(self._times, time, "right") - 1, 0, len(self._modal) - 1))

@@ -48,6 +48,7 @@ _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take ove
 _SURPRISE = 30  # how many times wider than was foreseen balls may turn out, before ellipsoids take over
 _HARMLESS = 1e-6  # the share of a scale that counts as foreseen in any case
 _PARTING = 4  # how many times as far apart two fences may end a step as they begin it
+_FITTING = 0.5  # the share of the certified set that a ball may be foreseen to fill, since it need not shrink again
 _STALLS = 6  # rounds in which none of a window's sets is kept
 _FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
 _NEAR_SHARE, _NEAR_ERRORS = 1e-5, 300  # a state is fenced so near a root's zero: in scales, and in its own errors
@@ -338,7 +339,7 @@ class Filler:
             )
             return None
         peak = replace(best.sphere, radius=best.peak)
-        if self._period.recovery and self._goal.extent(peak.quadric) > forecast.decay(time) * np.sqrt(self._goal.level):
+        if self._period.recovery and self._goal.extent(peak.quadric) > _FITTING * np.sqrt(self._goal.level):
             return None
         far = analysed(1.5 * best.box, 2 * _departure(near, 1.5 * best.box))
         if not (far.found[0].unique and np.isfinite(far.found[0].forcing).all()):
