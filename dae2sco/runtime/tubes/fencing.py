@@ -1,4 +1,4 @@
-"""Finds the fences of `bounds.fences`, for each state that is near the zero of a root which reads it alone.
+"""Finds the fences of `bounds.fences`, for each state that is near the zero of a root of itself alone in its rate.
 
 While the state moves, its fences follow its path. Once it is dry, the fence on the root's open side closes in on the
 zero, so that next to nothing flows on to others. A fence that does not hold is moved out, on all steps at once.
@@ -39,6 +39,11 @@ class Fencer:
         self._equations, radicands = equations, equations.roots.radicands
         roots, variables = triplets(ca.jacobian(radicands, equations.variables))
         alone = (np.bincount(roots)[roots] == 1) & (variables < equations.states)
+        frozen, values = equations.roots.frozen, equations.roots.given[radicands.numel() :, 0]
+        alone &= np.array(
+            [ca.depends_on(frozen[int(row)], values[int(root)]) for root, row in zip(roots, variables, strict=True)],
+            dtype=bool,
+        )
         self.states, self.complete = variables[alone], bool(alone.all())
         outputs = take(radicands, roots[alone].tolist()), take(equations.rows, self.states.tolist())
         own = ca.SX.sym("own")
