@@ -18,13 +18,16 @@ from dae2sco.runtime.model.tape import Tape
 POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
 
 
+def is_fractional(operation: int, operands: list[SX]) -> bool:
+    """Whether one of the `POWERS` has a constant exponent that is not whole."""
+    return operation == ca.OP_SQRT or bool(operands[1].is_constant() and float(operands[1]) % 1)
+
+
 def flattened(rows: SX, symbols: SX) -> SX:
     """The same rows, in which a root has the slope zero on any box on which a limit holds its radicand at zero."""
 
     def flat(operation: int, _: SX, operands: list[SX]) -> SX:
-        if operation != ca.OP_SQRT and not (
-            operands[1].is_constant() and float(operands[1]) % 1 and float(operands[1]) > 0
-        ):
+        if not is_fractional(operation, operands) or (operation != ca.OP_SQRT and float(operands[1]) < 0):
             return None
         zero = operands[0] == 0
         return (1 - zero) * operation_on(operation, [operands[0] + zero, *operands[1:]])

@@ -20,10 +20,8 @@ from dae2sco.runtime.tubes.goal import Goal
 
 _ABSORBING = 0.4  # the share of its excess decay that a fast mode spends on its forcing
 _DAMPINGS = np.geomspace(1e-6, 1e3, 48)[:, None]
-_PULLS, _HOPELESS = (
-    (1e-8, 1.0, 1e2, 1e4, 1e6),
-    25.0,
-)  # see `_balanced`; and the logarithm of a growth that no ball bears
+_PULLS = 1e-8, 1.0, 1e2, 1e4, 1e6  # see `_balanced`
+_HOPELESS = 25.0  # the logarithm of a growth that no ball bears
 _FORECAST_SAMPLES = 64  # Jacobians from which a period's growth is foreseen
 _NEGLECTED = 1e-3  # the growth on a step that is worth one more term of A
 _WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # of the modes, and of a metric's inverse

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 from dae2sco.runtime.bounds.chebyshev import DEGREE
 from dae2sco.runtime.bounds.elimination import solved
 from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.roots import POWERS
+from dae2sco.runtime.bounds.roots import POWERS, is_fractional
 from dae2sco.runtime.bounds.schedule import Dynamics
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
@@ -37,8 +37,9 @@ class Crossing(NamedTuple):
 
 def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
     """A root goes on past its zero as its mirror image, so that a step may end there."""
-    whole = operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1)
-    return None if whole else operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
+    if not is_fractional(operation, operands):
+        return None
+    return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
 
 
 def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
@@ -132,6 +133,8 @@ class Rates:
     def _slowing(self, moving: Array, held: Array, side: int) -> float:
         """How many times more slowly a gap grows past its corner, where it is in an algebraic loop; at least 1."""
         size, states, flipped = self.plant.size, self.plant.states, held.copy()
+        if size == states:
+            return 1.0
         flipped[side] *= -1
         first, second = (
             self.jacobian(moving[:size], moving[size:], each, each[:0]).dense[states:, states:]

@@ -40,10 +40,8 @@ from dae2sco.runtime.tubes.paths import MOST_STEPS, Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
 WINDOW = 48  # steps whose boxes and sets are made to agree at once
-_WINDOW_STATES, _LEAST_WINDOW = (
-    1300,
-    4,
-)  # with many states a window is shorter, since a wrong guess of its boxes is dear
+# With many states a window is shorter, since a wrong guess of its boxes is dear.
+_WINDOW_STATES, _LEAST_WINDOW = 1300, 4
 _BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
 _SURPRISE = 30  # how many times wider than was foreseen balls may turn out, before ellipsoids take over
 _HARMLESS = 1e-6  # the share of a scale that counts as foreseen in any case
