@@ -58,6 +58,10 @@ class Steps:
     def __len__(self) -> int:
         return self.path.shape[1]
 
+    @property
+    def exact(self) -> Band:
+        return stacked_bands(Band.of(self.path), self.given)
+
     @cached_property
     def boxes(self) -> Band:
         return stacked_bands(Band(self.path, (self.box + self.gap) * UP), self.given).coarse()
@@ -127,8 +131,10 @@ class ErrorDynamics:
 class Equations:
     """`rows` are residuals; or the rates of a `plant`, whose margins are then bounded too."""
 
-    def __init__(self, rows: SX, variables: SX, given: SX, held: SX, plant: Plant | None = None) -> None:
-        self.size, self.states = variables.numel(), plant.states if plant else 0
+    def __init__(
+        self, rows: SX, variables: SX, given: SX, held: SX, plant: Plant | None = None, states: int = 0
+    ) -> None:
+        self.size, self.states = variables.numel(), states or (plant.states if plant else 0)
         self._anchors = list(plant.anchors) if plant else []
         self._shifts = plant.shifts[: plant.states] if plant else np.zeros((0, 0))
         self.rows, self.variables, self.symbols = rows, variables, stacked([variables, given, held])
@@ -158,7 +164,7 @@ class Equations:
     @cached_property
     def _frozen(self) -> "Equations":
         given = stacked([self._given, self.roots.given])
-        frozen = Equations(self.roots.frozen, self.variables, given, self._held, self._plant)
+        frozen = Equations(self.roots.frozen, self.variables, given, self._held, self._plant, self.states)
         frozen.jacobian, frozen.pattern = self.jacobian, self.pattern
         return frozen
 
@@ -169,7 +175,14 @@ class Equations:
     @cached_property
     def _lifted(self) -> "Equations":
         variables = stacked([self.variables, self._corners.variables])
-        return Equations(self._corners.rows, variables, self._given, self._held, self._plant)
+        return Equations(self._corners.rows, variables, self._given, self._held, self._plant, self.states)
+
+    def with_states(self, rows: SX, further: SX) -> "Equations":
+        """Other rows, which read `further` states that have no rates."""
+        states, count = self.states, further.numel()
+        rows = stacked([rows[:states, 0], ca.SX.zeros(count), rows[states:, 0]])
+        variables = stacked([self.variables[:states, 0], further, self.variables[states:, 0]])
+        return Equations(rows, variables, self._given, self._held, self._plant, states + count)
 
     def chunks(self, count: int, path: Array) -> list[slice]:
         """Of so many steps of a path, those to take at once."""
@@ -250,8 +263,8 @@ class Equations:
         found = self._errors(steps)
         if np.isfinite(found.inner[found.sloped]).all() or not self._corners.variables.numel():
             return found
-        path = stacked_bands(Band.of(steps.path), steps.given)
-        lifted = self._lifted._errors(steps.extended(*self._corners.along(path, steps.boxes, steps.held, steps.axes)))
+        corners = self._corners.along(steps.exact, steps.boxes, steps.held, steps.axes)
+        lifted = self._lifted._errors(steps.extended(*corners))
         count = self.size - self.states
         return replace(lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain")})
 

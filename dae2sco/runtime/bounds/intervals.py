@@ -169,8 +169,9 @@ def applied(operation: str, a: Interval, b: Interval) -> Interval:
     low, high = low - (share * np.abs(low) + lost), high + (share * np.abs(high) + lost)
     if operation in _NEVER_NEGATIVE:
         low = np.maximum(low, 0)
-    elif operation in ("mul", "div"):  # so that √(a t) is defined from t = 0 on
-        low = np.where((a[0] >= 0) & (b[0] >= 0), np.maximum(low, 0), low)
+    elif operation in ("mul", "div"):  # a known sign is kept, so that √(a t) is defined from t = 0 on
+        sign = (1.0 * (a[0] >= 0) - (a[1] <= 0)) * (1.0 * (b[0] >= 0) - (b[1] <= 0))
+        low, high = np.where(sign > 0, np.maximum(low, 0), low), np.where(sign < 0, np.minimum(high, 0), high)
     return _unless(~(defined & (low <= high)), (low, high))
 
 

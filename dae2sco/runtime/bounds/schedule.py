@@ -14,6 +14,7 @@ from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
 from dae2sco.runtime.bounds.equations import Equations, Steps
 from dae2sco.runtime.bounds.intervals import Interval, applied
 from dae2sco.runtime.bounds.operations import along, operated
+from dae2sco.runtime.bounds.transfers import Transfers
 from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.model.tape import Tape
@@ -29,6 +30,11 @@ class Dynamics:
     def flowing(self) -> Equations:
         plant = self.plant
         return Equations(plant.rates, plant.state, stacked([plant.inputs, plant.time]), self.held, plant)
+
+    @cached_property
+    def transfers(self) -> Transfers | None:
+        """None where there is no such root; and where states can shift, which a root's radicand might feel."""
+        return found if not self.plant.anchors and (found := Transfers(self.flowing)).count else None
 
     @cached_property
     def switching(self) -> Equations:

@@ -16,7 +16,7 @@ from dae2sco.runtime.bounds.basis import FINE
 from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
 from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, TERMS, UP
 from dae2sco.runtime.bounds.ellipsoid import Cuboid, ErrorSet, seal
-from dae2sco.runtime.bounds.equations import ErrorDynamics, Steps
+from dae2sco.runtime.bounds.equations import Steps
 from dae2sco.runtime.bounds.fences import fenced_steps, fences_hold, is_fenced, step_ends
 from dae2sco.runtime.bounds.intervals import Interval, joined
 from dae2sco.runtime.bounds.operations import along
@@ -42,7 +42,8 @@ class TubeError(ArithmeticError):
 @dataclass(frozen=True)
 class Corridor:
     """A `path` [variable, step, coefficient] between `knots` of a period's clock, with a `box` about each step, and
-    the most by which the start of each may miss the end of the last, its `gap`. See `bounds.fences` for those.
+    the most by which the start of each may miss the end of the last, its `gap`. It has `fences`, or its roots are
+    `transfers`, or neither: see the files of those names.
     """
 
     knots: Array
@@ -50,6 +51,7 @@ class Corridor:
     box: Array
     gap: Array
     fences: Array | None = None
+    transfers: bool = False
 
     def steps(self, period: Period) -> Steps:
         steps = period.steps(self.knots, self.path, self.box, self.gap)
@@ -76,24 +78,29 @@ class Tube:
 
 
 class ErrorBounds:
-    """The dynamics of the error in a corridor. The latest are remembered, since a witness needs them first."""
+    """The dynamics of the error in a corridor. The latest are remembered, since a witness needs them first.
 
-    def __init__(self, schedule: Schedule, period: Period, tick: Callable[[], None]) -> None:
-        self._equations, self.period, self._tick = schedule.dynamics.flowing, period, tick
-        self._known: dict[bytes, ErrorDynamics] = {}
+    `reached` tells it how far the check has come.
+    """
 
-    def __call__(self, corridor: Corridor) -> list[ErrorDynamics]:
+    def __init__(self, schedule: Schedule, period: Period, entry: "Section", tick: Callable[[], None]) -> None:
+        self._dynamics, self.period, self.reached, self._tick = schedule.dynamics, period, entry, tick
+        self._known: dict[tuple[bool, bytes], Any] = {}
+
+    def __call__(self, corridor: Corridor) -> list[Any]:
         knots, *arrays = corridor.knots, corridor.path, corridor.box, corridor.gap
         arrays += [] if corridor.fences is None else [corridor.fences]
         keys = [
-            b"".join([knots[k : k + 2].tobytes(), *(a[:, k].tobytes() for a in arrays)]) for k in range(len(knots) - 1)
+            (corridor.transfers, b"".join([knots[k : k + 2].tobytes(), *(a[:, k].tobytes() for a in arrays)]))
+            for k in range(len(knots) - 1)
         ]
         if missing := [step for step, key in enumerate(keys) if key not in self._known]:
             self._known = {key: self._known[key] for key in keys if key in self._known}
             steps = corridor.steps(self.period)
-            for chunk in (missing[part] for part in self._equations.chunks(len(missing), corridor.path)):
+            equations = (corridor.transfers and self._dynamics.transfers) or self._dynamics.flowing
+            for chunk in (missing[part] for part in equations.chunks(len(missing), corridor.path)):
                 self._tick()
-                seal(errors := self._equations.errors(steps[chunk]))
+                seal(errors := equations.errors(steps[chunk]))
                 self._known |= {keys[step]: errors[place] for place, step in enumerate(chunk)}
         return [self._known[key] for key in keys]
 
@@ -166,7 +173,7 @@ def _along(
         [path.shape == shape and box.shape == corridor.gap.shape == shape[:2] and (box[states:] > 0).all()], TOO_WIDE
     )
     fences = corridor.fences
-    require([fences is None or fences.shape == (states, shape[1], 2, shape[2])], TOO_WIDE)
+    require([fences is None or (fences.shape == (states, shape[1], 2, shape[2]) and not corridor.transfers)], TOO_WIDE)
     (low, high), loose = corridor.ends(states)
     apart = gaps(path, states, entry.centre if entry.error else None)
     apart[:states, 1:] += loose[:, :-1] * UP
@@ -195,13 +202,16 @@ def _through(
     schedule: Schedule, period: Period, witness: Witness, settled: Section, entry: Section, tick: Callable[[], None]
 ) -> tuple[Section, Section]:
     """The sections at the start and at the end of a period."""
-    bounds, now, entered = ErrorBounds(schedule, period, tick), replace(entry, clock=0.0), None
+    now, entered = replace(entry, clock=0.0), None
+    bounds = ErrorBounds(schedule, period, now, tick)
     seal(entry, entry.centre, settled, settled.centre, settled.algebraic, entry.error or entry)
     for tube in witness.tubes(period, settled, entry, bounds):
         first, left = _along(schedule, period, tube, now, bounds, tick)
         if entered and not now.algebraic.is_also(first):
             raise TubeError(UNBRANCHED, period.time_at(now.clock))
         entered, now = entered or Section(entry.centre, entry.box, first, period.inputs_at(0.0).span), left
+        seal(left, left.centre, left.algebraic, left.error)
+        bounds.reached = left
     if not (entered and (period.recovery or now.clock == 1)):
         raise TubeError(TOO_WIDE, period.time_at(now.clock))
     return entered, now

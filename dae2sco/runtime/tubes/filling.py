@@ -25,7 +25,6 @@ from dae2sco.runtime.bounds.tube import (
     UNSLOPED,
     Corridor,
     ErrorBounds,
-    Section,
     Tube,
     TubeError,
     error_about,
@@ -83,26 +82,20 @@ class _Window:
 
 
 class Filler:
-    """For one period, which starts at `entry`. `guess` is the box for the next window, `room_left` the share of
+    """For one period, from where the check has come to. `guess` is the box for the next window, `room_left` the share of
     the level that the error leaves to the path, and `sways` say how much each axis of θ has widened the sets.
     """
 
-    def __init__(
-        self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, entry: Section, tick: Callable[[], None]
-    ) -> None:
+    def __init__(self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, tick: Callable[[], None]) -> None:
         self._schedule, self._goal, self._care, self._bounds, self._tick = schedule, goal, care, bounds, tick
-        self._states, self._scale, self._period, self._entry = (
-            schedule.plant.states,
-            goal.target.scale,
-            bounds.period,
-            entry,
-        )
+        self._states, self._scale, self._period = schedule.plant.states, goal.target.scale, bounds.period
+        self._entry = entry = bounds.reached
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
         self._unrounded: Front | None = None
         self._foreseen = self._widest
         self._forgone = False  # whether the error is already too large for a ball in this period
-        self.room_left, self._span, self._behind = 1.0, entry.span, (0 * entry.algebraic.inner, np.inf)
+        self.room_left, self._span, self._behind = 1.0, entry.span, ((entry.clock > 0) * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
         # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
         share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
@@ -158,7 +151,7 @@ class Filler:
                 (window, pieces), exact = self._fitted(window, pieces, kept), True
             else:
                 pieces = []
-        self.room_left = max(0.1, 1 - 1.1 * self._goal.extent(self._front.quadric) / np.sqrt(self._goal.level)) ** 2
+        self.room_left = self._goal.room_beside(self._front)
         self._guess_from(seen[-WINDOW // 4 :])
 
     def _passed(self, corridor: Corridor, last: ErrorDynamics) -> None:

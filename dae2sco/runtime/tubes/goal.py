@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.ellipsoid import Quadric
+from dae2sco.runtime.bounds.ellipsoid import ErrorSet, Quadric
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.regions.basin import Target
 
@@ -37,3 +37,7 @@ class Goal:
     times: Array | None = None
     states: Array | None = None
     proved: Callable[[float], None] = lambda _: None
+
+    def room_beside(self, error: ErrorSet) -> float:
+        """The share of the level that an error leaves to the path."""
+        return float(max(0.1, 1 - 1.1 * self.extent(error.quadric) / self.level**0.5) ** 2)

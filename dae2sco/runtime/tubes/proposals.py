@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
 from dae2sco.runtime.tubes.refinement import refined
 from dae2sco.runtime.tubes.sampling import Sampling
+from dae2sco.runtime.tubes.weighting import Alternation
 
 _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
@@ -58,6 +60,10 @@ class TubeFinder:
         roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
         roomy &= schedule.plant.states <= _FEW_STATES or not self.rates.sided
         for care in (_RANGED_CARE,) if schedule.axes else (_COARSE_CARE,) * roomy + _CARES:
+            if self.dynamics.transfers and care is not _CARES[-1]:
+                yield (maker := TransferTubeMaker(self, schedule, goal, horizon, care, tick))
+                if care is _COARSE_CARE or not maker.transferred:
+                    continue
             yield TubeMaker(self, schedule, goal, horizon, care, tick)
 
 
@@ -74,7 +80,7 @@ class TubeMaker:
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
-        self._overgrown = self._loosened = False
+        self._overgrown = self._loosened = self.transferred = False
 
     def invites_more_care(self, cause: str) -> bool:
         """After a failure. With many states it is rounding that widens a careful tube, unless balls or fences have."""
@@ -91,12 +97,13 @@ class TubeMaker:
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
         """Window by window, so that a tube that cannot be had fails where it first grows too wide."""
         state = self._entry(settled, entry, stacked_bands(entry.states, period.inputs_at(0.0)), period.time_at(0))
-        before, filler = entry.centre if entry.error else None, self._filler(bounds, entry)
+        before, filler = entry.centre if entry.error else None, self._filler(bounds)
         try:
             for mesh in self._meshes(period, state, before, filler):
                 for tube in filler.tubes(replace(mesh, before=before)):
                     before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
                     self._loosened |= tube.corridor.fences is not None or isinstance(tube.sets[0], Ball)
+                    self.transferred |= tube.corridor.transfers
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
         except TubeError as error:
@@ -108,8 +115,8 @@ class TubeMaker:
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         return self._finder.switches.branch(switch, start, end, self._target.scale[self._states :], self._tick)
 
-    def _filler(self, bounds: ErrorBounds, entry: Section) -> Filler | EnergyFiller:
-        return Filler(self._schedule, self._goal, self._care, bounds, entry, self._tick)
+    def _filler(self, bounds: ErrorBounds) -> Any:
+        return Filler(self._schedule, self._goal, self._care, bounds, self._tick)
 
     @property
     def _window(self) -> int:
@@ -159,6 +166,16 @@ class TubeMaker:
             raise TubeError(_ASTRAY, period.time_at(clock))
 
 
+class TransferTubeMaker(TubeMaker):
+    """Near a root's zero it bounds the error in a 1-norm. That may grow under feedback, where fences would not."""
+
+    def invites_more_care(self, cause: str) -> bool:
+        return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, _ASTRAY))
+
+    def _filler(self, bounds: ErrorBounds) -> Alternation:
+        return Alternation(self._schedule.dynamics.flowing, self._goal, bounds, partial(super()._filler, bounds))
+
+
 class EnergyTubeFinder(TubeFinder):
     """For equations in gradient form."""
 
@@ -186,8 +203,8 @@ class EnergyTubeMaker(TubeMaker):
                 return branch
         return None
 
-    def _filler(self, bounds: ErrorBounds, entry: Section) -> EnergyFiller:
-        return EnergyFiller(self._goal, bounds, entry)
+    def _filler(self, bounds: ErrorBounds) -> EnergyFiller:
+        return EnergyFiller(self._goal, bounds)
 
     @property
     def _window(self) -> int:

@@ -1,0 +1,61 @@
+"""Finds the weights of `bounds.transfers`, and the steps on which a root is so near its zero that they are needed."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from dae2sco.runtime.bounds.ellipsoid import ErrorSet
+from dae2sco.runtime.bounds.equations import Equations
+from dae2sco.runtime.bounds.transfers import Diamond, TransferClaim, TransferErrors
+from dae2sco.runtime.bounds.tube import ErrorBounds, Tube
+from dae2sco.runtime.tubes.filling import Filler
+from dae2sco.runtime.tubes.fitting import RadiusFiller
+from dae2sco.runtime.tubes.goal import Goal
+from dae2sco.runtime.tubes.paths import Mesh
+
+_NEAR = 1e-4  # of the scales
+_RATES = 4.0 ** np.arange(12)  # that are tried for the growth of the norm, per duration of the whole path
+
+
+class TransferFiller(RadiusFiller):
+    first_box, inner_share, transfers = 1e-11, 0.8, True
+
+    @property
+    def room_left(self) -> float:
+        return self._goal.room_beside(self._error) if self._error else 1.0
+
+    def _claim(self, step: TransferErrors, before: ErrorSet, length: float) -> TransferClaim:
+        """A weight is raised until its own entry makes up for the rest of its column, at the least rate that allows."""
+        last = before.weights if isinstance(before, Diamond) else 1 / self._scale[: self._states]
+        sigmas, states, columns = step.cases
+        for rate in _RATES * length / self._duration / 2:
+            allowed, weights = rate * (columns < self._states), last.copy()
+            relief = allowed - sigmas * step.columns[0, states, columns]
+            for _ in range(2 * self._states + 8):
+                lack = np.where(relief > 0, (step.sums(weights) - allowed * weights[states]) / relief, 0)
+                if not (lacking := lack > 1e-12 * self._states * weights[states]).any():
+                    return TransferClaim(weights)
+                np.maximum.at(weights, states[lacking], (weights[states] + lack * (1 + (allowed > 0)))[lacking])
+        return TransferClaim(last)
+
+
+class Alternation:
+    """Hands the steps near a root's zero to a `TransferFiller`, and the others to a `Filler`."""
+
+    def __init__(self, equations: Equations, goal: Goal, bounds: ErrorBounds, smooth: Callable[[], Filler]) -> None:
+        self._equations, self._goal, self._bounds, self._smooth = equations, goal, bounds, smooth
+        self._filler: Filler | TransferFiller = smooth()
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._filler, name)
+
+    def tubes(self, mesh: Mesh) -> Iterator[Tube]:
+        states, box = self._equations.states, _NEAR * self._goal.target.scale[:, None] + np.zeros(len(mesh))
+        steps = replace(mesh.steps(states), box=box)
+        near = self._equations.roots.values(steps.boxes, steps.held, steps.axes).remainder.any(axis=0)
+        for first, last in pairwise([0, *(1 + np.flatnonzero(np.diff(near))), len(mesh)]):
+            if near[first] != isinstance(self._filler, TransferFiller):
+                self._filler = TransferFiller(self._goal, self._bounds) if near[first] else self._smooth()
+            yield from self._filler.tubes(mesh.window(first, last - first, states))
