@@ -94,10 +94,12 @@ class Replay:
 class Enclosed:
     """`rest` must be the equilibrium up to its rounding. `periods` has the tubes of each period."""
 
-    def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=(), care=0):
+    def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=(), care=0, transfers=True):
         target, rest = target_at(text, rest, scale), np.array(rest, dtype=float)
         assert not target.problem
         self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
+        if not transfers:
+            dynamics.transfers = None
         self.schedule = Schedule(dynamics, self.plant.events[0], (np.append(rest, target.params),) * 2)
         (states, algebraic), doubt = np.split(rest, [self.plant.states]), 2.0**-52
         root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)

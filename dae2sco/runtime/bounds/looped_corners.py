@@ -10,8 +10,8 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.model.kernels import SX, Array, stacked
-from dae2sco.runtime.model.one_sided import CORNERS, branches
+from dae2sco.runtime.model.kernels import CORNERS, SX, Array, stacked
+from dae2sco.runtime.model.one_sided import branches
 from dae2sco.runtime.model.rewriting import operands_of, rewritten
 from dae2sco.runtime.model.tape import Tape
 

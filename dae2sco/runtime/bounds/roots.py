@@ -11,11 +11,9 @@ import numpy as np
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.intervals import Interval
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.model.kernels import SX, depends, stacked
+from dae2sco.runtime.model.kernels import POWERS, SX, depends, stacked
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.model.tape import Tape
-
-POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
 
 
 def is_fractional(operation: int, operands: list[SX]) -> bool:

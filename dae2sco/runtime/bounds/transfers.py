@@ -21,15 +21,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.chebyshev import UP
 from dae2sco.runtime.bounds.ellipsoid import ErrorSet, Quadric
 from dae2sco.runtime.bounds.equations import Equations, Steps
 from dae2sco.runtime.bounds.intervals import EPSILON, TINY, enclose, joined
 from dae2sco.runtime.bounds.linearisation import ONE, unfolded_jacobian
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.bounds.roots import POWERS, is_fractional
-from dae2sco.runtime.model.kernels import SX, Array, stacked, triplets
+from dae2sco.runtime.bounds.roots import is_fractional
+from dae2sco.runtime.model.kernels import POWERS, SX, Array, stacked, triplets
 from dae2sco.runtime.model.rewriting import rewritten
 from dae2sco.runtime.model.tape import Tape
 
@@ -55,7 +54,7 @@ class TransferErrors:
         return TransferErrors(*(part[step] for part in vars(self).values()))
 
     @cached_property
-    def cases(self) -> tuple[Array, np.ndarray, np.ndarray]:
+    def cases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """On one step, each σ with its j and its column."""
         signs, states, columns = np.nonzero(self.causes)
         return 1.0 - 2 * signs, states, columns
@@ -102,10 +101,12 @@ class Transfers:
         """The error counts from the path itself, with no line to close its gaps."""
         states, count, jump, steps = self._states, self.count, steps.gap, steps.unjoined
         on_path, on_box = (along(self._roots, each, steps.held, steps.axes) for each in (steps.exact, steps.boxes))
-        ranges = ((on_box - Band.of(on_path.polynomial)).magnitude + on_path.remainder) * UP
-        further = {"path": on_path.polynomial, "box": ranges, "gap": on_path.remainder}
-        further = {name: np.insert(getattr(steps, name), [states] * count, rows, 0) for name, rows in further.items()}
-        found = self._lifted.errors(replace(steps, **further))
+        ranges = (on_box - on_path.coarse()).magnitude
+        path, box, gap = (
+            np.insert(own, [states] * count, further, axis=0)
+            for own, further in ((steps.path, on_path.polynomial), (steps.box, ranges), (steps.gap, on_path.remainder))
+        )
+        found = self._lifted.errors(replace(steps, path=path, box=box, gap=gap))
         held = (np.repeat(end[:, None], len(steps), 1) for end in joined(steps.held, ONE))
         low, high = enclose(self._slopes, *joined(steps.boxes.span, tuple(held)))  # type: ignore[arg-type]
         causes, (roots, read) = np.zeros((len(steps), 2, states, states + count), bool), self._pattern

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 SX = Any  # a column of CasADi expressions
 Array = NDArray[np.float64]
+POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
+CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # each with the sign of its convexity
 
 
 def dense(matrix: Any) -> Any:
@@ -150,6 +152,11 @@ def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> 
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
     here, there = (np.abs(slopes(point, *others)[0]) for point in (at, beside))
     return np.where(np.isfinite(there) & (here < 1e-3 * there), there, here)
+
+
+def operations_in(rows: SX) -> set[int]:
+    function = ca.Function("rows", [stacked(ca.symvar(rows))], [rows])
+    return set(map(function.instruction_id, range(function.n_instructions())))
 
 
 def depends(rows: SX, symbols: SX) -> NDArray[np.bool_]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, flat, triplets
+from dae2sco.runtime.model.kernels import CORNERS, SX, Array, Kernel, equilibrated, flat, operations_in, triplets
 
 _MOST_PARTS = 400
 _AT_CORNER, _OVER_CORNER = 1e-7, 1e-4  # parts of the way: one so short means a corner, and one that passes it
@@ -23,7 +23,7 @@ class Newton:
     def __init__(self, residual: SX, unknown: SX, others: Sequence[SX], jacobian: SX = None) -> None:
         jacobian = ca.jacobian(residual, unknown) if jacobian is None else jacobian
         self._linear = not ca.depends_on(jacobian, unknown)  # so that there is one branch only
-        self._pattern = jacobian.sparsity()
+        self._residual, self._pattern = residual, jacobian.sparsity()
         self._places = triplets(jacobian)
         self._evaluate = Kernel(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
         self._solve = None
@@ -33,9 +33,7 @@ class Newton:
 
     @cached_property
     def _is_cornered(self) -> bool:
-        function = self._evaluate.function
-        operations = set(map(function.instruction_id, range(function.n_instructions())))
-        return not operations.isdisjoint((ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS))
+        return not operations_in(self._residual).isdisjoint(CORNERS)
 
     def root(self, start: Array, scale: Array, *others: Array) -> Array | None:
         """The root that is connected to `start`, or None. `scale` is the unknowns' typical size."""

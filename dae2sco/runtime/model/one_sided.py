@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from dae2sco.runtime.model.kernels import SX, stacked, take
+from dae2sco.runtime.model.kernels import CORNERS, SX, stacked, take
 from dae2sco.runtime.model.rewriting import operands_of, rewritten
-
-CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}
 
 
 class OneSided(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.outright import Outright
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _STIFFNESS = 1e18  # K, for equations whose largest slope is 1
@@ -25,11 +26,16 @@ class Bdf:
     It integrates (state - centre) / scale, in a time that runs from 0 to 1 over a segment.
     """
 
-    def __init__(self, rates: SX, arguments: Sequence[SX], states: int) -> None:
+    def __init__(self, rates: SX, arguments: Sequence[SX], states: int, outright: Outright) -> None:
         size, self._algebraic = rates.numel(), rates.numel() - states
+        self._outright = outright.variables
+        if self._outright:  # they stand still, and are found afterwards
+            rates = ca.substitute(rates, arguments[0][self._outright], outright.values)
+            self._values = Kernel.of([stacked(arguments[:2]), stacked(arguments[2:])], [outright.values])
         scaled, centre, scale = (ca.SX.sym(name, size) for name in ("scaled", "centre", "scale"))
         clock, start, span = (ca.SX.sym(name) for name in ("clock", "start", "span"))
         rates = ca.substitute(rates, stacked(arguments[:2]), stacked([centre + scale * scaled, start + span * clock]))
+        rates[outright.rows, 0] = scaled[self._outright, 0]
         stiffness = ca.SX.sym("stiffness", self._algebraic)
         # The start is consistent, and K must not make a first slope of its rounding errors.
         algebraic = (clock > 0) * stiffness * rates[states:, 0]
@@ -64,5 +70,11 @@ class Bdf:
         """The later samples of a segment, or `ArithmeticError`. `sizes` are the algebraic equations' largest slopes."""
         centre, scale = control.centre, control.scale
         given = np.concatenate([[start, span], centre, scale, *held, _STIFFNESS / sizes])
-        later = self._integrator(control.tolerance, control.longest)((state - centre) / scale, 0.0, given)[0]
-        return centre + scale * later.reshape(SAMPLES, len(state))
+        first = (state - centre) / scale
+        first[self._outright] = 0
+        later = self._integrator(control.tolerance, control.longest)(first, 0.0, given)[0]
+        later = centre + scale * later.reshape(SAMPLES, len(state))
+        if self._outright:
+            timed = np.column_stack([later, np.linspace(start, start + span, SAMPLES + 1)[1:]])
+            later[:, self._outright] = self._values.along(timed, np.concatenate(held))[0]
+        return later

@@ -11,6 +11,7 @@ import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.outright import Outright
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams
 from dae2sco.runtime.simulation.bdf import Bdf
@@ -135,8 +136,12 @@ class Flow:
         return np.concatenate([state[:states], root])
 
     @cached_property
+    def _outright(self) -> Outright:
+        return Outright(self.rates, self.jacobian, self.plant.state, self.plant.states)
+
+    @cached_property
     def _bdf(self) -> Bdf:
-        return Bdf(self.rates, self.arguments, self.plant.states)
+        return Bdf(self.rates, self.arguments, self.plant.states, self._outright)
 
     def _are_consistent(self, later: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
         """Whether a few samples meet the algebraic equations.
@@ -256,7 +261,7 @@ class Flow:
                 obstacle, cap = done + span, span / 6
                 span = cap
                 continue
-            roughness = _roughness(segment, setting)
+            roughness = _roughness(segment, setting, self._outright.variables)
             if roughness > _ROUGH and retries < 12:
                 span, retries = span * max(0.05, 0.8 * (_ROUGH / roughness) ** (1 / 3)), retries + 1
                 continue
@@ -276,14 +281,16 @@ class Flow:
         raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
 
 
-def _roughness(segment: Segment, setting: Setting) -> float:
-    """The largest third difference of any state or margin, over the size of its motion."""
+def _roughness(segment: Segment, setting: Setting, ignored: list[int]) -> float:
+    """The largest third difference of any margin, or variable that is not `ignored`, over the size of its motion."""
     if len(segment.states) < 4:
         return 0.0
     noise = 3000 * setting.tolerance
     motion = np.ptp(segment.states, axis=0) / 2 + noise * np.abs(segment.states[0] - setting.centre)
     # A state that hardly moves beside the others need not be resolved on its own scale.
+    motion[ignored] = 0
     motion += setting.scale * (noise + 0.05 * np.max(motion / setting.scale))
+    motion[ignored] = np.inf
     roughness = np.max(np.abs(np.diff(segment.states, 3, axis=0)).max(axis=0) / motion)
     if segment.margins.shape[1]:
         size = np.abs(segment.margins).max(axis=0) + 1e-300

@@ -13,10 +13,11 @@ from numpy.polynomial import chebyshev
 from dae2sco.runtime.bounds.chebyshev import DEGREE
 from dae2sco.runtime.bounds.elimination import solved
 from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.roots import POWERS, is_fractional
+from dae2sco.runtime.bounds.roots import is_fractional
 from dae2sco.runtime.bounds.schedule import Dynamics
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.kernels import POWERS, SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
+from dae2sco.runtime.model.outright import Outright
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
 from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent, SparseResolvent
@@ -70,6 +71,7 @@ class Rates:
             sided: (Kernel(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
             for sided, (arguments, rates, jacobian) in self._forms.items()
         }
+        self.outright = Outright(plant.rates, plant.jacobian, plant.state, plant.states).variables
         self._mapped: dict[tuple[int, bool], Kernel] = {}
 
     def at_nodes(self, samples: int, sided: bool) -> Kernel:

@@ -32,18 +32,25 @@ class _Zeros:
     power: Array
 
 
+def root_readings(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each root with each variable that it reads; whether it stands in that one's rate; and whether it may act on that
+    rate through an algebraic variable.
+    """
+    roots, states = equations.roots, equations.states
+    numbers, variables = triplets(ca.jacobian(roots.radicands, equations.variables))
+    stands = np.zeros((equations.size, roots.radicands.numel()), dtype=bool)
+    stands[triplets(ca.jacobian(roots.frozen, roots.given[stands.shape[1] :, 0]))] = True
+    driven = np.isin(variables, equations.pattern[0][equations.pattern[1] >= states]) & stands[states:, numbers].any(0)
+    return numbers, variables, stands[variables, numbers] & (variables < states), driven & (variables < states)
+
+
 class Fencer:
     """`states` are those that it may fence, one for each such root. It is `complete` if there is no other root."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations, radicands = equations, equations.roots.radicands
-        roots, variables = triplets(ca.jacobian(radicands, equations.variables))
-        alone = (np.bincount(roots)[roots] == 1) & (variables < equations.states)
-        frozen, values = equations.roots.frozen, equations.roots.given[radicands.numel() :, 0]
-        alone &= np.array(
-            [ca.depends_on(frozen[int(row)], values[int(root)]) for root, row in zip(roots, variables, strict=True)],
-            dtype=bool,
-        )
+        roots, variables, alone, _ = root_readings(equations)
+        alone &= np.bincount(roots)[roots] == 1
         self.states, self.complete = variables[alone], bool(alone.all())
         outputs = take(radicands, roots[alone].tolist()), take(equations.rows, self.states.tolist())
         own = ca.SX.sym("own")

@@ -82,11 +82,13 @@ class _Window:
 
 
 class Filler:
-    """For one period, from where the check has come to. `guess` is the box for the next window, `room_left` the share of
-    the level that the error leaves to the path, and `sways` say how much each axis of θ has widened the sets.
+    """For one period, from where the check has come to. `guess` is the box for the next window, `room_left` the share
+    of the level that the error leaves to the path, and `sways` say how much each axis of θ has widened the sets.
     """
 
-    def __init__(self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, tick: Callable[[], None]) -> None:
+    def __init__(
+        self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, tick: Callable[[], None]
+    ) -> None:
         self._schedule, self._goal, self._care, self._bounds, self._tick = schedule, goal, care, bounds, tick
         self._states, self._scale, self._period = schedule.plant.states, goal.target.scale, bounds.period
         self._entry = entry = bounds.reached

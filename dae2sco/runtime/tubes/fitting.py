@@ -58,8 +58,9 @@ class RadiusFiller(ABC):
                 claims.append(self._claim(step, error, mesh.time(k + 1) - mesh.time(k)))
                 error, needed[:, k] = claims[-1].grown(error, step)
             needed[states:] /= self.inner_share
-            sound = np.array([step.unique for step in found]) & (needed < self._scale[:, None]).all(axis=0)
-            held = sound & (needed < box).all(axis=0)
+            unique, cramped = np.array([step.unique for step in found]), (needed >= box)[states:].any(axis=0)
+            sound = (unique | (cramped & self.transfers)) & (needed < self._scale[:, None]).all(axis=0)
+            held = sound & unique & (needed < box).all(axis=0)
             if held.all() and (fitting or all((step.margins > 0).all() for step in found)):
                 break
             if not sound.all() and fitting:

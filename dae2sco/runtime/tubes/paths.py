@@ -23,6 +23,7 @@ MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
+_USUAL = 0.01  # about how long a step is, as a share of its period
 _SLOW = 0.05  # a second correction of this share of the first asks for a Jacobian in the middle of the step
 _TRIMMING = 60.0  # what is trimmed off a step, over the length of the short one beside it
 _UNSIDED = 1e-7  # of the longest step: where Newton's method fails on one so short, corners are no longer held
@@ -131,7 +132,7 @@ class Stepper:
         self._law = at_nodes([plant.time, rates.dynamics.held], period.inputs, len(self._sampling))
         self._steady = None if ca.depends_on(period.inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
         self._motion, self.blame = 1e-3 * accuracy.least, np.zeros(len(period.axes))
-        self._width, self._longest = 0.0, 0.0
+        self._width = self._longest = self._usual = 0.0
 
     def _inputs_along(self, clock: Array) -> Array:
         (inputs,) = self._law((self._start + self._duration * clock).ravel(), self._sampling.held.ravel())
@@ -160,6 +161,7 @@ class Stepper:
         rows, columns, slopes, _ = self._rates.jacobian(middle, inputs, self._held)
         speed = np.abs(slopes[(rows == columns) & (rows < self._states)]).max(initial=0)
         width, stops = self._width or min(end / 4, 4 / max(speed * self._duration.max(), 1e-300)), np.append(stops, end)
+        self._usual = _USUAL * end
         sides = None if self._sampling.ranged else self._rates.sides(np.append(middle, inputs), self._held)
         while knots[-1] < end and len(steps) < most and not arrived(state):
             self._tick()
@@ -240,6 +242,7 @@ class Stepper:
                 swing = np.abs(rises).max(axis=(0, 1))
                 reach = np.maximum(np.maximum(np.abs(middle - accuracy.rest), swing), accuracy.least)
                 allowed = accuracy.tolerance * (reach + np.abs(middle) + swing) + floor
+                allowed[self._rates.outright] *= max(1, self._usual / width)  # it errs only while the step lasts
                 if samples > 1:
                     allowed += _BELOW_TAILS * self._sampling.tails(state[:, None] + rises).sum(axis=0).max(axis=0)
             left = float(np.max(np.abs(change) / allowed))

@@ -23,7 +23,7 @@ from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
 from dae2sco.runtime.tubes.refinement import refined
 from dae2sco.runtime.tubes.sampling import Sampling
-from dae2sco.runtime.tubes.weighting import Alternation
+from dae2sco.runtime.tubes.weighting import Alternation, TransferFiller, restoring_roots
 
 _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
@@ -46,6 +46,10 @@ class TubeFinder:
         return Rates(self.dynamics)
 
     @cached_property
+    def restoring(self) -> np.ndarray:
+        return restoring_roots(self.dynamics.flowing) if self.dynamics.transfers else np.zeros(0, dtype=bool)
+
+    @cached_property
     def switches(self) -> BranchFinder:
         return BranchFinder(self.dynamics.switching)
 
@@ -60,7 +64,7 @@ class TubeFinder:
         roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
         roomy &= schedule.plant.states <= _FEW_STATES or not self.rates.sided
         for care in (_RANGED_CARE,) if schedule.axes else (_COARSE_CARE,) * roomy + _CARES:
-            if self.dynamics.transfers and care is not _CARES[-1]:
+            if self.restoring.any() and care is not _CARES[-1]:
                 yield (maker := TransferTubeMaker(self, schedule, goal, horizon, care, tick))
                 if care is _COARSE_CARE or not maker.transferred:
                     continue
@@ -80,7 +84,7 @@ class TubeMaker:
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
-        self._overgrown = self._loosened = self.transferred = False
+        self._overgrown = self._loosened = False
 
     def invites_more_care(self, cause: str) -> bool:
         """After a failure. With many states it is rounding that widens a careful tube, unless balls or fences have."""
@@ -103,7 +107,6 @@ class TubeMaker:
                 for tube in filler.tubes(replace(mesh, before=before)):
                     before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
                     self._loosened |= tube.corridor.fences is not None or isinstance(tube.sets[0], Ball)
-                    self.transferred |= tube.corridor.transfers
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
         except TubeError as error:
@@ -169,11 +172,19 @@ class TubeMaker:
 class TransferTubeMaker(TubeMaker):
     """Near a root's zero it bounds the error in a 1-norm. That may grow under feedback, where fences would not."""
 
+    transferred = False
+
     def invites_more_care(self, cause: str) -> bool:
         return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, _ASTRAY))
 
     def _filler(self, bounds: ErrorBounds) -> Alternation:
-        return Alternation(self._schedule.dynamics.flowing, self._goal, bounds, partial(super()._filler, bounds))
+        def filler(near: bool) -> Filler | TransferFiller:
+            if near and self._care is _COARSE_CARE:  # the root of so coarse an error is too large
+                raise TubeError(TOO_WIDE, bounds.period.time_at(bounds.reached.clock))
+            self.transferred |= near
+            return TransferFiller(self._goal, bounds) if near else TubeMaker._filler(self, bounds)
+
+        return Alternation(self._schedule.dynamics.flowing, self._finder.restoring, self._target.scale, filler)
 
 
 class EnergyTubeFinder(TubeFinder):

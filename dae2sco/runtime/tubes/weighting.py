@@ -9,10 +9,11 @@ import numpy as np
 from dae2sco.runtime.bounds.ellipsoid import ErrorSet
 from dae2sco.runtime.bounds.equations import Equations
 from dae2sco.runtime.bounds.transfers import Diamond, TransferClaim, TransferErrors
-from dae2sco.runtime.bounds.tube import ErrorBounds, Tube
+from dae2sco.runtime.bounds.tube import Tube
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.tubes.fencing import root_readings
 from dae2sco.runtime.tubes.filling import Filler
 from dae2sco.runtime.tubes.fitting import RadiusFiller
-from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.paths import Mesh
 
 _NEAR = 1e-4  # of the scales
@@ -42,20 +43,29 @@ class TransferFiller(RadiusFiller):
 
 
 class Alternation:
-    """Hands the steps near a root's zero to a `TransferFiller`, and the others to a `Filler`."""
+    """Hands the steps on which one of the `roots` is near its zero to one filler, and the others to another."""
 
-    def __init__(self, equations: Equations, goal: Goal, bounds: ErrorBounds, smooth: Callable[[], Filler]) -> None:
-        self._equations, self._goal, self._bounds, self._smooth = equations, goal, bounds, smooth
-        self._filler: Filler | TransferFiller = smooth()
+    def __init__(
+        self, equations: Equations, roots: np.ndarray, scale: Array, fillers: Callable[[bool], Filler | TransferFiller]
+    ) -> None:
+        self._equations, self._roots, self._scale, self._fillers = equations, roots, scale, fillers
+        self._filler = fillers(False)
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._filler, name)
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
-        states, box = self._equations.states, _NEAR * self._goal.target.scale[:, None] + np.zeros(len(mesh))
+        states, box = self._equations.states, _NEAR * self._scale[:, None] + np.zeros(len(mesh))
         steps = replace(mesh.steps(states), box=box)
-        near = self._equations.roots.values(steps.boxes, steps.held, steps.axes).remainder.any(axis=0)
+        ranges = self._equations.roots.values(steps.boxes, steps.held, steps.axes).remainder[len(self._roots) :]
+        near = ranges[self._roots].any(axis=0)
         for first, last in pairwise([0, *(1 + np.flatnonzero(np.diff(near))), len(mesh)]):
             if near[first] != isinstance(self._filler, TransferFiller):
-                self._filler = TransferFiller(self._goal, self._bounds) if near[first] else self._smooth()
+                self._filler = self._fillers(near[first])
             yield from self._filler.tubes(mesh.window(first, last - first, states))
+
+
+def restoring_roots(equations: Equations) -> np.ndarray:
+    """Those that act on every variable that they read, so that the path may come to their zeros and stay."""
+    roots, _, direct, driven = root_readings(equations)
+    return np.bincount(roots, ~(direct | driven)) == 0

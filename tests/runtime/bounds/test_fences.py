@@ -12,7 +12,7 @@ from runtime.precise import polynomial_at
 from scipy.integrate import solve_ivp
 
 from dae2sco.runtime.bounds.fences import is_fenced
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNSLOPED, TubeError
+from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
 
 TANK = """
 state h
@@ -31,20 +31,11 @@ der(n) = run - n
 der(p) = max(2 * n - p, 0)^0.6 - p
 disturbance trip { during 1: run = -2 }
 """
-LEVELS = """
-state a
-state b
-input on = 1
-let flow = sqrt(max(a - b, 0))
-der(a) = on - flow
-der(b) = flow - on * b
-disturbance stop { during 5: on = 0 }
-"""
 
 
 @cache
 def tank():
-    return Enclosed(TANK, (1, 2), care=-2)
+    return Enclosed(TANK, (1, 2), care=-2, transfers=False)
 
 
 def draining(t):
@@ -136,9 +127,3 @@ def test_a_check_valve_that_closes_and_opens_is_enclosed():
         state = solve_ivp(rates, (0, length), state, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
     low, high = end.states.span
     assert (low - 1e-11 <= state).all() and (state <= high + 1e-11).all() and (high - low < 1e-6).all()
-
-
-def test_levels_that_stay_equal_are_given_up_quickly_with_the_cause():
-    with pytest.raises(TubeError) as caught:
-        Enclosed(LEVELS, (2, 1))
-    assert caught.value.cause == UNSLOPED
