@@ -13,6 +13,7 @@ TABLES = {
     "traps": "paths",
     "paths": "paths",
     "size": "size",
+    "copies": "size",
     "field": "field",
     "ranges": "ranges",
     "methods": "methods",

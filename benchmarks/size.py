@@ -1,7 +1,10 @@
 """What the proof costs at working size, beside a path that is only integrated."""
 
+import json
 import tempfile
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.grids import SHARED
 from benchmarks.measure import measure, seconds, table
@@ -42,3 +45,26 @@ def size(_: int) -> str:
                 [name, run.status, f"{run.objective:.5g}", f"{given_up:.2%}", *times, f"{run.megabytes:.0f} MB"]
             )
     return table(["Model", "Status", "Answer", "Given up", "Integrated", "Default", "Peak memory"], rows)
+
+
+def copies(_: int) -> str:
+    """Ten copies of the Kundur study, whose loads differ in the twelfth digit."""
+    runs, random = [], np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        data = (model := imported("Kundur", Path(folder))).with_suffix(".json")
+        given = json.loads(data.read_text())
+        for _copy in range(10):
+            loads = {
+                name: {bus: load * (1 + 1e-11 * random.uniform(-1, 1)) for bus, load in given[name].items()}
+                for name in ("pd", "qd")
+            }
+            data.write_text(json.dumps(given | loads))
+            runs.append(measure(model))
+    costs, times = sorted(run.objective for run in runs), sorted(run.processor for run in runs)
+    certified = sum(run.status == "certified" for run in runs)
+    row = [
+        f"{certified} of {len(runs)}",
+        f"{costs[0]:.5g} to {costs[-1]:.5g}",
+        f"{seconds(times[0])} to {seconds(times[-1])}",
+    ]
+    return table(["Certified", "Cost", "Time"], [row])
