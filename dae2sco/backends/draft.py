@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from dae2sco.backends.calls import Statements
+from dae2sco.backends.data import model_data
 from dae2sco.dynamics.system import System
 from dae2sco.options import Options
 from dae2sco.problem import structure_of
@@ -35,6 +36,7 @@ def draft(system: System, options: Options, ranged: bool = True) -> Solver:
         "options": asdict(options),
         "certificate": {"method": options.method, "reason": "", "pieces": [], "piece_of": {}},
         **structure_of(system),
+        "model": model_data(system),
         "source": {"filename": system.model.sources.filename},
     }
     return Solver(scope["define"], statements.sets, record)

@@ -12,6 +12,7 @@ import jinja2
 from dae2sco import __version__
 from dae2sco.backends.bundle import import_lines, parts
 from dae2sco.backends.calls import Statements
+from dae2sco.backends.data import model_data
 from dae2sco.backends.names import inert, packed, quoted
 from dae2sco.backends.promise import promise
 from dae2sco.problem import Problem
@@ -48,7 +49,8 @@ def render(problem: Problem, bare: bool = False) -> str:
         promise=fill(promise(problem), 120),
         model=model,
         options=options,
-        record={name: value for name, value in problem.record.items() if name != "certificate"},
+        record={name: value for name, value in problem.record.items() if name != "certificate"}
+        | {"model": model_data(problem.system)},
         statements=statements,
         imports=import_lines(runtime),
         runtime=runtime,

@@ -155,6 +155,7 @@ class Plant:
 
     def __init__(self, model: Builder, structure: Mapping[str, Any], filename: str) -> None:
         self.model, self.filename, shifts = model, filename, structure["shifts"]
+        self.data: Mapping[str, Any] = structure["model"]
         self.dosed: list[int] = structure["dosed"]
         self.displaced = [model.finals[number].statement for number in structure["displaced"]]
         self.state, self.states = model.column("state", "algebraic"), model.column("state").numel()
