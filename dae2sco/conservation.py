@@ -18,7 +18,7 @@ from dae2sco.language.expressions import Expr, Total
 from dae2sco.language.model import Model
 from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Algebra, Form, Monomial
-from dae2sco.proof.conserved import Record, is_constant, residuals_of, with_conserved
+from dae2sco.proof.conserved import Record, is_constant, with_conserved
 from dae2sco.proof.domains import expression
 
 _MOST_VARIABLES, _MOST_COMPARED = 1000, 30
@@ -62,7 +62,7 @@ def _terms(expr: Expr, known: dict[Expr, float]) -> float:
 class _Finder:
     def __init__(self, model: Model) -> None:
         self._model, self._algebra = model, Algebra(model)
-        self._residuals = residuals_of(self._algebra)
+        self._residuals = self._algebra.residuals()
         self._states = self._algebra.moving()[: model.size("state")]
         self._masses = [  # for each row, the factor of each derivative that it holds
             {

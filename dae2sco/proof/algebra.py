@@ -6,6 +6,7 @@ defined. The converse fails (sin² + cos² is not 1 here), which can only make t
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
+from functools import cache
 from math import comb
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from flint import fmpq
 from dae2sco.language.corners import fmax, fmin
 from dae2sco.language.expressions import FUNCTIONS, Der, Expr, Ref, Steady, Table, Total, exact
 from dae2sco.language.model import Model
+from dae2sco.proof.functions import S, parity
 
 # ("ref" | "der" | "steady", name, position), ("pi",), ("var", name), ("call", function, form),
 # ("power", base, exponent), or ("group", form): a sum that is divided by, or is too large to multiply out.
@@ -22,8 +24,6 @@ Atom = tuple[Any, ...]
 Monomial = tuple[tuple[int, int], ...]  # pairs of an atom's number and its exponent, in order
 Number: TypeAlias = int | Fraction | fmpq
 
-_ODD = frozenset(("sin", "tan", "sinh", "tanh", "asin", "atan"))
-_EVEN = frozenset(("cos", "cosh"))
 _MOST_TERMS = 20_000
 _ONE = fmpq(1)
 
@@ -150,6 +150,14 @@ class Algebra:
         """The `size` rows of an expression. `bindings` gives the rows of plain symbols; the others are atoms."""
         return self._rows(self.model.inline(expr), size, {key: list(rows) for key, rows in (bindings or {}).items()})
 
+    def scalar(self, expr: Expr, bindings: Mapping[Expr, Form] | None = None) -> Form:
+        """The form of an expression that has one row."""
+        return self.rows(expr, 1, {symbol: [form] for symbol, form in (bindings or {}).items()})[0]
+
+    def residuals(self) -> list[Form]:
+        """The left side less the right side, for every row of every equation."""
+        return [row for item in self.model.equations for row in self.rows(item.residual, len(item.domain))]
+
     def _rows(self, expr: Expr, size: int, known: dict[Expr, list[Form]]) -> list[Form]:
         if expr not in known:
             known[expr] = self._combined(expr, size, known) if expr.args else self._leaf(expr, size)
@@ -211,15 +219,16 @@ class Algebra:
             raise ValueError(f"{function} is not a function of the language")
         if function == "sqrt":
             return self.power(argument, Fraction(1, 2))
-        if not argument and function not in ("log", "acos"):
-            return Form.of(0 if function in _ODD else 1)
-        if function in _ODD or function in _EVEN:
-            if argument.terms[min(argument.terms)] < 0:
-                mirrored = self.atom("call", function, -argument)
-                return -mirrored if function in _ODD else mirrored
-        elif function in ("log", "acos") and argument == 1:
-            return Form.of(0)
+        symmetry, _, exact_values = _facts(function)
+        if (number := argument.number) is not None and number in (0, 1) and int(number) in exact_values:
+            return Form.of(exact_values[int(number)])
+        if argument and symmetry and argument.terms[min(argument.terms)] < 0:
+            return self.atom("call", function, -argument) * symmetry
         return self.atom("call", function, argument)
+
+    def applied(self, function: Expr, argument: Form) -> Form:
+        """A function of `S`, at a form."""
+        return self._rows(function, 1, {S: [argument]})[0]
 
     def power(self, base: Form, exponent: Form | Number) -> Form:
         """`base ^ exponent`. A rational exponent is split into a whole part and one between 0 and 1."""
@@ -322,20 +331,28 @@ class Algebra:
     def _slope(self, function: str, x: Form) -> Form:
         if function == "fabs":
             return x * self.power(self.call(function, x), -1)  # undefined at the corner
-        if function in ("tan", "tanh"):
-            return 1 + self.power(self.call(function, x), 2) * (1 if function == "tan" else -1)
-        if function in ("asin", "acos"):
-            return self.power(1 - x * x, Fraction(-1, 2)) * (1 if function == "asin" else -1)
-        if function in ("log", "atan"):
-            return self.power(x if function == "log" else 1 + x * x, -1)
-        other = {"sin": "cos", "cos": "sin", "sinh": "cosh", "cosh": "sinh", "exp": "exp"}[function]
-        return self.call(other, x) * (-1 if function == "cos" else 1)
+        return self.applied(_facts(function)[1], x)
+
+    def is_antiderivative(self, potential: Expr, function: Expr, variable: Expr) -> bool:
+        """Whether the derivative of `potential` is `function`. Tangents become quotients, as d log(cos) gives them."""
+
+        def read(expr: Expr) -> Form:
+            circular = expr.replace(sympy.tan, lambda x: sympy.sin(x) / sympy.cos(x))
+            return self.scalar(circular.replace(sympy.tanh, lambda x: sympy.sinh(x) / sympy.cosh(x)))
+
+        return self.vanishes(self.derivative(read(potential), ("var", variable.name)) - read(function))
 
 
-def without_tangents(expr: Expr) -> Expr:
-    """So that the derivative of log(cos) or log(cosh) has the same form as the tangent."""
-    circular = expr.replace(sympy.tan, lambda x: sympy.sin(x) / sympy.cos(x))
-    return circular.replace(sympy.tanh, lambda x: sympy.sinh(x) / sympy.cosh(x))
+@cache
+def _facts(name: str) -> tuple[int, Expr, dict[int, int]]:
+    """The parity of a function, its derivative in `S`, and those of its values at 0 and 1 that are whole numbers."""
+    function = FUNCTIONS[name]
+    return parity(function(S)), function(S).diff(S), {x: int(function(x)) for x in (0, 1) if function(x).is_Integer}
+
+
+def dot(row: Iterable[Form | Number], forms: Iterable[Form]) -> Form:
+    """The sum of the products of two vectors' entries."""
+    return Form.sum(form * entry for entry, form in zip(row, forms, strict=True))
 
 
 def sums(terms: Sequence[Form], owner: Sequence[int], size: int) -> list[Form]:

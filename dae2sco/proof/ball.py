@@ -16,10 +16,20 @@ from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
-from dae2sco.proof.algebra import Atom, Form
-from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, spanning, split_weights
-from dae2sco.proof.matrices import diagonal, is_positive_definite, stored_matrix, stored_number
-from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.algebra import Atom, Form, dot
+from dae2sco.proof.boxes import exactly
+from dae2sco.proof.cells import Balls, Cell, Centred, Smooth, covers, spanning, split_weights
+from dae2sco.proof.matrices import (
+    Data,
+    Range,
+    diagonal,
+    has_positive_pivots,
+    is_positive_definite,
+    stored_matrix,
+    stored_number,
+    stored_range,
+)
+from dae2sco.proof.motion import Motion, Regularity
 from dae2sco.proof.precision import own_precision
 
 MOST_CELLS = 2500
@@ -52,7 +62,7 @@ def check(
     ]
     regular, remainder = Regularity(motion, variables), _Remainder(motion, variables, basis, linear)
     weights = split_weights([regular.balls, remainder.exact.plain, remainder.rest.plain], box, size)
-    outside = Smooth(algebra, _shadow(motion, shape, [k for k in range(size) if weights[k]]), variables)
+    outside = Smooth(algebra, _projected(motion, shape, [k for k in range(size) if weights[k]]), variables)
 
     def holds(cell: Cell) -> bool:
         if outside.exceeds(cell, arb(level)):
@@ -70,12 +80,11 @@ def check(
 
 def _symmetric(square: fmpq) -> Range:
     """A range that holds both roots of `square`."""
-    mantissa, exponent = arb(square).sqrt().upper().man_exp()
-    reach = fmpq(mantissa) * fmpq(2) ** int(exponent)
+    reach = exactly(arb(square).sqrt().upper())
     return -reach, reach
 
 
-def _shadow(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
+def _projected(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
     """The least V, given only the `kept` deviations. `shape` is the inverse of V's matrix."""
     if not kept:
         return Form.of(0)
@@ -93,9 +102,9 @@ class _Remainder:
 
     def __init__(self, motion: Motion, variables: Sequence[Atom], basis: fmpq_mat, linear: fmpq_mat) -> None:
         algebra, size = motion.algebra, motion.size
-        rates, inverse = [_dot(row, motion.rates) for row in basis.tolist()], basis.inv().transpose().tolist()
+        rates, inverse = [dot(row, motion.rates) for row in basis.tolist()], basis.inv().transpose().tolist()
         gradients = [[algebra.derivative(rate, deviation) for deviation in motion.deviations] for rate in rates]
-        slopes = [_dot(column, gradient) for gradient in gradients for column in inverse]
+        slopes = [dot(column, gradient) for gradient in gradients for column in inverse]
         exact, rest = zip(*(_averaged(motion, slope) for slope in slopes), strict=True)
         t: Atom = ("var", "share")
         along = algebra.substitute(rest, {e: algebra.atom(*e) * algebra.atom(*t) for e in motion.deviations})
@@ -124,11 +133,7 @@ class _Remainder:
         left = gamma - sum((entry.rad() ** 2 for entry in g.entries()), arb(0)).upper().sqrt()
         square = (middle.transpose() * middle).entries()
         gap = [left * left * (k % (size + 1) == 0) - entry for k, entry in enumerate(square)]
-        return bool(left > 0) and is_definite(gap, size)
-
-
-def _dot(row: Sequence[fmpq], forms: Sequence[Form]) -> Form:
-    return Form.sum(form * entry for entry, form in zip(row, forms, strict=True))
+        return bool(left > 0) and has_positive_pivots(gap, size)
 
 
 def _averaged(motion: Motion, slope: Form) -> tuple[Form, Form]:

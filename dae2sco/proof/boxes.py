@@ -2,20 +2,22 @@
 
 An interval keeps its two ends, each rounded outwards by ball arithmetic, so a wide box stays tight. Ends may be
 infinite. Where an expression may be undefined somewhere in the box, nothing is known of it.
+Source: Moore, "Interval Analysis" (1966), for the natural and the mean value form.
 """
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
-from typing import NamedTuple, TypeAlias
+from functools import cache, reduce
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import sympy
 from flint import arb, fmpq
 
 from dae2sco.language.corners import fmax, fmin
 from dae2sco.language.expressions import Expr
+from dae2sco.proof.functions import RULES, S
 from dae2sco.proof.precision import own_precision
 
 End: TypeAlias = int | float | Fraction | fmpq | arb  # a float stands for its binary value
@@ -33,8 +35,9 @@ class _UndefinedError(Exception):
     """The expression may have no value somewhere in the box."""
 
 
+_Part = TypeVar("_Part")
 _ZERO, _ONE, _INFINITY = arb(0), arb(1), arb.pos_inf()
-_LINE = Interval(-_INFINITY, _INFINITY)
+LINE = Interval(-_INFINITY, _INFINITY)
 
 
 def ball(number: End) -> arb:
@@ -42,9 +45,17 @@ def ball(number: End) -> arb:
     return arb(fmpq(number.numerator, number.denominator)) if isinstance(number, Fraction) else arb(number)
 
 
+def exactly(end: arb) -> fmpq:
+    """The rational that a finite ball of radius zero is."""
+    mantissa, exponent = end.man_exp()
+    if abs(exponent) > 4000:
+        raise OverflowError("a number is out of range")
+    return fmpq(mantissa) * fmpq(2) ** int(exponent)
+
+
 def _hull(*values: arb) -> Interval:
     if any(value.is_nan() or not value.rad().is_finite() for value in values):
-        return _LINE
+        return LINE
     lows = (value.lower() if value.is_finite() else value.mid() for value in values)
     highs = (value.upper() if value.is_finite() else value.mid() for value in values)
     return Interval(min(lows), max(highs))
@@ -66,7 +77,7 @@ def _multiply(x: Interval, y: Interval) -> Interval:
     return _hull(*(_times(a, b) for a in x for b in y))
 
 
-def _monotone(function: Callable[[arb], arb], x: Interval, below: arb = _LINE.lo, above: arb = _LINE.hi) -> Interval:
+def _monotone(function: Callable[[arb], arb], x: Interval, below: arb = LINE.lo, above: arb = LINE.hi) -> Interval:
     """The image under a monotone function whose limits at minus and plus infinity are `below` and `above`."""
     return _hull(*(function(end) if end.is_finite() else above if end > 0 else below for end in x))
 
@@ -96,47 +107,42 @@ def _power(x: Interval, exponent: Fraction) -> Interval:
     return _monotone(lambda end: end if end.is_zero() else end ** ball(exponent), x)
 
 
-def _may_meet(x: Interval, phase: float, period: int) -> bool:
-    """Whether x may hold (phase + k·period)·π for a whole k."""
+def _may_meet(x: Interval, phase: float) -> bool:
+    """Whether x may hold (phase + 2k)·π for a whole k."""
     if not (x.lo.is_finite() and x.hi.is_finite()):
         return True
-    first, last = ((end / arb.pi() - phase) / period for end in x)
+    first, last = ((end / arb.pi() - phase) / 2 for end in x)
     return not last.upper() < first.lower().ceil()
 
 
-def _wave(function: Callable[[arb], arb], x: Interval, crest: float) -> Interval:
-    ends = _within(_monotone(function, x), -_ONE, _ONE)
-    return Interval(-_ONE if _may_meet(x, crest + 1, 2) else ends.lo, _ONE if _may_meet(x, crest, 2) else ends.hi)
+@cache
+def _limit(value: Expr | None, side: int) -> arb:
+    """One of a rule's `limits`, rounded outwards; infinite if it has none."""
+    if value is None or value.is_infinite:
+        return LINE[side]
+    return _enclose(value, {})[side]
 
 
 def _call(name: str, x: Interval) -> Interval:
-    match name:
-        case "sin" | "cos":
-            return _wave(getattr(arb, name), x, 0.5 if name == "sin" else 0)
-        case "tanh":
-            return _within(_monotone(arb.tanh, x, -_ONE, _ONE), -_ONE, _ONE)
-        case "atan":
-            return _monotone(arb.atan, x, -arb.pi() / 2, arb.pi() / 2)
-        case "exp":
-            return _within(_monotone(arb.exp, x, _ZERO), _ZERO, _INFINITY)
-        case "cosh":
-            return _within(_monotone(arb.cosh, _magnitude(x)), _ONE, _INFINITY)
-        case "fabs":
-            return _magnitude(x)
-        case "step":
-            return Interval(_ONE if x.lo > 0 else _ZERO, _ZERO if x.hi < 0 else _ONE)
-        case "impulse":
-            _require(x.lo > 0 or x.hi < 0)
-            return Interval(_ZERO, _ZERO)
-        case "tan":
-            _require(not _may_meet(x, 0.5, 1))
-        case "log":
-            _require(x.lo > 0)
-        case "asin" | "acos":
-            _require(x.lo >= -1 and x.hi <= 1)
-        case _ if name != "sinh":
-            raise ValueError(f"{name} is not a function of the language")
-    return _monotone(getattr(arb, name), x)
+    if name == "fabs":
+        return _magnitude(x)
+    if name == "step":
+        return Interval(_ONE if x.lo > 0 else _ZERO, _ZERO if x.hi < 0 else _ONE)
+    if name == "impulse":
+        _require(x.lo > 0 or x.hi < 0)
+        return Interval(_ZERO, _ZERO)
+    _require(name in RULES)
+    rule, function = RULES[name], getattr(arb, name)
+    if rule.edge is not None:
+        for end, limit in zip(x, rule.limits, strict=True):
+            _require(function(end).is_finite() if end.is_finite() else limit is not None)
+        edge = _enclose(rule.edge, {S: x})
+        _require(not rule.pole or edge.lo > 0 or edge.hi < 0)
+    least, most = map(_limit, rule.limits, (0, 1))
+    ends = _within(_monotone(function, _magnitude(x) if rule.even else x, least, most), least, most)
+    if rule.peak is None:
+        return ends
+    return Interval(least if _may_meet(x, rule.peak + 1) else ends.lo, most if _may_meet(x, rule.peak) else ends.hi)
 
 
 def _enclose(expr: Expr, known: dict[Expr, Interval]) -> Interval:
@@ -177,7 +183,7 @@ def enclose(expr: Expr, box: Box) -> Interval | None:
         return None
 
 
-def _centre(x: Interval) -> arb:
+def centre_of(x: Interval) -> arb:
     """A point that splits an interval; an infinite end is approached by doubling."""
     if x.lo.is_finite() and x.hi.is_finite():
         return min(max(((x.lo + x.hi) / 2).mid(), x.lo), x.hi)
@@ -193,13 +199,41 @@ def _mean_value(expr: Expr, slopes: Mapping[Expr, Expr], box: Mapping[Expr, Inte
     """
     point, losses = {}, {}
     for symbol, x in box.items():
-        slope = enclose(slopes[symbol], box) or _LINE
+        slope = enclose(slopes[symbol], box) or LINE
         end = x.lo if slope.lo >= 0 else x.hi if slope.hi <= 0 else _INFINITY
-        centre = end if end.is_finite() else _centre(x)
+        centre = end if end.is_finite() else centre_of(x)
         point[symbol] = (centre, centre)
         losses[symbol] = _ZERO if end.is_finite() else _multiply(slope, _hull(x.lo - centre, x.hi - centre)).lo
-    total = _hull(sum(losses.values(), (enclose(expr, point) or _LINE).lo)).lo
+    total = _hull(sum(losses.values(), (enclose(expr, point) or LINE).lo)).lo
     return total, min(box, key=lambda symbol: (float(losses[symbol]), float(box[symbol].lo - box[symbol].hi)))
+
+
+def branch_and_bound(
+    whole: _Part, split: Callable[[_Part], Sequence[_Part] | None], most: int, largest_first: bool = False
+) -> bool:
+    """Whether a claim is proved on `whole` within `most` parts.
+
+    `split` returns no parts where it has proved the claim, the parts to try where it cannot tell, and None to give up.
+    """
+    waiting = deque([whole])
+    for _ in range(most):
+        if (parts := split(waiting.popleft() if largest_first else waiting.pop())) is None:
+            return False
+        waiting += parts
+        if not waiting:
+            return True
+    return False
+
+
+def halves(box: dict[Expr, Interval], symbol: Expr) -> list[dict[Expr, Interval]]:
+    """The box, cut in two across one symbol."""
+    x, cut = box[symbol], centre_of(box[symbol])
+    return [box | {symbol: Interval(x.lo, cut)}, box | {symbol: Interval(cut, x.hi)}]
+
+
+def point_of(x: Interval) -> Interval:
+    """The interval that holds only the centre of `x`."""
+    return Interval(centre_of(x), centre_of(x))
 
 
 @own_precision()
@@ -207,25 +241,31 @@ def proves_at_least(expr: Expr, box: Box, bound: End, work: int = 2000) -> bool:
     """Whether `expr` is shown to be defined and at least `bound` on all of the box, within `work` boxes."""
     target = ball(bound)
     whole = {symbol: x for symbol, x in _intervals(box).items() if symbol in expr.free_symbols}
-    slopes: dict[Expr, Expr] = {}
-    waiting = deque([whole])
-    for _ in range(work):
-        part = waiting.popleft()
+    slopes = cache(lambda: {symbol: expr.diff(symbol) for symbol in whole})
+
+    def split(part: dict[Expr, Interval]) -> list[dict[Expr, Interval]] | None:
         values = enclose(expr, part)
-        if values is None or not values.lo >= target:
-            middle = enclose(expr, {symbol: (_centre(x), _centre(x)) for symbol, x in part.items()})
-            if not part or middle is None or middle.hi < target:
-                return False
-            slopes = slopes or {symbol: expr.diff(symbol) for symbol in whole}
-            least, symbol = _mean_value(expr, slopes, part)
-            if values is None or not least >= target:
-                if values is None:
-                    symbol = max(part, key=lambda name: float(part[name].hi - part[name].lo))
-                x, cut = part[symbol], _centre(part[symbol])
-                waiting += (part | {symbol: Interval(x.lo, cut)}, part | {symbol: Interval(cut, x.hi)})
-        if not waiting:
-            return True
-    return False
+        if values is not None and values.lo >= target:
+            return []
+        middle = enclose(expr, {symbol: point_of(x) for symbol, x in part.items()})
+        if not part or middle is None or middle.hi < target:
+            return None
+        if values is None:
+            return halves(part, max(part, key=lambda name: float(part[name].hi - part[name].lo)))
+        least, symbol = _mean_value(expr, slopes(), part)
+        return [] if least >= target else halves(part, symbol)
+
+    return branch_and_bound(whole, split, work, largest_first=True)
+
+
+def keeps_its_sign(function: Expr, box: Box, work: int = 2000, bits: int = 53) -> bool:
+    """Whether a function is shown not to be zero on the box: it exceeds a small share of its value at one corner."""
+    with own_precision(bits):
+        corner = enclose(function, {symbol: (low, low) for symbol, (low, _) in box.items()})
+    if corner is None or not (corner.lo > 0 or corner.hi < 0):
+        return False
+    sign, size = (1, corner.lo) if corner.lo > 0 else (-1, -corner.hi)
+    return proves_at_least(sign * function, box, size / 2**60, work)
 
 
 def proves_joined_at_least(expr: Expr, box: Box, bound: End, work: int) -> bool:

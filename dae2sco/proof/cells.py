@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from flint import arb, fmpq
 
 from dae2sco.proof.algebra import Algebra, Atom, Form, Monomial
+from dae2sco.proof.boxes import branch_and_bound
+from dae2sco.proof.functions import RULES
+from dae2sco.proof.matrices import Range
 
 Cell = list[arb]  # a ball for each variable
-Range = tuple[fmpq, fmpq]
+_Part = tuple[list[Range], Cell, list[float]]  # a cell with its exact ranges and its weighted widths
 
 
 class Balls:
@@ -85,6 +88,8 @@ class Balls:
                 return self._added(atom, lambda _: arb.pi())
             case ("group", inner):
                 return self._form(inner)
+            case ("call", name, _) if name not in (*RULES, "fabs"):
+                return self._added(atom, lambda _: arb("nan"))
             case ("call", name, argument):
                 place, function = self._form(argument), abs if name == "fabs" else getattr(arb, name)
                 return self._added(atom, lambda values: function(values[place]))
@@ -97,17 +102,6 @@ class Balls:
 def spanning(ends: Range) -> arb:
     """A ball that holds a range."""
     return arb((ends[0] + ends[1]) / 2) + arb(0, 1) * arb((ends[1] - ends[0]) / 2)
-
-
-def is_definite(entries: Sequence[arb], size: int) -> bool:
-    """Whether every symmetric matrix within these balls, given row by row, is positive definite."""
-    rows = [list(entries[k * size : (k + 1) * size]) for k in range(size)]
-    while rows:
-        (pivot, *top), *rest = rows
-        if not pivot > 0:
-            return False
-        rows = [[entry - first / pivot * above for entry, above in zip(row, top, strict=True)] for first, *row in rest]
-    return True
 
 
 class Smooth:
@@ -170,19 +164,20 @@ def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: i
 
 def covers(box: Sequence[Range], weights: Sequence[float], holds: Callable[[Cell], bool], most: int = 8000) -> bool:
     """Whether the box can be cut into cells, no more than `most`, on each of which `holds`."""
-    widths = [weight * (low < high) for weight, (low, high) in zip(weights, box, strict=True)]
-    waiting = [(list(box), list(map(spanning, box)), widths)]
-    for _ in range(most):
-        ranges, cell, widths = waiting.pop()
-        if not holds(cell):
-            if max(widths, default=0.0) < 1e-7:
-                return False
-            k = widths.index(max(widths))
-            low, high = ranges[k]
-            for half in ((low, (low + high) / 2), ((low + high) / 2, high)):
-                part = list(ranges), list(cell), list(widths)
-                part[0][k], part[1][k], part[2][k] = half, spanning(half), widths[k] / 2
-                waiting.append(part)
-        if not waiting:
-            return True
-    return False
+
+    def split(part: _Part) -> list[_Part] | None:
+        ranges, cell, widths = part
+        if holds(cell):
+            return []
+        if max(widths, default=0.0) < 1e-7:
+            return None
+        k = widths.index(max(widths))
+        (low, high), parts = ranges[k], []
+        for half in ((low, (low + high) / 2), ((low + high) / 2, high)):
+            part = list(ranges), list(cell), list(widths)
+            part[0][k], part[1][k], part[2][k] = half, spanning(half), widths[k] / 2
+            parts.append(part)
+        return parts
+
+    sizes = [weight * (low < high) for weight, (low, high) in zip(weights, box, strict=True)]
+    return branch_and_bound((list(box), list(map(spanning, box)), sizes), split, most)

@@ -30,10 +30,6 @@ def gain_of(record: Record) -> str:
     return f"gain of {record['name']}"
 
 
-def residuals_of(algebra: Algebra) -> list[Form]:
-    return [row for item in algebra.model.equations for row in algebra.rows(item.residual, len(item.domain))]
-
-
 def is_constant(algebra: Algebra, form: Form, but: Sequence[Atom] = ()) -> bool:
     """Whether a form stays the same under every disturbance, `but` for these variables."""
     inputs = {item.name for item in algebra.model.of_kind("input")}
@@ -46,7 +42,7 @@ def with_conserved(model: Model, records: Sequence[Record]) -> Model:
     if not records:
         return model
     algebra = Algebra(model)
-    residuals, states = residuals_of(algebra), algebra.moving()[: model.size("state")]
+    residuals, states = algebra.residuals(), algebra.moving()[: model.size("state")]
     dynamic = {row for row, form in enumerate(residuals) if any(leaf[0] == "der" for leaf in algebra.leaves(form))}
     if len(dynamic) != len(states) or len({record["name"] for record in records}) != len(records):
         raise ProofError("conserved quantities need a name each, and one equation for each derivative")

@@ -17,9 +17,10 @@ from dae2sco.language.model import Model
 from dae2sco.language.scalars import spelled
 from dae2sco.proof.algebra import Algebra, Atom, Form, Monomial
 from dae2sco.proof.boxes import End, proves_at_least
+from dae2sco.proof.functions import RULES, has_no_rule
 
 Row = tuple[fmpq, ...]
-_POSITIVE = 1e-300
+POSITIVE = 1e-300  # a lower bound that stands for "greater than zero"
 _ANYWHERE = (-math.inf, math.inf)
 
 
@@ -30,7 +31,8 @@ def partial_terms(model: Model) -> list[tuple[Expr, int]]:
     def visit(expr: Expr, size: int) -> None:
         if (expr, size) not in seen:
             power = expr.is_Pow and not (expr.exp.is_Integer and expr.exp >= 0)
-            partial = power or isinstance(expr, sympy.log | sympy.tan | sympy.asin | sympy.acos)
+            rule = RULES.get(type(expr).__name__)
+            partial = power or has_no_rule(expr) or (rule is not None and rule.edge is not None)
             seen[expr, size] = partial and any(model.declarations[ref.target].kind in kinds for ref in references(expr))
             if isinstance(expr, Total):
                 visit(expr.body, len(expr.owner))
@@ -85,12 +87,11 @@ def _edges(algebra: Algebra, number: int, divides: bool) -> Iterator[tuple[Form,
     match atom := algebra.atoms[number]:
         case ("power", base, _):
             yield base, False
-        case ("call", "log", argument):
-            yield argument, True
-        case ("call", "tan", angle):
-            yield algebra.call("cos", angle), True
-        case ("call", "asin" | "acos", ratio):
-            yield 1 - ratio * ratio, False
+        case ("call", name, argument) if name != "fabs" and not algebra.is_static(argument):
+            if name not in RULES:
+                raise ProofError(f"the checker does not know where {name} is defined")
+            if (edge := RULES[name].edge) is not None:
+                yield algebra.applied(edge, argument), RULES[name].pole
     if divides:
         yield algebra.atom(*atom), True
 
@@ -104,27 +105,29 @@ def _zeros(algebra: Algebra, form: Form) -> Iterator[Form]:
         match atom := algebra.atoms[number]:
             case ("group", inner) | ("power", inner, _):
                 yield from _zeros(algebra, inner)
-            case ("call", "exp" | "cosh", _):
+            case ("call", name, _) if name in RULES and RULES[name].positive:
                 pass
             case _:
                 yield algebra.atom(*atom)
 
 
-def expression(algebra: Algebra, form: Form) -> Expr:
-    """A form without derivatives, as a scalar expression."""
+def expression(algebra: Algebra, form: Form, leaves: Mapping[Atom, Expr] | None = None) -> Expr:
+    """A form without derivatives, as a scalar expression. `leaves` gives other expressions for some of its atoms."""
 
     def written(atom: Atom) -> Expr:
         match atom:
+            case _ if leaves and atom in leaves:
+                return leaves[atom]
             case ("ref" | "steady" as kind, name, row):
                 return (Ref if kind == "ref" else Steady)(name, [row])
             case ("var", name):
                 return sympy.Symbol(name)
             case ("call", function, argument):
-                return CALLS[function](expression(algebra, argument))
+                return CALLS[function](expression(algebra, argument, leaves))
             case ("power", base, exponent):
-                return expression(algebra, base) ** expression(algebra, exponent)
+                return expression(algebra, base, leaves) ** expression(algebra, exponent, leaves)
             case ("group", inner):
-                return expression(algebra, inner)
+                return expression(algebra, inner, leaves)
             case ("pi",):
                 return sympy.pi
         raise ValueError(f"the derivative of {atom[1]} stands where it may be undefined")
@@ -163,4 +166,4 @@ class Edge:
         """Whether it is shown to keep its sign, given `ranges` for some of the rows and quantities."""
         box = {sympy.Symbol(f"y{k}"): ranges.get(row, _ANYWHERE) for k, row in enumerate(self.rows)}
         box |= {quantity: ranges.get(quantity, _ANYWHERE) for quantity in self.quantities}
-        return any(proves_at_least(sign * self._function, box, _POSITIVE, work) for sign in (1, -1))
+        return any(proves_at_least(sign * self._function, box, POSITIVE, work) for sign in (1, -1))

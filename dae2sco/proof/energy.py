@@ -18,7 +18,6 @@ Signs that depend on params or decisions are left to the region's envelope.
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any
 
 import sympy
 from flint import fmpq
@@ -28,17 +27,16 @@ from dae2sco.language.expressions import Expr
 from dae2sco.language.model import Model
 from dae2sco.language.text import counted
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import Algebra, Form, rational, sums, without_tangents
+from dae2sco.proof.algebra import Algebra, Form, rational, sums
 from dae2sco.proof.boxes import enclose, proves_joined_at_least
-from dae2sco.proof.domains import open_edges, partial_forms, undefined
+from dae2sco.proof.domains import POSITIVE, open_edges, partial_forms, undefined
+from dae2sco.proof.functions import RULES, S
+from dae2sco.proof.matrices import Data
 
-Piece = Mapping[str, Any]
 Direction = dict[int, fmpq]
-_S = sympy.Symbol("s")
-_POSITIVE = 1e-300
 
 
-def check(model: Model, piece: Piece, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
+def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
     """Prove an energy piece and return what was shown, or raise `ProofError`."""
     algebra = Algebra(model)
     _check_roles(model, piece)
@@ -60,7 +58,7 @@ def _require(condition: bool, cause: str) -> None:
         raise ProofError(cause)
 
 
-def _check_roles(model: Model, piece: Piece) -> None:
+def _check_roles(model: Model, piece: Data) -> None:
     states, size = model.size("state"), model.size("state", "algebraic")
     roles = list(zip(piece["coordinates"], piece["speeds"], piece["balances"], piece["links"], strict=True))
     second = [role for role in roles if role[1] != -1]
@@ -72,7 +70,7 @@ def _check_roles(model: Model, piece: Piece) -> None:
     _require(rows == list(range(count)), "each equation must be used once")
 
 
-def _directions(piece: Piece) -> list[Direction]:
+def _directions(piece: Data) -> list[Direction]:
     counts = [family["count"] for family in piece["families"]]
     _require(all(count > 0 for count in counts), "a family of channels is empty")
     directions: dict[int, Direction] = {channel: {} for channel in range(sum(counts))}
@@ -86,7 +84,7 @@ def _directions(piece: Piece) -> list[Direction]:
     return list(directions.values())
 
 
-def _check_shifts(piece: Piece, directions: list[Direction], shifts: Sequence[Mapping[str, Any]]) -> None:
+def _check_shifts(piece: Data, directions: list[Direction], shifts: Sequence[Data]) -> None:
     moves: dict[int, dict[int, fmpq]] = {}
     for number, shift in enumerate(shifts):
         for position, amount in zip(shift["positions"], map(Fraction, shift["amounts"]), strict=True):
@@ -99,7 +97,7 @@ def _check_shifts(piece: Piece, directions: list[Direction], shifts: Sequence[Ma
         _require(not any(change.values()), "a shift moves a channel or a speed")
 
 
-def _column(algebra: Algebra, piece: Piece, name: str, size: int) -> list[Form]:
+def _column(algebra: Algebra, piece: Data, name: str, size: int) -> list[Form]:
     """A column of coefficients: row j of each part's numbers times its factor is added to the part's `rows[j]`."""
     terms, owner = [], []
     for part in piece[name]:
@@ -116,7 +114,7 @@ def _not_negative(column: Sequence[Form], name: str) -> None:
     _require(all((form.number or 0) >= 0 for form in column), f"a {name} is negative")
 
 
-def _forces(algebra: Algebra, piece: Piece, directions: list[Direction]) -> dict[int, Form]:
+def _forces(algebra: Algebra, piece: Data, directions: list[Direction]) -> dict[int, Form]:
     """∂U/∂q for each coordinate, once the shapes of the families are proved."""
     variables = [algebra.atom(*atom) for atom in algebra.moving()]
     strength, scale, offset = (_column(algebra, piece, key, len(directions)) for key in ("strength", "scale", "offset"))
@@ -130,7 +128,7 @@ def _forces(algebra: Algebra, piece: Piece, directions: list[Direction]) -> dict
             scale[k] * Form.sum(variables[position] * amount for position, amount in directions[k].items()) + offset[k]
             for k in members
         ]
-        for k, value in zip(members, algebra.rows(function, len(members), {_S: arguments}), strict=True):
+        for k, value in zip(members, algebra.rows(function, len(members), {S: arguments}), strict=True):
             pull = strength[k] * scale[k] * value
             for position, amount in directions[k].items():
                 terms[position].append(pull * amount)
@@ -138,10 +136,10 @@ def _forces(algebra: Algebra, piece: Piece, directions: list[Direction]) -> dict
     return {position: Form.sum(parts) for position, parts in terms.items()}
 
 
-def _check_equations(algebra: Algebra, piece: Piece, forces: Mapping[int, Form]) -> None:
+def _check_equations(algebra: Algebra, piece: Data, forces: Mapping[int, Form]) -> None:
     model, moving = algebra.model, algebra.moving()
     places = [(equation, row) for equation in model.equations for row in range(len(equation.domain))]
-    rows = [row for equation in model.equations for row in algebra.rows(equation.residual, len(equation.domain))]
+    rows = algebra.residuals()
     weight, link_weight, gain, inertia, damping = (
         _column(algebra, piece, name, len(forces)) for name in ("weight", "link_weight", "gain", "inertia", "damping")
     )
@@ -176,20 +174,17 @@ def _check_equations(algebra: Algebra, piece: Piece, forces: Mapping[int, Form])
         require_static(remainder, piece["balances"][k])
 
 
-def _proved_function(algebra: Algebra, family: Piece, algebraic: bool) -> Expr:
+def _proved_function(algebra: Algebra, family: Data, algebraic: bool) -> Expr:
     """A family's g. On an algebraic variable its slope must be positive, to keep the algebraic Jacobian regular."""
     if family["shape"] == "linear":
-        return _S
+        return S
     if family["shape"] == "sine":
         _require(family["monotone"] is True or not algebraic, "a sine of an algebraic variable must stay within ±π/2")
-        return sympy.sin(_S)
+        return sympy.sin(S)
     _require(family["shape"] == "general", f"unknown shape '{family['shape']}'")
     function, potential = decode(family["function"]), decode(family["potential"])
-    _require(function.free_symbols | potential.free_symbols == {_S}, "a channel's function must be of s alone")
-    force, energy = (algebra.rows(without_tangents(expr), 1)[0] for expr in (function, potential))
-    _require(
-        algebra.vanishes(algebra.derivative(energy, ("var", "s")) - force), f"{potential} has the wrong derivative"
-    )
+    _require(function.free_symbols | potential.free_symbols == {S}, "a channel's function must be of s alone")
+    _require(algebra.is_antiderivative(potential, function, S), f"{potential} has the wrong derivative")
     _check_shape(function, potential, family["lower"], family["upper"], algebraic)
     return function
 
@@ -207,19 +202,21 @@ def _check_shape(function: Expr, potential: Expr, lower: list[float], upper: lis
     lower, upper = lower or [-math.inf], upper or [math.inf]
     knots = lower[::-1] + upper
     _require(knots == sorted(set(knots)), "a channel's range is out of order")
-    slope = function.diff(_S)
+    slope = function.diff(S)
     whole = (knots[0], knots[-1])
     claims = [(function, whole, -math.inf), (potential, whole, -math.inf)]
-    claims += [(power.base, whole, _POSITIVE) for power in function.atoms(sympy.Pow) if not power.exp.is_Integer]
-    claims += [(1 - call.args[0] ** 2, whole, _POSITIVE) for call in function.atoms(sympy.asin, sympy.acos)]
-    claims.append((slope, (lower[0], upper[0]), _POSITIVE if algebraic else 0.0))
+    claims += [(power.base, whole, POSITIVE) for power in function.atoms(sympy.Pow) if not power.exp.is_Integer]
+    for call in function.atoms(sympy.Function):
+        if (rule := RULES.get(type(call).__name__)) and rule.edge is not None and not rule.pole:
+            claims.append((rule.edge.xreplace({S: call.args[0]}), whole, POSITIVE))
+    claims.append((slope, (lower[0], upper[0]), POSITIVE if algebraic else 0.0))
     for outward, side in ((-1, lower), (1, upper)):
         if len(side) == 3:
-            claims += [(-outward * slope.diff(_S), (side[0], side[1]), 0.0), (-slope, (side[1], side[2]), 0.0)]
+            claims += [(-outward * slope.diff(S), (side[0], side[1]), 0.0), (-slope, (side[1], side[2]), 0.0)]
     for expr, ends, bound in claims:
-        proved = proves_joined_at_least(expr, {_S: (min(ends), max(ends))}, bound, work=20_000)
+        proved = proves_joined_at_least(expr, {S: (min(ends), max(ends))}, bound, work=20_000)
         _require(proved, f"{function} does not have the claimed shape from {min(ends):g} to {max(ends):g}")
     first = max(lower[0], min(upper[0], 0.0) - 1)
     last = min(upper[0], max(lower[0], 0.0) + 1)
-    start, end = (enclose(function, {_S: (point, point)}) for point in (first, last))
+    start, end = (enclose(function, {S: (point, point)}) for point in (first, last))
     _require(start is not None and end is not None and start.hi < end.lo, f"{function} is not shown to rise")

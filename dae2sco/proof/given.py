@@ -20,10 +20,10 @@ from flint import arb, fmpq
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import Atom, Form
-from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, split_weights
-from dae2sco.proof.matrices import stored_matrix, stored_number
-from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.algebra import Atom, Form, dot
+from dae2sco.proof.cells import Balls, Cell, Centred, Smooth, covers, split_weights
+from dae2sco.proof.matrices import Data, Range, has_positive_pivots, stored_matrix, stored_number, stored_range
+from dae2sco.proof.motion import Motion, Regularity
 from dae2sco.proof.precision import own_precision
 
 
@@ -40,8 +40,8 @@ class GivenFunction:
         self.written = motion.read(motion.model.lyapunov.expression)
         self.tangent = [motion.at_rest(form) for form in (self.written, *self.gradient(self.written))]
         factors = [Form.of(1), *(algebra.atom(*deviation) for deviation in motion.deviations)]
-        self.value = self.written - Form.sum(a * b for a, b in zip(self.tangent, factors, strict=True))
-        self.decay = -Form.sum(a * b for a, b in zip(self.gradient(self.value), motion.rates, strict=True))
+        self.value = self.written - dot(self.tangent, factors)
+        self.decay = -dot(self.gradient(self.value), motion.rates)
         subsets = (part for count in range(motion.size) for part in combinations(range(motion.size), count))
         self.damped = list(next(filter(self._is_flat, subsets), range(motion.size)))
 
@@ -118,10 +118,7 @@ class _Proof:
         if len(self.box) != len(self.variables) or min(sides) <= 0 or not self.level > 0 or "trend" in piece:
             raise ProofError("the polytope must hold the equilibrium, and the level must be fixed and positive")
         e = [algebra.atom(*deviation) for deviation in motion.deviations]
-        margins = [
-            Form.of(distance) - Form.sum(a * b for a, b in zip(e, row, strict=True))
-            for row, distance in zip(rows, distances, strict=True)
-        ]
+        margins = [Form.of(distance) - dot(row, e) for row, distance in zip(rows, distances, strict=True)]
         self.margins = Balls(algebra, margins, self.variables)
         self.value = Smooth(algebra, candidate.value, self.variables)
 
@@ -150,7 +147,7 @@ class _Proof:
         curvature = Centred(self.motion.algebra, self.candidate.hessian(value, range(size)), self.variables, size)
         return self._covers(
             [curvature.plain, self.value.value],
-            lambda cell: self.value.value(cell)[0].is_finite() and is_definite(curvature(cell), size),
+            lambda cell: self.value.value(cell)[0].is_finite() and has_positive_pivots(curvature(cell), size),
         )
 
     def is_regular(self) -> bool:
@@ -182,6 +179,6 @@ class _Proof:
         def holds(cell: Cell) -> bool:
             if self._is_above(cell) or far.exceeds(cell, zero):
                 return True
-            return is_definite(near([x.union(zero) if k in kept else x for k, x in enumerate(cell)]), len(kept))
+            return has_positive_pivots(near([x.union(zero) if k in kept else x for k, x in enumerate(cell)]), len(kept))
 
         return self._covers([far.value, near.plain, self.value.value], holds, box)

@@ -1,9 +1,7 @@
 """A small model about an equilibrium x*, as exact forms of the deviations e = x − x*.
 
-It is read from the model and from these entries of a piece:
+Besides what `coordinates` reads, a piece holds:
 
-    states        the positions of the coordinates: every state but the shifts' anchors
-    eliminations  the order in which equations are solved for derivatives and algebraic variables
     inputs        the value of each input, which the solver compares with what holds after a disturbance
     centre        optionally x* itself, which is then shown to be an equilibrium
     envelope      named quantities, with a range for everything else that the forms hold
@@ -11,22 +9,21 @@ It is read from the model and from these entries of a piece:
 In a form, a state's own atom stands for its value at rest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from dae2sco.errors import ProofError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.model import Model
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import Algebra, Atom, Form
-from dae2sco.proof.cells import Balls, Cell, Range
+from dae2sco.proof.algebra import Atom, Form
+from dae2sco.proof.cells import Balls, Cell
+from dae2sco.proof.coordinates import Coordinates
 from dae2sco.proof.domains import open_edges, partial_forms
-from dae2sco.proof.matrices import stored_number
-
-Data = Mapping[str, Any]
+from dae2sco.proof.matrices import Data
 
 
-class Motion:
+class Motion(Coordinates):
     """At every equilibrium, e' = `rates` and each algebraic variable is defined, as far as no form of `pivots` is zero.
 
     Where an equilibrium's equation can be solved for a state or a decision, that is replaced everywhere. The other
@@ -34,26 +31,14 @@ class Motion:
     """
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
-        self.model, self._shifts = model, shifts
-        self.algebra = algebra = Algebra(model)
-        self._moving, anchors = algebra.moving(), [shift["anchor"] for shift in shifts]
-        self.positions = [position for position in range(model.size("state")) if position not in anchors]
-        if list(piece["states"]) != self.positions:
-            raise ProofError("V must be a function of every state but the shifts' anchors")
-        self.size = len(self.positions)
+        super().__init__(model, piece, shifts)
+        algebra = self.algebra
         self.deviations: list[Atom] = [("var", f"e{k}") for k in range(self.size)]
-        self._rests = [self._moving[position] for position in self.positions]
-        self._pinned = {self._moving[anchor]: Form.of(0) for anchor in anchors}
         self._displaced = {
             rest: algebra.atom(*rest) + algebra.atom(*deviation)
-            for rest, deviation in zip(self._rests, self.deviations, strict=True)
+            for rest, deviation in zip(self.states, self.deviations, strict=True)
         }
-        values, pivots = self._eliminated(piece["eliminations"])
-        count = model.size("state")
-        rates, self._solved = (
-            self._unshifted(values[:count]),
-            dict(zip(self._moving[count:], values[count:], strict=True)),
-        )
+        rates, self._solved, _, _, pivots = self.eliminated(algebra.residuals())
         self._known = [{self._input(entry["input"]): self._static(entry["value"]) for entry in piece["inputs"]}]
         if piece.get("centre"):
             self._centre(piece["centre"], rates)
@@ -61,7 +46,7 @@ class Motion:
         moved = self._replaced(algebra.substitute(rates, self._displaced))
         self.rates = [rate - self.at_rest(rate) for rate in moved]
         pivots = self._replaced([*algebra.substitute(pivots, self._displaced), *settling])
-        terms = algebra.substitute(partial_forms(algebra), self._pinned | self._solved)
+        terms = algebra.substitute(partial_forms(algebra), self._solved)
         edges = open_edges(algebra, self._replaced(algebra.substitute(terms, self._displaced)), self.rates, pivots)
         pivots += [edge for edge in edges if algebra.leaves(edge).intersection(self.deviations)]
         self.pivots = list(dict.fromkeys(pivot for pivot in pivots if not pivot.number))
@@ -73,9 +58,9 @@ class Motion:
     def read(self, expr: Expr) -> Form:
         """A scalar expression of the model at x* + e, in which `steady` means the equilibrium."""
         algebra = self.algebra
-        now = [self._solved.get(atom, self._pinned.get(atom, algebra.atom(*atom))) for atom in self._moving]
-        values = dict(zip(self._moving, algebra.substitute(now, self._displaced), strict=True))
-        values |= {("steady", *atom[1:]): value for atom, value in zip(self._moving, now, strict=True)}
+        now = [self._solved.get(atom, algebra.atom(*atom)) for atom in self.moving]
+        values = dict(zip(self.moving, algebra.substitute(now, self._displaced), strict=True))
+        values |= {("steady", *atom[1:]): value for atom, value in zip(self.moving, now, strict=True)}
         return self._replaced(algebra.substitute(algebra.rows(expr, 1), values))[0]
 
     def is_zero(self, form: Form) -> bool:
@@ -96,13 +81,11 @@ class Motion:
     def confined(self, forms: Sequence[Form], envelope: Sequence[Data]) -> dict[Atom, Data]:
         """The envelope's entry for each quantity of the forms."""
         algebra = self.algebra
-        if (
-            len({entry["name"] for entry in envelope} | {name for _, name in self.deviations})
-            < len(envelope) + self.size
-        ):
+        names = {entry["name"] for entry in envelope} | {name for _, name in self.deviations}
+        if len(names) < len(envelope) + self.size:
             raise ProofError("each quantity of the envelope needs a name of its own")
         entries = {algebra.rows(decode(entry["quantity"]), 1)[0]: entry for entry in envelope}
-        meanings = dict(zip(self._rests, self._coordinates(), strict=True))
+        meanings = dict(zip(self.states, self.unshifted(self.variables), strict=True))
         found = {}
         for leaf in self.quantities(forms):
             meaning = meanings.get(leaf, algebra.atom(*leaf))
@@ -110,45 +93,6 @@ class Motion:
                 raise ProofError(f"the proof depends on {leaf[1]}, which the envelope does not confine")
             found[leaf] = entries[meaning]
         return found
-
-    def _coordinates(self) -> list[Form]:
-        return self._unshifted([self.algebra.atom(*atom) for atom in self._moving[: self.model.size("state")]])
-
-    def _unshifted(self, values: Sequence[Form]) -> list[Form]:
-        result = list(values)
-        for shift in self._shifts:
-            for position, amount in zip(shift["positions"], shift["amounts"], strict=True):
-                if position < len(values):
-                    result[position] -= values[shift["anchor"]] * stored_number(amount)
-        return [result[position] for position in self.positions]
-
-    def _eliminated(self, steps: Sequence[Data]) -> tuple[list[Form], list[Form]]:
-        """Every derivative and then every algebraic variable, and the pivots."""
-        algebra, count = self.algebra, self.model.size("state")
-        rows = [row for item in self.model.equations for row in algebra.rows(item.residual, len(item.domain))]
-        rows = algebra.substitute(rows, self._pinned)
-        unknowns: list[Atom] = [("der", *atom[1:]) for atom in self._moving[:count]] + self._moving[count:]
-        for key, total in (("unknown", len(unknowns)), ("equation", len(rows))):
-            if sorted(step[key] for step in steps) != list(range(total)):
-                raise ProofError(f"the eliminations must use each {key} once")
-        values, pivots = [algebra.atom(*unknown) for unknown in unknowns], list[Form]()
-        for step in steps:
-            unknown = unknowns[step["unknown"]]
-            if (solved := self._solution(rows[step["equation"]], unknown)) is None:
-                raise ProofError(f"an equation cannot be solved for {unknown[1]}")
-            require_one_branch(algebra, unknown, rows[step["equation"]], solved[0], unknowns)
-            pivots.append(solved[0])
-            rows, values, pivots = (algebra.substitute(part, {unknown: solved[1]}) for part in (rows, values, pivots))
-        return values, pivots
-
-    def _solution(self, row: Form, unknown: Atom) -> tuple[Form, Form] | None:
-        """The pivot, and the unknown's value, if the row is linear in it."""
-        algebra = self.algebra
-        pivot = algebra.derivative(row, unknown)
-        remainder = row - pivot * algebra.atom(*unknown)
-        if not pivot or unknown in algebra.leaves(pivot) | algebra.leaves(remainder):
-            return None
-        return pivot, -remainder * algebra.power(pivot, -1)
 
     def _kind(self, leaf: Atom) -> str:
         return self.model.declarations[leaf[1]].kind if leaf[0] == "ref" else str(leaf[0])
@@ -171,10 +115,10 @@ class Motion:
         return list(forms)
 
     def _centre(self, entries: Sequence[Data], rates: Sequence[Form]) -> None:
-        if [self.algebra.rows(decode(entry["state"]), 1)[0] for entry in entries] != self._coordinates():
+        if [self.algebra.rows(decode(entry["state"]), 1)[0] for entry in entries] != self.unshifted(self.variables):
             raise ProofError("the centre must give every coordinate")
         values = self._replaced([self._static(entry["value"]) for entry in entries])
-        self._known.append(dict(zip(self._rests, values, strict=True)))
+        self._known.append(dict(zip(self.states, values, strict=True)))
         if not all(map(self.algebra.vanishes, self._replaced(rates))):
             raise ProofError("the centre is not an equilibrium")
 
@@ -186,7 +130,7 @@ class Motion:
             for number, relation in enumerate(relations)
             for leaf in self.quantities([relation])
             if self._kind(leaf) in ("state", "decision")
-            and (solved := self._solution(relation, leaf))
+            and (solved := self.solution(relation, leaf))
             and (rank := self._rank(leaf, *solved))
         ]:
             _, number, leaf, (pivot, value) = min(options, key=lambda option: option[:3])
@@ -206,17 +150,6 @@ class Motion:
         return len(factors), value.number is None, len(monomial), self._kind(leaf) != "decision"
 
 
-def require_one_branch(algebra: Algebra, unknown: Atom, row: Form, pivot: Form, eliminated: Sequence[Atom]) -> None:
-    """An algebraic variable must come from a row with no derivative, by a pivot that awaits no later elimination.
-
-    Otherwise a pivot could be shown not to be zero by assuming so: a·b = 0 would give a = 0, and lose the branch b = 0.
-    """
-    if unknown[0] != "der" and (
-        algebra.leaves(pivot).intersection(eliminated) or any(leaf[0] == "der" for leaf in algebra.leaves(row))
-    ):
-        raise ProofError(f"the elimination of {unknown[1]} may lose a branch of the algebraic equations")
-
-
 def _multiples(form: Form, relation: Form) -> list[Form]:
     """The multiples of a relation that cancel a term of the form, and divide by nothing new."""
     multiples = []
@@ -226,14 +159,6 @@ def _multiples(form: Form, relation: Form) -> list[Form]:
             if all(power > 0 or dict(term).get(atom, 0) < 0 for atom, power in next(iter(factor.terms))):
                 multiples.append(factor * relation)
     return multiples
-
-
-def stored_range(ends: Sequence[float]) -> Range:
-    """A certificate's range, as rationals."""
-    low, high = map(stored_number, ends)
-    if low > high:
-        raise ProofError(f"the range {list(ends)} ends before it starts")
-    return low, high
 
 
 class Regularity:

@@ -17,10 +17,9 @@ from flint import fmpq
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import without_tangents
 from dae2sco.proof.boxes import proves_at_least
-from dae2sco.proof.lure import ARGUMENT, Data, Reading, check_form, check_inequality
-from dae2sco.proof.matrices import stored_number
+from dae2sco.proof.lure import ARGUMENT, Reading, check_form, check_inequality
+from dae2sco.proof.matrices import Data, stored_number
 
 
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
@@ -46,11 +45,10 @@ def _weights(channel: Data, number: int, reading: Reading) -> tuple[fmpq, fmpq]:
     potential, box, algebra = decode(channel["potential"]), reading.box(channel), reading.algebra
     if ARGUMENT not in box:
         raise ProofError(f"channel {number} has a Popov term, but the polytope does not bound its argument")
-    reading.form({"argument": channel["argument"], "function": channel["potential"]})  # it reads nothing else in motion
-    primitive, function = (
-        algebra.rows(without_tangents(expr), 1)[0] for expr in (potential, decode(channel["function"]))
-    )
-    if not algebra.vanishes(algebra.derivative(primitive, ("var", ARGUMENT.name)) - function):
+    reading.form(
+        {"argument": channel["argument"], "function": channel["potential"]}
+    )  # raises if it holds a state
+    if not algebra.is_antiderivative(potential, decode(channel["function"]), ARGUMENT):
         raise ProofError(f"the potential of channel {number} is not an antiderivative of its function")
     if not all(proves_at_least(expr, box, -math.inf) for expr in (potential, potential.diff(ARGUMENT))):
         raise ProofError(f"the potential of channel {number} may be undefined in the polytope")

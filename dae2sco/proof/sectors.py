@@ -14,10 +14,21 @@ from flint import arb
 
 from dae2sco.language.corners import off_corners
 from dae2sco.language.expressions import Expr
-from dae2sco.proof.boxes import Box, End, Interval, ball, enclose, proves_at_least
+from dae2sco.proof.boxes import (
+    LINE,
+    Box,
+    End,
+    Interval,
+    ball,
+    branch_and_bound,
+    centre_of,
+    enclose,
+    halves,
+    point_of,
+    proves_at_least,
+)
 
 _Part = dict[Expr, Interval]
-_UNKNOWN = Interval(arb.neg_inf(), arb.pos_inf())
 _WORK = 20_000  # boxes for one bound
 
 
@@ -49,7 +60,7 @@ class _Quotient:
         quotient = (function - function.xreplace({argument: rest})) / (argument - rest)
         slope, smooth = function.diff(argument), off_corners(function)
         self.value = (quotient, slope)
-        self.bend = slope.diff(argument, 2) / 3 + smooth
+        self.third = slope.diff(argument, 2) / 3 + smooth
         self.slopes = {
             symbol: (
                 quotient.diff(symbol),
@@ -59,22 +70,18 @@ class _Quotient:
         }
 
     def at_least(self, whole: _Part, bound: arb) -> bool:
-        waiting = [whole]
-        for _ in range(_WORK):
-            part = waiting.pop()
-            if not self._enclosed(self.value, part).lo >= bound:
-                part, losses = self._narrowed(part)
-                centre = {symbol: _point(x) for symbol, x in part.items()}
-                value = self._enclosed(self.value, centre)
-                if not value.lo >= bound:
-                    return False
-                if not value.lo - sum(losses.values()) >= bound:
-                    symbol = max(losses, key=lambda name: (float(losses[name]), _share(part[name], whole[name])))
-                    x, cut = part[symbol], centre[symbol].lo
-                    waiting += (part | {symbol: Interval(x.lo, cut)}, part | {symbol: Interval(cut, x.hi)})
-            if not waiting:
-                return True
-        return False
+        def split(part: _Part) -> list[_Part] | None:
+            if self._enclosed(self.value, part).lo >= bound:
+                return []
+            part, losses = self._narrowed(part)
+            value = self._enclosed(self.value, {symbol: point_of(x) for symbol, x in part.items()})
+            if not value.lo >= bound:
+                return None
+            if value.lo - sum(losses.values()) >= bound:
+                return []
+            return halves(part, max(losses, key=lambda name: (float(losses[name]), _share(part[name], whole[name]))))
+
+        return branch_and_bound(whole, split, _WORK)
 
     def _narrowed(self, part: _Part) -> tuple[_Part, dict[Expr, arb]]:
         """A face of the box on which Q is least, and how far each symbol can lower Q there from its middle."""
@@ -89,17 +96,17 @@ class _Quotient:
             elif slope.lo.is_finite() and slope.hi.is_finite():
                 losses[symbol] = (max(-slope.lo, slope.hi) * _radius(x)).upper()
             else:
-                losses[symbol] = _UNKNOWN.hi
+                losses[symbol] = LINE.hi
         return face, losses
 
     def _slope(self, symbol: Expr, part: _Part) -> Interval:
         """The slope of Q. In y and s it is that at their middles, give or take a third of |h'''| times the distance."""
-        bend = self._on_hull(self.bend, part) if symbol in (self.argument, self.rest) else _UNKNOWN
-        if not (bend.lo.is_finite() and bend.hi.is_finite()):
+        third = self._on_hull(self.third, part) if symbol in (self.argument, self.rest) else LINE
+        if not (third.lo.is_finite() and third.hi.is_finite()):
             return self._enclosed(self.slopes[symbol], part)
         y, s = part[self.argument], part[self.rest]
-        middle = self._enclosed(self.slopes[symbol], part | {self.argument: _point(y), self.rest: _point(s)})
-        error = max(-bend.lo, bend.hi) * (_radius(y) + _radius(s))
+        middle = self._enclosed(self.slopes[symbol], part | {self.argument: point_of(y), self.rest: point_of(s)})
+        error = max(-third.lo, third.hi) * (_radius(y) + _radius(s))
         whole = self._enclosed(self.slopes[symbol], part)
         if not (middle.lo.is_finite() and middle.hi.is_finite()):
             return whole
@@ -108,24 +115,16 @@ class _Quotient:
     def _enclosed(self, pair: tuple[Expr, Expr], part: _Part) -> Interval:
         y, s = part[self.argument], part[self.rest]
         near = self._on_hull(pair[1], part)
-        far = (enclose(pair[0], part) if y.lo > s.hi or y.hi < s.lo else None) or _UNKNOWN
+        far = (enclose(pair[0], part) if y.lo > s.hi or y.hi < s.lo else None) or LINE
         return Interval(max(near.lo, far.lo), min(near.hi, far.hi))
 
     def _on_hull(self, expr: Expr, part: _Part) -> Interval:
         y, s = part[self.argument], part[self.rest]
-        return enclose(expr, part | {self.argument: Interval(min(y.lo, s.lo), max(y.hi, s.hi))}) or _UNKNOWN
-
-
-def _point(x: Interval) -> Interval:
-    return Interval(_middle(x), _middle(x))
+        return enclose(expr, part | {self.argument: Interval(min(y.lo, s.lo), max(y.hi, s.hi))}) or LINE
 
 
 def _radius(x: Interval) -> arb:
-    return max((x.hi - _middle(x)).upper(), (_middle(x) - x.lo).upper())
-
-
-def _middle(x: Interval) -> arb:
-    return min(max(((x.lo + x.hi) / 2).mid(), x.lo), x.hi)
+    return max((x.hi - centre_of(x)).upper(), (centre_of(x) - x.lo).upper())
 
 
 def _share(x: Interval, whole: Interval) -> float:

@@ -11,7 +11,8 @@ from flint import ctx, fmpq
 from support import compiled, example
 
 from dae2sco.proof.boxes import proves_at_least
-from dae2sco.proof.polynomial.curves import ARGUMENT, follows_slope
+from dae2sco.proof.functions import S
+from dae2sco.proof.polynomial.curves import follows_slope
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def test_a_bound_on_a_slope_is_judged_alike_at_any_length_of_series(cap):
     """The slope of sin(t) - t is at most 1 - cos(1) = 0.4597 in size."""
     with careless_host(cap):
         verdicts = [
-            follows_slope(sympy.sin(ARGUMENT), (fmpq(-1), fmpq(1)), [fmpq(0), fmpq(1)], fmpq(bound, 10_000))
+            follows_slope(sympy.sin(S), (fmpq(-1), fmpq(1)), [fmpq(0), fmpq(1)], fmpq(bound, 10_000))
             for bound in (1, 4596, 4598)
         ]
     assert verdicts == [False, False, True]
@@ -48,7 +49,7 @@ def test_a_bound_on_a_slope_is_judged_alike_at_any_length_of_series(cap):
 
 def test_a_tight_bound_is_proved_at_any_precision():
     with careless_host():
-        verdicts = [proves_at_least(sympy.exp(ARGUMENT), {ARGUMENT: (1, 2)}, bound) for bound in (2.718281, 2.718282)]
+        verdicts = [proves_at_least(sympy.exp(S), {S: (1, 2)}, bound) for bound in (2.718281, 2.718282)]
     assert verdicts == [True, False]
 
 

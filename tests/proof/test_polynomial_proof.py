@@ -19,7 +19,8 @@ from dae2sco.compiler import analyse, certify
 from dae2sco.errors import ProofError
 from dae2sco.options import Options
 from dae2sco.proof import check
-from dae2sco.proof.polynomial.curves import ARGUMENT, follows_slope
+from dae2sco.proof.functions import S
+from dae2sco.proof.polynomial.curves import follows_slope
 
 THROW = "decision kick in [0, 9] guess 0.1\nmaximize kick\ndisturbance throw {\njump: x = x + kick\n}\n"
 SWING = THROW + "state x in [0, 1]\nstate w\nder(x) = w\nder(w) = 0.3 - sin(x) - w\nalways fast: w <= 3\n"
@@ -130,9 +131,9 @@ def test_rejects_the_proof_of_another_limit():
 def test_a_slope_bound_is_sharp_and_sees_a_pole():
     ends, line = (fmpq(-1), fmpq(1)), [fmpq(0), fmpq(1)]
     gap = 1 - np.cos(1)
-    assert follows_slope(sympy.sin(ARGUMENT), ends, line, fmpq(int(1e6 * gap) + 2, 10**6))
-    assert not follows_slope(sympy.sin(ARGUMENT), ends, line, fmpq(int(1e6 * gap) - 1, 10**6))
-    assert not follows_slope(ARGUMENT + 1 / (10**30 * (3 * ARGUMENT - 1)), ends, line, fmpq(1))
+    assert follows_slope(sympy.sin(S), ends, line, fmpq(int(1e6 * gap) + 2, 10**6))
+    assert not follows_slope(sympy.sin(S), ends, line, fmpq(int(1e6 * gap) - 1, 10**6))
+    assert not follows_slope(S + 1 / (10**30 * (3 * S - 1)), ends, line, fmpq(1))
 
 
 _TERMS = ("sin(x - y)", "c * exp(x)", "y / (3 + x)", "tanh(c * x * y)", "(3 + y)^1.5 / c", "x^5 * y^3", "2^sin(x + c)")

@@ -21,9 +21,10 @@ from dae2sco.dynamics.recast import Auxiliary
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
+from dae2sco.proof.matrices import stored_range
 from dae2sco.proof.polynomial.curves import image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed
-from dae2sco.proof.polynomial.inclusion import Inclusion, ranges, stored_range
+from dae2sco.proof.polynomial.inclusion import Inclusion, ranges
 from dae2sco.runtime.model.kernels import Array
 
 RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball

@@ -23,10 +23,10 @@ from flint import fmpq
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
-from dae2sco.proof.matrices import stored_number
+from dae2sco.proof.matrices import Data, stored_number
 from dae2sco.proof.polynomial.enclosed import Enclosed, Exponents, Ring
 from dae2sco.proof.polynomial.identities import check_equations
-from dae2sco.proof.polynomial.inclusion import Data, Inclusion
+from dae2sco.proof.polynomial.inclusion import Inclusion
 from dae2sco.proof.polynomial.squares import is_positive, is_sos_convex, stored_polynomial
 from dae2sco.proof.precision import own_precision
 

@@ -1,6 +1,7 @@
 """Functions of one argument on a range: their values, and how closely a polynomial follows their slope."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import reduce
 from operator import add, mul
 from typing import Any
@@ -9,27 +10,19 @@ import sympy
 from flint import arb, arb_series, fmpq
 
 from dae2sco.language.expressions import Expr
-from dae2sco.proof.boxes import enclose
+from dae2sco.proof.boxes import branch_and_bound, enclose, exactly
+from dae2sco.proof.functions import RULES, S
+from dae2sco.proof.matrices import Range
 from dae2sco.proof.precision import own_precision
 
-ARGUMENT = sympy.Symbol("s")
-Range = tuple[fmpq, fmpq]
 _TERMS = 7
 _MOST_PARTS = 600
-_BITS = 128
-
-
-def exactly(end: arb) -> fmpq:
-    """The rational that a finite ball of radius zero is."""
-    mantissa, exponent = end.man_exp()
-    if abs(exponent) > 4000:
-        raise OverflowError("a number is out of range")
-    return fmpq(mantissa) * fmpq(2) ** int(exponent)
+BITS = 128
 
 
 def span(expr: Expr, box: dict[Expr, Range]) -> Range | None:
     """A finite range that holds `expr` on the box, if it is shown to be defined there."""
-    with own_precision(_BITS):
+    with own_precision(BITS):
         values = enclose(expr, box)
     if values is None or not (values.lo.is_finite() and values.hi.is_finite()):
         return None
@@ -37,10 +30,10 @@ def span(expr: Expr, box: dict[Expr, Range]) -> Range | None:
 
 
 def image(function: Expr, ends: Range, parts: int = 32) -> Range | None:
-    """As `span` for a function of `ARGUMENT`, but part by part, which is tighter."""
+    """As `span` for a function of `S`, but part by part, which is tighter."""
     low, high = ends
     cuts = [low + (high - low) * k / parts for k in range(parts + 1)]
-    found = [span(function, {ARGUMENT: (cuts[k], cuts[k + 1])}) for k in range(parts)]
+    found = [span(function, {S: (cuts[k], cuts[k + 1])}) for k in range(parts)]
     known = [part for part in found if part is not None]
     return (min(part[0] for part in known), max(part[1] for part in known)) if len(known) == parts else None
 
@@ -60,30 +53,24 @@ def follows_slope(function: Expr, ends: Range, polynomial: Sequence[fmpq], error
             raise ArithmeticError
         return [gap[power] for power in range(_TERMS)]
 
-    waiting = [(0.0, 1.0)]
-    with own_precision(_BITS):
-        for _ in range(_MOST_PARTS):
-            middle, radius = waiting.pop()
-            try:
-                terms = [*coefficients(arb(middle))[:-1], coefficients(arb(middle, radius))[-1]]
-                if abs(terms[1]) > arb(error):
-                    return False
-                proved = sum(k * abs(terms[k]) * arb(radius) ** (k - 1) for k in range(1, _TERMS)) <= arb(error)
-            except ArithmeticError:
-                proved = False
-            if not proved:
-                if radius < 1e-9:
-                    return False
-                waiting += [(middle - radius / 2, radius / 2), (middle + radius / 2, radius / 2)]
-            if not waiting:
-                return True
-    return False
+    def split(part: tuple[float, float]) -> list[tuple[float, float]] | None:
+        middle, radius = part
+        with suppress(ArithmeticError):
+            terms = [*coefficients(arb(middle))[:-1], coefficients(arb(middle, radius))[-1]]
+            if abs(terms[1]) > arb(error):
+                return None
+            if sum(k * abs(terms[k]) * arb(radius) ** (k - 1) for k in range(1, _TERMS)) <= arb(error):
+                return []
+        return None if radius < 1e-9 else [(middle - radius / 2, radius / 2), (middle + radius / 2, radius / 2)]
+
+    with own_precision(BITS):
+        return branch_and_bound((0.0, 1.0), split, _MOST_PARTS)
 
 
 def _series(expr: Expr, argument: Any) -> Any:
     """The Taylor series of an expression, or `ArithmeticError` where it may not be analytic."""
     parts = [_series(part, argument) for part in expr.args]
-    if expr == ARGUMENT:
+    if expr == S:
         result = argument
     elif expr.is_Rational:
         result = arb_series([arb(fmpq(int(expr.p), int(expr.q)))], prec=_TERMS)
@@ -92,7 +79,7 @@ def _series(expr: Expr, argument: Any) -> Any:
     elif expr.is_Add or expr.is_Mul:
         result = reduce(add if expr.is_Add else mul, parts)
     elif expr.is_Pow and expr.exp.is_Integer and 0 < abs(expr.exp) <= 64:
-        result = reduce(mul, [parts[0] if expr.exp > 0 else _inverse(parts[0])] * abs(int(expr.exp)))
+        result = reduce(mul, [parts[0] if expr.exp > 0 else 1 / _nonzero(parts[0])] * abs(int(expr.exp)))
     elif expr.is_Pow:
         result = (parts[1] * _called("log", parts[0])).exp()
     else:
@@ -102,21 +89,18 @@ def _series(expr: Expr, argument: Any) -> Any:
     return result
 
 
-def _inverse(x: Any) -> Any:
+def _nonzero(x: Any) -> Any:
     if not (x[0] > 0 or x[0] < 0):
         raise ArithmeticError
-    return 1 / x
+    return x
 
 
 def _called(name: str, x: Any) -> Any:
-    if (name == "log" and not x[0] > 0) or (name in ("asin", "acos") and not abs(x[0]) < 1):
+    if name not in RULES:
+        raise ValueError(f"the checker has no Taylor series for {name}")
+    rule = RULES[name]
+    if rule.series is not None:
+        return _series(rule.series, x)
+    if rule.edge is not None and not _series(rule.edge, x)[0] > 0:
         raise ArithmeticError
-    if name in ("sinh", "cosh"):
-        return (x.exp() + (-x).exp() * (1 if name == "cosh" else -1)) / 2
-    if name == "tanh":
-        return 1 - 2 * _inverse((2 * x).exp() + 1)
-    if name == "tan":
-        return x.sin() * _inverse(x.cos())
-    if name not in ("sin", "cos", "exp", "log", "asin", "acos", "atan"):
-        raise ValueError(f"{name} is not a function of the language")
     return getattr(x, name)()

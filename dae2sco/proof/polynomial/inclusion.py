@@ -15,21 +15,14 @@ from flint import arb, arb_mat, fmpq
 from dae2sco.errors import ProofError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import decode
-from dae2sco.proof.boxes import proves_at_least
-from dae2sco.proof.matrices import stored_matrix, stored_number
-from dae2sco.proof.polynomial.curves import ARGUMENT, Range, follows_slope, image, span
+from dae2sco.proof.boxes import keeps_its_sign
+from dae2sco.proof.functions import S
+from dae2sco.proof.matrices import Data, Range, stored_matrix, stored_number, stored_range
+from dae2sco.proof.polynomial.curves import BITS, follows_slope, image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed, Excursion, Polynomial, Ring
 from dae2sco.proof.precision import own_precision
 
-Data = Mapping[str, Any]
 _MOST_NOISES = 6
-
-
-def stored_range(ends: Sequence[float]) -> Range:
-    low, high = map(stored_number, ends)
-    if low > high:
-        raise ProofError(f"the range {list(ends)} ends before it starts")
-    return low, high
 
 
 def ranges(piece: Data) -> dict[Expr, Range]:
@@ -46,7 +39,7 @@ def restored(piece: Data, tree: Any) -> Expr:
     """A stored expression with each auxiliary written out."""
     expr = decode(tree)
     for item in reversed(piece["auxiliaries"]):
-        definition = decode(item["function"]).xreplace({ARGUMENT: decode(item["argument"])})
+        definition = decode(item["function"]).xreplace({S: decode(item["argument"])})
         expr = expr.xreplace({sympy.Symbol(item["name"]): definition})
     return expr
 
@@ -171,7 +164,7 @@ class Inclusion:
             raise ProofError(f"the envelope does not confine the argument of {item['label']}")
         middle, width = t.rest.about_centre()
         at = centre + half * middle
-        low, high = (abs(middle) <= 1 and span(function, {ARGUMENT: (at, at)})) or _refuse("an envelope is too wide")
+        low, high = (abs(middle) <= 1 and span(function, {S: (at, at)})) or _refuse("an envelope is too wide")
         gap = low - sum(number * middle**k for k, number in enumerate(polynomial))
         offset = Enclosed(self.ring, self.ring.zero + gap, self.ring.zero + (high - low + error * width))  # R at rest
         self.motions[symbol] = fitted + Excursion(offset, self.ring.unknown(name, fmpq(0), error) * t.change)
@@ -188,18 +181,14 @@ class Inclusion:
 
         The polytope is convex, so by the mean value theorem it then holds at most one solution for each state.
         """
-        rows = [
-            [
-                sympy.Add(
-                    *(
-                        constraint.diff(sympy.Symbol(item["name"])) * sympy.Rational(str(stored_number(item["row"][k])))
-                        for item in piece["coordinates"]
-                    )
-                )
-                for k in range(self.states, self.ring.size)
-            ]
-            for constraint in (restored(piece, tree) for tree in piece["constraints"])
-        ]
+        coordinates = {sympy.Symbol(item["name"]): item["row"] for item in piece["coordinates"]}
+
+        def slope(constraint: Expr, k: int) -> Expr:
+            weights = {symbol: sympy.Rational(str(stored_number(row[k]))) for symbol, row in coordinates.items()}
+            return sympy.Add(*(constraint.diff(symbol) * weight for symbol, weight in weights.items()))
+
+        constraints = [restored(piece, tree) for tree in piece["constraints"]]
+        rows = [[slope(constraint, k) for k in range(self.states, self.ring.size)] for constraint in constraints]
         regular = _keeps_its_sign(rows[0][0], self.box) if len(rows) == 1 else not rows or _is_regular(rows, self.box)
         if not regular:
             raise ProofError("the algebraic equations may be singular in the polytope")
@@ -210,11 +199,7 @@ def _refuse(cause: str) -> Any:
 
 
 def _keeps_its_sign(function: Expr, box: Mapping[Expr, Range]) -> bool:
-    corner = span(function, {symbol: (low, low) for symbol, (low, _) in box.items()})
-    if corner is None or corner[0] <= 0 <= corner[1]:
-        return False
-    sign, size = (1, corner[0]) if corner[0] > 0 else (-1, -corner[1])
-    return proves_at_least(sign * function, box, size / 2**60, 300)
+    return keeps_its_sign(function, box, 300, BITS)
 
 
 @own_precision()

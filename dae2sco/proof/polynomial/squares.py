@@ -5,16 +5,13 @@ the polynomial that it stands for. The whole difference is added to Q, and that 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_mpoly_ctx
 
-from dae2sco.proof.matrices import stored_number
+from dae2sco.proof.matrices import Data, is_positive_definite, stored_number
 from dae2sco.proof.polynomial.enclosed import Enclosed, Exponents, Polynomial
-
-Data = Mapping[str, Any]
 
 
 def _exponents(context: Any, size: int, powers: Sequence[int]) -> Exponents:
@@ -59,19 +56,7 @@ class _Square:
                 return False
             for place in places:
                 gram[place] += number / len(places)
-        return _is_definite(gram)
-
-
-def _is_definite(gram: fmpq_mat) -> bool:
-    """Whether CQC' is strictly diagonally dominant. Any C will do, so floating point may suggest it."""
-    size = gram.nrows()
-    try:
-        hint = np.linalg.inv(np.linalg.cholesky(np.array([float(x) for x in gram.entries()]).reshape(size, size)))
-    except np.linalg.LinAlgError:
-        return False
-    change = fmpq_mat(size, size, [fmpq(*float(entry).as_integer_ratio()) for entry in hint.ravel()])
-    rows = (change * gram * change.transpose()).tolist()
-    return all(2 * row[k] > sum(map(abs, row)) for k, row in enumerate(rows))
+        return is_positive_definite(gram)
 
 
 def _squared_bound(radius: Polynomial) -> Polynomial:
@@ -99,7 +84,7 @@ def is_positive(
     context, size = function.ring.context, function.ring.size
     for inequality, data in zip(inequalities, proof["inequalities"], strict=True):
         multiplier = _Square(context, size, data)
-        if not _is_definite(multiplier.gram):
+        if not is_positive_definite(multiplier.gram):
             return False
         function += function.ring.exact(-multiplier.polynomial() * inequality)
     for equality, terms in zip(equalities, proof["equalities"], strict=True):
