@@ -26,6 +26,29 @@ class WorkClock:
         return min(self.allowance - self.spent, self.deadline - time.monotonic())
 
 
+@dataclass
+class Budget:
+    """The estimated seconds that one search may spend on its own programs and checks. They count on the `clock` too."""
+
+    clock: WorkClock
+    most: float
+    work: float = 0.0
+    longest: float = 0.0  # the longest step so far that could not have been interrupted
+
+    def charge(self, seconds: float, indivisible: bool = False) -> None:
+        self.work += seconds
+        self.longest = max(self.longest, seconds * indivisible)
+        self.clock.spend(seconds)
+
+    def spent(self) -> float:
+        """The share that is used up."""
+        return self.work / self.most
+
+    def allows(self, share: float = 1.0, grace: float = 0.0) -> bool:
+        """Whether one more step fits in this share of the budget, and within `grace` seconds past the clock's limit."""
+        return self.work + self.longest < share * self.most and self.clock.left() > -grace
+
+
 def seconds_for(rows: int) -> float:
     """About how long a Gram matrix of this size keeps the SDP solver busy."""
     count = rows * (rows + 1) / 2

@@ -63,6 +63,15 @@ class Explicit:
         """A scalar expression of the model's variables that no shift changes, in these coordinates."""
         return expr.xreplace({**dict.fromkeys(self.anchors, sympy.S.Zero), **self.solved})
 
+    def require_ode(self, opening: str) -> None:
+        """Raises `UncertifiedError`, with a message that has this opening, if an algebraic variable is left."""
+        for variable in self.algebraic:
+            raise UncertifiedError(
+                f"{opening} no equation can be solved for the algebraic variable {spelled(self.model, variable)}",
+                self.model.declarations[variable.target].location,
+                "an algebraic variable is eliminated only from an equation that is linear in it; try --method auto",
+            )
+
 
 def explicit(system: System, most_states: int = MOST_STATES) -> Explicit:
     """The explicit form, or an `UncertifiedError` if the system is too large for a semidefinite program."""

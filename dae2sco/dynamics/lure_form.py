@@ -60,13 +60,7 @@ class Lure:
 
 def lure_form(form: Explicit) -> Lure:
     """The Lur'e form, or an `UncertifiedError` that shows the smallest term in the way."""
-    if form.algebraic:
-        variable = form.algebraic[0]
-        raise UncertifiedError(
-            f"not a Lur'e system: no equation can be solved for the algebraic variable {spelled(form.model, variable)}",
-            form.model.declarations[variable.target].location,
-            "an algebraic variable is eliminated only from an equation that is linear in it; try --method auto",
-        )
+    form.require_ode("not a Lur'e system:")
     states, size = form.states, len(form.states)
     arguments: list[Row] = []
     slopes: dict[Expr, sympy.Matrix] = {sympy.S.One: sympy.zeros(size, size)}

@@ -94,6 +94,4 @@ class Coordinates:
             first_pivots.append(pivot)
             rows, values, pivots = (algebra.substitute(x, {unknown: value}) for x in (rows, values, [*pivots, pivot]))
         known = dict(zip(self.moving[count:], values[count:], strict=True)) | self._pinned
-        return Eliminated(
-            self.unshifted(values), known, [rows[k] for k in left], first_pivots, pivots
-        )
+        return Eliminated(self.unshifted(values), known, [rows[k] for k in left], first_pivots, pivots)

@@ -45,9 +45,7 @@ def _weights(channel: Data, number: int, reading: Reading) -> tuple[fmpq, fmpq]:
     potential, box, algebra = decode(channel["potential"]), reading.box(channel), reading.algebra
     if ARGUMENT not in box:
         raise ProofError(f"channel {number} has a Popov term, but the polytope does not bound its argument")
-    reading.form(
-        {"argument": channel["argument"], "function": channel["potential"]}
-    )  # raises if it holds a state
+    reading.form({"argument": channel["argument"], "function": channel["potential"]})  # raises if it holds a state
     if not algebra.is_antiderivative(potential, decode(channel["function"]), ARGUMENT):
         raise ProofError(f"the potential of channel {number} is not an antiderivative of its function")
     if not all(proves_at_least(expr, box, -math.inf) for expr in (potential, potential.diff(ARGUMENT))):

@@ -1,4 +1,4 @@
-"""The semidefinite program of the `lure` method.
+"""The semidefinite program of the methods `lure` and `popov`.
 
 With φ_k in the sector [γ_k, β_k], V = e'Pe decreases strictly if, for some diagonal T > 0,
 
@@ -7,24 +7,34 @@ With φ_k in the sector [γ_k, β_k], V = e'Pe decreases strictly if, for some d
 
 It is solved in a congruent form whose entries are of order one in any units: each sector's middle moves into A, its
 half-width is shared between b_k and c_k, and states and time are scaled by the linearisation's Lyapunov function.
+
+For `popov`, a channel may add two terms to V, ∫(φ − γy) dy and ∫(βy − φ) dy. Neither is negative in the polytope, and
+their derivatives are quadratic in (e, φ), so they enter the inequality linearly. On the facet c · e = d, V is at least
+t d² plus the terms of that argument, for any t with P ⪰ t c c'.
+Source: Boyd, El Ghaoui, Feron and Balakrishnan, "Linear Matrix Inequalities in System and Control Theory" (1994),
+chapter 8, for the circle and Popov criteria as LMIs.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
 
-from dae2sco.certificates.conic import conic_solution, load_clarabel
+from dae2sco.certificates.rounding import short
+from dae2sco.certificates.sdp import Affine, Sdp, triangle
 from dae2sco.runtime.model.kernels import Array
 
-ROUNDNESS = 1e-3  # the weight of all other directions, against the cleared deviations
+_ROUNDNESS = 1e-3  # the weight in the cost of V's size in all directions, against that of V at the cleared states
+_FLATTEST = 1e-5  # the least eigenvalue of P, for a level of 1 in the loop's coordinates
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """e' = A e + B φ(C e), in coordinates z = `basis` e and with time in units of 1 / `speed`."""
+    """e' = A e + B φ(C e), in coordinates z = `basis` e and with time in units of 1 / `speed`.
+
+    Its weights are the multipliers T, and then two for each of the channels that are `integrated` in V.
+    """
 
     matrix: Array
     columns: Array
@@ -32,9 +42,10 @@ class Loop:
     basis: Array
     speed: float
     margin: float
+    integrated: list[int]
 
     @classmethod
-    def scaled(cls, matrix: Array, columns: Array, rows: Array, slopes: Array) -> "Loop | None":
+    def scaled(cls, matrix: Array, columns: Array, rows: Array, slopes: Array, integrated: list[int]) -> "Loop | None":
         """The loop in coordinates where |z|² decreases for φ = slopes · y; nothing if that system is not stable."""
         jacobian = matrix + (columns * slopes) @ rows
         if not np.isfinite(jacobian).all():
@@ -51,7 +62,8 @@ class Loop:
         basis = (vectors * np.sqrt(values)) @ vectors.T / sizes
         inverse = np.linalg.inv(basis)
         margin = max(1e-4 * decay / speed, 1e-7)
-        return cls(basis @ matrix @ inverse / speed, basis @ columns / speed, rows @ inverse, basis, speed, margin)
+        system = basis @ matrix @ inverse / speed, basis @ columns / speed, rows @ inverse
+        return cls(*system, basis, speed, margin, integrated)
 
     def covectors(self, rows: Array) -> Array:
         """Rows that act on e, as rows that act on z."""
@@ -62,10 +74,16 @@ class Loop:
         lengths = np.linalg.norm(self.columns, axis=0)
         return lengths, lengths * np.linalg.norm(self.rows, axis=1) * (sectors[:, 1] - sectors[:, 0]) / 2
 
+    @property
+    def term_units(self) -> Array:
+        """What a weight of 1 multiplies each Popov term by."""
+        ratios = np.linalg.norm(self.columns, axis=0) / np.linalg.norm(self.rows, axis=1)
+        return np.repeat(2 * ratios[self.integrated], 2)
+
     def units(self, sectors: Array) -> Array:
         """What a weight of 1 is in the model's units."""
         lengths, gains = self.gains(sectors)
-        return lengths**2 / gains * self.speed
+        return np.concatenate([lengths**2 / gains * self.speed, self.term_units])
 
     def centred(self, sectors: Array) -> tuple[Array, Array, Array]:
         """A, B and C of the same loop with every sector made [−1, 1]."""
@@ -78,86 +96,115 @@ class Loop:
     def inequality(self, sectors: Array, quadratic: Array, weights: Array) -> Array:
         """The matrix that must be negative definite. Leading axes of `quadratic` and `weights` are kept."""
         middle, columns, rows = self.centred(sectors)
+        count, multipliers = len(rows), weights[..., : len(rows)]
         flow, coupling = quadratic @ middle, quadratic @ columns
-        corner = flow + flow.mT + (rows.T * weights[..., None, :]) @ rows
-        return np.block([[corner, coupling], [coupling.mT, -weights[..., None] * np.eye(len(rows))]])
+        corner = flow + flow.mT + (rows.T * multipliers[..., None, :]) @ rows
+        # With |u| ≤ |y| for what a sector leaves uncertain, the Popov terms grow at the rates 2 (y ± u) y'.
+        rates = np.repeat((rows @ np.hstack([middle, columns]))[self.integrated], 2, axis=0)
+        gaps = np.array([[*rows[k], *side * np.eye(count)[k]] for k in self.integrated for side in (1, -1)])
+        growth = (gaps.reshape(rates.shape).T * weights[..., None, count:]) @ rates
+        circle = np.block([[corner, coupling], [coupling.mT, -multipliers[..., None] * np.eye(count)]])
+        return circle + growth + growth.mT
+
+
+@dataclass(frozen=True, eq=False)
+class Lmi:
+    """The conditions on V for one polytope, in the loop's coordinates.
+
+    V is to be small at the `targets`, which are the cleared states. Facet k lies at `distances[k]` along the unit
+    vector `normals[directions[k]]`. `terms` has a column for each Popov term, and a row for each target and facet.
+    """
+
+    loop: Loop
+    sectors: Array
+    targets: Array
+    normals: Array
+    directions: Array
+    distances: Array
+    terms: Array
+
+    def values(self, quadratic: Array, weights: Array, curvatures: Array) -> Array:
+        """V at the targets, and then its lower bound on each facet. `curvatures` has t for each normal."""
+        at_targets = np.einsum("ti,...ij,tj->...t", self.targets, quadratic, self.targets)
+        on_facets = curvatures[..., self.directions] * self.distances**2
+        return np.concatenate([at_targets, on_facets], axis=-1) + weights[..., len(self.sectors) :] @ self.terms.T
+
+    def rows(self, quadratic: Array, weights: Array, curvatures: Array) -> Array:
+        """The parts of the constraints that change with the polytope: minus the inequality, and then `values`."""
+        inequality = triangle(self.loop.inequality(self.sectors, quadratic, weights))
+        return np.concatenate([-inequality, self.values(quadratic, weights, curvatures)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
     """A solution in a loop's coordinates, whose set has the level `level`.
 
-    `merit` is the value minimised, and `dual` prices changes of the inequality in it. `step` is the relative change
-    of each squared radius that was chosen with it.
+    `merit` is the value minimised, and `prices` are its derivatives in `Lmi.rows`. `step` is the relative change of
+    each squared radius that was chosen with it.
     """
 
     quadratic: Array
     weights: Array
+    curvatures: Array
     level: float
     merit: float
-    dual: Array
+    prices: Array
     step: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """Lets the first facets' squared distances change by a share of up to `trust`, at `slopes` of the inequality."""
+def best_shape(lmi: Lmi, slopes: Sequence[Array] = (), trust: float = 0.0) -> Shape | None:
+    """The V that is least at the worst of the targets, for a sublevel set inside the polytope; if there is one.
 
-    slopes: Sequence[Array]
-    trust: float
+    Each of `slopes` is the derivative of `Lmi.rows` in one squared radius, which may change by a share of `trust`.
+    """
+    loop, size, channels, targets = lmi.loop, len(lmi.loop.matrix), len(lmi.sectors), len(lmi.targets)
+    # The unknowns are the entries of P, the weights, the curvatures, the changes of the radii, and the worst V.
+    counts = [size * (size + 1) // 2, channels + lmi.terms.shape[1], len(lmi.normals), len(slopes), 1]
+    entries, weights, curvatures, steps, worst = np.split(np.eye(sum(counts)), np.cumsum(counts)[:-1], axis=1)
+    quadratics, (i, j) = np.zeros((sum(counts), size, size)), np.tril_indices(size)
+    quadratics[:, i, j] = quadratics[:, j, i] = entries
+    rows = lmi.rows(quadratics, weights, curvatures)
+    rows += steps @ np.reshape(slopes, (len(slopes), rows.shape[1]))
+    level = float((lmi.distances**2).min())
+    reach = max(float((lmi.targets**2).sum(axis=1).max()), 1e-4 * level)
+    identity = triangle(np.eye(size + channels))
+    units = np.repeat([1.0, -1 / reach, 1 / level], [len(identity), targets, len(lmi.distances)])
+    inequality, at_targets, on_facets = np.split(rows * units, [len(identity), len(identity) + targets], axis=1)
 
+    program = Sdp()
+    unknowns = program.free(sum(counts))
 
-def best_shape(loop: Loop, sectors: Array, facets: Array, targets: Array, step: Step | None = None) -> Shape | None:
-    """The V that is least at the worst of `targets`, for a sublevel set inside |facets · z| ≤ 1; if there is one."""
-    import cvxpy as cp
+    def linear(columns: Array, constant: Array | float = 0.0) -> Affine:
+        return unknowns.map(np.matmul, columns.T) + np.broadcast_to(constant, columns.shape[1])
 
-    size, channels, sides = len(loop.matrix), len(loop.rows), len(facets)
-    moves = len(step.slopes) if step else 0
-    level = 1 / float((facets**2).sum(axis=1).max())
-    units = symmetric_units(size)
-    count = len(units) + channels + moves
-    quadratics = np.concatenate([units, np.zeros((channels + moves, size, size))])
-    images = loop.inequality(sectors, quadratics, np.eye(count, channels, -len(units)))
-    if step and moves:
-        images[-moves:] = step.slopes
-
-    unknowns, worst = cp.Variable(count), cp.Variable()
-    reach = cp.Variable((sides, sides), symmetric=True)
-    quadratic = cp.reshape(quadratics.reshape(count, -1).T @ unknowns, (size, size), order="C")
-    inequality = cp.reshape(images.reshape(count, -1).T @ unknowns, images.shape[1:], order="C")
-    changes = np.eye(sides, count, count - moves) @ unknowns
-    normals = facets * np.sqrt(level)
-    constraints = [
-        inequality << -loop.margin * np.eye(size + channels),
-        cp.bmat([[reach, normals], [normals.T, quadratic]]) >> 0,
-        np.eye(sides) @ cp.reshape(cp.diag(reach), (sides,), order="C") <= 1 + changes,
-        np.einsum("ti,kij,tj->tk", targets, quadratics, targets) @ unknowns <= worst,
-    ]
-    if step:
-        constraints += [changes <= step.trust, changes >= -step.trust / (1 + step.trust)]
-    problem = cp.Problem(cp.Minimize(worst + ROUNDNESS / size * cp.trace(quadratic)), constraints)
-    if not is_solved(problem, loop, inequality, quadratic):
+    program.semidefinite(linear(inequality, -loop.margin * identity))
+    program.at_least_zero(linear(at_targets + worst))
+    program.at_least_zero(linear(on_facets, -1.0))
+    program.at_least_zero(linear(np.hstack([weights, curvatures])))
+    if len(slopes):
+        program.at_least_zero(linear(-steps, trust))
+        program.at_least_zero(linear(steps, trust / (1 + trust)))
+    for normal, curvature in zip(lmi.normals, curvatures.T, strict=True):
+        excess = quadratics - curvature[:, None, None] * np.outer(normal, normal)
+        program.semidefinite(linear(triangle(excess), -_FLATTEST * triangle(np.eye(size))))
+    term_sizes = np.append(np.zeros(channels), np.repeat(loop.gains(lmi.sectors)[1][loop.integrated], 2))
+    cost = worst[:, 0] + _ROUNDNESS / size * (np.trace(quadratics, axis1=1, axis2=2) + weights @ term_sizes)
+    program.cost = linear(cost[:, None])
+    if (answer := program.solve(tolerance=np.inf)) is None:
         return None
-    weights, chosen = np.split(unknowns.value[len(units) :], [channels])
-    return Shape(quadratic.value, weights, level, problem.value / level, constraints[0].dual_value / level, chosen)
 
+    x = answer.unknowns
+    quadratic, found = np.tensordot(x, quadratics, 1), np.maximum(x @ weights, 0)
 
-def is_solved(problem: Any, loop: Loop, inequality: Any, quadratic: Any) -> bool:
-    """Solves a program, and says whether its inequality and its quadratic came out definite."""
-    settings = {"max_iter": 60, "max_threads": 1}
+    def holds(chosen: Array) -> bool:
+        return bool(np.linalg.eigvalsh(loop.inequality(lmi.sectors, quadratic, chosen))[-1] <= -loop.margin / 4)
 
-    # In steps, since `problem.solve` hides how Clarabel ended, and warns of an inaccurate solution.
-    load_clarabel()
-    data, chain, inverse = problem.get_problem_data("CLARABEL", solver_opts=settings)
-    if not all(np.isfinite(part).all() for part in (data["A"].data, data["b"], data["c"])):
-        return False
-    result = conic_solution(lambda: chain.solve_via_data(problem, data, solver_opts=settings))
-    if result is None:
-        return False
-    problem.unpack(chain.invert(result, inverse))
-    return bool(
-        np.linalg.eigvalsh(inequality.value)[-1] <= -loop.margin / 4 < 0 < np.linalg.eigvalsh(quadratic.value)[0]
-    )
+    pruned = found * ((term_sizes == 0) | (found * term_sizes > 1e-7))  # without the Popov terms that hardly count
+    if np.linalg.eigvalsh(quadratic)[0] <= 0 or not (len(slopes) or holds(pruned) or holds(found)):
+        return None
+    chosen, scale = pruned if len(slopes) or holds(pruned) else found, reach / level
+    prices = -answer.prices[: len(units)] * units * scale
+    return Shape(quadratic, chosen, x @ curvatures, level, float(x @ cost) * scale, prices, x @ steps)
 
 
 def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:
@@ -166,19 +213,11 @@ def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:
     quadratic = loop.basis.T @ shape.quadratic @ loop.basis / shape.level
     inverse = np.linalg.inv(loop.basis)
     for digits in range(5, 18):
-        short = np.vectorize(lambda value, digits=digits: float(f"{value:.{digits - 1}e}"), otypes=[float])
-        stored, multipliers = short((quadratic + quadratic.T) / 2), short(shape.weights * to_multipliers)
+        stored = np.array(short((quadratic + quadratic.T) / 2, digits))
+        multipliers = np.array(short(shape.weights * to_multipliers, digits))
         scaled = inverse.T @ stored @ inverse * shape.level
         change = scipy.linalg.eigvalsh(scaled, shape.quadratic) - 1
         worst = np.linalg.eigvalsh(loop.inequality(sectors, scaled, multipliers / to_multipliers))[-1]
         if worst < -loop.margin / 8 and abs(change).max() < 1e-5:
             break
     return stored, multipliers
-
-
-def symmetric_units(size: int) -> Array:
-    """A basis of the symmetric matrices."""
-    rows, columns = np.triu_indices(size)
-    units = np.zeros((len(rows), size, size))
-    units[np.arange(len(rows)), rows, columns] = units[np.arange(len(rows)), columns, rows] = 1.0
-    return units

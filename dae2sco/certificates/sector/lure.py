@@ -6,41 +6,49 @@ wider sector; the radii are chosen by a sequence of semidefinite programs in whi
 Source: Li and Turitsyn, section "Lur'e-type Systems", with the corrections in docs/method.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any
 
+import casadi as ca
 import numpy as np
+import sympy
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.clock import WorkClock, seconds_for
 from dae2sco.certificates.optimiser import Optimiser
-from dae2sco.certificates.sector.lmi import Loop, Shape, Step, best_shape, unscaled
+from dae2sco.certificates.rounding import decimal
+from dae2sco.certificates.sector.lmi import Lmi, Loop, Shape, best_shape, unscaled
 from dae2sco.certificates.sector.lure_system import Layout, LureSystem
-from dae2sco.certificates.tuning.envelope import Box, Site
+from dae2sco.certificates.tuning.designs import OUTSIDE, UNSTABLE, Family
+from dae2sco.certificates.tuning.envelope import OUTWARD, Box, Site
+from dae2sco.certificates.tuning.polytope import reaches_of
 from dae2sco.certificates.tuning.tuner import tune
 from dae2sco.dynamics.system import System
-from dae2sco.errors import UncertifiedError
+from dae2sco.language.text import counted
+from dae2sco.language.trees import encode
 from dae2sco.options import Options
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.regions.popov import PopovRegion
+from dae2sco.runtime.regions.region import Frame
 
 _SHRINKING = (1.0, 0.995, 0.97, 0.85, *[0.6] * 6, *[0.2] * 8)  # factors on the radii, until the LMI is feasible
 _PER_PROGRAM = 0.025  # seconds to build one
+_LARGE_ENOUGH = 0.01  # a ratio below which a larger set is of no use
 _MOST_STEPS = 30
-_HASTY_STEPS = 2  # under an automatic horizon, where the set's size hardly matters
+_FEW_STEPS = 2  # under an automatic horizon, where the set's size hardly matters
 
 
 def applies(system: System, options: Options) -> str:
     """The size of the Lur'e form."""
-    plant = LureSystem(system)
-    states, channels = plant.columns.shape
-    return f"Lur'e form with {states} state{'s' * (states != 1)} and {channels} channel{'s' * (channels != 1)}"
+    states, channels = LureSystem(system).columns.shape
+    return f"Lur'e form with {counted(states, 'state')} and {counted(channels, 'channel')}"
 
 
 def search(optimiser: Optimiser) -> Certificate:
     """The quadratic certificate with the least cost."""
-    return tune(optimiser, "lure", Quadratics(LureSystem(optimiser.system), optimiser, LureProgram))
+    return tune(optimiser, "lure", Quadratics(optimiser, LureSystem(optimiser.system)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +61,6 @@ class LureProgram:
     loop: Loop
     distances: Array  # of the model's own facets
     reaches: Box  # how far the model's region lets each argument go from rest; infinite where a radius decides
-    size: float  # the square of the length, in the loop's coordinates, against which deviations are measured
     clock: WorkClock
 
     @cached_property
@@ -61,28 +68,38 @@ class LureProgram:
         """The arguments that have a radius."""
         return np.flatnonzero(np.isinf(self.reaches).any(axis=0)).tolist()
 
-    @cached_property
-    def deviations(self) -> Array:
-        return self.site.deviations[:, self.plant.positions] @ self.loop.basis.T
+    def lmi(self, radii: Array, site: Site | None = None) -> tuple[Layout, Lmi] | None:
+        """The polytope with these radii and the conditions on V in it; nothing if a channel is undefined there."""
+        plant, loop = self.plant, self.loop
+        if (layout := plant.layout(site or self.site, self.room, radii, self.reaches, self.distances)) is None:
+            return None
+        cleared, reaches = (
+            self.site.deviations[:, plant.positions],
+            np.where(np.isinf(self.reaches), radii, self.reaches),
+        )
+        normals, directions = loop.covectors(plant.normals), plant.directions
+        steps = np.append(OUTWARD * reaches, self.distances * plant.units)
+        if not len(steps):  # V falls everywhere, and any box serves to fix its scale
+            normals, directions, steps = (
+                np.eye(len(loop.matrix)),
+                np.arange(len(loop.matrix)),
+                np.ones(len(loop.matrix)),
+            )
+        columns = [np.empty((len(cleared) + len(steps), 0))]
+        for item in plant.integrals:
+            along = np.append(cleared @ plant.bounded_rows[item.bounded], steps * (directions == item.bounded))
+            columns.append(item.terms(along, layout.centre, layout.sectors[item.number], reaches[:, item.bounded]))
+        terms, lengths = np.hstack(columns) * loop.term_units, np.linalg.norm(normals, axis=1)
+        facets = normals / lengths[:, None], directions, steps / lengths[directions]
+        lmi = Lmi(loop, layout.sectors, cleared @ loop.basis.T, *facets, terms)
+        return (layout, lmi) if np.isfinite(terms).all() else None
 
-    def layout(self, radii: Array, site: Site | None = None) -> Layout | None:
-        return self.plant.layout(site or self.site, self.room, radii, self.reaches, self.distances)
-
-    def facets(self, radii: Array) -> Array:
-        """Rows in the loop's coordinates, each over its distance; those with a radius come first."""
-        rows = np.vstack([self.plant.bounded_rows[self.tuned], *(facet.row for facet in self.plant.facets)])
-        return self.loop.covectors(rows / np.concatenate([radii[self.tuned], self.distances])[:, None])
-
-    def solved(self, radii: Array, step: Any = None) -> "LureFit | None":
+    def solved(self, radii: Array, slopes: Sequence[Array] = (), trust: float = 0.0) -> "LureFit | None":
+        """The best V for these radii. With `slopes`, it is a proposal in which they may change: see `best_shape`."""
         self.clock.spend(_PER_PROGRAM + seconds_for(sum(self.loop.columns.shape)))
-        layout = self.layout(radii)
-        return None if layout is None else self.fitted(radii, layout, step)
-
-    def fitted(self, radii: Array, layout: Layout, step: Any) -> "LureFit | None":
-        facets = self.facets(radii)
-        facets = facets if len(facets) else np.eye(len(self.loop.basis))
-        shape = best_shape(self.loop, layout.sectors, facets, self.deviations / np.sqrt(self.size), step)
-        return LureFit(self, radii, layout, shape, shape) if shape else None
+        found = self.lmi(radii)
+        shape = found and best_shape(found[1], slopes, trust)
+        return LureFit(self, radii, *found, shape, shape) if found and shape else None
 
     def stepped(self, proposal: "LureFit") -> "LureFit | None":
         """The fit at the radii that a step proposes, or a little inside where the sectors' curvature forbids those."""
@@ -98,31 +115,18 @@ class LureProgram:
 class LureFit:
     """A solution for some radii. `priced` is one in which they were free to move, and gives the sensitivities."""
 
-    AMPLE: ClassVar[float] = 0.01  # a ratio below which a larger set is of no use
-
     program: LureProgram
     radii: Array
     layout: Layout
+    lmi: Lmi
     shape: Shape
     priced: Shape
 
     @cached_property
     def ratio(self) -> float:
-        deviations = self.program.deviations
-        highest = ((deviations @ self.shape.quadratic) * deviations).sum(axis=1).max()
-        return float(highest / self.shape.level) if len(self.program.facets(self.radii)) else 0.0
-
-    @property
-    def is_ample(self) -> bool:
-        return self.shape.merit * self.program.size < self.AMPLE
-
-    @property
-    def loop(self) -> Loop:
-        return self.program.loop
-
-    def step(self, trust: float) -> Any:
-        """What lets the program move the radii from here."""
-        return Step(self.radius_slopes, trust)
+        shape, count = self.shape, len(self.lmi.targets)
+        values = self.lmi.values(shape.quadratic, shape.weights, shape.curvatures)
+        return float(values[:count].max() / values[count:].min()) if len(self.program.plant.normals) else 0.0
 
     def piece(self) -> dict[str, Any]:
         plant = self.program.plant
@@ -130,7 +134,7 @@ class LureFit:
 
     def widened(self, room: Box, most: float) -> "LureFit | None":
         program = replace(self.program, room=room)
-        proposal = program.solved(self.radii, self.step(0.2))
+        proposal = program.solved(self.radii, self.radius_slopes, 0.2)
         fit = proposal and proposal.ratio <= most and program.stepped(proposal)
         for factor in (0.8, 0.55, 0.3):
             if not fit and program.tuned and self.ratio <= most * factor**2:
@@ -138,63 +142,73 @@ class LureFit:
         return fit if fit and fit.ratio <= most else None
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
-        program = self.program
-        box = program.plant.quantities.box(program.site.values, np.full_like(program.room, trust), self.layout.scales)
-        radii = {k: float(self.radii[k]) for k in program.tuned}
-        return program.plant.forecast(self.layout, self.matrices[0], box, radii, self.slopes, ratio)
+        """This V and its polytope, moved with the equilibrium, under a level that follows the quantities."""
+        program, plant, centre = self.program, self.program.plant, self.layout.centre
+        frozen = plant.piece(self.layout, *self.matrices)
+        for entry, value in zip(frozen["envelope"], centre, strict=True):
+            entry["quantity"] = ["table", [float(value)]]
+        ends = OUTWARD * np.where(np.isinf(program.reaches), self.radii, program.reaches)
+        for k, (number, rest) in enumerate(zip(plant.bounded, plant.rests, strict=True)):
+            frozen["arguments"][number]["range"] = (centre[rest] + ends[:, k]).tolist()
+        box = plant.quantities.box(program.site.values, np.full_like(program.room, trust), self.layout.scales)
+        trend = decimal(ratio, 9) * sympy.exp(-plant.quantities.change(self._quantity_slopes, centre))
+        return frozen | {"kind": "lure forecast", "moving": plant.quantities.data(box), "trend": encode(trend)}
 
-    def change(self, layout_at: Callable[[float], Layout | None], size: float) -> Array:
-        """The derivative of the LMI along a family of layouts, by a difference on whichever side is defined."""
-        loop, shape = self.loop, self.shape
-        here = loop.inequality(self.layout.sectors, shape.quadratic, shape.weights)
+    def _derivative(self, moved: Callable[[float], tuple[Layout, Lmi] | None], size: float) -> Array:
+        """Of `Lmi.rows` along a family of polytopes, by a difference on whichever side is defined."""
+        solution = self.shape.quadratic, self.shape.weights, self.shape.curvatures
+        here = self.lmi.rows(*solution)
         for step in (size, -size):
-            if other := layout_at(step):
-                return (loop.inequality(other.sectors, shape.quadratic, shape.weights) - here) / step
+            if other := moved(step):
+                return (other[1].rows(*solution) - here) / step
         return 0 * here
-
-    def sensitivity(self, layout_at: Callable[[float], Layout | None], size: float) -> float:
-        """The derivative of the best merit along a family of layouts."""
-        return float((self.priced.dual * self.change(layout_at, size)).sum())
 
     @cached_property
     def matrices(self) -> tuple[Array, Array]:
-        return unscaled(self.loop, self.layout.sectors, self.shape)
+        return unscaled(self.program.loop, self.layout.sectors, self.shape)
 
     @cached_property
-    def slopes(self) -> Array:
+    def _quantity_slopes(self) -> Array:
         """How the logarithm of the best ratio grows with each quantity, through the sectors."""
-        site, slopes = self.program.site, np.zeros(len(self.layout.scales))
-        for k, unit in enumerate(np.eye(len(slopes))):
-            if self.program.plant.quantities.items[k].movable:
+        program, site, scales = self.program, self.program.site, self.layout.scales
 
-                def moved(step: float, unit: Array = unit) -> Layout | None:
-                    shifted = replace(site, values=site.values + step * unit, core=site.core + step * unit)
-                    return self.program.layout(self.radii, shifted)
+        def moved(unit: Array, step: float) -> tuple[Layout, Lmi] | None:
+            shifted = replace(site, values=site.values + step * unit, core=site.core + step * unit)
+            return program.lmi(self.radii, shifted)
 
-                slopes[k] = self.sensitivity(moved, 0.01 * self.layout.scales[k])
-        return slopes / self.priced.merit
+        slopes = [
+            self.priced.prices @ self._derivative(partial(moved, unit), 0.01 * scale) if item.movable else 0.0
+            for item, unit, scale in zip(program.plant.quantities.items, np.eye(len(scales)), scales, strict=True)
+        ]
+        return np.array(slopes) / self.priced.merit
 
     @cached_property
     def radius_slopes(self) -> list[Array]:
-        """The derivative of the LMI with respect to the relative change of each squared radius."""
-        units = np.eye(len(self.radii))[self.program.tuned]
-        return [
-            self.change(lambda step, unit=unit: self.program.layout(self.radii * np.sqrt(1 + step * unit)), -0.01)  # type: ignore[misc]
-            for unit in units
-        ]
+        """The derivative of `Lmi.rows` with respect to the relative change of each squared radius."""
+
+        def grown(unit: Array, step: float) -> tuple[Layout, Lmi] | None:
+            return self.program.lmi(self.radii * np.sqrt(1 + step * unit))
+
+        return [self._derivative(partial(grown, unit), -0.01) for unit in np.eye(len(self.radii))[self.program.tuned]]
 
 
-class Quadratics:
-    """The family that `tune` searches."""
+class _LureForecast(PopovRegion, kind="lure forecast"):
+    """The set of `LureFit.forecast`, for operating points in the envelope `moving`. It proves nothing."""
 
-    def __init__(self, plant: LureSystem, optimiser: Optimiser, program: type[LureProgram]) -> None:
-        self.plant, self.quantities, self.clock = plant, plant.quantities, optimiser.clock
-        self._program, self._steps = program, _HASTY_STEPS if optimiser.options.horizon == "auto" else _MOST_STEPS
-        self.obstacle = UncertifiedError(
-            "no operating point was found at which every disturbance has an equilibrium to return to",
-            hint="check the 'after' lines and the guesses",
-        )
-        self._progress = 0
+    def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
+        super().__init__(data, frame, facets)
+        self.levels *= frame.evaluate(data["trend"], frame.rest)
+        self.facets, self.envelope, self.envelope_labels = ca.SX(0, 1), ca.SX(0, 1), []
+        for entry in data["moving"]:
+            self._confined(entry)
+
+
+class Quadratics(Family):
+    """The certificates of `lure`, or of `popov` if the plant has integrals."""
+
+    def __init__(self, optimiser: Optimiser, plant: LureSystem) -> None:
+        super().__init__(optimiser, plant.quantities)
+        self.plant, self._steps = plant, _FEW_STEPS if optimiser.options.horizon == "auto" else _MOST_STEPS
 
     def fit(self, site: Site, room: Box, previous: LureFit | None) -> LureFit | None:
         prepared = self._prepared(site, room, previous)
@@ -207,51 +221,37 @@ class Quadratics:
                 continue
             if fit := program.solved(radii):
                 return self._reshaped(fit, 0.2 if previous else 1.0)
-        self._fail(3, "the sector LMI is infeasible at every operating point tried", self._remedy())
+        hint = self.quantities.advice("try --method auto")
+        hint = "make the region smaller, or leave it out so that it is tuned" if self.plant.model.region else hint
+        self.fail(3, "the sector LMI is infeasible at every operating point tried", hint)
         return None
-
-    def _remedy(self) -> str:
-        if self.plant.model.region:
-            return "make the region smaller, or leave it out so that it is tuned"
-        ranged = [item.label for item in self.quantities.items if item.span]
-        return f"narrow the range of {', '.join(ranged)}" if ranged else "try --method auto"
-
-    def _fail(self, progress: int, cause: str, hint: str) -> None:
-        """Keep the obstacle of the fit that got furthest."""
-        if progress > self._progress:
-            self._progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
 
     def _prepared(self, site: Site, room: Box, previous: LureFit | None) -> tuple[LureProgram, Array] | None:
         """The program at a site, and the radii to start from."""
         plant = self.plant
-        distances = np.array(
-            [min(outcome.value(facet.distance) for outcome in site.outcomes) for facet in plant.facets]
-        )
+        distances = site.least(facet.distance for facet in plant.facets)
         if not (distances > 0).all():
-            cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
-            self._fail(1, cause, "move the guesses inside")
+            self.fail(1, *OUTSIDE)
             return None
-        loop = Loop.scaled(plant.matrix, plant.columns, plant.rows, plant.slopes(site))
-        if loop is None:
-            cause = "the linearisation is not asymptotically stable at any operating point tried"
-            self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+        integrated = [integral.number for integral in plant.integrals]
+        if (loop := Loop.scaled(plant.matrix, plant.columns, plant.rows, plant.slopes(site), integrated)) is None:
+            self.fail(2, *UNSTABLE)
             return None
         if previous:
             radii = previous.radii
         else:
             radii = np.linalg.norm(loop.covectors(plant.bounded_rows), axis=1)
             radii *= 0.5 * np.min(np.maximum(abs(site.values[0, plant.rests]), 1.0) / radii, initial=np.inf)
-        program = self._program(plant, site, room, loop, distances, plant.reaches(distances), 1.0, self.clock)
-        nearest = (program.facets(radii) ** 2).sum(axis=1).max(initial=0.0) or 1.0
-        return replace(program, size=max((program.deviations**2).sum(axis=1).max(), 1e-4 / nearest)), radii
+        reaches = reaches_of(plant.facets, distances, plant.bounded_rows)
+        return LureProgram(plant, site, room, loop, distances, reaches, self.clock), radii
 
     def _reshaped(self, fit: LureFit, trust: float) -> LureFit:
         """Improve the radii, in a trust region on the relative change of their squares."""
         program = fit.program
         for _ in range(self._steps if len(program.tuned) else 0):
-            if trust < 1e-3 or fit.is_ample or self.clock.left() <= 0:
+            if trust < 1e-3 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:
                 break
-            proposal = program.solved(fit.radii, fit.step(trust))
+            proposal = program.solved(fit.radii, fit.radius_slopes, trust)
             promised = fit.shape.merit - proposal.shape.merit if proposal else np.inf
             better = None
             if proposal:

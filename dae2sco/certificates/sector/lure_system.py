@@ -1,6 +1,6 @@
 """A Lur'e form made ready for the search: its matrices, its quantities, its sectors on a polytope, and its data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import sympy
 
+from dae2sco.certificates.rounding import rounded_down, rounded_up, short
 from dae2sco.certificates.sector.sampled_sectors import Sampler
-from dae2sco.certificates.tuning.envelope import OUTWARD, Box, Quantities, Site, rounded_down, rounded_up
-from dae2sco.certificates.tuning.polytope import facets_of, reach
+from dae2sco.certificates.structural.potentials import antiderivative
+from dae2sco.certificates.tuning.envelope import OUTWARD, Box, Quantities, Site
+from dae2sco.certificates.tuning.polytope import facets_of
 from dae2sco.dynamics.explicit import Explicit, explicit
 from dae2sco.dynamics.lure_form import ARGUMENT, Curve, lure_form
 from dae2sco.dynamics.system import System
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import encode
-from dae2sco.proof.algebra import Algebra, Form
+from dae2sco.proof.algebra import Algebra
 from dae2sco.proof.domains import Edge, Row, open_edges, partial_forms
+from dae2sco.proof.functions import S
 from dae2sco.proof.matrices import stored_number
 from dae2sco.runtime.model.kernels import Array
 
@@ -64,10 +67,34 @@ class _Sampled:
         return {"argument": self.argument, "function": encode(self.function)}
 
 
-class LureSystem:
-    """`bounded` are the arguments that the polytope must bound, and `rests` the quantities that are their values."""
+class _Integral:
+    """The two Popov terms of the channel of that `number`. `bounded` is its argument's place among the bounded ones."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, plant: "LureSystem", number: int, bounded: int, potential: Expr) -> None:
+        self.number, self.bounded, self.potential = number, bounded, potential
+        self._rest = plant.rests[bounded]
+        symbols = [ARGUMENT, *(item.symbol for item in plant.quantities.items)]
+        self._values = sympy.lambdify(symbols, [potential, plant.channels[number].function], "numpy", docstring_limit=0)
+
+    def terms(self, steps: Array, quantities: Array, sector: Array, reaches: Array) -> Array:
+        """Both terms, a row for each step from rest; continued as parabolas past `reaches` below and above."""
+        rest = quantities[self._rest]
+        beyond = np.maximum(1, np.maximum(-steps / reaches[0], steps / reaches[1]))
+        steps = steps / beyond
+        start, force = self._values(rest, *quantities)
+        integral = self._values(rest + steps, *quantities)[0] - start - force * steps
+        least, most = np.outer(sector, steps**2 / 2)
+        return np.asarray((np.clip([integral - least, most - integral], 0, most - least) * beyond**2).T)
+
+
+class LureSystem:
+    """`bounded` are the arguments that the polytope must bound, and `rests` the quantities that are their values.
+
+    The facets are both ends of each such argument's range, and then the model's own. Facet k is perpendicular to
+    `normals[directions[k]]`, and each of the model's lies at `units` times its distance along that row.
+    """
+
+    def __init__(self, system: System, with_integrals: bool = False) -> None:
         self.model = system.model
         form = lure_form(explicit(system))
         self.positions = list(form.explicit.positions)
@@ -102,6 +129,19 @@ class LureSystem:
         self.columns = np.array([channel.column for channel in form.channels], dtype=float).reshape(-1, size).T
         self.rows = arguments[np.array([curve.argument for curve in curves], dtype=int)]
         self.bounded_rows = arguments[self.bounded]
+        self.units = np.array([1 / facet.row[facet.row != 0][0] for facet in self.facets])
+        parallel = [tuple(facet.row / facet.row[facet.row != 0][0]) for facet in self.facets]
+        rows = [*map(tuple, self.bounded_rows), *map(tuple, self.bounded_rows), *parallel]
+        normals = list(dict.fromkeys(rows))
+        self.normals, self.directions = np.reshape(normals, (-1, size)), np.array(list(map(normals.index, rows)), int)
+        self.integrals = list(self._integrals()) if with_integrals else []
+
+    def _integrals(self) -> Iterator[_Integral]:
+        """Of the channels whose argument is bounded, and whose function has an antiderivative in closed form."""
+        for number, channel in enumerate(self.channels):
+            potential = None if channel.bounded is None else antiderivative(channel.function.xreplace({ARGUMENT: S}))
+            if channel.bounded is not None and potential is not None and not potential.has(sympy.I):
+                yield _Integral(self, number, channel.bounded, potential.xreplace({S: ARGUMENT}))
 
     def slopes(self, site: Site) -> Array:
         """Each channel's derivative at rest."""
@@ -109,13 +149,9 @@ class LureSystem:
         boxes = (channel.box(point[:, self.rests], point) for channel in self.channels)
         return np.array([channel.sampler.quotients(box)[0] for channel, box in zip(self.channels, boxes, strict=True)])
 
-    def reaches(self, distances: Array) -> Box:
-        """How far below and above rest the model's region lets each bounded argument go."""
-        return np.array([[reach(self.facets, distances, side * row) for row in self.bounded_rows] for side in (-1, 1)])
-
     def layout(self, site: Site, room: Box, radii: Array, reaches: Box, distances: Array) -> Layout | None:
         """The layout with these radii, where `reaches` leave them to decide; nothing if a channel is undefined."""
-        scales = np.maximum(site.typical, abs(site.values).max(axis=0))
+        scales = site.scales
         radii = np.where(np.isinf(reaches).any(axis=0), radii, reaches.min(axis=0))
         scales[self.rests] = radii
         envelope = self.quantities.box(site.core, room, scales)
@@ -160,9 +196,18 @@ class LureSystem:
                     return False
         return True
 
-    def piece(self, layout: Layout, quadratic: Array, multipliers: Array) -> dict[str, Any]:
-        """The certificate's data: see `proof.lure`."""
-        form = self.form
+    def piece(self, layout: Layout, quadratic: Array, weights: Array) -> dict[str, Any]:
+        """The certificate's data: see `proof.lure` and `proof.popov`."""
+        form, (multipliers, pairs) = self.form, np.split(weights, [len(self.channels)])
+        channels = [
+            sampled.data() | {"column": list(map(str, channel.column)), "sector": sector, "multiplier": multiplier}
+            for channel, sampled, sector, multiplier in zip(
+                form.channels, self.channels, layout.sectors.tolist(), multipliers.tolist(), strict=True
+            )
+        ]
+        for integral, pair in zip(self.integrals, pairs.reshape(-1, 2), strict=True):
+            if pair.any():
+                channels[integral.number] |= {"potential": encode(integral.potential), "weights": pair.tolist()}
         arguments: list[dict[str, Any]] = [{"row": list(map(str, row))} for row in form.arguments]
         for k, (number, rest) in enumerate(zip(self.bounded, self.rests, strict=True)):
             arguments[number] |= {
@@ -171,7 +216,7 @@ class LureSystem:
                 "centre": rounded_down(layout.centre[rest], 1e-5 * layout.scales[rest]),
             }
         return {
-            "kind": "lure",
+            "kind": "popov" if self.integrals else "lure",
             "states": self.positions,
             "eliminations": [
                 {"unknown": step.position, "equation": step.equation, "factors": [factor.data() for factor in pivot]}
@@ -179,43 +224,12 @@ class LureSystem:
             ],
             "A": [list(map(str, row)) for row in form.matrix],
             "arguments": arguments,
-            "channels": [
-                sampled.data() | {"column": list(map(str, channel.column)), "sector": sector, "multiplier": multiplier}
-                for channel, sampled, sector, multiplier in zip(
-                    form.channels, self.channels, layout.sectors.tolist(), multipliers.tolist(), strict=True
-                )
-            ],
+            "channels": channels,
             "envelope": self.quantities.data(layout.envelope),
             "facets": [
-                _facet(facet.row, facet.distance, distance)
+                {"row": facet.row.tolist(), "distance": encode(facet.distance), "touch": short(distance, 5)}
                 for facet, distance in zip(self.facets, layout.distances, strict=True)
             ],
-            "P": quadratic.tolist(),
-        }
-
-    def trend(self, layout: Layout, slopes: Array, ratio: float) -> Expr:
-        """The root of `ratio` exp(−slopes · change), for a change of the quantities from the layout's centre."""
-        change = sum(
-            _number(slope) * (item.expr - _number(centre))
-            for item, slope, centre in zip(self.quantities.items, slopes, layout.centre, strict=True)
-        )
-        return _number(np.sqrt(ratio)) * sympy.exp(-sympy.S.Half * change)
-
-    def forecast(
-        self, layout: Layout, quadratic: Array, box: Box, radii: Mapping[int, float], slopes: Array, ratio: float
-    ) -> dict[str, Any]:
-        """A region whose facets follow the equilibrium, and whose level is `ratio` exp(−slopes · change) times V's."""
-        factor = self.trend(layout, slopes, ratio)
-        facets = [
-            (facet.row, facet.distance, value) for facet, value in zip(self.facets, layout.distances, strict=True)
-        ]
-        facets += [(side * self.bounded_rows[k], _number(radii[k]), radii[k]) for k in radii for side in (-1, 1)]
-        return {
-            "kind": "lure",
-            "states": self.positions,
-            "arguments": [],
-            "envelope": self.quantities.data(box),
-            "facets": [_facet(row, distance * factor, value * np.sqrt(ratio)) for row, distance, value in facets],
             "P": quadratic.tolist(),
         }
 
@@ -224,29 +238,18 @@ def _edges(form: Explicit) -> list[Edge]:
     """Where the equations stop being defined, although no rate and no pivot shows it. The polytope must avoid them."""
     algebra = Algebra(form.model)
 
-    def forms(expressions: Iterable[Expr]) -> list[Form]:
-        return [algebra.rows(expr, 1)[0] for expr in expressions]
-
     if not (terms := partial_forms(algebra)):
         return []
     solved = {**dict.fromkeys(form.anchors, sympy.S.Zero), **form.solved}
-    values = {("ref", ref.target, int(ref.index[0])): algebra.rows(value, 1)[0] for ref, value in solved.items()}
-    pivots, moving = forms(step.pivot for step in form.eliminations), algebra.moving()
-    found = open_edges(algebra, algebra.substitute(terms, values), forms(form.rates), pivots)
+    values = {("ref", ref.target, int(ref.index[0])): algebra.scalar(value) for ref, value in solved.items()}
+    pivots, moving = [algebra.scalar(step.pivot) for step in form.eliminations], algebra.moving()
+    found = open_edges(algebra, algebra.substitute(terms, values), list(map(algebra.scalar, form.rates)), pivots)
     edges = (Edge(algebra, edge, [moving[position] for position in form.positions]) for edge in found)
     return [edge for edge in edges if not edge.is_clear({}, _EDGE_WORK)]
 
 
 def _rationals(row: Row) -> tuple[Expr, ...]:
     return tuple(sympy.Rational(str(entry)) for entry in row)
-
-
-def _facet(row: Array, distance: Expr, value: float) -> dict[str, Any]:
-    return {"row": row.tolist(), "distance": encode(distance), "touch": float(f"{value:.5g}")}
-
-
-def _number(value: float) -> Expr:
-    return sympy.Rational(f"{value:.9g}")
 
 
 def _short(box: Box, errors: Array) -> Box:

@@ -10,7 +10,8 @@ from itertools import product
 import numpy as np
 import sympy
 
-from dae2sco.certificates.tuning.envelope import Box, rounded_down, rounded_up
+from dae2sco.certificates.rounding import rounded_down, rounded_up
+from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.language.expressions import Expr
 from dae2sco.runtime.model.kernels import Array
 

@@ -9,8 +9,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from dae2sco.certificates.sdp import Affine, Sdp
 from dae2sco.certificates.squares.enclosures import RADIUS, Enclosure
-from dae2sco.certificates.squares.sdp import Affine, Sdp
 from dae2sco.runtime.model.kernels import Array
 
 _VOLUME_SHARE = 0.02  # keeps a set that is aimed at one point from becoming a needle

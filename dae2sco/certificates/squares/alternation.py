@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from dae2sco.certificates.clock import WorkClock
+from dae2sco.certificates.clock import Budget
+from dae2sco.certificates.sdp import SdpAnswer
 from dae2sco.certificates.squares.aims import Aim, SublevelSet, directions
 from dae2sco.certificates.squares.conditions import CommonQuadratic, Conditions, Trust, multiplier_basis
 from dae2sco.certificates.squares.enclosures import Degrees, Enclosure, scene_of
-from dae2sco.certificates.squares.sdp import Sdp, SdpAnswer
 from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.errors import ProofError
 from dae2sco.runtime.model.kernels import Array
@@ -26,28 +26,6 @@ _LEAST_GAIN = 4e-4
 _HARMLESS = 2e-4  # a relative error of the enclosures that is not worth weighing
 AMPLE = 0.3  # a gauge below which a larger set is of no use
 _SITE_SHARE = 0.35  # of the most work, that one operating point may take
-
-
-@dataclass
-class Budget:
-    """Past the most work, a search only moves the proofs that it has; past half as much again, it stops."""
-
-    clock: WorkClock
-    most: float
-    work: float = 0.0
-    dearest: float = 0.0
-
-    def allows(self, share: float = 1.0) -> bool:
-        return self.work + self.dearest < share * self.most and self.clock.left() > 0
-
-    def charge(self, seconds: float) -> None:
-        self.work += seconds
-        self.clock.spend(seconds)
-
-    def solve(self, program: Sdp) -> SdpAnswer | None:
-        self.charge(program.work)
-        self.dearest = max(self.dearest, program.work)
-        return program.solve()
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +97,7 @@ class Alternation:
     def solved(self, near: SublevelSet, multiplier: Array, aim: Aim, trust: Trust | None = None) -> Candidate | None:
         conditions = Conditions(near.scene, multiplier, trust)
         aim.set_cost(conditions.program, conditions.value, near)
-        answer = self.budget.solve(conditions.program)
+        answer = conditions.program.solve(self.budget)
         return Candidate(conditions, answer, aim, near) if answer else None
 
     def first(self, matrix: Array, response: Array, groups: list[Array], cleared: Array) -> Candidate | None:
@@ -155,16 +133,13 @@ class Alternation:
 
     def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
         """Where the envelope is wide, the basis of an ellipsoid that shrinks at all of its corners."""
-        sizes, states, pace = (
-            list(self._sizes(basis, cleared))[10:],
-            len(basis),
-            np.abs(np.linalg.eigvals(matrix)).max(),
-        )
+        sizes, states = list(self._sizes(basis, cleared))[10:], len(basis)
+        pace = np.abs(np.linalg.eigvals(matrix)).max()
         scene = next(filter(None, (self._about(size * basis, response, pace) for size in sizes)), None)
         if scene is None or len(scene.rates.corners) == 1:
             return basis
         conditions = CommonQuadratic(scene)
-        answer = self.budget.solve(conditions.program)
+        answer = conditions.program.solve(self.budget)
         if answer is None:
             return basis
         basis = scene.basis[:states, :states] @ np.linalg.inv(np.linalg.cholesky(conditions.gram.at(answer.unknowns))).T

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from dae2sco.certificates.rounding import short
+from dae2sco.certificates.sdp import Affine, Gram, Indices, Sdp, SdpAnswer, total
 from dae2sco.certificates.squares.enclosures import RADIUS, Degrees, Enclosure, Field
-from dae2sco.certificates.squares.monomials import Indices, short
-from dae2sco.certificates.squares.sdp import Affine, Gram, Sdp, SdpAnswer, total
 from dae2sco.runtime.model.kernels import Array
 
 _FLOOR = 1e-3
@@ -37,7 +37,7 @@ def multiplier_basis(plan: Degrees) -> Indices:
 
 
 def _stored(powers: Any, gram: Array) -> dict[str, Any]:
-    return {"monomials": powers.tolist(), "gram": [list(map(short, row[: k + 1])) for k, row in enumerate(gram)]}
+    return {"monomials": powers.tolist(), "gram": [short(row[: k + 1]) for k, row in enumerate(gram)]}
 
 
 class _Positivity:

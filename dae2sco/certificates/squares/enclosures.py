@@ -14,9 +14,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from dae2sco.certificates.clock import SEARCH_SECONDS, seconds_for
+from dae2sco.certificates.rounding import rounded_down, rounded_up, short
 from dae2sco.certificates.squares.lifting import Lifting
-from dae2sco.certificates.squares.monomials import Monomials, monomials, short
-from dae2sco.certificates.tuning.envelope import Box, rounded_down, rounded_up
+from dae2sco.certificates.squares.monomials import Monomials, monomials
+from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.dynamics.recast import Auxiliary
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
@@ -158,7 +159,7 @@ def scene_of(
 ) -> Enclosure:
     """Raises `ProofError`, with the term, where something may be undefined or singular in the polytope."""
     lifting = plan.lifting
-    basis, ends = np.vectorize(short)(basis, 5), np.array([rounded_down(end, 1e-7 * end) for end in ends])
+    basis, ends = np.array(short(basis, 5)), np.array([rounded_down(end, 1e-7 * end) for end in ends])
     reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))
     falls = ends[len(plan.walls) :]
     data = lifting.data | {

@@ -11,19 +11,22 @@ import numpy as np
 import scipy
 
 from dae2sco.certificates.certificate import Certificate
+from dae2sco.certificates.clock import Budget
 from dae2sco.certificates.optimiser import Optimiser, Point
+from dae2sco.certificates.rounding import short
 from dae2sco.certificates.squares.aims import Aim
-from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Budget, Candidate
+from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Candidate
 from dae2sco.certificates.squares.conditions import Floor
 from dae2sco.certificates.squares.enclosures import Degrees
 from dae2sco.certificates.squares.lifting import Lifting
-from dae2sco.certificates.squares.monomials import short
+from dae2sco.certificates.tuning.designs import OUTSIDE, UNSTABLE, Family
 from dae2sco.certificates.tuning.envelope import Box, Site, declared_range
-from dae2sco.certificates.tuning.polytope import reach
+from dae2sco.certificates.tuning.polytope import reaches_of
 from dae2sco.certificates.tuning.tuner import tune
 from dae2sco.dynamics.system import shift_records
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.expressions import references
+from dae2sco.language.text import counted
 from dae2sco.proof import polynomial
 from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.regions.polynomial import PolynomialRegion
@@ -34,11 +37,8 @@ _SAMPLES = 31  # of the params that shape the disturbances; odd, so that a symme
 
 def described(plan: Degrees) -> str:
     """A line on the size of a search."""
-    count = len(plan.lifting.auxiliaries)
-    return (
-        f"V of degree {plan.degree} with {count} auxiliary variable{'s' * (count != 1)}, "
-        f"and Gram matrices of up to {plan.rows} rows"
-    )
+    auxiliaries = counted(len(plan.lifting.auxiliaries), "auxiliary variable")
+    return f"V of degree {plan.degree} with {auxiliaries}, and Gram matrices of up to {plan.rows} rows"
 
 
 def best_certificate(optimiser: Optimiser, method: str, plan: Degrees) -> Certificate:
@@ -126,23 +126,13 @@ class _PolynomialFit:
         ]
 
 
-class _Polynomials:
-    """See `designs.Family`."""
+class _Polynomials(Family):
+    """Past its budget, this search only moves the proofs that it has. Past half as much again, it stops."""
 
     def __init__(self, optimiser: Optimiser, plan: Degrees) -> None:
-        self.optimiser, self.plan, self.lifting = optimiser, plan, plan.lifting
-        self.quantities, self.budget = plan.lifting.quantities, Budget(optimiser.clock, plan.most_work)
-        self.obstacle = UncertifiedError(
-            "no operating point was found at which every disturbance has an equilibrium to return to",
-            hint="check the 'after' lines and the guesses",
-        )
-        self._progress = 0
+        super().__init__(optimiser, plan.lifting.quantities)
+        self.plan, self.lifting, self.budget = plan, plan.lifting, Budget(optimiser.clock, plan.most_work)
         self._latest: _PolynomialFit | None = None
-
-    def _fail(self, progress: int, cause: str, hint: str) -> None:
-        """Keep the obstacle of the fit that got furthest."""
-        if progress > self._progress:
-            self._progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
 
     def cleared(self, deviations: Array) -> Array:
         """The states' part of those deviations that are not zero."""
@@ -157,24 +147,24 @@ class _Polynomials:
             scales[place] = np.linalg.norm(self.lifting.rows[k] @ basis)
         return scales
 
-    def _distances(self, site: Site) -> Array:
-        return np.array([min(each.value(facet.distance) for each in site.outcomes) for facet in self.lifting.facets])
-
-    def _margins(self, site: Site) -> list[float]:
-        return [min(each.value(limit.margin) for each in site.outcomes) for limit in self.lifting.limits]
+    def _limits(self, site: Site) -> Array:
+        """The farthest that each facet may be, and then the margins of the curved limits at rest."""
+        lifting = self.lifting
+        stated = [*(facet.distance for facet in lifting.facets), *(limit.margin for limit in lifting.limits)]
+        limits = np.append([np.inf] * 2 * len(lifting.bounded), site.least(stated))
+        for wall, distance in lifting.caps:
+            limits[wall] = np.minimum(limits[wall], site.least([distance])[0])
+        return limits
 
     def alternation(self, site: Site, room: Box) -> Alternation:
         def envelope(basis: Array) -> tuple[Box, Array]:
             scales = self._scales(site, basis)
             return self.quantities.box(site.core, room, scales), scales
 
-        limits = np.append([np.inf] * 2 * len(self.lifting.bounded), [*self._distances(site), *self._margins(site)])
-        for wall, distance in self.lifting.caps:
-            limits[wall] = min(limits[wall], *(each.value(distance) for each in site.outcomes))
-        return Alternation(self.plan, self.budget, envelope, limits * (1 - 2e-4))
+        return Alternation(self.plan, self.budget, envelope, self._limits(site) * (1 - 2e-4))
 
     def fit(self, site: Site, room: Box, previous: _PolynomialFit | None) -> _PolynomialFit | None:
-        if not self.budget.allows(1.5) and (self._latest or self._progress >= 3):
+        if not self.budget.allows(1.5) and (self._latest or self.progress >= 3):
             return None
         linear = self._linearised(site)
         if linear is None:
@@ -193,38 +183,28 @@ class _Polynomials:
             if fit := self.proved(site, candidate):
                 self._latest = fit
                 return fit
-        ranged = ", ".join(item.label for item in self.quantities.items if item.span)
         cause = f"no V of degree {self.plan.degree} was proved to decrease at any operating point tried"
-        self._fail(
-            3,
-            cause + (f": {search.obstacle}" if search.obstacle else ""),
-            f"narrow the range of {ranged}" if ranged else "try --method local with --horizon auto",
-        )
+        cause += f": {search.obstacle}" if search.obstacle else ""
+        self.fail(3, cause, self.quantities.advice("try --method local with --horizon auto"))
         return None
 
     def _linearised(self, site: Site) -> tuple[Array, Array] | None:
         """The linearisation, at a site where a proof may exist."""
-        distances = self._distances(site)
-        caps = [each.value(distance) for _, distance in self.lifting.caps for each in site.outcomes]
-        if not (np.array([*distances, *caps, *self._margins(site)]) > 0).all():
-            cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
-            self._fail(1, cause, "move the guesses inside")
+        lifting = self.lifting
+        if not (self._limits(site) > 0).all():
+            self.fail(1, *OUTSIDE)
             return None
-        if self.lifting.model.region:
-            rows = self.lifting.rows[:, : self.lifting.states]
-            reaches = np.array(
-                [[reach(self.lifting.facets, distances, sign * row) for row in rows] for sign in (-1, 1)]
+        if lifting.model.region:
+            distances = site.least(facet.distance for facet in lifting.facets)
+            lifting.require_defined(
+                site.values, reaches_of(lifting.facets, distances, lifting.rows[:, : lifting.states])
             )
-            self.lifting.require_defined(site.values, reaches)
-        try:
-            matrix, response = self.lifting.linearised(site.values.mean(axis=0))
+        with suppress(np.linalg.LinAlgError):
+            matrix, response = lifting.linearised(site.values.mean(axis=0))
             poles = np.linalg.eigvals(matrix)
             if poles.real.max() < -1e-7 * np.abs(poles).max():
                 return matrix, response
-        except np.linalg.LinAlgError:
-            pass
-        cause = "the linearisation is not asymptotically stable at any operating point tried"
-        self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+        self.fail(2, *UNSTABLE)
         return None
 
     def _groups(self, site: Site) -> Iterator[Array]:
@@ -268,7 +248,7 @@ class _Polynomials:
         """A candidate as a piece, if the checker accepts that."""
         plan, shape = self.plan, candidate.shape
         floor = Floor(plan, shape.value)
-        answer = self.budget.solve(floor.program)
+        answer = floor.program.solve(self.budget)
         if answer is None:
             return None
         data = shape.scene.data | {
@@ -276,12 +256,12 @@ class _Polynomials:
             "convex": plan.convex,
             "V": plan.space.terms(shape.value),
             "level": 1.0,
-            "floor": list(map(short, floor.sizes.at(answer.unknowns))),
+            "floor": short(floor.sizes.at(answer.unknowns)),
             "proofs": candidate.conditions.proofs(candidate.answer) | {"floor": floor.proof(answer.unknowns)},
         }
         try:
             polynomial.check(self.lifting.model, data, shift_records(self.lifting.system))
         except ProofError as error:
-            self._fail(4, f"the checker rejects every V that was found: {error.cause}", "try another --degree")
+            self.fail(4, f"the checker rejects every V that was found: {error.cause}", "try another --degree")
             return None
         return _PolynomialFit(self, site, candidate, data)

@@ -25,6 +25,7 @@ from dae2sco.language.expressions import Expr
 from dae2sco.language.scalars import moving_symbols, spelled
 from dae2sco.language.trees import encode
 from dae2sco.proof.boxes import proves_at_least
+from dae2sco.proof.functions import with_exponentials
 from dae2sco.proof.polynomial.identities import margins_of
 from dae2sco.runtime.model.kernels import Array
 
@@ -107,11 +108,7 @@ class Lifting:
 
     def _named(self, expr: Expr) -> Expr:
         """`expr` in quantities and coordinates."""
-        expr = expr.replace(
-            lambda part: part.is_Pow and bool(part.exp.free_symbols),
-            lambda part: sympy.exp(part.exp * sympy.log(part.base)),
-        )
-        return self._in_coordinates(self.quantities.abstracted(expr, self.variables), False)
+        return self._in_coordinates(self.quantities.abstracted(with_exponentials(expr), self.variables), False)
 
     def _in_coordinates(self, expr: Expr, inside: bool) -> Expr:
         """`inside` a function, the linear part of a sum is one coordinate."""

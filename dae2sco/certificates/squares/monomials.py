@@ -6,11 +6,10 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dae2sco.certificates.rounding import short
+from dae2sco.certificates.sdp import Indices
 from dae2sco.runtime.model.kernels import Array
-
-Indices = NDArray[np.int64]
 
 
 class Monomials:
@@ -121,8 +120,3 @@ class Monomials:
 @cache
 def monomials(size: int, degree: int) -> Monomials:
     return Monomials(size, degree)
-
-
-def short(number: float, digits: int = 12) -> float:
-    """A number with fewer digits to store."""
-    return float(f"{number:.{digits}g}") + 0.0

@@ -4,31 +4,20 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
 
-from dae2sco.dynamics.forces import S
+from dae2sco.certificates.rounding import short
 from dae2sco.language.expressions import Expr
 from dae2sco.proof.boxes import proves_at_least, proves_joined_at_least
+from dae2sco.proof.functions import RULES, S
 from dae2sco.runtime.model.kernels import Array
 
-_PRIMITIVES: dict[type, Callable[[Expr], Expr]] = {
-    sympy.sin: lambda u: -sympy.cos(u),
-    sympy.cos: sympy.sin,
-    sympy.tan: lambda u: -sympy.log(sympy.cos(u) ** 2) / 2,
-    sympy.exp: sympy.exp,
-    sympy.log: lambda u: u * sympy.log(u) - u,
-    sympy.sinh: sympy.cosh,
-    sympy.cosh: sympy.sinh,
-    sympy.tanh: lambda u: sympy.log(sympy.cosh(u)),
-    sympy.asin: lambda u: u * sympy.asin(u) + sympy.sqrt(1 - u**2),
-    sympy.acos: lambda u: u * sympy.acos(u) - sympy.sqrt(1 - u**2),
-    sympy.atan: lambda u: u * sympy.atan(u) - sympy.log(1 + u**2) / 2,
-}
 _MOST_OPERATIONS = 60
 _DISTANCES = np.geomspace(1e-15, 1e6, 8400)
+_rounded = partial(short, digits=10)
 _GAP = 1e-7  # between a turning point and the ranges on either side, relative to the branch's size
 
 
@@ -55,8 +44,8 @@ def _substitutions(factor: Expr) -> list[tuple[Expr, Expr]]:
     """Ways to read a factor as h(u): pairs of u and an antiderivative of h at u."""
     base, exponent = factor.as_base_exp()
     ways = []
-    if factor.func in _PRIMITIVES:
-        ways.append((factor.args[0], _PRIMITIVES[factor.func](factor.args[0])))
+    if (rule := RULES.get(type(factor).__name__)) and rule.antiderivative is not None:
+        ways.append((factor.args[0], rule.antiderivative.xreplace({S: factor.args[0]})))
     if not exponent.has(S):
         ways.append((base, sympy.log(base**2) / 2 if exponent == -1 else base ** (exponent + 1) / (exponent + 1)))
     return ways
@@ -163,8 +152,3 @@ class Branches:
             if outward * (end - turn) > 0 and self._proves(-self.slope, turn, end):
                 return Side(edge, turn, end)
         return None
-
-
-def _rounded(number: float) -> float:
-    """To ten digits, so that the last bits of a machine's sines do not reach the certificate."""
-    return float(f"{number:.10g}")

@@ -12,14 +12,17 @@ import numpy as np
 import scipy
 
 from dae2sco.certificates.certificate import Certificate
-from dae2sco.certificates.clock import SEARCH_SECONDS, WorkClock
+from dae2sco.certificates.clock import SEARCH_SECONDS, Budget
 from dae2sco.certificates.optimiser import Optimiser
-from dae2sco.certificates.sublevel.deviations import Deviations, Sampled, corners, final_inputs, ordinary, rays, short
+from dae2sco.certificates.rounding import short
+from dae2sco.certificates.sublevel.deviations import Deviations, Sampled, corners, final_inputs, ordinary, rays
 from dae2sco.certificates.sublevel.level_search import LevelSearch, Piece
+from dae2sco.certificates.tuning.designs import UNSTABLE
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.certificates.tuning.tuner import tune
 from dae2sco.dynamics.system import System
 from dae2sco.errors import ProofError, UncertifiedError
+from dae2sco.language.text import counted
 from dae2sco.options import Options
 from dae2sco.proof.ball import check
 from dae2sco.runtime.model.kernels import Array
@@ -42,7 +45,7 @@ def applies(system: System, options: Options) -> str:
     """The size of the ODE."""
     form = ordinary(system, "ball", MOST_STATES)
     kind = "polynomial" if all(rate.is_polynomial(*form.states) for rate in form.rates) else "smooth"
-    return f"a {kind} ODE with {len(form.states)} state{'s' * (len(form.states) != 1)}"
+    return f"a {kind} ODE with {counted(len(form.states), 'state')}"
 
 
 def search(optimiser: Optimiser) -> Certificate:
@@ -52,15 +55,14 @@ def search(optimiser: Optimiser) -> Certificate:
     known = final_inputs(system.model)
     inputs = {name: known[name] for names in optimiser.regimes for name in names}
     shares = max(1.0, len(set(inputs.values())) / 2, (optimiser.options.search_time or 0) / SEARCH_SECONDS)
-    budget = _Budget(optimiser.clock, shares * _MOST_WORK)
+    budget = Budget(optimiser.clock, shares * _MOST_WORK)
     regimes = {
         values: _BallRegime(Deviations(system, form, values, quantities), budget)
         for values in dict.fromkeys(inputs.values())
     }
 
     def unproved(cause: str) -> UncertifiedError:
-        ranged = [item.label for item in quantities.items if item.span]
-        hint = f"narrow the range of {', '.join(ranged)}" if ranged else "try --method auto"
+        hint = quantities.advice("try --method auto")
         hint = "give it more --search-time, or try --method auto" if cause == _SPENT else hint
         return UncertifiedError(f"no ball was proved: {cause}", hint=hint)
 
@@ -68,28 +70,8 @@ def search(optimiser: Optimiser) -> Certificate:
     return tune(optimiser, "ball", LevelSearch(optimiser, quantities, drafters, unproved), budget.spent)
 
 
-@dataclass
-class _Budget:
-    """The work of sampling and checking. Past the most, the tuner starts nothing new."""
-
-    clock: WorkClock
-    most: float
-    work: float = 0.0
-
-    def charge(self, seconds: float) -> None:
-        self.work += seconds
-        self.clock.spend(seconds)
-
-    def spent(self) -> float:
-        return self.work / self.most
-
-    def is_over(self, patient: bool) -> bool:
-        """Whether to drop a step that is under way. It pays to be `patient` until there is a proof."""
-        return self.spent() > (2.0 if patient else 1.15) or self.clock.left() < -_GRACE * patient
-
-
 class _BallRegime:
-    def __init__(self, view: Deviations, budget: _Budget) -> None:
+    def __init__(self, view: Deviations, budget: Budget) -> None:
         self.view, self.budget = view, budget
         self._proved, self._dear = 0.0, np.inf  # shares of the sampled level: the most proved, the least given up
         self.rays = rays(view.size, 32 if view.size < 3 else 96)
@@ -104,14 +86,6 @@ class _BallRegime:
     def rates(self) -> Sampled:
         return self.view.sampled(self.view.motion.rates)
 
-    @cached_property
-    def pivots(self) -> Sampled:
-        return self.view.sampled(self.view.motion.pivots)
-
-    @cached_property
-    def distances(self) -> Sampled:
-        return self.view.sampled(self.view.distances)
-
     def prove(self, piece: Piece, share: float) -> None:
         """Runs the checker, and ends it with a `ProofError` if it takes more work than there is to spare.
 
@@ -123,7 +97,8 @@ class _BallRegime:
             raise ProofError(_SPENT)
 
         def charge(terms: int) -> None:
-            if budget.work > most or budget.is_over(patient=not self._proved):
+            # Until there is a first proof, a check may run well past the budget.
+            if budget.work > most or not (budget.allows(1.15) if self._proved else budget.allows(2.0, _GRACE)):
                 # Where cells are dear, a share that is only a little lower would fare no better.
                 self._dear = min(self._dear, max(5 * share - 4, 0.7 * share) if terms > _MANY_TERMS else share)
                 raise ProofError(_SPENT)
@@ -142,10 +117,7 @@ class _BallRegime:
         """The coordinates in which the cleared states lie deepest in the ball."""
         linear = self.jacobians(np.zeros(self.view.size), points[0])
         if not np.isfinite(linear).all() or np.linalg.eigvals(linear).real.max() >= -1e-9 * abs(linear).max():
-            raise UncertifiedError(
-                "the linearisation is not asymptotically stable at any operating point tried",
-                hint="an undamped system needs --method energy; otherwise guess a stable point",
-            )
+            raise UncertifiedError(UNSTABLE[0], hint=UNSTABLE[1])
         cleared = self.view.cleared(site)
         bases = [*_first_bases(linear), *([previous.basis] if previous else [])]
         core = corners(site.core)
@@ -168,7 +140,7 @@ class _BallRegime:
             simplex = np.vstack([np.zeros(len(rows)), 0.1 * np.eye(len(rows))])
             settings = {"initial_simplex": simplex, "maxfev": trials, "xatol": 3e-3, "fatol": 1e-3}
             ball = moved(scipy.optimize.minimize(depth, simplex[0], method="Nelder-Mead", options=settings).x)
-        return replace(ball, basis=np.array(short(ball.basis / abs(ball.basis).max())))
+        return replace(ball, basis=np.array(short(ball.basis / abs(ball.basis).max(), 8)))
 
 
 def _first_bases(linear: Array) -> list[Array]:
@@ -216,7 +188,7 @@ class _Ball:
             rates = regime.rates(ends[1:, None], points) @ self.basis.T
             averaged = means.reshape(len(ends), -1, size, size)[1:] @ (radius * regime.rays)[:, None, :, None]
             resolved = not radius or abs(averaged[..., 0] - rates).max() <= 0.01 * radius * abs(means).max()
-            pivots = regime.pivots(ends[:, None], points)
+            pivots = regime.view.pivots(ends[:, None], points)
             regular = (pivots / pivots[0] > _LEAST_PIVOT).all()
         if not (resolved and regular and abs(means).max() < 1e100):
             return _HOPELESS, np.zeros((size, size)), 0.0
@@ -233,7 +205,7 @@ class _Ball:
         if not self._split(0.0, points)[0] < 0.999:
             return 0.0
         view, unit = self.regime.view, np.sqrt(self.highest()) or abs(self.basis).max()
-        distances = self.regime.distances(np.zeros(view.size), points).min(axis=0)
+        distances = view.distances(points)
         most = np.min(
             distances / np.linalg.norm(view.rows @ self._inverse, axis=1), initial=view.ample(self.basis, self.cleared)
         )
@@ -266,8 +238,8 @@ class _Ball:
             "kind": "ball",
             "envelope": view.quantities.data(envelope),
             "T": self.basis.tolist(),
-            "A": short(linear, 12),
-            "gamma": short(0.9999 * rate),
+            "A": short(linear),
+            "gamma": short(0.9999 * rate, 8),
             "level": level,
             "share": level / sampled,
         }

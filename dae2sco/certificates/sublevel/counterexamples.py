@@ -47,10 +47,6 @@ class Counterexamples:
     def _curvatures(self) -> Sampled:
         return self.view.sampled(self.candidate.hessian(self.candidate.value, range(self.view.size)))
 
-    @cached_property
-    def _pivots(self) -> Sampled:
-        return self.view.sampled(self.view.motion.pivots)
-
     def hessians(self, deviations: Array, points: Array) -> Array:
         entries = self._curvatures(deviations, points)
         return entries.reshape(*entries.shape[:-1], self.view.size, self.view.size)
@@ -72,7 +68,7 @@ class Counterexamples:
 
     def sound(self, deviations: Array, points: Array) -> Verdicts:
         """Whether V is convex and does not grow, and no pivot has changed its sign."""
-        signs = self._pivots(deviations, points) * self._pivots(np.zeros(self.view.size), points)
+        signs = self.view.pivots(deviations, points) * self.view.pivots(np.zeros(self.view.size), points)
         return self.convex(deviations, points) & self._falls(deviations, points) & (signs > 0).all(axis=-1)
 
     def _place(self, outcome: Outcome, deviation: Array) -> str:

@@ -1,6 +1,7 @@
 """A small model in deviations from rest, as the searches of `ball` and `given` sample it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -13,11 +14,12 @@ from dae2sco.dynamics.explicit import Explicit, explicit
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System, shift_records
 from dae2sco.errors import ProofError, UncertifiedError
-from dae2sco.language.expressions import CALLS, Expr, Ref, Steady
+from dae2sco.language.expressions import Expr, Ref, Steady
 from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars, spelled
 from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Atom, Form
+from dae2sco.proof.domains import expression
 from dae2sco.proof.motion import Motion
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
@@ -39,13 +41,7 @@ def ordinary(system: System, method: str, most_states: int) -> Explicit:
         )
     require_smooth(system.model)
     form = explicit(system)
-    if form.algebraic:
-        variable = form.algebraic[0]
-        raise UncertifiedError(
-            f"{method} needs an ODE, and no equation can be solved for {spelled(form.model, variable)}",
-            form.model.declarations[variable.target].location,
-            "an algebraic variable is eliminated only from an equation that is linear in it; try --method auto",
-        )
+    form.require_ode(f"{method} needs an ODE, and")
     return form
 
 
@@ -70,7 +66,7 @@ def final_inputs(model: Model) -> dict[str, Inputs]:
 class Deviations:
     """The motion under one set of inputs. `data` are the entries of a piece that `proof.motion` reads.
 
-    The `region` is `rows` · e ≤ `distances`, which are forms of the quantities.
+    The `region` is `rows` · e ≤ `distances`.
     """
 
     def __init__(
@@ -98,7 +94,7 @@ class Deviations:
             raise UncertifiedError(cause, hint="try --method auto") from error
         facets = [facet for facet in facets_of(form) if facet.given]
         self.rows = np.array([facet.row for facet in facets]).reshape(-1, self.size)
-        self.distances = [self.motion.at_rest(self.motion.read(facet.distance)) for facet in facets]
+        self._distances = [self.motion.at_rest(self.motion.read(facet.distance)) for facet in facets]
         self._seen = np.zeros((0, self.size))
         self._symbols: dict[Atom, Expr] = {atom: sympy.Symbol(atom[1]) for atom in self.motion.deviations}
 
@@ -115,7 +111,7 @@ class Deviations:
 
     def confine(self, forms: Sequence[Form] = ()) -> None:
         """Adds to the quantities those of the motion, the region and these forms."""
-        for leaf in self.motion.quantities([*self.motion.rates, *self.motion.pivots, *self.distances, *forms]):
+        for leaf in self.motion.quantities([*self.motion.rates, *self.motion.pivots, *self._distances, *forms]):
             place = self.quantities.number(self._meaning(leaf))
             self._symbols[leaf] = self.quantities.items[place].symbol
 
@@ -124,21 +120,21 @@ class Deviations:
 
     def expression(self, form: Form, symbols: Mapping[Atom, Expr] | None = None) -> Expr:
         """A form in the symbols of deviations and quantities; with `symbols`, in those and the model's own."""
-        known = self._symbols if symbols is None else symbols
+        leaves = {leaf: self._meaning(leaf) for leaf in self.motion.quantities([form])}
+        return expression(self.motion.algebra, form, leaves | dict(self._symbols if symbols is None else symbols))
 
-        def of(atom: Atom) -> Expr:
-            if atom[0] in ("call", "power", "group"):
-                parts = [self.expression(part, known) for part in atom if isinstance(part, Form)]
-                return (CALLS[atom[1]] if atom[0] == "call" else sympy.Pow if atom[0] == "power" else sympy.Add)(*parts)
-            return sympy.pi if atom[0] == "pi" else known[atom] if atom in known else self._meaning(atom)
+    @cached_property
+    def pivots(self) -> Sampled:
+        """The forms that must not be zero."""
+        return self.sampled(self.motion.pivots)
 
-        atoms = self.motion.algebra.atoms
-        return sympy.Add(
-            *(
-                sympy.Mul(sympy.Rational(int(number.p), int(number.q)), *(of(atoms[k]) ** n for k, n in monomial))
-                for monomial, number in form.terms.items()
-            )
-        )
+    @cached_property
+    def _sampled_distances(self) -> Sampled:
+        return self.sampled(self._distances)
+
+    def distances(self, points: Array) -> Array:
+        """The least distance of each facet of the region, among these values of the quantities."""
+        return self._sampled_distances(np.zeros(self.size), points).min(axis=0)
 
     def sampled(self, forms: Sequence[Form]) -> Sampled:
         """Forms in floating point. Call it once every regime's quantities are known."""
@@ -177,8 +173,3 @@ def rays(size: int, count: int) -> Array:
         return np.column_stack([np.cos(angles), np.sin(angles)]).round(14)
     others = np.random.default_rng(0).normal(size=(count * (size > 1), size))
     return np.vstack([np.eye(size), -np.eye(size), others / np.linalg.norm(others, axis=1, keepdims=True)])
-
-
-def short(values: Any, digits: int = 8) -> Any:
-    """Numbers, in lists nested as the array is, with few digits."""
-    return [short(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}") + 0.0

@@ -17,18 +17,10 @@ import sympy
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser, Outcome
+from dae2sco.certificates.rounding import short
 from dae2sco.certificates.structural.energy import energy_piece
 from dae2sco.certificates.sublevel.counterexamples import Counterexamples, refusal
-from dae2sco.certificates.sublevel.deviations import (
-    Deviations,
-    Inputs,
-    Sampled,
-    corners,
-    final_inputs,
-    ordinary,
-    rays,
-    short,
-)
+from dae2sco.certificates.sublevel.deviations import Deviations, Inputs, Sampled, corners, final_inputs, ordinary, rays
 from dae2sco.certificates.sublevel.level_search import Drafter, LevelSearch, Piece
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.certificates.tuning.tuner import tune
@@ -38,6 +30,7 @@ from dae2sco.errors import InputError, Location, ProofError, UncertifiedError
 from dae2sco.language.expressions import Expr, references
 from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars
+from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
 from dae2sco.proof.given import GivenFunction, strongest_claim
@@ -58,7 +51,7 @@ def applies(system: System, options: Options) -> str:
             raise InputError(cause, Location(system.model.sources.filename), hint)
         raise UncertifiedError("the model gives no Lyapunov function", hint=hint)
     size = len(ordinary(system, "given", MOST_STATES).states)
-    return f"the model's own function, for an ODE with {size} state{'s' * (size != 1)}"
+    return f"the model's own function, for an ODE with {counted(size, 'state')}"
 
 
 def search(optimiser: Optimiser) -> Certificate:
@@ -150,10 +143,6 @@ class _GivenRegime:
         view.confine([candidate.value])
 
     @cached_property
-    def distances(self) -> Sampled:
-        return self.view.sampled(self.view.distances)
-
-    @cached_property
     def slopes(self) -> Sampled:
         return self.view.sampled(self.candidate.gradient(self.candidate.value))
 
@@ -165,7 +154,7 @@ class _GivenRegime:
         root = vectors * np.sqrt(values)
         reach = self.view.ample(root.T, cleared)
         draft = _Sublevel(self, reach * self.rays @ np.linalg.inv(root))
-        if not (self.distances(np.zeros(self.view.size), here) > 0).all():
+        if not (self.view.distances(here[None]) > 0).all():
             raise UncertifiedError(
                 "the equilibrium lies outside the region at every operating point tried",
                 self.view.model.region[0].location,
@@ -194,18 +183,15 @@ class _Sublevel:
         values = self.regime.faults.values(np.linspace(0, 1, 17)[:, None, None] * cleared, site.values[0])[..., 0]
         return float(np.nan_to_num(abs(np.diff(values, axis=0)).sum(axis=0), nan=1e100).max())
 
-    def _distances(self, points: Array) -> Array:
-        return self.regime.distances(np.zeros(self.regime.view.size), points).min(axis=0)
-
     def limits(self, points: Array) -> Array:
         """The share of each ray that lies in the region."""
         speeds = self.rays @ self.regime.view.rows.T
         with np.errstate(divide="ignore"):
-            return (self._distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
+            return (self.regime.view.distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
 
     def level(self, points: Array) -> float:
         faults = self.regime.faults
-        if not (self._distances(points) > 0).all():
+        if not (self.regime.view.distances(points) > 0).all():
             return 0.0
         ends = (self.rays * np.minimum(self.limits(points), 1)[:, None])[:, None]
         sound = np.logical_and.accumulate(faults.sound(_STEPS[:, None, None, None] * ends, points))
@@ -245,7 +231,7 @@ class _Sublevel:
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
         view, points = self.regime.view, corners(envelope)
         outer = min((level + sampled) / 2, 2 * level)
-        distances = self._distances(points) * (1 - (1 - outer / sampled) / 8)
+        distances = self.regime.view.distances(points) * (1 - (1 - outer / sampled) / 8)
         bounds = self._roomy(self._bounds(points, outer), points)
         cutting = [k for k, row in enumerate(view.rows) if (bounds * row).max(axis=0).sum() > distances[k]]
         facets = []
@@ -254,12 +240,12 @@ class _Sublevel:
             if len(axes) == 1:
                 bounds[int(row[axes[0]] > 0), axes[0]] = distances[k] / row[axes[0]]
             else:
-                facets.append({"row": short(row), "distance": short(distances[k])})
+                facets.append({"row": short(row, 8), "distance": short(distances[k], 8)})
         return view.data | {
             "kind": "given",
             "envelope": view.quantities.data(envelope),
             "V": encode(view.expression(self.regime.candidate.value)),
-            "bounds": short(bounds.T),
+            "bounds": short(bounds.T, 8),
             "facets": facets,
             "level": level,
             "claim": "bounded",

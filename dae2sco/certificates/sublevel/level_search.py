@@ -10,7 +10,9 @@ import numpy as np
 import sympy
 
 from dae2sco.certificates.optimiser import Optimiser, Outcome
-from dae2sco.certificates.sublevel.deviations import corners, short
+from dae2sco.certificates.rounding import decimal, short
+from dae2sco.certificates.sublevel.deviations import corners
+from dae2sco.certificates.tuning.designs import Family
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
@@ -58,7 +60,7 @@ class _LevelFit:
 
     @property
     def level(self) -> float:
-        return float(short(self.share * self.sampled))
+        return float(short(self.share * self.sampled, 8))
 
     @property
     def ratio(self) -> float:
@@ -76,7 +78,7 @@ class _LevelFit:
         return self.proved or self.ladder.descended(self).data
 
     def widened(self, room: Box, most: float) -> "_LevelFit | None":
-        envelope = self.ladder.quantities.box(self.site.core, room, _scales(self.site))
+        envelope = self.ladder.quantities.box(self.site.core, room, self.site.scales)
         wider = replace(self, envelope=envelope, sampled=self.draft.level(corners(envelope)), proved=None)
         try:
             return wider.checked() if wider.level > 0 and wider.ratio <= most else None
@@ -85,20 +87,15 @@ class _LevelFit:
 
     def forecast(self, trust: float, ratio: float) -> Piece:
         quantities = self.ladder.quantities
-        items, scales, centre = quantities.items, _scales(self.site), self.site.values.mean(axis=0)
-        points, change = corners(self.site.core), sympy.S.Zero
+        items, scales, centre = quantities.items, self.site.scales, self.site.values.mean(axis=0)
+        points, slopes = corners(self.site.core), np.zeros(len(items))
         for k, item in enumerate(items):
             step = 1e-3 * scales[k] * np.eye(len(items))[k]
             if item.movable and min(ends := [self.draft.level(points + side * step) for side in (-1, 1)]) > 0:
-                slope = np.log(ends[1] / ends[0]) / (2 * step[k])
-                change += sympy.Rational(f"{slope:.6g}") * (item.expr - sympy.Rational(f"{centre[k]:.12g}"))
+                slopes[k] = np.log(ends[1] / ends[0]) / (2 * step[k])
         box = quantities.box(self.site.values, np.full((2, len(items)), trust), scales)
-        trend = sympy.Rational(f"{ratio:.9g}") * sympy.exp(change)
+        trend = decimal(ratio, 9) * sympy.exp(quantities.change(slopes, centre))
         return self.data | {"envelope": quantities.data(box), "trend": encode(trend)}
-
-
-def _scales(site: Site) -> Array:
-    return np.maximum(site.typical, abs(site.values).max(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +115,8 @@ class _Spare:
         return self.data
 
 
-class LevelSearch:
-    """The family that `tune` searches. `drafters` has one for each disturbance, by name.
+class LevelSearch(Family):
+    """`drafters` has an entry for each disturbance, by name.
 
     `unproved` words a refusal. Where every disturbance is permanent, the operating point must be stable as well, and
     a `spare` piece shows that if no draft does.
@@ -133,12 +130,8 @@ class LevelSearch:
         unproved: Callable[[str], UncertifiedError],
         spare: Callable[[], Piece] | None = None,
     ) -> None:
-        self.quantities, self._optimiser = quantities, optimiser
-        self._drafters, self._unproved, self._spare, self.clock = drafters, unproved, spare, optimiser.clock
-        self.obstacle = UncertifiedError(
-            "no operating point was found at which every disturbance has an equilibrium to return to",
-            hint="check the 'after' lines and the guesses",
-        )
+        super().__init__(optimiser, quantities)
+        self._drafters, self._unproved, self._spare = drafters, unproved, spare
         self._failures, self._rung = 0, 0
 
     def fit(self, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit | _Spare | None:
@@ -155,12 +148,12 @@ class LevelSearch:
             return None
 
     def _fitted(self, drafter: Drafter, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit:
-        envelope = self.quantities.box(site.core, room, _scales(site))
+        envelope = self.quantities.box(site.core, room, site.scales)
         draft = drafter(site, corners(envelope), previous.draft if isinstance(previous, _LevelFit) else None)
         fit = _LevelFit(self, site, draft, envelope, draft.level(corners(envelope)), _RUNGS[self._rung])
         if not fit.level > 0:
             raise self._unproved("no set about the equilibrium passes the sampled tests")
-        if fit.ratio > 1 and self._optimiser.options.horizon == 0:
+        if fit.ratio > 1 and self.optimiser.options.horizon == 0:
             return fit
         return self.descended(fit)
 

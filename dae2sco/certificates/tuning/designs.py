@@ -10,6 +10,7 @@ import sympy
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser, Point
+from dae2sco.certificates.rounding import decimal
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site, declared_range
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.model import Model
@@ -18,6 +19,15 @@ Piece = Mapping[str, Any]
 
 NARROW = 2e-4  # room about a point, in units of each quantity's scale
 _MOST_PROBES = 10
+# The causes, with their hints, for which any family may fail at its first two steps.
+OUTSIDE = (
+    "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried",
+    "move the guesses inside",
+)
+UNSTABLE = (
+    "the linearisation is not asymptotically stable at any operating point tried",
+    "an undamped system needs --method energy; otherwise guess a stable point",
+)
 
 
 class Fit(Protocol):
@@ -36,14 +46,25 @@ class Fit(Protocol):
         """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
 
 
-class Family(Protocol):
-    """The proofs of one method for one model. `obstacle` says why the last fit failed."""
+class Family:
+    """The proofs of one method for one model. `obstacle` is the error to raise if none can be fitted."""
 
-    quantities: Quantities
-    obstacle: UncertifiedError
+    def __init__(self, optimiser: Optimiser, quantities: Quantities) -> None:
+        self.optimiser, self.clock, self.quantities = optimiser, optimiser.clock, quantities
+        self.progress = 0
+        self.obstacle = UncertifiedError(
+            "no operating point was found at which every disturbance has an equilibrium to return to",
+            hint="check the 'after' lines and the guesses",
+        )
 
     def fit(self, site: Site, room: Box, previous: Any) -> Fit | None:
         """A proof whose envelope is the site's core with `room` scales on each side. `previous` may be `None`."""
+        raise NotImplementedError
+
+    def fail(self, progress: int, cause: str, hint: str) -> None:
+        """Records why a fit failed at its step number `progress`, unless an earlier fit got as far."""
+        if progress > self.progress:
+            self.progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +148,7 @@ class Designer:
         if here is None:
             return self.spread_to(point, [])
         terms = [
-            (item.expr - sympy.Rational(f"{here[0][0, k]:.12g}")) / sympy.Rational(f"{self.typical[k]:.2g}")
+            (item.expr - decimal(here[0][0, k])) / decimal(self.typical[k], 2)
             for k, item in enumerate(self.quantities.items)
             if item.movable
         ]

@@ -4,16 +4,15 @@ A quantity is a scalar expression of params, decisions, inputs, steady values an
 every value in its envelope, and the solver keeps the operating point inside.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
 import sympy
 
 from dae2sco.certificates.optimiser import Outcome, Point
+from dae2sco.certificates.rounding import decimal, rounded_down, rounded_up
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, references
 from dae2sco.language.model import Declaration, Model
@@ -100,6 +99,16 @@ class Quantities:
             box[:, k] = rounded_down(low - pads[0], pads[0] / 10), rounded_up(high + pads[1], pads[1] / 10)
         return box
 
+    def change(self, slopes: Array, centre: Array) -> Expr:
+        """The linear function of the quantities that has these slopes, and is zero at `centre`."""
+        terms = zip(self.items, slopes, centre, strict=True)
+        return sympy.Add(*(decimal(slope, 9) * (item.expr - decimal(value)) for item, slope, value in terms))
+
+    def advice(self, otherwise: str) -> str:
+        """What to try where no proof was found: narrower ranges, if any param has one."""
+        ranged = ", ".join(item.label for item in self.items if item.span)
+        return f"narrow the range of {ranged}" if ranged else otherwise
+
     def data(self, box: Box) -> list[dict[str, Any]]:
         """An envelope as a certificate stores it."""
         return [
@@ -138,6 +147,15 @@ class Site:
     core: Box
     typical: Array
 
+    @property
+    def scales(self) -> Array:
+        """The size against which a change of each quantity is measured."""
+        return np.maximum(self.typical, abs(self.values).max(axis=0))
+
+    def least(self, expressions: Iterable[Expr]) -> Array:
+        """The least value of each expression, among the equilibria after the disturbances."""
+        return np.array([min(outcome.value(expr) for outcome in self.outcomes) for expr in expressions])
+
 
 def declared_range(model: Model, param: Declaration) -> Box | None:
     """The bounds of each element of a param, if all are finite."""
@@ -146,19 +164,3 @@ def declared_range(model: Model, param: Declaration) -> Box | None:
     size = len(param.domain)
     bounds = np.array([[float(value) for value in scalars(model, side, size)] for side in (param.lower, param.upper)])
     return bounds if np.isfinite(bounds).all() else None
-
-
-def rounded_down(value: float, error: float) -> float:
-    """A short decimal that is at most `error` below `value`."""
-    return _rounded(value, error, ROUND_FLOOR)
-
-
-def rounded_up(value: float, error: float) -> float:
-    """A short decimal that is at most `error` above `value`."""
-    return _rounded(value, error, ROUND_CEILING)
-
-
-def _rounded(value: float, error: float, direction: str) -> float:
-    own = Context(prec=28, traps=[])  # the thread's context is the host program's
-    unit = Decimal(1).scaleb(math.floor(math.log10(max(error, abs(value) * 1e-14, 1e-300))), own)
-    return float(Decimal(repr(float(value))).quantize(unit, direction, own)) + 0.0

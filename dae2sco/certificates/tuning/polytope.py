@@ -1,8 +1,7 @@
 """The facets that a model gives: its `region`, and those of its `always` constraints that are linear in the states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -11,8 +10,8 @@ import sympy
 from dae2sco.dynamics.explicit import Explicit
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr
-from dae2sco.language.model import Constraint
-from dae2sco.language.scalars import scalars, spelled
+from dae2sco.language.scalars import spelled
+from dae2sco.proof.polynomial.identities import margins_of
 from dae2sco.runtime.model.kernels import Array
 
 
@@ -27,14 +26,14 @@ class Facet:
 
 def facets_of(form: Explicit) -> list[Facet]:
     """The model's facets, or an `InputError` if its region is no polytope."""
-    facets = []
+    facets, solved = [], {variable: form.lifted(value) for variable, value in form.solved.items()}
     for constraint in (*form.model.region, *(item for item in form.model.always if not item.timed)):
         given = constraint in form.model.region
-        for margin in _margins(form, constraint):
+        for margin in margins_of(form.model, [constraint]):
             reduced = form.reduced(margin)
             slopes = [-reduced.diff(state) for state in form.states]
             linear = all(slope.is_number for slope in slopes) and any(slopes) and not reduced.has(*form.algebraic)
-            unmoved = linear and sympy.expand(form.lifted(reduced) - margin.xreplace(_solved(form))) == 0
+            unmoved = linear and sympy.expand(form.lifted(reduced) - margin.xreplace(solved)) == 0
             if unmoved:
                 facets.append(Facet(np.array(slopes, dtype=float), margin, given))
             elif given:
@@ -48,19 +47,12 @@ def facets_of(form: Explicit) -> list[Facet]:
     return facets
 
 
-def _solved(form: Explicit) -> dict[Expr, Expr]:
-    return {variable: form.lifted(value) for variable, value in form.solved.items()}
-
-
-def _margins(form: Explicit, constraint: Constraint) -> Iterator[Expr]:
-    for lower, upper in pairwise(constraint.sides):
-        yield from scalars(form.model, upper - lower, len(constraint.domain))
-
-
-def reach(facets: Sequence[Facet], distances: Array, row: Array) -> float:
-    """The largest `row · e` in the given region; infinite where that does not bound it."""
+def reaches_of(facets: Sequence[Facet], distances: Array, rows: Array) -> Array:
+    """How far below and above zero the given region lets each `row · e` go; infinite where it sets no bound."""
     given = [k for k, facet in enumerate(facets) if facet.given]
-    if not given:
-        return np.inf
-    result = scipy.optimize.linprog(-row, [facets[k].row for k in given], distances[given], bounds=(None, None))
-    return -result.fun if result.status == 0 else np.inf
+
+    def reach(row: Array) -> float:
+        result = scipy.optimize.linprog(-row, [facets[k].row for k in given], distances[given], bounds=(None, None))
+        return -result.fun if result.status == 0 else np.inf
+
+    return np.array([[reach(side * row) if given else np.inf for row in rows] for side in (-1, 1)])

@@ -8,7 +8,7 @@ import sympy
 
 from dae2sco.errors import ProofError
 from dae2sco.language.expressions import Expr
-from dae2sco.language.model import Model
+from dae2sco.language.model import Constraint, Model
 from dae2sco.language.scalars import scalars
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Atom, Form, dot
@@ -19,11 +19,11 @@ from dae2sco.proof.matrices import Data, stored_number
 from dae2sco.proof.polynomial.inclusion import restored
 
 
-def margins_of(model: Model) -> list[Expr]:
-    """The `always` constraints, each as an expression that must not be negative, in the order of the solver's rows."""
+def margins_of(model: Model, constraints: Sequence[Constraint] | None = None) -> list[Expr]:
+    """Constraints as expressions that must not be negative; by default those of `always`, in the solver's order."""
     return [
         margin
-        for item in model.always
+        for item in (model.always if constraints is None else constraints)
         if len(item.domain) and not item.timed
         for lower, upper in pairwise(item.sides)
         for margin in scalars(model, upper - lower, len(item.domain))

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import dae2sco
 from dae2sco import proof
-from dae2sco.certificates.sector.lmi import Loop, best_shape
+from dae2sco.certificates.sector.lmi import Lmi, Loop, best_shape
 from dae2sco.errors import ProofError, UncertifiedError
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -184,7 +184,10 @@ def test_the_printed_lmi_admits_an_unstable_system_and_ours_does_not(compiled):
     printed = [[-2 * p - tau * low * high, p + (low + high) / 2], [p + (low + high) / 2, -tau]]
     assert np.linalg.eigvalsh(printed).max() < 0
     one = np.ones((1, 1))
-    assert best_shape(Loop.scaled(-one, one, one, np.array([0.6])), np.array([[low, high]]), one, one) is None
+    loop = Loop.scaled(-one, one, one, np.array([0.6]), [])
+    for top, feasible in ((high, False), (0.9, True)):
+        lmi = Lmi(loop, np.array([[low, top]]), one, one, np.array([0]), np.ones(1), np.empty((2, 0)))
+        assert bool(best_shape(lmi)) == feasible
 
     text = "param k = 0.6 in [0.55, 0.9]\nstate x\nder(x) = -x + k*x\ndisturbance throw {\n jump: x = 1\n}"
     problem = compiled(text)._problem

@@ -1,20 +1,24 @@
-"""Sums of squares as a semidefinite program, assembled sparsely for Clarabel.
+"""Semidefinite programs, assembled sparsely for Clarabel: linear matrix inequalities, and sums of squares.
 
 A polynomial is a sum of squares if it equals m'Qm for a positive semidefinite Q. Each Q here exceeds a small multiple
 of the identity, which leaves the checker room to absorb the solver's residual.
+Source: Parrilo, "Semidefinite programming relaxations for semialgebraic problems" (2003).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from dae2sco.certificates.clock import seconds_for
+from dae2sco.certificates.clock import Budget, seconds_for
 from dae2sco.certificates.conic import conic_solution, load_clarabel
-from dae2sco.certificates.squares.monomials import Indices
 from dae2sco.runtime.model.kernels import Array
+
+Indices = NDArray[np.int64]
 
 MARGIN = 1e-6
 _CONSTANT = -1
@@ -87,6 +91,8 @@ class Gram:
 
 @dataclass(frozen=True, eq=False)
 class SdpAnswer:
+    """`prices` are the Lagrange multipliers, one for each row of the constraints."""
+
     unknowns: Array
     prices: Array
 
@@ -122,6 +128,10 @@ class Sdp:
     def at_least_zero(self, vector: Affine) -> None:
         self._add_rows(vector, load_clarabel().NonnegativeConeT(len(vector)))
 
+    def semidefinite(self, entries: Affine) -> None:
+        """Requires a symmetric matrix, which is given as its `triangle`, to be positive semidefinite."""
+        self._add_rows(entries, load_clarabel().PSDTriangleConeT(math.isqrt(2 * len(entries))))
+
     def sum_of_squares(self, table: Indices, height: int) -> tuple[Affine, Gram]:
         """A new polynomial m'Qm."""
         gram = self._gram(len(table))
@@ -142,7 +152,7 @@ class Sdp:
         self.count += count
         self.work += seconds_for(size)
         self._entries.append((self._height + np.arange(count), gram.start + np.arange(count), np.ones(count)))
-        self._add_rows(Affine.of(np.zeros(count)), load_clarabel().PSDTriangleConeT(size))
+        self.semidefinite(Affine.of(np.zeros(count)))
         return gram
 
     def _add_rows(self, vector: Affine, cone: Any) -> None:
@@ -156,12 +166,13 @@ class Sdp:
 
     def _matrices(self) -> tuple[Any, Array]:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        return scipy.sparse.csc_matrix((values, (rows, columns)), (self._height, self.count)), np.concatenate(
-            self._constants
-        )
+        matrix = scipy.sparse.csc_matrix((values, (rows, columns)), (self._height, self.count))
+        return matrix, np.concatenate(self._constants)
 
-    def solve(self) -> SdpAnswer | None:
-        """A solution, if one is found that meets the constraints well within the margin."""
+    def solve(self, budget: Budget | None = None, tolerance: float = MARGIN / 3) -> SdpAnswer | None:
+        """A solution, if one is found that meets the constraints to within `tolerance`."""
+        if budget:
+            budget.charge(self.work, indivisible=True)
         matrix, constants = self._matrices()
         if not (np.isfinite(matrix.data).all() and np.isfinite(constants).all()):
             return None
@@ -182,7 +193,7 @@ class Sdp:
             return None
         unknowns = np.array(result.x)
         residual = np.abs(matrix @ unknowns + constants - result.s).max()
-        return SdpAnswer(unknowns, np.array(result.z)) if residual < MARGIN / 3 else None
+        return SdpAnswer(unknowns, np.array(result.z)) if residual < tolerance else None
 
     def price(self, answer: SdpAnswer) -> float:
         """The constraints' part of the Lagrangian. Between two programs of one shape, it changes as the cost would."""
@@ -194,3 +205,9 @@ class Sdp:
 
 def total(parts: Sequence[Affine]) -> Affine:
     return sum(parts[1:], parts[0])
+
+
+def triangle(matrices: Array) -> Array:
+    """Symmetric matrices as Clarabel takes them: the lower triangle row by row, times √2 off the diagonal."""
+    i, j = np.tril_indices(matrices.shape[-1])
+    return matrices[..., i, j] * np.where(i == j, 1, 2**0.5)
