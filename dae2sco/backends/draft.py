@@ -22,6 +22,7 @@ def draft(system: System, options: Options, ranged: bool = True) -> Solver:
     """Runs the same statements that a module would hold. See `Statements` for `ranged`."""
     for found in iter_modules(regions.__path__):
         import_module(f"{regions.__name__}.{found.name}")
+    import_module("dae2sco.runtime.check.sparse")
     statements = Statements(system.model, ranged=ranged)
     body = [line for calls in statements.sections.values() for call in calls for line in call.lines()]
     scope: dict[str, Any] = {

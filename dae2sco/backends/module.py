@@ -39,6 +39,7 @@ def render(problem: Problem, bare: bool = False) -> str:
     model = problem.system.model
     statements = Statements(model, bare)
     files = ["solver", *(f"regions.{kind}" for kind in sorted(problem.certificate.kinds))]
+    files += ["check.sparse"] * ("energy" in problem.certificate.kinds)
     runtime = parts([*files, *(["search.discretize"] if problem.certificate.method == "discretize" else [])])
     options = {name: value for name, value in asdict(problem.options).items() if value is not None}
     text = _template().render(

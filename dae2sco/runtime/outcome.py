@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.tube import UNSLOPED
+from dae2sco.kernel.tube import UNSLOPED
 from dae2sco.runtime.check.final import Certified, Evidence, Integrated
 from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.model.kernels import Array

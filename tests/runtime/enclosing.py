@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from support import functions
 
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.chebyshev import TERMS
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule, gaps
-from dae2sco.runtime.bounds.tube import Corridor, Section, Tube, final_section
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.ellipsoid import Ellipsoid
+from dae2sco.kernel.schedule import Dynamics, Schedule, gaps
+from dae2sco.kernel.tube import Corridor, Section, Tube, final_section
 from dae2sco.runtime.model.arguments import param_vector
 from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import TubeFinder

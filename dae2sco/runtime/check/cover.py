@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dae2sco.runtime.bounds.basis import FINE
+from dae2sco.kernel.basis import FINE
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
@@ -87,6 +87,7 @@ class Cover:
             claim="converges" if all(verdict.claim == "converges" for verdict in verdicts) else "bounded",
             drift=max((verdict.drift for verdict in verdicts), key=abs),
             pieces=len(verdicts),
+            outcomes=tuple(outcome for verdict in verdicts for outcome in verdict.outcomes),
             moved=simulated.moved,
         )
 

@@ -1,177 +1,144 @@
-"""The way into the certified set, proved: from the true equilibrium, in a tube, to a set that holds its end."""
+"""Searches for the claims about one disturbance, and hands them to the kernel. Nothing here is trusted."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
-from dae2sco.runtime.bounds.feasibility import Feasibility
-from dae2sco.runtime.bounds.intervals import Interval
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import UNKEPT, UNSLOPED, Section, TubeError, final_section
+from dae2sco.kernel.final_set import FinalSet, LocalSet
+from dae2sco.kernel.intervals import Array, Interval
+from dae2sco.kernel.schedule import Schedule
+from dae2sco.kernel.theorem import Attempt, Checker
+from dae2sco.kernel.tube import UNKEPT, UNSLOPED, NotProvedError
 from dae2sco.runtime.check.capacity import why_not_dense
-from dae2sco.runtime.check.proved_set import ProvedSet
-from dae2sco.runtime.check.resting import NO_SPARSE_REST, EnergyRestProver, RestProver, Rests
+from dae2sco.runtime.check.recording import Recorder
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Basin, Target
+from dae2sco.runtime.regions.jacobians import Jacobians
+from dae2sco.runtime.regions.local import LocalRegion
+from dae2sco.runtime.regions.proved import NO_SPARSE_REST, CertificateChecker, CertificateClaim
 from dae2sco.runtime.tubes.goal import Goal
-from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, TubeFinder
+from dae2sco.runtime.tubes.proposals import TubeFinder, TubeMaker
+from dae2sco.runtime.tubes.rests import PlaceMaker, RestFinder
 
 _KEPT_SETS = 64
 _QUICK_DENSE = 300  # variables, up to which a dense tube takes seconds
-OUTSIDE = "the end of its tube is not inside the certified set"
+# The search's level is found in floating point, and may be a little more than can be proved. Over a
+# box of uncertain values it may be much more.
+_SHARES, _RANGED_SHARES = np.array([1, 1 - 1e-5, 0.99, 0.5]), np.array([1, 0.9, 0.5, 0.2, 0.05])
+Prover = tuple[Checker, TubeFinder]
+
+
+@dataclass(frozen=True)
+class Task:
+    """To prove that the system is in the `target`'s set within `horizon` of the end of an `event`.
+
+    That is for all `params` within these ends, or else for the target's own. If it is `constrained`, the true
+    equilibrium must keep the bounds and the `subject to` constraints too. The times and the states of a
+    simulation's `samples` guide the search for a tube. `proved` is told each time that a tube has come to.
+    """
+
+    event: Event
+    target: Target
+    horizon: float
+    tick: Callable[[], None] = lambda: None
+    params: Interval | None = None
+    constrained: bool = False
+    samples: tuple[Array, Array] | tuple[None, None] = (None, None)
+    proved: Callable[[float], None] = lambda _: None
+    recorder: Recorder = field(default_factory=Recorder)
 
 
 class Encloser:
-    """Tries the sparse proof where the equations are in gradient form, and then the dense one if it fits."""
+    """Tries the sparse proof where the equations are in gradient form, and then the dense one if it fits.
 
-    def __init__(self, equilibria: Equilibria) -> None:
-        self._equilibria, self._plant, self.feasibility = equilibria, equilibria.plant, Feasibility(equilibria.plant)
-        self._sparse: dict[Basin, Prover | None] = {}
+    It keeps the latest sets that were proved, since disturbances that end under the same inputs share one.
+    """
+
+    sparse_proofs: ClassVar[dict[str, Callable[[Checker, Basin], Prover | None]]] = {}  # by the kind of region
+
+    def __init__(self, equilibria: Equilibria, jacobians: Jacobians) -> None:
+        self._plant, self._jacobians, self._rests = equilibria.plant, jacobians, RestFinder(equilibria)
+        self._provers: dict[tuple[Basin, bool], Prover | None] = {}
+        self._sets: dict[tuple[object, ...], FinalSet | str] = {}
+
+    @property
+    def checker(self) -> Checker:
+        return self._jacobians.checker
 
     @cached_property
-    def _dense(self) -> "Prover":
-        return Prover(self.feasibility, RestProver(self._equilibria), TubeFinder(Dynamics(self._plant)))
+    def _tubes(self) -> TubeFinder:
+        return TubeFinder(self._plant, self.checker.dynamics)
 
-    def _sparse_for(self, basin: Basin) -> "Prover | None":
-        if basin not in self._sparse:
-            self._sparse[basin] = None
-            if not self._plant.unrestored and (form := basin.exact.region.gradient(self._plant.inputs)):
-                dynamics = EnergyDynamics(self._plant, form)
-                rests = EnergyRestProver(self._equilibria, dynamics.flowing)
-                self._sparse[basin] = Prover(self.feasibility, rests, EnergyTubeFinder(dynamics))
-        return self._sparse[basin]
+    def prover(self, basin: Basin, sparse: bool) -> Prover | None:
+        if (basin, sparse) not in self._provers:
+            if sparse:
+                found = self.sparse_proofs.get(basin.region.kind, lambda *_: None)(self.checker, basin)
+            else:
+                local = isinstance(basin.region, LocalRegion)
+                found = self.checker if local else CertificateChecker(self.checker, basin), self._tubes
+            self._provers[basin, sparse] = found
+        return self._provers[basin, sparse]
 
-    def verdict(self, event: Event, target: Target, *more: Any, **named: Any) -> Verdict:
-        """See `Prover.verdict`. Over a box of uncertain values the dense proof is much the tighter."""
-        plant = self._plant
+    def verdict(self, task: Task) -> Verdict:
+        """Over a box of uncertain values the dense proof is much the tighter."""
+        plant, basin, verdict = self._plant, task.target.basin, Verdict(NO_SPARSE_REST)
         too_large = why_not_dense(plant.states, plant.size - plant.states)
-        verdict = Verdict(NO_SPARSE_REST)
-        if (too_large or not event.axes) and (sparse := self._sparse_for(target.basin)):
-            verdict = sparse.verdict(event, target, *more, **named)
+        if (too_large or not task.event.axes) and (sparse := self.prover(basin, True)):
+            verdict = self._tried(task, *sparse, sparse=True)
         # Where a margin is missed, a large model is served sooner by a point a little further from the limit.
         if not verdict.problem or (plant.size > _QUICK_DENSE and verdict.problem.startswith((UNKEPT, "it breaks"))):
             return verdict
-        if not too_large:
-            return self._dense.verdict(event, target, *more, **named)
+        if not too_large and (dense := self.prover(basin, False)):
+            return self._tried(task, *dense, sparse=False)
         unfit = verdict.problem == NO_SPARSE_REST
         return Verdict(f"{NO_SPARSE_REST}, and {too_large}", unsloped=True) if unfit else verdict
 
-
-class Prover:
-    """Keeps the functions of one plant, and the latest sets that were proved. Those with one target share a set."""
-
-    def __init__(self, feasibility: Feasibility, rests: RestProver | EnergyRestProver, tubes: TubeFinder) -> None:
-        self._plant, self._dynamics, self.feasibility = feasibility.plant, tubes.dynamics, feasibility
-        self._rests, self._tubes = rests, tubes
-        self._placings: dict[tuple[object, ...], tuple[Rests, ProvedSet] | str] = {}
-
-    def _placed(self, schedule: Schedule, event: Event, target: Target) -> tuple[Rests, ProvedSet] | str:
-        rests = self._rests.rests(schedule, target.scale, event.permanent, target.basin.region.allows_undamped)
-        if isinstance(rests, str):
-            return rests
-        rest, inputs = rests.after.band[: self._plant.size], schedule.recovery.inputs_at(0)
-        try:
-            proved = ProvedSet(event, target, rest, inputs, schedule.held, schedule.axes)
-        except np.linalg.LinAlgError:
-            return "the equations are singular at the equilibrium"
-        return proved.problem or proved.final_objection(rests.final, rests.undamped) or (rests, proved)
-
-    def verdict(
-        self,
-        event: Event,
-        target: Target,
-        horizon: float,
-        tick: Callable[[], None],
-        params: Interval | None = None,
-        constrained: bool = False,
-        samples: tuple[Array, Array] | tuple[None, None] = (None, None),
-        proved: Callable[[float], None] = lambda _: None,
-    ) -> Verdict:
-        """Whether the system is proved to be in the set within `horizon` of the end of a disturbance.
-
-        That is for all `params` within these ends, or else for the target's own. If it is `constrained`, the true
-        equilibrium must keep the bounds and the `subject to` constraints too. The times and the states of a
-        simulation's `samples` guide the search for a tube. `proved` is told each time that a tube has come to.
-        """
-        low, high = (np.append(target.point, end) for end in params or (target.params, target.params))
-        axes = tuple(np.flatnonzero(low < high).tolist())
-        schedule = Schedule(self._dynamics, event, (low, high), axes)
-        resting = np.isin(np.array(axes) - len(target.point), event.resting_axes)
-        read = np.ones(len(low), dtype=bool)
-        read[len(target.point) :][list(set(event.axes) - set(event.resting_axes))] = False
-        numbers = np.concatenate(
-            [low[read], high[read], target.rest, target.scale, target.unknowns, target.fitted, [target.level]]
-        )
-        # Only with phases can time narrow a limit.
-        key = (
-            target.basin,
-            event.name if event.permanent else bool(event.phases),
-            axes,
-            read.tobytes(),
-            numbers.tobytes(),
-        )
-        if key not in self._placings:
-            self._placings = dict(list(self._placings.items())[-_KEPT_SETS:] if axes else [])
-            self._placings[key] = self._placed(schedule, event, target)
-        if isinstance(placed := self._placings[key], str):
-            return Verdict(placed, blame=tuple(resting * 1.0))
-        if constrained and (rows := self.feasibility.unproved(target.point, target.params, placed[0].operating)).any():
-            cause = f"{self.feasibility.label(rows)} cannot be shown to hold at the true equilibrium"
-            return Verdict(cause, blame=tuple(resting * 1.0))
-        rest = placed[0].after.band[: self._plant.size]
-        goal = Goal(target, rest, placed[1].level, placed[1].extent, samples[0], samples[1], proved)
-        verdicts = [self._reached(schedule, goal, *placed, horizon, tick)]
-        for count in range(len(schedule.doubtful)):
-            for skipped in combinations(schedule.doubtful, count + 1) if not verdicts[-1].problem else ():
-                other = Schedule(self._dynamics, event, (low, high), axes, skipped)
-                verdicts.append(self._reached(other, goal, *placed, horizon, tick))
-        return max(verdicts, key=lambda verdict: (bool(verdict.problem), verdict.elapsed))
-
-    def _reached(
-        self,
-        schedule: Schedule,
-        goal: Goal,
-        rests: Rests,
-        proved: ProvedSet,
-        horizon: float,
-        tick: Callable[[], None],
-    ) -> Verdict:
-        plant, root = self._plant, rests.before
-        states, algebraic = slice(plant.states), slice(plant.states, plant.size)
-        # The equilibrium's box is one of the algebraic equations' own only for its centre, so none is claimed.
-        resting = Root(root.centre[algebraic], root.inner[algebraic], 0 * root.outer[algebraic])
-        start = Section(Band.of(root.centre[states]), root.inner[states], resting, schedule.nominal.span)
-        speeds = slice(plant.size, plant.size + len(plant.anchors))
-        drift = np.ravel(Band.of(rests.after.centre[speeds]).span)
-        noise = np.tile((root.band.magnitude + rests.after.inner)[speeds], 2)
-        drift = np.where(np.abs(drift) > 100 * noise, drift, 0)  # the operating point's own is within its tolerance
-        passed = Verdict(
-            "", np.nan, proved.level, np.nan, proved.claim, float(max(drift, key=abs, default=0)), path=ENCLOSED
-        )
-        failure = TubeError(OUTSIDE, np.nan)
-        for witness in self._tubes.witnesses(schedule, goal, horizon, tick):
+    def placed(self, task: Task, checker: Checker, schedule: Schedule) -> FinalSet | str:
+        """The final set, or why there is none."""
+        target, region = task.target, task.target.basin.region
+        numbers = np.concatenate([target.rest, target.scale, target.unknowns, target.fitted, [target.level]])
+        if (key := (checker, checker.place(schedule), numbers.tobytes())) not in self._sets or task.recorder.writes:
+            levels = target.level * (_RANGED_SHARES if schedule.axes else _SHARES)
+            claim: Any = CertificateClaim(target.unknowns, target.fitted, target.scale, levels)
+            claim = region.claimed(target.fitted, levels) if isinstance(region, LocalRegion) else claim
+            self._sets = dict(list(self._sets.items())[-_KEPT_SETS if schedule.axes else -1 :])
             try:
-                end = final_section(schedule, start, witness, tick)
-            except TubeError as error:
-                failure = error
-                if witness.invites_more_care(error.cause):
-                    continue
-                break
-            if (value := proved.value(end)) < proved.level and end.clock <= horizon:
-                if not (problem := proved.end_objection(schedule.event, end)):
-                    return replace(passed, value=value, elapsed=end.clock)
-                failure = TubeError(problem, np.nan)
-            else:
-                failure = TubeError(OUTSIDE, schedule.recovery.time_at(end.clock))
-        when = f", at t = {failure.time:.6g}" if np.isfinite(failure.time) else ""
-        return Verdict(failure.cause + when, unsloped=failure.cause == UNSLOPED, blame=tuple(witness.blame))
+                witness = task.recorder.placing(PlaceMaker(self._rests, schedule.nominal, target.scale, claim))
+                self._sets[key] = checker.placed(schedule, witness)
+            except NotProvedError as error:
+                self._sets[key] = str(error)
+            except np.linalg.LinAlgError:
+                self._sets[key] = "the equations are singular at the equilibrium"
+        return self._sets[key]
+
+    def _tried(self, task: Task, checker: Checker, tubes: TubeFinder, sparse: bool) -> Verdict:
+        event, target, makers = task.event, task.target, list[TubeMaker]()
+        low, high = (np.append(target.point, end) for end in task.params or (target.params, target.params))
+        schedule = Schedule(checker.dynamics, event.exact, (low, high))
+        resting = tuple(1.0 * np.isin(np.array(schedule.axes) - len(target.point), event.resting_axes))
+
+        def attempts(way: Schedule) -> Iterator[Attempt]:
+            for maker in tubes.witnesses(way, goal, task.horizon, task.tick):
+                makers.append(maker)
+                yield task.recorder.attempt(maker)
+                if not maker.invites_more_care(maker.failure):
+                    return
+
+        try:
+            with task.recorder.piece(schedule, sparse):
+                if isinstance(final := self.placed(task, checker, schedule), str):
+                    raise NotProvedError(final)
+                spread = final.spread if isinstance(final, LocalSet) and not schedule.axes else lambda _: 0.0
+                rest = final.rests.after.band[: self._plant.size]
+                goal = Goal(event, target, rest, final.level, spread, *task.samples, task.proved)
+                found = checker.outcome(schedule, final, attempts, task.horizon, task.tick, task.constrained)
+        except NotProvedError as error:
+            blame = tuple(makers[-1].blame) if makers else resting
+            return Verdict(str(error), unsloped=error.cause == UNSLOPED, blame=blame)
+        figures = found.value, found.level, found.elapsed, found.claim, found.drift
+        return Verdict("", *figures, path=ENCLOSED, outcomes=(asdict(found),))

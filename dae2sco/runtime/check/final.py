@@ -1,22 +1,22 @@
-"""The one way to `certified`. Nothing that an optimiser reported is believed.
+"""The final check of an operating point. Nothing that an optimiser reported is believed.
 
-A point is certified if it meets its equations to rounding, if its true equilibrium keeps the bounds and constraints,
-and if a tube carries every disturbance from there into its certified set, for every value that is uncertain. Where a
-path is only integrated, the point is at best `simulated`. A further check of the point goes into `_objection`, and one
-of a disturbance into `verdict`.
+It has each disturbance proved, on the workers, and takes `certified` from the kernel's theorem. Where a path is only
+integrated, the point is at best `simulated`.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNSLOPED
+from dae2sco.kernel.theorem import OUTSIDE, Outcome, Theorem
+from dae2sco.kernel.tube import TOO_WIDE, UNSLOPED, NotProvedError
 from dae2sco.runtime.check.capacity import why_unenclosed
 from dae2sco.runtime.check.cover import Cover, Portion
-from dae2sco.runtime.check.encloser import OUTSIDE, Encloser
+from dae2sco.runtime.check.encloser import Encloser, Task
 from dae2sco.runtime.check.integrated import confirm
+from dae2sco.runtime.check.recording import Recorder
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.constraints import FEASIBLE
 from dae2sco.runtime.model.kernels import Array
@@ -29,7 +29,6 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial, attempt
 from dae2sco.runtime.tubes.paths import TOO_LONG
 from dae2sco.runtime.work.workers import Job, Workers
 
-_SEAL = object()
 _NO_MEMORY = "there is not enough memory for its tube"
 _UNDECIDED = TOO_WIDE, TOO_LONG, UNSLOPED, OUTSIDE, _NO_MEMORY  # failures that say nothing against the point
 
@@ -68,18 +67,17 @@ class Relaxed(Evidence):
 
 @dataclass(frozen=True)
 class Certified(Evidence):
-    """Only `FinalCheck` can make one, and `dataclasses.replace` cannot move it to another point."""
+    """It holds the kernel's theorem about that very point."""
 
-    seal: InitVar[object]
+    theorem: Theorem
 
-    def __post_init__(self, seal: object) -> None:
-        if seal is not _SEAL:
-            raise TypeError("only the final check certifies a point")
-        self.point.setflags(write=False)
+    def __post_init__(self) -> None:
+        if not (isinstance(self.theorem, Theorem) and self.point is self.theorem.point):
+            raise TypeError("only the kernel certifies a point")
 
     @property
     def status(self) -> str:
-        return "certified"
+        return self.theorem.status
 
     @property
     def path(self) -> str:
@@ -125,6 +123,7 @@ class FinalCheck:
         plant, self._encloser, self._falls_back = simulator.plant, encloser, path == "auto"
         path = INTEGRATED if simulator.basins.facets == "hull" else path
         self.unenclosed = why_unenclosed(path, simulator.basins.method, plant.states, plant.size - plant.states)
+        self.recorder = Recorder()
         self.job = Job("checked", Claim, self.verdict, lambda fields: Verdict(**fields))
 
     @property
@@ -181,9 +180,15 @@ class FinalCheck:
             return Evidence(point, verdicts)
         if simulator.basins.facets == "hull":
             return Relaxed(point, verdicts)
-        if all(verdict.path == ENCLOSED for verdict in verdicts.values()):
-            return Certified(point, verdicts, _SEAL)
-        return Integrated(point, verdicts)
+        if any(verdict.path != ENCLOSED for verdict in verdicts.values()):
+            return Integrated(point, verdicts)
+        outcomes = [Outcome(**fields) for verdict in verdicts.values() for fields in verdict.outcomes]
+        ranges = simulator.plant.ends(simulator.plant.uncertain)
+        try:
+            theorem = Theorem(self._encloser.checker, point, simulator.params, ranges, outcomes)
+        except NotProvedError as error:
+            return Rejection(str(error))
+        return Certified(theorem.point, verdicts, theorem)
 
     def _covered(
         self,
@@ -219,8 +224,8 @@ class FinalCheck:
         if outside.any():
             return f"{plant.label(int(np.argmax(outside)))} is outside its bounds"
         if self.encloses:
-            missed = self._encloser.feasibility.missed(point, params)
-            return f"{self._encloser.feasibility.label(missed)} is not met" if missed.any() else ""
+            missed = (feasibility := self._encloser.checker.feasibility).missed(point, params)
+            return f"{feasibility.labels[missed.argmax()]} is not met" if missed.any() else ""
         missed = plant.feasibility.violations(point, params, self._simulator.scale) > FEASIBLE
         return f"{plant.feasibility.label(int(np.argmax(missed)))} is not met" if missed.any() else ""
 
@@ -254,9 +259,8 @@ class FinalCheck:
             simulator.monitor.advance(float(np.mean(samples[0] < time)))
 
         try:
-            verdict = self._encloser.verdict(
-                event, target, limit, simulator.monitor.tick, (low, high), claim.constrained, samples, proved
-            )
+            given = simulator.monitor.tick, (low, high), claim.constrained, samples, proved, self.recorder
+            verdict = self._encloser.verdict(Task(event, target, limit, *given))
         except MemoryError:
             verdict = Verdict(_NO_MEMORY)
         return replace(verdict, undecided=verdict.problem.startswith(_UNDECIDED))

@@ -1,6 +1,7 @@
 """What the final check says of one disturbance."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,3 +27,4 @@ class Verdict:
     refuted: tuple[float, ...] = ()  # uncertain values at which a simulation fails
     share: float = 1.0  # of the box, that is proved; `unenclosed` says why it is less than all
     pieces: int = 0  # in which that was done
+    outcomes: tuple[dict[str, Any], ...] = ()  # the fields of the kernel's `Outcome` for each

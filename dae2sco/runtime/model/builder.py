@@ -7,8 +7,8 @@ from typing import Any
 
 import casadi as ca
 
+from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, opaque_one, rows_of, stacked, take
-from dae2sco.runtime.model.tape import NUDGE
 
 
 @dataclass(frozen=True)

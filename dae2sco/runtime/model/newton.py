@@ -92,6 +92,11 @@ class Newton:
         step = self._step(right, self._evaluate(at, *others)[1], scale)
         return None if step is None else step * scale
 
+    def jacobian(self, at: Array, *others: Array) -> Array:
+        matrix = np.zeros(self._pattern.shape)
+        matrix[self._places] = self._evaluate(at, *others)[1]
+        return matrix
+
     def sizes(self, at: Array, scale: Array, *others: Array) -> Array:
         """The most that a typical move of one unknown changes each equation."""
         return 1 / equilibrated(self._places, self._evaluate(at, *others)[1], scale)[1]

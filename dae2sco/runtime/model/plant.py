@@ -10,14 +10,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from dae2sco.kernel.feasibility import UNKNOWNS
+from dae2sco.kernel.model import UNDISTURBED, Disturbance, Model
 from dae2sco.runtime.model.builder import Builder, Comparison, Phase, Statement, changed, label_in
 from dae2sco.runtime.model.constraints import Constraints, Rows
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take, triplets
 from dae2sco.runtime.model.mass import independent_rows, solved_for
 
-UNKNOWNS = ("decision", "state", "algebraic")
 PARAMS = ("param", "uncertain")
-UNDISTURBED = "(undisturbed)"
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,14 @@ class Event:
         event = Event(self.plant, self.family, self.phases, self.member)
         event._durations, event._reach, event.axes = durations, reach, self.axes
         return event
+
+    @property
+    def exact(self) -> Disturbance:
+        """The same disturbance as the kernel reads it."""
+        model, resized = self.plant.exact, self._durations is not None or self._reach != 1
+        return (
+            model.resized(model.event(self.name), self._durations, self._reach) if resized else model.event(self.name)
+        )
 
     def _inputs(self, phase: Phase) -> SX:
         return changed(self.plant.nominal, self.plant.input_slices, phase.changes, self.member)
@@ -169,6 +177,7 @@ class Plant:
         self.nominal = model.column("input", part="value")
         self.arguments = [self.state, self.inputs, self.point, self.params]
         self.derivatives = stacked([model.rates[item.statement.name] for item in model.of_kind("state")])
+        self._solved: list[int] = []  # the equations that give the derivatives
         self.rates = self._explicit(stacked([item.sides[0] - item.sides[1] for item in model.equations]))
         self.paths = [Rows(item.statement, high - low) for item in model.paths for low, high in _pairs(item)]
         self.margins = self.timed_margins = stacked([rows.body for rows in self.paths])
@@ -195,6 +204,7 @@ class Plant:
         solving = depends(residuals, self.derivatives)
         if solving.sum() > self.states:
             solving = independent_rows(ca.jacobian(residuals, self.derivatives))
+        self._solved = np.flatnonzero(solving).tolist()
         differential, algebraic = (take(residuals, np.flatnonzero(mask).tolist()) for mask in (solving, ~solving))
         mass = ca.jacobian(differential, self.derivatives)
         force = -ca.substitute(differential, self.derivatives, ca.SX.zeros(self.states))
@@ -202,6 +212,11 @@ class Plant:
         if ca.depends_on(algebraic, self.derivatives):
             algebraic = ca.substitute(algebraic, self.derivatives, rates)
         return stacked([rates, algebraic])
+
+    @cached_property
+    def exact(self) -> Model:
+        """The same model as the kernel reads it."""
+        return Model({**self.data, "solved": self._solved})
 
     def at_rest(self, expression: SX) -> SX:
         """An expression at the operating point, under nominal inputs."""

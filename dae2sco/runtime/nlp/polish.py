@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.feasibility import PRECISION, Feasibility
+from dae2sco.kernel.feasibility import PRECISION, Feasibility
 from dae2sco.runtime.model.kernels import Array, flat
 from dae2sco.runtime.model.plant import Plant
 
@@ -13,16 +13,18 @@ _DENSE_POINT = 500  # entries, up to which steps come from a singular value deco
 _NEGLIGIBLE, _NEARLY_ACTIVE, _LEAST_INSET = 1e-13, 1e-8, 1e-19
 
 
-def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array, limited: bool = True) -> Array:
+def polished(
+    plant: Plant, feasibility: Feasibility, point: Array, params: Array, scale: Array, limited: bool = True
+) -> Array:
     """By the Gauss-Newton method, with the shortest steps; the point itself if that fails.
 
     If it is `limited`, it also moves a little inside each inequality, since the true equilibrium must keep it too.
     """
-    plant, found = feasibility.plant, point
+    found, own = point, _kernel_rows(plant, len(feasibility.labels))
     lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
     inset = 1e-6 if plant.uncertain else 1e-11  # as a share of a row's terms
     for attempt in range(_REFINEMENTS):
-        allowed, equal = feasibility.allowances(found, params)
+        allowed, equal = (each[own] for each in feasibility.allowances(found, params))
         margins, rows, columns, slopes = _margins(plant, found, params)
         slopes, terms = slopes * scale[columns], allowed / PRECISION
         sizes = terms + 1e-300
@@ -34,7 +36,7 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
             candidate = np.clip(candidate, lower, upper)
             # A limit on which the equilibrium lies whatever the decisions cannot be left, so two tries are enough.
             tight = attempt < 2 and (unequal & (_margins(plant, candidate, params)[0] < wanted / 2)).any()
-            if not (tight or feasibility.missed(candidate, params)[equal | unequal].any()):
+            if not (tight or feasibility.missed(candidate, params)[own][equal | unequal].any()):
                 return candidate
         active = unequal & (margins < wanted + _NEARLY_ACTIVE * sizes)
         # Rows that hold well are left as they are, so that their rounding does not swamp rows of much smaller terms.
@@ -53,8 +55,17 @@ def polished(feasibility: Feasibility, point: Array, params: Array, scale: Array
     return point
 
 
+def _kernel_rows(plant: Plant, count: int) -> np.ndarray:
+    """The kernel's row for each of the plant's constraints and bounds. It has one where a constraint has two limits."""
+    starts, end = dict[int, int](), 0
+    for statement in (group.statement for group in [*plant.constraints, *plant.durations]):
+        end += len(statement) * (starts.setdefault(id(statement), end) == end)
+    groups = (starts[id(group.statement)] + np.arange(len(group.statement)) for group in plant.feasibility.rows)
+    return np.concatenate([*groups, np.arange(end, count)])
+
+
 def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, np.ndarray, np.ndarray, Array]:
-    """How far each row of `Feasibility` is inside the nearer of its two limits, and the nonzeros of its gradient."""
+    """How far each constraint and bound is inside the nearer of its two limits, and the nonzeros of its gradient."""
     constraints, (lower, upper) = plant.feasibility, plant.limits(params)[:2]
     body, least, most = np.hstack([constraints.values(point, params), [point, lower, upper]])
     (kernel, rows, columns), own = constraints.slopes, np.arange(len(point))

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.definite import ROUNDING
+from dae2sco.kernel.definite import ROUNDING
 from dae2sco.runtime.regions.lure import QuadraticRegion
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.premises import Premises

@@ -1,28 +1,27 @@
 """The set in which a disturbance must end: a region of the certificate, placed at the equilibrium after it."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Annotated, Any
 
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Jacobians, Linearisation, largest_level
-from dae2sco.runtime.bounds.narrowing import Narrowing
+from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.builder import Statement
 from dae2sco.runtime.model.constraints import Rows, named_rows
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, stacked, take
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import PARAMS, Event
+from dae2sco.runtime.regions.jacobians import Jacobians, is_pinned_down, largest_level
 from dae2sco.runtime.regions.numbers import Evaluator, Numbers
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
 SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
 _CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
-NO_ROOM = "has no room at rest, so no set around the equilibrium keeps it"
 _ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
 _STILL = 1e-9  # the share of its terms below which the search takes a state's rate for zero
 RELATIVE = "if only the differences of such states matter, mark them `relative`"
@@ -67,7 +66,7 @@ class Target:
         basin, size = self.basin, len(self.rest)
         if self.problem or not basin.region.invariant or not (size <= _CHECKED or basin.region.fitted.numel()):
             return self.scale
-        widths = 100 * basin.region.extent(basin.numbers(self), ca.DM.eye(size), min(self.level, _HIGHEST))
+        widths = 100 * basin.region.extent(basin.numbers(self), Directions.of(np.eye(size)), min(self.level, _HIGHEST))
         widths[list(basin.plant.anchors)] = np.inf
         return np.where(widths > 0, np.minimum(self.scale, widths), self.scale)
 
@@ -137,9 +136,10 @@ class Basin:
             model.resting,
             exact,
             tuple(equilibria.limits.anchors if equilibria.limits.displaced else ()),
+            plant,
         )
         self.region = region = Region.kinds[piece["kind"]](piece, frame, facets)
-        self.first_margins, self.narrowing = ca.substitute(plant.margins, plant.state, rest), Narrowing(plant)
+        self.first_margins = ca.substitute(plant.margins, plant.state, rest)
         kept = region.kept - set(plant.timed_rows if region.invariant else ())
         self.unkept = [row for row in range(plant.margins.numel()) if row not in kept]
         drops, factors = ca.SX.sym("drop", len(plant.timed_rows)), ca.SX.sym("factor", len(self.unkept))
@@ -190,8 +190,9 @@ class Basin:
         plant, region = self.plant, self.region
         inputs, rest = self.equilibria.inputs(event, point, params), point[plant.decisions :]
         drift, unknowns = np.zeros(len(plant.anchors)), np.zeros(region.unknowns.numel())
-        drops = self.narrowing.drops(event, (np.append(point, params),) * 2)
-        fitted = np.pad(drops, (region.fitted.numel(), len(self.unkept)))
+        fitted = np.pad(
+            self._drops(event, np.concatenate([rest, inputs, point, params])), (region.fitted.numel(), len(self.unkept))
+        )
         target = Target(self, point, params, inputs, rest, drift, unknowns, fitted, scale[plant.decisions :])
         if event.permanent or exact or region.needs_damping:
             found = self.equilibria.find(inputs, point, params, target.scale)
@@ -207,8 +208,8 @@ class Basin:
                 and not region.needs_damping
                 and plant.size <= (_CHECKED if exact else 12)
             ):
-                linear = Linearisation(self.jacobians.rates, target.rest, np.concatenate(target.circumstances))
-                if not linear.is_pinned_down(target.scale):
+                linear = self.jacobians.linearisation(target.rest, np.concatenate(target.circumstances))
+                if not is_pinned_down(linear, target.scale):
                     return replace(
                         target, problem="the equilibrium cannot be told from rounding: a force is flat there"
                     )
@@ -218,12 +219,20 @@ class Basin:
         except np.linalg.LinAlgError:
             return replace(target, problem="the equations are singular at the equilibrium")
 
+    def _drops(self, event: Event, arguments: Array) -> Array:
+        """How far the passing of time can lower each of the plant's `timed_rows`."""
+        if not (rows := self.plant.timed_rows):
+            return np.zeros(0)
+        least = partial(self.jacobians.checker.surroundings.margins.least, (arguments, arguments))
+        return np.asarray((least(False) - least(bool(event.phases)))[rows])
+
     def _drifting(self, target: Target) -> str:
         """Names a state that drifts though it may not."""
-        plant, limits, slopes = self.plant, self.equilibria.limits, self.jacobians.rates
+        plant, limits = self.plant, self.equilibria.limits
         if plant.unrestored:
-            terms = np.abs(slopes.at(target.rest, np.concatenate(target.circumstances))) * target.scale[slopes.columns]
-            sizes = np.bincount(slopes.rows, terms, plant.size) + 1e-3 * target.scale
+            (rows, columns), held = self.jacobians.pattern, np.concatenate(target.circumstances)
+            terms = np.abs(self.jacobians.nonzeros(target.rest, held)) * target.scale[columns]
+            sizes = np.bincount(rows, terms, plant.size) + 1e-3 * target.scale
             for anchor, speed in zip(limits.anchors, target.drift[plant.unrestored], strict=True):
                 if abs(speed) > _STILL * sizes[anchor]:
                     name, way = plant.state_label(anchor), "rises" if speed > 0 else "falls"
@@ -243,7 +252,7 @@ class Basin:
         region = self.region
         if region.fitted.numel():
             held = np.concatenate(target.circumstances)
-            fitted = region.fit(lambda: Linearisation(self.jacobians.rates, target.rest, held), target.scale)
+            fitted = region.fit(lambda: self.jacobians.linearisation(target.rest, held), target.scale)
             if isinstance(fitted, str):
                 return replace(target, problem=fitted)
             target = replace(target, fitted=np.append(fitted, target.fitted[len(fitted) :]))
@@ -277,36 +286,17 @@ class Basin:
         if not (envelope >= 0).all():
             return f"the proof needs that {self.region.envelope_labels[int(np.argmin(envelope >= 0))]}"
         if not (margins > 0).all():
-            row = int(np.argmin(margins))
-            cause = NO_ROOM if margins[row] > -1e-9 else "is broken at rest"
-            if row in self.plant.timed_rows:
-                cause = f"{cause}, where it is narrowest" if margins[row] > -np.inf else "has no bound over all time"
-            return f"{self.plant.path_label(row)} {cause}"
+            return self.jacobians.checker.surroundings.broken_margin(margins)
         return self.region.objection(numbers) if level > 0 else "the certified set is empty"
-
-    def shifting(self, rest: Array, held: Array) -> str:
-        """Names a margin that a shift may change: no set that ignores shifts can keep it."""
-        for row in self.jacobians.margins.shifted_rows(rest, held) if self.plant.anchors else ():
-            cause = "changes when the states shift together, which nothing undoes: state it in their differences"
-            otherwise = ", or limit only where they end, with `finally`" * bool(self.plant.unrestored)
-            return f"{self.plant.path_label(row)} {cause}{otherwise}"
-        return ""
-
-    def losses(
-        self, numbers: Numbers, rest: Array, held: Array, doubt: Array | None = None
-    ) -> Callable[[float], Array]:
-        """From a level to the most that each margin can fall on the set below it."""
-        margins = numbers.bounds(self.first_margins)[0]
-        return self.jacobians.losses(
-            rest, held, margins, lambda rows, level: self.region.extent(numbers, rows, level), doubt
-        )
 
     def _capped(self, target: Target) -> Target:
         """Lowers the level until every row of `always` is proved on the set."""
         held, rows = np.concatenate(target.circumstances), self.unkept
-        if problem := self.shifting(target.rest, held):
+        surroundings, numbers = self.jacobians.checker.surroundings, self.numbers(target)
+        if problem := surroundings.shifted_margin((held[len(target.inputs) :],) * 2):
             return replace(target, problem=problem)
-        losses = self.losses(self.numbers(target), target.rest, held)
+        linearised = cache(lambda: self.jacobians.linearisation(target.rest, held))
+        losses = surroundings.margins.losses(linearised, target.rest, held, None, partial(self.region.extent, numbers))
         most = min(target.level, _HIGHEST)
         level = largest_level(
             lambda level: float(np.max(losses(level)[rows] / target.margins[rows])) * (1 + SLACK), most, most

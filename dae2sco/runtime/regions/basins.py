@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from dae2sco.runtime.bounds.linearisation import Jacobians
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Basin
+from dae2sco.runtime.regions.jacobians import Jacobians
 
 
 class Basins:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.definite import ROUNDING
+from dae2sco.kernel.definite import ROUNDING
 
 Combination = Mapping[int, float]  # amounts by position
 

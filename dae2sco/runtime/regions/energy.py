@@ -13,12 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.bounds.linearisation import unfolded_jacobian
-from dae2sco.runtime.bounds.network import Gradient
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take, total
+from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.limits import Directions
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, rows_of, stacked, take, total
 from dae2sco.runtime.regions.bypasses import bypasses
 from dae2sco.runtime.regions.channels import ChannelGraph
+from dae2sco.runtime.regions.network import Gradient, Springiness
 from dae2sco.runtime.regions.numbers import Numbers, confirmed_radii
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
@@ -72,14 +72,6 @@ class ChannelFamily:
         if self.data["shape"] == "general":
             return self._at("function", s)
         return ca.sin(s) if self.data["shape"] == "sine" else s
-
-    def slope(self, s: SX) -> SX:
-        """g'(s)."""
-        if self.data["shape"] != "general":
-            return ca.cos(s) if self.data["shape"] == "sine" else rows_of(1.0, s.numel())
-        symbols, unit = ca.SX.sym("s", s.numel()), ca.SX.sym("unit")
-        slopes = stacked([ca.diag(unfolded_jacobian(self._at("function", symbols), symbols, unit))])
-        return ca.substitute(slopes, stacked([symbols, unit]), stacked([s, opaque_one(s[0])]))
 
     def facet(self, rest: SX, outward: int) -> SX:
         """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
@@ -159,7 +151,7 @@ class EnergyRegion(Region, kind="energy"):
         return stacked([family.energy(take(rest, family.rows), take(step, family.rows)) for family in self.families])
 
     def gradient(self, inputs: SX) -> Gradient | None:
-        """None if an inertia, or a damping of first order, changes with the inputs."""
+        """The equations in gradient form; None if an inertia, or a damping of first order, changes with the inputs."""
         data, size, entries = self.data, len(self.names), self.data["directions"]
         first = [k for k in self.moving if data["speeds"][k] < 0]
         algebraic = sorted(set(range(size)) - set(self.moving), key=data["balances"].__getitem__)
@@ -168,7 +160,8 @@ class EnergyRegion(Region, kind="energy"):
         mass, argument = stacked([inertia / gain, take(damping, first)]), self._along(self.frame.state) + self.offset
         if not self.count or depends(stacked([mass, gain]), inputs).any():
             return None
-        slopes = stacked([family.slope(take(argument, family.rows)) for family in self.families])
+        symbols = ca.SX.sym("s", self.count)
+        forces = stacked([family.force(take(symbols, family.rows)) for family in self.families])
         return Gradient(
             moving=coordinates[self.second + first],
             speeds=np.array(self.speeds, dtype=int),
@@ -176,7 +169,7 @@ class EnergyRegion(Region, kind="energy"):
             channels=np.array(entries["channels"]),
             positions=np.array(entries["positions"]),
             amounts=np.array(self.graph.amounts),
-            stiffness=self.strength * self.scale**2 * slopes,
+            springs=Springiness(self.strength * self.scale**2, argument, symbols, forces),
             mass=mass,
             gain=gain,
             decay=take(damping, self.second) * gain / inertia,
@@ -186,7 +179,10 @@ class EnergyRegion(Region, kind="energy"):
 
     @cached_property
     def strained(self) -> tuple[SX, SX]:
-        """It is the mean value theorem, channel by channel."""
+        """What V gains as each channel's direction · state moves by a strain of its own, by the mean value theorem.
+
+        With that come its symbols: the state, the strains, and some part of each strain.
+        """
         strains, partly = ca.SX.sym("strain", self.count), ca.SX.sym("partly", self.count)
         ends = self.rest + self.step + self.scale * partly, self.rest
         there, here = (stacked([each.force(take(s, each.rows)) for each in self.families]) for s in ends)
@@ -356,15 +352,14 @@ class EnergyRegion(Region, kind="energy"):
             radii = np.maximum(radii, confirmed_radii(found, reach, is_beyond) if self.frame.exact else found)
         return np.where(live, radii / np.where(live, np.abs(numbers.bounds(self.scale)).min(axis=0), 1), np.inf)
 
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         """Exact for speeds; tight for a single channel; otherwise a sum along the shortest paths of channels."""
         masses = dict(zip(self.speeds, numbers.bounds(self.mass)[0].tolist(), strict=True))
         bound = self.graph.bounds(self._radii(numbers, level).tolist(), self.frame.anchors)
-        columns = ca.DM(directions).T
-        starts, positions, entries = columns.colind(), columns.row(), columns.nonzeros()
-        extents = []
-        for row in range(columns.size2()):
-            vector = {positions[k]: entries[k] for k in range(starts[row], starts[row + 1]) if entries[k]}
+        vectors, extents = [dict[int, float]() for _ in range(directions.count)], []
+        for row, position, entry in zip(*(part.tolist() for part in directions[1:]), strict=True):
+            vectors[row] |= {position: entry} if entry else {}
+        for vector in vectors:
             kinetic = sum(amount**2 / masses[place] for place, amount in vector.items() if place in masses)
             potential = bound({place: amount for place, amount in vector.items() if place not in masses})
             extents.append(np.sqrt(2 * max(level, 0) * kinetic) + potential)

@@ -6,9 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.bounds.definite import ROUNDING
-from dae2sco.runtime.model.kernels import Array, Kernel, as_array, stacked, take
+from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.definite import ROUNDING
+from dae2sco.kernel.limits import Directions
+from dae2sco.runtime.model.kernels import Array, Kernel, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.premises import Premises
 from dae2sco.runtime.regions.region import Frame, Region
@@ -71,9 +72,9 @@ class GivenRegion(Region, kind="given"):
     def claim(self, numbers: Numbers) -> str:
         return self._claim
 
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         """V lies above its tangent plane at any point of the polytope, so each such plane bounds the set."""
-        dense = as_array(directions)
+        dense = directions.dense(self.frame.state.numel())
         rows, quantities = dense[:, self._positions], numbers(self._premises.quantities)
         bounds = [
             max(self._support(numbers, side * row, quantities, max(level, 0.0)) for side in (-1, 1)) for row in rows

@@ -1,4 +1,4 @@
-"""The `local` region: a ball |T e|² < level in the modes of the linearisation. `bounds.decrease` has its proof."""
+"""The `local` region: a ball |T e|² < level in the modes of the linearisation. `kernel.decrease` has its proof."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -8,10 +8,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.decrease import BallShape, Decrease
-from dae2sco.runtime.bounds.linearisation import Linearisation, largest_level
+from dae2sco.kernel.decrease import BallShape, Decrease
+from dae2sco.kernel.final_set import LocalClaim
+from dae2sco.kernel.limits import Directions
+from dae2sco.kernel.linearisation import Linearisation
 from dae2sco.runtime.model.end_limits import TAIL
-from dae2sco.runtime.model.kernels import Array, as_array, stacked, take
+from dae2sco.runtime.model.kernels import Array, stacked, take
+from dae2sco.runtime.regions.jacobians import largest_level
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.radii import Radii
 from dae2sco.runtime.regions.region import Frame, Region
@@ -87,7 +90,7 @@ def balls(
     if not slowest.real < -1e-10 * np.abs(poles).max():
         kind = "unstable" if slowest.real > 1e-7 * np.abs(poles).max() else "undamped"
         parts = _participation(modes, int(np.argmax(poles.real)))
-        names = [linear.slopes.plant.state_label(int(linear.free[part])) for part in parts]
+        names = [linear.slopes.model.state_label(int(linear.free[part])) for part in parts]
         mostly = f", in a mode mostly of {', '.join(names)}" * (len(sizes) > 2 * len(names))
         return f"the equilibrium is {kind}: its linearisation has the eigenvalue {slowest:.3g}{mostly}"
     candidates, basis = [], np.where(poles.imag < 0, modes.imag, modes.real)
@@ -122,7 +125,7 @@ class LocalRegion(Region, kind="local"):
         self._radii: Radii | None = None
         self._shaped: tuple[Numbers, BallShape] | None = None  # the latest, whose extents are asked for many times
         self._entries, self.levels = ca.SX.sym("T", size * size), ca.SX.sym("level")
-        self._widths = widths = ca.SX.sym("width", frame.state.numel() - frame.states)
+        widths = ca.SX.sym("width", frame.state.numel() - frame.states)
         self.fitted = stacked([self._entries, self.levels, widths])
         # V reads only the states. These keep out a trajectory that has come back on another algebraic branch.
         algebraic = frame.deviation[frame.states :, 0]
@@ -131,7 +134,7 @@ class LocalRegion(Region, kind="local"):
 
     def fit(self, linearise: Callable[[], Linearisation], scale: Array) -> Array | str:
         linear, watched = linearise(), list(self.frame.watched)
-        self._radii = self._radii or Radii(linear.slopes.plant)
+        self._radii = self._radii or Radii(self.frame.plant)
         if isinstance(candidates := balls(linear, scale, self._radii), str):
             return candidates
         for transform, decrease, level in candidates:
@@ -145,19 +148,12 @@ class LocalRegion(Region, kind="local"):
             return "the equilibrium lies on a corner, and V does not fall on both sides of it"
         return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
 
-    def norm_matrix(self, numbers: Numbers) -> Array:
-        return numbers(self._entries).reshape(len(self._free), len(self._free))
+    def claimed(self, fitted: Array, levels: Array) -> LocalClaim:
+        size = len(self._free)
+        return LocalClaim(fitted[: size**2].reshape(size, size), fitted[size**2 + 1 : self.fitted.numel()], levels)
 
-    def holds(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> bool:
-        decrease = Decrease(linearise(), self.norm_matrix(numbers))
-        return decrease.ratio(level) < 1 and decrease.branch(level, numbers(self._widths)) is not None
-
-    def travel(self, linearise: Callable[[], Linearisation], numbers: Numbers, level: float) -> Array:
-        return Decrease(linearise(), self.norm_matrix(numbers)).travel(level)[list(self.frame.anchors)]
-
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
-        dense = as_array(directions)
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         if self._shaped is None or self._shaped[0] is not numbers:
-            self._shaped = numbers, BallShape(self.norm_matrix(numbers))
-        extents = np.sqrt(level) * self._shaped[1].extents(dense[:, self._free])
-        return np.where(dense[:, self.frame.states :].any(axis=1), np.inf, extents)
+            self._shaped = numbers, BallShape(numbers(self._entries).reshape(len(self._free), len(self._free)))
+        dense, free = directions.dense(self.frame.state.numel()), np.array(self._free, dtype=int)
+        return self._shaped[1].reach(dense, free, self.frame.states, level)

@@ -7,9 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.bounds.definite import inverse_bound, quadratic_forms
-from dae2sco.runtime.model.kernels import SX, Array, as_array, stacked, take
+from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.definite import inverse_bound, quadratic_forms
+from dae2sco.kernel.limits import Directions
+from dae2sco.runtime.model.kernels import SX, Array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
 
@@ -71,9 +72,9 @@ class QuadraticRegion(Region, kind="lure"):
         self.facets = stacked([self.facets, distance - ca.dot(ca.DM(row), self.deviation)])
         self.levels = stacked([self.levels, square / self.reach(row)])
 
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         """On the ellipsoid, |d · e| is at most the root of level · d'P⁻¹d."""
-        dense = as_array(directions)
+        dense = directions.dense(self.frame.state.numel())
         rows = dense[:, self.positions]
         bounds = np.sqrt(max(level, 0.0) * quadratic_forms(self.inverse, rows)) * UP
         return np.where(dense[:, self.frame.states :].any(axis=1), np.inf, bounds)

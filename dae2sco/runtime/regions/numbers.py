@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.intervals import Interval, centred, enclose, joined
+from dae2sco.kernel.intervals import Interval, centred, joined
+from dae2sco.kernel.tape import enclose
+from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
-from dae2sco.runtime.model.tape import Tape
 
 _KEPT = 64
 
@@ -56,7 +57,7 @@ class Numbers:
 
 class ProvedNumbers(Numbers):
     def bounds(self, expression: SX, more: SX = None, values: Interval | None = None) -> Interval:
-        tape = self._evaluator.built(expression, more, Tape)
+        tape = self._evaluator.built(expression, more, tape_of)
         return enclose(tape, *(self._held if values is None else joined(values, self._held)))
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.definite import ROUNDING
+from dae2sco.kernel.definite import ROUNDING
+from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.kernels import SX, Array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
@@ -145,7 +146,7 @@ class PolynomialRegion(Region, kind="polynomial"):
             value = ca.fmax(value + weight * (offset * length - ca.dot(ca.DM(normal), point)) - across, 0)
         self.levels = stacked([self.levels, ca.sign(offset) * value])
 
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         """V is at least a|u|² + b|u|^degree, which bounds |u|."""
         (a, b), degree = self.data["floor"], self.data["degree"]
         level = max(level, 0.0)
@@ -153,7 +154,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         for _ in range(6 if radius else 0):  # Newton's method stays above the root of a convex function
             excess = a * radius**2 + b * radius**degree - level
             radius -= excess / (2 * a * radius + degree * b * radius ** (degree - 1))
-        dense = np.asarray(directions.full(), dtype=float)
+        dense = directions.dense(self.frame.state.numel())
         rows = dense[:, self.positions]
         rounding = ROUNDING * len(self.basis) * np.abs(rows) @ np.abs(self.basis)
         lengths = np.linalg.norm(np.abs(rows @ self.basis) + rounding, axis=1)

@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import UP
-from dae2sco.runtime.model.kernels import SX, Array, as_array, stacked
+from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.limits import Directions
+from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.regions.lure import QuadraticRegion
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame
@@ -101,10 +102,10 @@ class PopovRegion(QuadraticRegion, kind="popov"):
             radii = np.maximum(radii, high)
         return dict(zip(self.rows, (radii * UP).tolist(), strict=True))
 
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
         """The quadratic's, since V is no less; along an argument, its own terms count too."""
         bounds = super().extent(numbers, directions, level)
-        rows = as_array(directions)[:, self.positions]
+        rows = directions.dense(self.frame.state.numel())[:, self.positions]
         along = [(place, *match) for place in np.flatnonzero(bounds < np.inf) for match in self._parallel(rows[place])]
         radii = self._radii(numbers, level) if along else {}
         for place, argument, multiple in along:

@@ -1,6 +1,6 @@
 """A radius for each mode of the `local` set, so that it reaches far along the slow ones, where a trajectory comes in.
 
-The set is Σ x_k z_k² <= 1 in modal coordinates z. Its size is limited by the second derivatives, as `bounds.decrease`
+The set is Σ x_k z_k² <= 1 in modal coordinates z. Its size is limited by the second derivatives, as `kernel.decrease`
 weighs them, and by the nearest corners. The weights x make a trajectory's end small beside that size. Each of those
 terms is a sum of powers of x, so that at the best weights what rises with each x_k balances what falls.
 """
@@ -8,7 +8,7 @@ terms is a sum of powers of x, so that at the best weights what rises with each 
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Linearisation
+from dae2sco.kernel.linearisation import Linearisation
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.plant import Plant

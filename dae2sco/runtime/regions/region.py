@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.network import Gradient
+from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.kernels import SX, Array, take, total
 from dae2sco.runtime.regions.numbers import Numbers
 
@@ -39,6 +39,7 @@ class Frame:
     steady: Mapping[str, SX]
     exact: bool = False
     watched: tuple[int, ...] = ()
+    plant: Any = None
 
     def evaluate(self, tree: list[Any], at: SX, size: int = 1, **variables: SX) -> SX:
         """A stored expression as `size` rows, with states and algebraic variables read from `at`."""
@@ -111,36 +112,13 @@ class Region:
         """The numbers of the symbols `fitted` at one equilibrium, or why there are none."""
         return np.zeros(0)
 
-    def holds(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> bool:
-        """Whether the `fitted` numbers give a set that cannot be left."""
-        return True
-
-    def extent(self, numbers: Numbers, directions: Any, level: float) -> Array:
-        """For each row d of a sparse `ca.DM`, an upper bound of |d · deviation| on the set below `level`.
+    def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
+        """For each of the directions d, an upper bound of |d · deviation| on the set below `level`.
 
         `level` is at most `min(levels)`. The bound tends to zero with the level. It may be infinite for a row that
         touches an algebraic variable, and the solver then encloses those itself, from the states.
         """
         raise NotImplementedError
-
-    def norm_matrix(self, numbers: Numbers) -> Array | None:
-        """T, if V is |T e|² exactly, for the deviations e of the states that are not anchors."""
-        return None
-
-    def gradient(self, inputs: SX) -> Gradient | None:
-        """The equations in gradient form, if the checker has shown that they have one."""
-        return None
-
-    @property
-    def strained(self) -> tuple[SX, SX]:
-        """With a `gradient`: what V gains as each channel's direction · state moves by a strain of its own, for some
-        part of each strain. With that come its symbols: the state, the strains, and those parts.
-        """
-        raise NotImplementedError
-
-    def travel(self, linearise: Callable[[], Any], numbers: Numbers, level: float) -> Array:
-        """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
-        return np.full(len(self.frame.anchors), np.inf)
 
     def objection(self, numbers: Numbers) -> str:
         """Why the proof does not hold at this equilibrium, for what the envelope cannot express; else nothing."""

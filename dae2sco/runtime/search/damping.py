@@ -7,10 +7,11 @@ from statistics import median
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Jacobians, Linearisation
+from dae2sco.kernel.linearisation import Tangent
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
+from dae2sco.runtime.regions.jacobians import Jacobians
 from dae2sco.runtime.search.cuts import DAMPING, Cut
 
 _DECAYS = 12.0  # time constants of the slowest mode, in which a system is taken to settle
@@ -24,8 +25,8 @@ class Damping:
     def __init__(self, jacobians: Jacobians) -> None:
         self._jacobians = jacobians
 
-    def _linearisation(self, target: Target) -> Linearisation:
-        return Linearisation(self._jacobians.rates, target.rest, np.concatenate(target.circumstances))
+    def _linearisation(self, target: Target) -> Tangent:
+        return self._jacobians.tangent(target.rest, np.concatenate(target.circumstances))
 
     def poles(self, target: Target) -> Array:
         """The eigenvalues, with the shifts divided out; none where there is no linearisation."""
@@ -58,9 +59,9 @@ class Damping:
 
     def _mean_decay(self, target: Target) -> float:
         """A rough decay rate for a system too large for eigenvalues: half the median self-damping of the states."""
-        slopes = self._jacobians.rates
-        diagonal = (slopes.rows == slopes.columns) & (slopes.rows < slopes.plant.states)
-        rates = -slopes.at(target.rest, np.concatenate(target.circumstances))[diagonal]
+        rows, columns = self._jacobians.pattern
+        diagonal = (rows == columns) & (rows < self._jacobians.plant.states)
+        rates = -self._jacobians.nonzeros(target.rest, np.concatenate(target.circumstances))[diagonal]
         return float(median(rates[rates > 0].tolist())) / 2 if (rates > 0).any() else 0.0
 
     @cached_property
@@ -84,7 +85,8 @@ class Damping:
         for mode in [mode for mode in np.argsort(-poles.real) if poles[mode].imag >= 0][:4]:
             if cuts and -poles[mode].real > least:
                 break
-            left, right = linear.lifted(lefts[mode], rights[:, mode])
+            left, right = lefts[mode] @ linear.reduction, np.zeros(plant.size, dtype=complex)
+            right[linear.free], right[plant.states :] = rights[:, mode], linear.gain @ rights[:, mode]
             at = (target.rest, *target.circumstances)
             slope = self._sensitivity(left.imag, right.imag, *at)[0] - self._sensitivity(left.real, right.real, *at)[0]
             in_rest, in_inputs, in_point = np.split(slope, [plant.size, plant.size + len(target.inputs)])

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Jacobians
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.final import Evidence, FinalCheck, Rejection
 from dae2sco.runtime.model.equilibria import Equilibria
@@ -19,6 +18,7 @@ from dae2sco.runtime.nlp.single_level import TaylorMap
 from dae2sco.runtime.nlp.steady import SteadyState, UnsolvedError
 from dae2sco.runtime.regions.basin import Basin
 from dae2sco.runtime.regions.basins import Basins
+from dae2sco.runtime.regions.jacobians import Jacobians
 from dae2sco.runtime.regions.region import Anywhere
 from dae2sco.runtime.search.amplification import Amplification
 from dae2sco.runtime.search.damping import Damping
@@ -62,7 +62,7 @@ class Functions:
         self.jacobians = Jacobians(plant)
         self.damping = Damping(self.jacobians)
         self.adjoint, self.amplification = Adjoint(), Amplification()
-        self.encloser = Encloser(self.equilibria)
+        self.encloser = Encloser(self.equilibria, self.jacobians)
 
     @cached_property
     def bare(self) -> Basin:
@@ -128,7 +128,9 @@ class Instance(Simulator):
         """The point to the precision of a proof, which a large simulation is spared."""
         if not (self.check.encloses or len(point) <= _POLISHED_SIZE):
             return point
-        return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)
+        return polished(
+            self.plant, self.functions.encloser.checker.feasibility, point, self.params, self.scale, limited
+        )
 
     def evidence(
         self,

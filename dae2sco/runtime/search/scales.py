@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
@@ -57,7 +56,7 @@ def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: f
 def _slaved(instance: Instance, target: Target) -> Array:
     """The scale, raised for algebraic variables to what typical moves of the states make of them."""
     try:
-        linear = Linearisation(instance.functions.jacobians.rates, target.rest, np.concatenate(target.circumstances))
+        linear = instance.functions.jacobians.tangent(target.rest, np.concatenate(target.circumstances))
     except np.linalg.LinAlgError:
         return target.scale
     return np.fmax(target.scale, np.append(np.zeros(linear.states), np.abs(linear.gain) @ target.scale[linear.free]))
@@ -122,12 +121,12 @@ def _resolving(instance: Instance, point: Array) -> Array:
 
 def _bends_sharply(instance: Instance, point: Array) -> bool:
     """Whether some equation's slopes change many times over within a minute share of the scales."""
-    plant, slopes = instance.plant, instance.functions.jacobians.rates
+    plant, (rows, columns) = instance.plant, (jacobians := instance.functions.jacobians).pattern
     inputs = instance.functions.equilibria.nominal(point, instance.params)[0]
     rest, held = point[plant.decisions :], np.concatenate([inputs, point, instance.params])
     scale = instance.box.scale[plant.decisions :]
-    here, beside = (slopes.at(rest + share * scale, held) for share in (0, _MINUTE))
-    size, change = (np.bincount(slopes.rows, np.abs(each) * scale[slopes.columns]) for each in (here, beside - here))
+    here, beside = (jacobians.nonzeros(rest + share * scale, held) for share in (0, _MINUTE))
+    size, change = (np.bincount(rows, np.abs(each) * scale[columns]) for each in (here, beside - here))
     return bool((change > _TOO_SMALL * size).any())
 
 

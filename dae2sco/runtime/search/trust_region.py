@@ -22,10 +22,11 @@ from itertools import islice
 
 import numpy as np
 
+from dae2sco.kernel.final_set import NO_ROOM
 from dae2sco.runtime.check.final import Rejection
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
-from dae2sco.runtime.regions.basin import NO_ROOM, RELATIVE
+from dae2sco.runtime.regions.basin import RELATIVE
 from dae2sco.runtime.search.boundary import Boundary, Subject
 from dae2sco.runtime.search.centring import better_centred, leaps
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut

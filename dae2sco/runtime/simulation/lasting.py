@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.trial import Trial
@@ -18,7 +17,7 @@ def _speeds_gained(target: Target, state: Array) -> Array:
     change = np.zeros(len(state))
     if len(state) <= _MOST_DENSE:
         with suppress(np.linalg.LinAlgError):
-            linear = Linearisation(target.basin.jacobians.rates, target.rest, np.concatenate(target.circumstances))
+            linear = target.basin.jacobians.tangent(target.rest, np.concatenate(target.circumstances))
             left, sizes, right = np.linalg.svd(linear.matrix)
             left, right = left.T[sizes <= 1e-12 * sizes.max(initial=0)], right[sizes <= 1e-12 * sizes.max(initial=0)].T
             change[linear.free] = right @ np.linalg.solve(left @ right, left @ target.deviation(state)[linear.free])

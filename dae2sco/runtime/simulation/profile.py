@@ -3,12 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.intervals import enclose
-from dae2sco.runtime.bounds.operations import along
+from dae2sco.kernel.bands import Band
+from dae2sco.kernel.tape import along, enclose
+from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.model.kernels import SX, Array, depends, stacked, take
 from dae2sco.runtime.model.plant import Plant
-from dae2sco.runtime.model.tape import Tape
 
 _HIDDEN = 1e-7  # the share of an input's swing that may stay unseen
 _SHORTEST = 1e-12  # piece, as a share of the stage
@@ -22,7 +21,7 @@ class InputProfile:
     def __init__(self, plant: Plant, inputs: SX) -> None:
         varying = take(inputs, np.flatnonzero(depends(inputs, plant.time)).tolist())
         held = stacked([plant.point, plant.params])
-        self._tape, self._used = Tape(stacked([plant.time, held]), varying), _read(varying, held)
+        self._tape, self._used = tape_of(stacked([plant.time, held]), varying), _read(varying, held)
         self._latest: tuple[bytes, Array] = b"", np.zeros(0)
 
     def knots(self, start: float, length: float, held: Array) -> Array | None:

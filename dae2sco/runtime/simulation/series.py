@@ -1,20 +1,24 @@
 """Taylor coefficients of every node of a tape, by recurrences: O(k) operations a node for coefficient k.
 
-With v = f(a), each recurrence is v' = f'(a) a' compared power by power, where the series of f'(a) or of its
-reciprocal follows from a and v by products alone. See Griewank and Walther, Evaluating Derivatives, chapter 13.
+With v = f(a), each recurrence is v' = f'(a) a' compared power by power, where the series of f'(a) follows
+from those of a and v. See Griewank and Walther, Evaluating Derivatives, chapter 13.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 
+from dae2sco.kernel.graph import Graph
+from dae2sco.kernel.operations import FUNCTIONS
+from dae2sco.kernel.tape import Tape
+from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, stacked, take
-from dae2sco.runtime.model.tape import NUDGE, Tape
 
 _PARTNER = {"sin": (ca.cos, -1), "cos": (lambda a: -ca.sin(a), -1), "sinh": (ca.cosh, 1), "cosh": (ca.sinh, 1)}
-_BINARY = {"add": ca.plus, "sub": ca.minus, "mul": ca.times, "div": ca.rdivide, "pow": ca.power, "constpow": ca.power}
+_BINARY = {"add": ca.plus, "sub": ca.minus, "mul": ca.times, "pow": ca.power}
 _BINARY |= {"fmin": ca.fmin, "fmax": ca.fmax, "hypot": ca.hypot}
-_UNARY = {"neg": lambda a: -a, "sq": lambda a: a * a, "twice": lambda a: 2 * a, "inv": lambda a: 1 / a}
+_UNARY = {"neg": lambda a: -a, "sq": lambda a: a * a, "inv": lambda a: 1 / a}
 
 
 def _convolved(a: Sequence[SX], b: Sequence[SX], k: int, first: int = 0, last: int | None = None) -> SX:
@@ -61,12 +65,10 @@ class _Recurrence:
     def _next(self, k: int) -> SX:
         a, b, v, helper = self.a, self.b, self.v, self.helper
         match self.operation:
-            case "add" | "sub" | "neg" | "twice":
+            case "add" | "sub" | "neg":
                 return self._first(a[k], b[k])
             case "mul" | "sq":
                 return _convolved(a, b, k)
-            case "div":
-                return (a[k] - _convolved(b, v, k, 1)) / b[0]
             case "inv":
                 return -_convolved(a, v, k, 1) / a[0]
             case "sqrt":
@@ -79,36 +81,32 @@ class _Recurrence:
                 return ca.if_else(v[0] == a[0], a[k], b[k])
             case "sign":
                 return 0 * a[k]
-            case "exp":
-                return _integrated(a, v, k)
-            case "log":
-                return _divided(a, a, v, k)
-            case "sin" | "cos" | "sinh" | "cosh" | "tan" | "tanh":
-                return _integrated(a, helper, k)
-            case "asin" | "acos" | "atan":
-                return _divided(a, helper, v, k)
-            case "pow" | "constpow":  # exp(b log a)
+            case "pow":  # exp(b log a)
                 helper.append(_divided(a, a, helper, k))
                 self.exponent.append(_convolved(b, helper, k))
                 return _integrated(self.exponent, v, k)
-        raise NotImplementedError(f"no Taylor recurrence for {self.operation}")
+        return _integrated(a, helper, k)
 
     def _extend_helper(self, k: int) -> None:
         a, v, helper, operation = self.a, self.v, self.helper, self.operation
         if operation in _PARTNER:
             derivative, sign = _PARTNER[operation]
             helper.append(sign * _integrated(a, v, k) if k else derivative(a[0]))
-        elif operation in ("tan", "tanh"):
-            helper.append(int(k == 0) + (1 if operation == "tan" else -1) * _convolved(v, v, k))
-        elif operation == "atan":
-            helper.append(int(k == 0) + _convolved(a, a, k))
-        elif operation in ("asin", "acos") and k:  # the helper's square is 1 - a²
-            helper.append(-(_convolved(a, a, k) + _convolved(helper, helper, k, 1, k - 1)) / (2 * helper[0]))
-        elif operation in ("asin", "acos"):
-            helper.append((1 if operation == "asin" else -1) * ca.sqrt(1 - a[0] * a[0]))
-        elif operation in ("pow", "constpow") and not k:
+        elif operation == "pow" and not k:
             helper.append(ca.log(a[0]))
             self.exponent.append(self.b[0] * helper[0])
+        elif operation in FUNCTIONS and operation != "sqrt":
+            helper.append(self._slope.coefficient(k, stacked([a[k], v[k]])))
+
+    @cached_property
+    def _slope(self) -> "Series":
+        """From the operand and the result to the derivative, as the table of operations gives it."""
+        graph, count = Graph(), self.a[0].numel()
+        a, v = graph.symbols(count), graph.symbols(count)
+        slopes = [
+            graph.formula(FUNCTIONS[self.operation].slopes[0], {"a": x, "v": y}) for x, y in zip(a, v, strict=True)
+        ]
+        return Series(Tape(graph, a + v, slopes))
 
 
 class Series:
@@ -119,12 +117,14 @@ class Series:
 
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
-        self._recurrences = [_Recurrence(batch.operation) for batch in tape.batches]
+        self._recurrences = [_Recurrence(batch.name) for batch in tape.batches]
 
     def coefficient(self, k: int, symbols: SX) -> SX:
         tape = self._tape
         nodes = ca.SX.zeros(tape.nodes)
-        known = stacked([symbols, ca.SX.zeros(len(tape.constants)) if k else ca.SX(ca.DM(tape.constants))])
+        known = stacked(
+            [symbols, ca.SX.zeros(tape.constants.shape[1]) if k else ca.SX(ca.DM(tape.constants.mean(axis=0)))]
+        )
         nodes[: known.numel()] = known
         for batch, recurrence in zip(tape.batches, self._recurrences, strict=True):
             operands = (take(nodes, side.tolist()) for side in (batch.first, batch.second))

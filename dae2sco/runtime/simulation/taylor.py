@@ -5,9 +5,10 @@ from typing import Any
 
 import casadi as ca
 
+from dae2sco.kernel.tape import Tape
+from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.model.kernels import SX, stacked
 from dae2sco.runtime.model.plant import Plant, Stage
-from dae2sco.runtime.model.tape import Tape
 from dae2sco.runtime.simulation.series import Series
 
 
@@ -25,7 +26,7 @@ class Taylor:
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(stacked([self._plant.state, self._plant.time, self._held]), self._plant.rates)
+        return tape_of(stacked([self._plant.state, self._plant.time, self._held]), self._plant.rates)
 
     def step(self, order: int, stage: Stage) -> Any:
         """A function (state, time, length, inputs, point, params) -> (next state, size of the last two terms).
@@ -42,7 +43,7 @@ class Taylor:
         rates, tape = plant.rates, self._tape
         if inputs is not None:
             rates = ca.substitute(rates, plant.inputs, inputs)
-            tape = Tape(stacked([plant.state, plant.time, self._held]), rates)
+            tape = tape_of(stacked([plant.state, plant.time, self._held]), rates)
         series, length = Series(tape), ca.SX.sym("length")
         still = ca.SX.zeros(self._held.numel())
         algebraic = plant.state[states:, 0]

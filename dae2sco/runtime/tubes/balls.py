@@ -1,4 +1,4 @@
-"""Finds a fixed metric in which the error from a path grows little, and the balls of `bounds.metric` in it.
+"""Finds a fixed metric in which the error from a path grows little, and the balls of `kernel.metric` in it.
 
 The metric is that of the modes where a period ends. They are scaled by Osborne's method, so that the mean square of
 what the motion couples between them is balanced. Where modes nearly coincide there is no such metric.
@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.runtime.bounds.ellipsoid import ErrorSet
-from dae2sco.runtime.bounds.equations import ErrorDynamics
-from dae2sco.runtime.bounds.linearisation import Linearisation
-from dae2sco.runtime.bounds.metric import Ball, Metric, Sphere, radius_after
-from dae2sco.runtime.bounds.schedule import Period
+from dae2sco.kernel.ellipsoid import ErrorSet
+from dae2sco.kernel.equations import ErrorDynamics
+from dae2sco.kernel.metric import Ball, Metric, Sphere, radius_after
+from dae2sco.kernel.schedule import Period
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.ellipsoids import Piece
 from dae2sco.runtime.tubes.goal import Goal
@@ -116,7 +115,7 @@ def forecast_for(goal: Goal, period: Period, tick: Callable[[], None]) -> Foreca
         tick()
         inputs = period.inputs_at((time - start) / (period.time_at(1) - start)).polynomial[:, 0]
         held = np.concatenate([inputs, target.point, target.params])
-        return Linearisation(target.basin.jacobians.rates, state, held).matrix
+        return target.basin.jacobians.tangent(state, held).matrix
 
     middles, ends = marks[1:-1:2], np.append(marks[:-2:2], marks[-1])
     free = ~np.isin(np.arange(plant.states), plant.anchors)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, constants, norm
-from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root, Standstill
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
-from dae2sco.runtime.bounds.elimination import solved
-from dae2sco.runtime.bounds.equations import Equations
-from dae2sco.runtime.model.kernels import Array, stacked
+from dae2sco.kernel.bands import Band, constants, norm
+from dae2sco.kernel.branch import Continuation, Homotopy, Root
+from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.elimination import solved
+from dae2sco.runtime.model.kernels import SX, Array
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
 from dae2sco.runtime.tubes.sampling import Sampling
@@ -35,9 +34,10 @@ def widened(departure: Array, factor: float = 4.0) -> Array:
 
 
 class BranchFinder:
-    def __init__(self, equations: Equations) -> None:
-        others = stacked([equations.symbols[equations.size :, 0]])
-        self._newton = Newton(equations.rows, equations.variables, [others], equations.jacobian)
+    """For the same equations as the kernel's, in CasADi: `rows` of the `unknowns`, and of what is given and held."""
+
+    def __init__(self, rows: SX, unknowns: SX, others: SX) -> None:
+        self._newton = Newton(rows, unknowns, [others])
 
     def followed(
         self, homotopy: Homotopy, start: Array, scale: Array, low: float = 0.0, high: float = 1.0
@@ -51,7 +51,8 @@ class BranchFinder:
         others, sizes = np.hstack([sampling.of(given.polynomial), sampling.held]), np.maximum(scale, np.abs(guess))
         return np.array([guess if (root := self._newton.root(guess, sizes, row)) is None else root for row in others])
 
-    def single(self, still: Standstill, guess: Array, scale: Array) -> Continuation:
+    def single(self, still: Homotopy, guess: Array, scale: Array) -> Continuation:
+        assert still.values
         sampling = Sampling(still.held, still.axes)
         path = sampling.fitted(constants(self.sampled(sampling, still.values, guess, scale)))[:, None]
         return _boxed(still, Continuation(np.array([0.0, 1.0]), path, least_box(path, scale)), ())[0]
@@ -116,7 +117,7 @@ class BranchFinder:
         return np.union1d(knots, 1.0)
 
     def _jacobian(self, homotopy: Homotopy, root: Array, share: float) -> Array:
-        slopes = homotopy.equations.jacobian_at(np.append(root, _values_at(homotopy, share)))
+        slopes = self._newton.jacobian(root, _values_at(homotopy, share))
         return np.nan_to_num(slopes, posinf=0, neginf=0)
 
     def _piece(self, homotopy: Homotopy, start: Array, low: float, high: float, scale: Array) -> Array | None:

@@ -4,23 +4,23 @@ Held so, the equations are smooth, and a step is as long as if there were no cor
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dae2sco.runtime.bounds.chebyshev import DEGREE
-from dae2sco.runtime.bounds.elimination import solved
-from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.roots import is_fractional
-from dae2sco.runtime.bounds.schedule import Dynamics
+from dae2sco.kernel.chebyshev import DEGREE
+from dae2sco.kernel.elimination import solved
+from dae2sco.kernel.intervals import EPSILON
+from dae2sco.kernel.schedule import Dynamics
 from dae2sco.runtime.model.kernels import POWERS, SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.outright import Outright
+from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
-from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent, SparseResolvent
+from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent
 
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
@@ -38,7 +38,7 @@ class Crossing(NamedTuple):
 
 def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
     """A root goes on past its zero as its mirror image, so that a step may end there."""
-    if not is_fractional(operation, operands):
+    if operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1):
         return None
     return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
 
@@ -52,13 +52,13 @@ def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
 class Rates:
     """The arguments are the state with the inputs, and then what is held, with the sides if those are given."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.plant = dynamics, dynamics.plant
-        plant, moving = self.plant, stacked([self.plant.state, self.plant.inputs])
-        self.sided = one_sided(plant.rates, moving, dynamics.held)
-        self._forms = {False: ([moving, dynamics.held], plant.rates, plant.jacobian)}
+    def __init__(self, plant: Plant, dynamics: Dynamics) -> None:
+        self.dynamics, self.plant, self.held = dynamics, plant, stacked([plant.point, plant.params])
+        moving = stacked([plant.state, plant.inputs])
+        self.sided = one_sided(plant.rates, moving, self.held)
+        self._forms = {False: ([moving, self.held], plant.rates, plant.jacobian)}
         if self.sided:
-            arguments = [moving, stacked([dynamics.held, self.sided.sides])]
+            arguments = [moving, stacked([self.held, self.sided.sides])]
             smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, _mirrored)
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
@@ -84,7 +84,7 @@ class Rates:
         slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
         return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
 
-    def resolvent(self, jacobian: Nonzeros, states: int) -> Resolvent | SparseResolvent:
+    def resolvent(self, jacobian: Nonzeros, states: int) -> Any:
         return Resolvent(jacobian, states)
 
     def consistent(self, state: Array, inputs: Array, held: Array) -> Array:

@@ -1,6 +1,6 @@
 """Finds Q: it solves Q' = AQ + QA' + βQ + diag(W) by collocation, for a W with room for the forcing and for error.
 
-Over a box of uncertain values the equation has the terms in ε of `bounds.ellipsoid` too.
+Over a box of uncertain values the equation has the terms in ε of `kernel.ellipsoid` too.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.runtime.bounds.basis import COARSE
-from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE, mixed
-from dae2sco.runtime.bounds.definite import diagonal_above
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, ErrorSet, Quadric, shape_at
-from dae2sco.runtime.bounds.equations import ErrorDynamics
-from dae2sco.runtime.bounds.metric import Ball, Sphere
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
+from dae2sco.kernel.basis import COARSE
+from dae2sco.kernel.chebyshev import AT_END, DEGREE, mixed
+from dae2sco.kernel.definite import diagonal_above
+from dae2sco.kernel.ellipsoid import Ellipsoid, ErrorSet, Quadric, shape_at
+from dae2sco.kernel.equations import ErrorDynamics
+from dae2sco.kernel.metric import Ball, Sphere
+from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.paths import FINEST, MOST_STEPS, TOO_LONG, Mesh
 from dae2sco.runtime.tubes.radau import (
@@ -205,7 +205,7 @@ def ellipsoids(
     widest: Array,
     tick: Callable[[], None],
 ) -> list[Piece]:
-    """Onward from `front`, for each step's A and δ. Raises `TubeError` where they grow past `widest`."""
+    """Onward from `front`, for each step's A and δ. Raises `NotProvedError` where they grow past `widest`."""
     start, sizes, pushing, width = front.shape, front.sizes, front.pushing + 0 * front.sizes, front.width
     count, widths = len(start), np.diff(mesh.knots)
     parts, whole_rate = list[Piece](), min(0.05, _INFLATION / 2 / (front.count + len(found)))
@@ -218,7 +218,7 @@ def ellipsoids(
             share = (1 - low) / max(pieces, 1)
             high = 1.0 if pieces <= 1 else low + share
             if len(parts) > MOST_STEPS or share * span < FINEST * max(mesh.knots[step], FINEST * span):
-                raise TubeError(TOO_LONG if len(parts) > MOST_STEPS else TOO_WIDE, mesh.time(step))
+                raise NotProvedError(TOO_LONG if len(parts) > MOST_STEPS else TOO_WIDE, mesh.time(step))
             terms = errors.matrix.shape[1]
             known = restricted(errors.matrix.transpose(0, 2, 3, 1), low, high).transpose(0, 3, 1, 2)
             matrix = np.zeros((len(COARSE[len(mesh.period.axes)]), terms, count, count))
@@ -237,7 +237,7 @@ def ellipsoids(
             claim, pushed, strain, easy = part
             (start, doubt), sizes = shape_at(AT_END, claim.shape), claim.radii
             if not (sizes < widest).all():
-                raise TubeError(TOO_WIDE, mesh.time(step))
+                raise NotProvedError(TOO_WIDE, mesh.time(step))
             start = start + ROUNDING_ROOM * diagonal_above(doubt)
             pushing = np.minimum(pushed / (share * span), np.inf if settles else pushing)
             width = max(width if share == 1 else 0, share * span * (2.5 if easy else 1.2))

@@ -1,4 +1,4 @@
-"""Finds the fences of `bounds.fences`, for each state that is near the zero of a root of itself alone in its rate.
+"""Finds the fences of `kernel.fences`, for each state that is near the zero of a root of itself alone in its rate.
 
 While the state moves, its fences follow its path. Once it is dry, the fence on the root's open side closes in on the
 zero, so that next to nothing flows on to others. A fence that does not hold is moved out, on all steps at once.
@@ -6,15 +6,15 @@ zero, so that next to nothing flows on to others. A fence that does not hold is 
 
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, constants, norm
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
-from dae2sco.runtime.bounds.equations import Equations, Steps
-from dae2sco.runtime.bounds.fences import fenced_steps, inward_rates, step_ends
-from dae2sco.runtime.bounds.intervals import Interval, centred
-from dae2sco.runtime.model.kernels import Array, Kernel, take, triplets
+from dae2sco.kernel.bands import Band, constants, norm
+from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.equations import Equations, Steps
+from dae2sco.kernel.fences import fenced_steps, inward_rates, step_ends
+from dae2sco.kernel.intervals import Interval, centred
+from dae2sco.kernel.tape import Tape, enclose
+from dae2sco.runtime.model.kernels import Array
 
 _OUTWARD = np.array([-1.0, 1.0])
 _CLOSING = 1e-8  # the least that is left of a fence's distance after one step
@@ -36,11 +36,11 @@ def root_readings(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Each root with each variable that it reads; whether it stands in that one's rate; and whether it may act on that
     rate through an algebraic variable.
     """
-    roots, states = equations.roots, equations.states
-    numbers, variables = triplets(ca.jacobian(roots.radicands, equations.variables))
-    stands = np.zeros((equations.size, roots.radicands.numel()), dtype=bool)
-    stands[triplets(ca.jacobian(roots.frozen, roots.given[stands.shape[1] :, 0]))] = True
-    driven = np.isin(variables, equations.pattern[0][equations.pattern[1] >= states]) & stands[states:, numbers].any(0)
+    graph, roots, states, slopes = equations.graph, equations.roots, equations.states, equations.jacobian
+    numbers, variables, _ = graph.jacobian([graph.nodes[power][1] for power in roots.powers], equations.variables)
+    stands = np.zeros((equations.size, len(roots.powers)), dtype=bool)
+    stands[graph.jacobian(roots.frozen, roots.given[len(roots.powers) :])[:2]] = True
+    driven = np.isin(variables, slopes.rows[slopes.columns >= states]) & stands[states:, numbers].any(axis=0)
     return numbers, variables, stands[variables, numbers] & (variables < states), driven & (variables < states)
 
 
@@ -48,17 +48,15 @@ class Fencer:
     """`states` are those that it may fence, one for each such root. It is `complete` if there is no other root."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, radicands = equations, equations.roots.radicands
+        self._equations, graph = equations, equations.graph
         roots, variables, alone, _ = root_readings(equations)
         alone &= np.bincount(roots)[roots] == 1
         self.states, self.complete = variables[alone], bool(alone.all())
-        outputs = take(radicands, roots[alone].tolist()), take(equations.rows, self.states.tolist())
-        own = ca.SX.sym("own")
-        moved = (
-            ca.substitute(ca.vertcat(*(each[k] for each in outputs)), equations.variables[state], own)
-            for k, state in enumerate(self.states.tolist())
-        )
-        self._probes = [Kernel.of([ca.vertcat(own, equations.symbols)], [each]) for each in moved]
+        (own,), self._probes = graph.symbols(1), list[Tape]()
+        for root, state in zip(roots[alone].tolist(), self.states.tolist(), strict=True):
+            outputs = [graph.nodes[equations.roots.powers[root]][1], equations.rows[state]]
+            moved = graph.rebuilt(outputs, {equations.variables[state]: own})
+            self._probes.append(Tape(graph, [own, *equations.symbols], moved))
 
     def beginnings(self, steps: Steps, reach: Array) -> list[int]:
         """The steps on which some state comes within `reach` of a zero."""
@@ -99,8 +97,8 @@ class Fencer:
         points = np.column_stack([middles.T, steps.given.polynomial[..., 0].T, held])
         for state, reach, probe in zip(self.states, reaches[self.states], self._probes, strict=True):
 
-            def probed(values: Array, probe: Kernel = probe) -> Array:
-                return probe.along(np.column_stack([values, points]))[0].T
+            def probed(values: Array, probe: Tape = probe) -> Array:
+                return np.asarray(np.mean(enclose(probe, *[np.vstack([values, points.T])] * 2), axis=0))
 
             for side, way in enumerate(_OUTWARD):
                 near, far = (probed(middles[state] + way * reach * each)[0] for each in (1, 2))

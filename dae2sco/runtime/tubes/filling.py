@@ -12,21 +12,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, Quadric
-from dae2sco.runtime.bounds.equations import ErrorDynamics
-from dae2sco.runtime.bounds.fences import is_fenced
-from dae2sco.runtime.bounds.metric import Sphere
-from dae2sco.runtime.bounds.schedule import Schedule, gaps
-from dae2sco.runtime.bounds.tube import (
+from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.ellipsoid import Ellipsoid, Quadric
+from dae2sco.kernel.equations import ErrorDynamics
+from dae2sco.kernel.fences import is_fenced
+from dae2sco.kernel.metric import Sphere
+from dae2sco.kernel.schedule import Schedule, gaps
+from dae2sco.kernel.tube import (
     TOO_WIDE,
     UNBRANCHED,
     UNDEFINED,
     UNSLOPED,
     Corridor,
     ErrorBounds,
+    NotProvedError,
     Tube,
-    TubeError,
     error_about,
 )
 from dae2sco.runtime.model.kernels import Array
@@ -90,7 +90,7 @@ class Filler:
         self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, tick: Callable[[], None]
     ) -> None:
         self._schedule, self._goal, self._care, self._bounds, self._tick = schedule, goal, care, bounds, tick
-        self._states, self._scale, self._period = schedule.plant.states, goal.target.scale, bounds.period
+        self._states, self._scale, self._period = schedule.model.states, goal.target.scale, bounds.period
         self._entry = entry = bounds.reached
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
         self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
@@ -115,7 +115,7 @@ class Filler:
             )
             cuts = self._fencer.beginnings(mesh.steps(states), self._near)
         if cuts and self._care.tolerance > _FENCED_TOLERANCE:
-            raise TubeError(TOO_WIDE, mesh.time(cuts[0]))
+            raise NotProvedError(TOO_WIDE, mesh.time(cuts[0]))
         cuts += range(0, len(mesh), max(_LEAST_WINDOW, min(2 * WINDOW, _WINDOW_STATES // states)))
         for first, last in pairwise(sorted({*cuts, len(mesh)})):
             yield from self._filled(mesh.window(first, last - first, states))
@@ -145,7 +145,7 @@ class Filler:
                 if kept == unfenced and len(window):
                     window, pieces = self._analysed(window.mesh, window.corridor.box), []
             elif (stalls := stalls + fresh) > _STALLS:
-                raise TubeError(TOO_WIDE, window.mesh.time(0))
+                raise NotProvedError(TOO_WIDE, window.mesh.time(0))
             if fresh and pieces and isinstance(self._front, Sphere) and (rounds := rounds + 1) > _BALL_ROUNDS:
                 self._leave_balls()  # they grow with their boxes
                 pieces = []
@@ -180,10 +180,10 @@ class Filler:
         ]
         try:
             return ellipsoids(window.mesh, found, self._front, self._care.slack, self._widest, self._tick)
-        except TubeError as error:
+        except NotProvedError as error:
             frozen = any(each.frozen for each in found) and not (self._fencer and self._fencer.complete)
             if frozen and self._care.tolerance <= _FENCED_TOLERANCE:  # no other point would do better
-                raise TubeError(UNSLOPED, error.time) from None
+                raise NotProvedError(UNSLOPED, error.time) from None
             raise
 
     @property
@@ -264,7 +264,7 @@ class Filler:
     @cached_property
     def _fencer(self) -> Fencer | None:
         equations = self._schedule.dynamics.flowing
-        if self._schedule.axes or not equations.roots.given.numel():
+        if self._schedule.axes or not equations.roots.powers:
             return None
         return fencer if len((fencer := Fencer(equations)).states) else None
 
@@ -280,13 +280,13 @@ class Filler:
             patience = 3 if ranged else 40 if guessed else 6
             for step in np.flatnonzero(bad & (~mesh.divisible | (failures > patience)))[:1]:
                 cause = UNDEFINED if not found[step].defined else UNBRANCHED if found[step].sloped else UNSLOPED
-                raise TubeError(cause if guessed else TOO_WIDE, mesh.time(step))
+                raise NotProvedError(cause if guessed else TOO_WIDE, mesh.time(step))
             box = box.copy()
             box[: self._states, bad & (failures > 2) & guessed] = 0
             if not bad.any() and len(mesh) < 4 * WINDOW:
                 bad = mesh.divisible & [_is_blurred(each, box[: self._states, k]) for k, each in enumerate(found)]
                 if (spread := self._is_spread(window)).sum() > _MOST_SPREAD:
-                    raise TubeError(UNSLOPED, mesh.time(int(spread.argmax())))
+                    raise NotProvedError(UNSLOPED, mesh.time(int(spread.argmax())))
                 bad |= mesh.divisible & spread
                 bad &= (guessed & (failures < 1)) | (not ranged)
             if not bad.any():

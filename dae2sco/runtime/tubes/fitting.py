@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.ellipsoid import ErrorSet
-from dae2sco.runtime.bounds.schedule import gaps
-from dae2sco.runtime.bounds.tube import TOO_WIDE, Corridor, ErrorBounds, Tube, TubeError, error_about
+from dae2sco.kernel.ellipsoid import ErrorSet
+from dae2sco.kernel.schedule import gaps
+from dae2sco.kernel.tube import TOO_WIDE, Corridor, ErrorBounds, NotProvedError, Tube, error_about
 from dae2sco.runtime.tubes.branches import least_box
 from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.paths import Mesh
@@ -67,7 +67,7 @@ class RadiusFiller(ABC):
                 break
             box = _FIT * 2**fitting * np.where(np.logical_and.accumulate(sound), needed, 0)
         if not held.all():
-            raise TubeError(TOO_WIDE, mesh.time(int(np.argmin(held if sound.all() else sound))))
+            raise NotProvedError(TOO_WIDE, mesh.time(int(np.argmin(held if sound.all() else sound))))
         yield Tube(corridor, claims)
         ahead = min(2 * (needed[0, -1] / needed[0, 0]) ** 2, _AHEAD)
         self._error, self._last, self.guess = error, box[:, -1], np.maximum(box[:, -1], ahead * needed[:, -1])

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.ellipsoid import ErrorSet, Quadric
+from dae2sco.kernel.bands import Band
+from dae2sco.kernel.ellipsoid import ErrorSet, Quadric
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 
 
@@ -24,12 +25,13 @@ class Care:
 
 @dataclass(frozen=True)
 class Goal:
-    """Where a tube must end: below `level` in the set of `target`, about the `rest` of each θ.
+    """Where the tube of an `event` must end: below `level` in the set of `target`, about the `rest` of each θ.
 
     `extent` is what an error adds to the root of V. A simulation has passed through `states` at these `times`,
     if any are given. `proved` is told each time up to which a tube has passed the check.
     """
 
+    event: Event
     target: Target
     rest: Band
     level: float

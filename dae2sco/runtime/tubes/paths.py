@@ -7,14 +7,14 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.basis import bound_up, sheets
-from dae2sco.runtime.bounds.chebyshev import AT_END, DEGREE
-from dae2sco.runtime.bounds.equations import Steps
-from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.schedule import Period, gaps
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.basis import bound_up, sheets
+from dae2sco.kernel.chebyshev import AT_END, DEGREE
+from dae2sco.kernel.equations import Steps
+from dae2sco.kernel.intervals import EPSILON
+from dae2sco.kernel.schedule import Period, gaps
+from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
+from dae2sco.runtime.model.kernels import SX, Array
 from dae2sco.runtime.tubes.crossings import Crossing, Rates, at_nodes
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODE_SLOPES, NODES, restricted
 from dae2sco.runtime.tubes.sampling import Sampling
@@ -83,7 +83,7 @@ class Mesh:
         One beside a far shorter step, as that at a corner is, may be `trimmed` at that end instead.
         """
         if len(self) > MOST_STEPS:
-            raise TubeError(TOO_LONG, self.time(int(np.argmax(which))))
+            raise NotProvedError(TOO_LONG, self.time(int(np.argmax(which))))
         lengths, parts = np.pad(np.diff(self.knots), 1, constant_values=np.inf), list[tuple[int, float, float]]()
         for step, split in enumerate(which):
             cuts = [0.5] * bool(split)
@@ -124,13 +124,13 @@ class Stepper:
     States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
     """
 
-    def __init__(self, rates: Rates, period: Period, accuracy: Accuracy, tick: Callable[[], None]) -> None:
+    def __init__(self, rates: Rates, period: Period, inputs: SX, accuracy: Accuracy, tick: Callable[[], None]) -> None:
         plant, self._sampling = rates.plant, Sampling(period.held, period.axes)
         self._rates, self._period, self._accuracy, self._tick = rates, period, accuracy, tick
         self._states, self._held = plant.states, self._sampling.middle
         self._start, self._duration = (self._sampling.of(band.polynomial) for band in (period.start, period.duration))
-        self._law = at_nodes([plant.time, rates.dynamics.held], period.inputs, len(self._sampling))
-        self._steady = None if ca.depends_on(period.inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
+        self._law = at_nodes([plant.time, rates.held], inputs, len(self._sampling))
+        self._steady = None if ca.depends_on(inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
         self._motion, self.blame = 1e-3 * accuracy.least, np.zeros(len(period.axes))
         self._width = self._longest = self._usual = 0.0
 
@@ -168,7 +168,7 @@ class Stepper:
             clock, stop = knots[-1], float(stops[stops > knots[-1]].min())
             reach = stop if stop - clock < 1.1 * width else clock + min(width, (stop - clock) / 2)
             if reach - clock <= FINEST * max(clock, FINEST * end):
-                raise TubeError("the trajectory cannot be continued", self._period.time_at(clock))
+                raise NotProvedError("the trajectory cannot be continued", self._period.time_at(clock))
             try:
                 rises, excess, errors, drifts, arguments = self._step(state, clock, reach - clock, noise, sides)
             except (np.linalg.LinAlgError, FloatingPointError):
@@ -210,7 +210,7 @@ class Stepper:
         tails = (self._sampling.path_tails(polynomial[:, None]) / self._motion)[:, : self._states]
         self.blame = np.maximum(self.blame, self._sampling.blame(tails.max(axis=1)))
         if tails.sum(axis=0).max() > _LONGEST_TAIL:
-            raise TubeError(TOO_WIDE, self._period.time_at(clock))
+            raise NotProvedError(TOO_WIDE, self._period.time_at(clock))
 
     def _step(
         self, state: Array, clock: float, width: float, noise: Array, sides: Array | None

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, stacked_bands
-from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
-from dae2sco.runtime.bounds.chebyshev import AT_END, TERMS
-from dae2sco.runtime.bounds.energy_tube import EnergyDynamics
-from dae2sco.runtime.bounds.metric import Ball
-from dae2sco.runtime.bounds.schedule import Dynamics, Period, Schedule
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNDEFINED, UNKEPT, UNSLOPED, ErrorBounds, Section, Tube, TubeError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.kernel.bands import Band, stacked_bands
+from dae2sco.kernel.branch import Continuation, Homotopy, Root
+from dae2sco.kernel.chebyshev import AT_END, TERMS
+from dae2sco.kernel.final_set import UNRESTED
+from dae2sco.kernel.metric import Ball
+from dae2sco.kernel.schedule import Dynamics, Period, Schedule
+from dae2sco.kernel.theorem import OUTSIDE
+from dae2sco.kernel.tube import TOO_WIDE, UNDEFINED, UNKEPT, UNSLOPED, ErrorBounds, NotProvedError, Section, Tube
+from dae2sco.runtime.model.kernels import Array, stacked
+from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.tubes.branches import BranchFinder
 from dae2sco.runtime.tubes.crossings import Rates
-from dae2sco.runtime.tubes.energies import EnergyFiller, SparseRates
 from dae2sco.runtime.tubes.filling import WINDOW, Filler
 from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
@@ -28,22 +29,21 @@ from dae2sco.runtime.tubes.weighting import Alternation, TransferFiller, restori
 _COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
 _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
-_ENERGY_CARES = Care(1e-11, 0.0, 0.95, hasty=True), Care(1e-14, 0.0, 0.5)
-_ASTRAY = "its precise path is outside the certified set"
+ASTRAY = "its precise path is outside the certified set"
 _FEW_STATES = 20
-_WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
+WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
 _RETRACINGS = 12  # in a row, with little gained
 
 
 class TubeFinder:
     """Keeps the functions of one plant."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    def __init__(self, plant: Plant, dynamics: Dynamics) -> None:
+        self.plant, self.dynamics = plant, dynamics
 
     @cached_property
     def rates(self) -> Rates:
-        return Rates(self.dynamics)
+        return Rates(self.plant, self.dynamics)
 
     @cached_property
     def restoring(self) -> np.ndarray:
@@ -51,7 +51,9 @@ class TubeFinder:
 
     @cached_property
     def switches(self) -> BranchFinder:
-        return BranchFinder(self.dynamics.switching)
+        plant, states = self.plant, self.plant.states
+        others = stacked([plant.state[:states, 0], *plant.arguments[1:]])
+        return BranchFinder(plant.rates[states:, 0], plant.state[states:, 0], others)
 
     def witnesses(
         self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
@@ -62,7 +64,7 @@ class TubeFinder:
         corners set the length of the steps, a coarse tube saves too little to be worth its risk in a large model.
         """
         roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
-        roomy &= schedule.plant.states <= _FEW_STATES or not self.rates.sided
+        roomy &= schedule.model.states <= _FEW_STATES or not self.rates.sided
         for care in (_RANGED_CARE,) if schedule.axes else (_COARSE_CARE,) * roomy + _CARES:
             if self.restoring.any() and care is not _CARES[-1]:
                 yield (maker := TransferTubeMaker(self, schedule, goal, horizon, care, tick))
@@ -79,17 +81,23 @@ class TubeMaker:
     ) -> None:
         self._finder, self._schedule, self._target, self._level = finder, schedule, goal.target, goal.level
         self._horizon, self._care, self._tick, target = horizon, care, tick, goal.target
-        self._goal, self._states = goal, schedule.plant.states
+        self._goal, self._states = goal, schedule.model.states
         self._accuracy = Accuracy(care.tolerance, target.rest, np.minimum(target.scale, 10 * target.resolution))
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
         self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
         self._overgrown = self._loosened = False
+        self.failure = ""
+
+    def rejected(self, error: NotProvedError) -> None:
+        self.failure = error.cause
 
     def invites_more_care(self, cause: str) -> bool:
         """After a failure. With many states it is rounding that widens a careful tube, unless balls or fences have."""
         if self._care is _COARSE_CARE:
-            return cause not in (UNSLOPED, TOO_LONG, _ASTRAY)
+            return cause not in (UNSLOPED, TOO_LONG, ASTRAY)
+        if cause == OUTSIDE or cause.startswith(UNRESTED):
+            return True
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
 
     @property
@@ -109,7 +117,7 @@ class TubeMaker:
                     self._loosened |= tube.corridor.fences is not None or isinstance(tube.sets[0], Ball)
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
-        except TubeError as error:
+        except NotProvedError as error:
             self._overgrown = error.cause == TOO_WIDE and not self._loosened
             raise
         finally:
@@ -123,7 +131,7 @@ class TubeMaker:
 
     @property
     def _window(self) -> int:
-        return int(np.clip(_WINDOW_ENTRIES / TERMS / self._states**2, 4, WINDOW))
+        return int(np.clip(WINDOW_ENTRIES / TERMS / self._states**2, 4, WINDOW))
 
     def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
         return refined(self._schedule.dynamics, mesh, self._tick)
@@ -132,24 +140,24 @@ class TubeMaker:
         """The consistent state with which a period starts, at each sample."""
         states, root = self._sampling.of(now.centre.polynomial), settled.algebraic.centre[:, 0]
         if not np.isfinite(given.span).all():
-            raise TubeError(UNDEFINED, time)
+            raise NotProvedError(UNDEFINED, time)
         if not len(root):
             return states
         switches, scale = self._finder.switches, self._target.scale[self._states :]
         if (found := switches.followed(self._schedule.switch(settled.given, given.span), root, scale)) is None:
-            raise TubeError("the algebraic equations have no solution on their branch", time)
+            raise NotProvedError("the algebraic equations have no solution on their branch", time)
         return np.hstack([states, switches.sampled(self._sampling, given, found, scale)])
 
-    def _arrived(self, filler: Filler | EnergyFiller, state: Array) -> bool:
+    def _arrived(self, filler: Any, state: Array) -> bool:
         """Whether the path is deep enough in the set for the error so far to fit beside it."""
         value, inside, _ = self._target.measure(state - self._offsets)
         return bool(inside.all() and value.max() < min(self._care.depth, filler.room_left) * self._level)
 
-    def _meshes(
-        self, period: Period, state: Array, before: Band | None, filler: Filler | EnergyFiller
-    ) -> Iterator[Mesh]:
+    def _meshes(self, period: Period, state: Array, before: Band | None, filler: Any) -> Iterator[Mesh]:
         """A path is traced again from where bands show that it has missed something, such as a narrow pulse."""
-        self._steppers.append(stepper := Stepper(self._finder.rates, period, self._accuracy, self._tick))
+        event = self._goal.event
+        inputs = event.after if period.recovery else event.stages[period.stage].inputs
+        self._steppers.append(stepper := Stepper(self._finder.rates, period, inputs, self._accuracy, self._tick))
         end, arrived = (self._horizon, partial(self._arrived, filler)) if period.recovery else (1.0, lambda _: False)
         window, stops, count, clock, retraced = self._window, np.zeros(0), 0, 0.0, 0
         while not count or (clock < end and not arrived(state)):
@@ -164,9 +172,9 @@ class TubeMaker:
                 last = Band.of(mesh.path[:, kept - 1]).at(AT_END)
                 state, clock, before = self._sampling.of(last.polynomial), float(mesh.knots[kept]), last[: self._states]
             if (count := count + kept) > MOST_STEPS:
-                raise TubeError(TOO_LONG, period.time_at(clock))
+                raise NotProvedError(TOO_LONG, period.time_at(clock))
         if period.recovery and not self._target.measure(state - self._offsets)[1].any():
-            raise TubeError(_ASTRAY, period.time_at(clock))
+            raise NotProvedError(ASTRAY, period.time_at(clock))
 
 
 class TransferTubeMaker(TubeMaker):
@@ -175,51 +183,13 @@ class TransferTubeMaker(TubeMaker):
     transferred = False
 
     def invites_more_care(self, cause: str) -> bool:
-        return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, _ASTRAY))
+        return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, ASTRAY))
 
     def _filler(self, bounds: ErrorBounds) -> Alternation:
         def filler(near: bool) -> Filler | TransferFiller:
             if near and self._care is _COARSE_CARE:  # the root of so coarse an error is too large
-                raise TubeError(TOO_WIDE, bounds.period.time_at(bounds.reached.clock))
+                raise NotProvedError(TOO_WIDE, bounds.period.time_at(bounds.reached.clock))
             self.transferred |= near
             return TransferFiller(self._goal, bounds) if near else TubeMaker._filler(self, bounds)
 
         return Alternation(self._schedule.dynamics.flowing, self._finder.restoring, self._target.scale, filler)
-
-
-class EnergyTubeFinder(TubeFinder):
-    """For equations in gradient form."""
-
-    def __init__(self, dynamics: EnergyDynamics) -> None:
-        super().__init__(dynamics)
-        self.rates, self.switches = SparseRates(dynamics), BranchFinder(Dynamics(dynamics.plant).switching)
-
-    def witnesses(
-        self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
-    ) -> Iterator[TubeMaker]:
-        for care in _ENERGY_CARES:
-            yield EnergyTubeMaker(self, schedule, goal, horizon, care, tick)
-
-
-class EnergyTubeMaker(TubeMaker):
-    """A hasty one leaves it to the check to find out whether its steps are short enough."""
-
-    def invites_more_care(self, cause: str) -> bool:
-        return cause not in (TOO_LONG, _ASTRAY)
-
-    def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
-        for links in (1, 4, 16):
-            branch = self._finder.switches.roomy(switch, start, end, self._target.scale[self._states :], links)
-            if branch and (self._care.hasty or switch.ends(branch)):
-                return branch
-        return None
-
-    def _filler(self, bounds: ErrorBounds) -> EnergyFiller:
-        return EnergyFiller(self._goal, bounds)
-
-    @property
-    def _window(self) -> int:
-        return int(np.clip(_WINDOW_ENTRIES / 100 / self._schedule.plant.size, 4, WINDOW // 2))
-
-    def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
-        return (mesh, np.zeros(len(mesh), dtype=bool)) if self._care.hasty else super()._refined(mesh)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from dae2sco.runtime.bounds.chebyshev import DEGREE, DERIVATIVE, TERMS
+from dae2sco.kernel.chebyshev import DEGREE, DERIVATIVE, TERMS
 from dae2sco.runtime.model.kernels import Array
 
 NODES = np.append(np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1], 1.0)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band, norm
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_START, least_values
-from dae2sco.runtime.bounds.schedule import Dynamics
-from dae2sco.runtime.bounds.tube import TubeError
+from dae2sco.kernel.bands import Band, norm
+from dae2sco.kernel.chebyshev import AT_END, AT_START, least_values
+from dae2sco.kernel.schedule import Dynamics
+from dae2sco.kernel.tube import NotProvedError
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.paths import Mesh
 
@@ -26,12 +26,12 @@ def _worst_end(margins: Band) -> Array:
 
 def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[Mesh, np.ndarray]:
     """With remainders that are small and margins that are clear; and which steps have a large defect."""
-    equations, plant, size = dynamics.flowing, dynamics.plant, dynamics.plant.size
+    equations, model, size = dynamics.flowing, dynamics.model, dynamics.model.size
     unseen, missed = np.ones(len(mesh), dtype=bool), np.zeros(len(mesh), dtype=bool)
     broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full((len(mesh), 2), np.inf)
     parents = np.arange(len(mesh))
     while unseen.any():
-        steps, numbers, before = mesh.steps(plant.states).unjoined, np.flatnonzero(unseen), excess.copy()
+        steps, numbers, before = mesh.steps(model.states).unjoined, np.flatnonzero(unseen), excess.copy()
         for chunk in (numbers[part] for part in equations.chunks(len(numbers), steps.path)):
             tick()
             defects, allowed = equations.defects(steps[chunk]), (mesh.errors + mesh.drifts)[:, chunk]
@@ -60,5 +60,5 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             unseen, missed, broken, vain, excess = (each[parents] for each in (unseen, missed, broken, vain, excess))
     if (broken >= 0).any() and not missed[: np.argmax(broken >= 0) + 1].any():
         step = int(np.argmax(broken >= 0))
-        raise TubeError(f"it breaks {plant.path_label(broken[step])}", mesh.time(step))
+        raise NotProvedError(f"it breaks {model.always[1][broken[step]]}", mesh.time(step))
     return mesh, missed

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.tubes.factoring import Factoring
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 
@@ -50,26 +49,3 @@ class Resolvent:
         modes = INTO_MODES @ (missed[..., : self._states] + algebraic @ self._coupling.T)
         change = (FROM_MODES @ (self._resolvents @ modes.transpose(1, 2, 0)).transpose(2, 0, 1)).real
         return np.concatenate([change, algebraic + change @ self._slaved.T], axis=2)
-
-
-class SparseResolvent:
-    """The same with no dense matrix. Row i is the equation of the variable `owners[i]`, and the `factoring` is for
-    the Jacobian with its rows in the places of their variables.
-    """
-
-    def __init__(self, jacobian: Nonzeros, states: int, factoring: Factoring, owners: np.ndarray) -> None:
-        self._factoring, self._rows, self._moving = factoring, np.argsort(owners), np.arange(len(owners)) < states
-        self._factors = factoring.factored(-jacobian.entries, np.outer(self._moving, MODES))
-        own = owners[jacobian.rows] == jacobian.columns
-        self._signs = np.where(
-            self._moving, 1, -np.sign(np.bincount(jacobian.columns, own * jacobian.entries, len(owners)))
-        )
-
-    def rounding(self, noise: Array) -> Array:
-        """Where all rows push the same way."""
-        right = np.outer(self._signs * noise[self._rows], np.ones_like(MODES))[..., None]
-        return 3 * np.abs(self._factoring.solved(self._factors, right)).max(axis=(1, 2))
-
-    def correction(self, missed: Array) -> Array:
-        modes = self._factoring.solved(self._factors, (INTO_MODES @ missed).T[self._rows])
-        return (FROM_MODES @ modes.T).real

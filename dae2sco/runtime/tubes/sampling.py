@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.basis import FINE, bound_up, sheets
-from dae2sco.runtime.bounds.chebyshev import TERMS
-from dae2sco.runtime.bounds.intervals import Interval, centred
+from dae2sco.kernel.bands import Band
+from dae2sco.kernel.basis import FINE, bound_up, sheets
+from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.intervals import Interval, centred
 from dae2sco.runtime.model.kernels import Array
 
 

@@ -1,4 +1,4 @@
-"""Finds the weights of `bounds.transfers`, and the steps on which a root is so near its zero that they are needed."""
+"""Finds the weights of `kernel.transfers`, and the steps on which a root is so near its zero that they are needed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from dae2sco.runtime.bounds.ellipsoid import ErrorSet
-from dae2sco.runtime.bounds.equations import Equations
-from dae2sco.runtime.bounds.transfers import Diamond, TransferClaim, TransferErrors
-from dae2sco.runtime.bounds.tube import Tube
+from dae2sco.kernel.ellipsoid import ErrorSet
+from dae2sco.kernel.equations import Equations
+from dae2sco.kernel.transfers import Diamond, TransferClaim, TransferErrors
+from dae2sco.kernel.tube import Tube
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.fencing import root_readings
 from dae2sco.runtime.tubes.filling import Filler

@@ -20,9 +20,9 @@ from runtime.precise import (
     symbolic,
 )
 
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.chebyshev import AT_END, AT_MIDDLE, AT_START, TERMS
-from dae2sco.runtime.bounds.operations import along
+from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev import AT_END, AT_MIDDLE, AT_START, TERMS
+from dae2sco.kernel.operations import along
 from dae2sco.runtime.model.tape import Tape
 
 X = ca.SX.sym("x", 3)

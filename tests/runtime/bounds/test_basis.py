@@ -12,14 +12,14 @@ from runtime.enclosing import Claim, Recorder, Replay, target_at
 from runtime.precise import OPERATIONS, SEEDS, chebyshev_values, examples, precise, random_tree, single, symbolic
 from scipy.integrate import solve_ivp
 
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.basis import BASES, COARSE, FINE, basis_of, sheet_matrix_product, sheets
-from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.chebyshev import TERMS, least_values
-from dae2sco.runtime.bounds.ellipsoid import contains
-from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import Section, TubeError, final_section
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.basis import BASES, COARSE, FINE, basis_of, sheet_matrix_product, sheets
+from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev import TERMS, least_values
+from dae2sco.kernel.ellipsoid import contains
+from dae2sco.kernel.operations import along
+from dae2sco.kernel.schedule import Dynamics, Schedule
+from dae2sco.kernel.tube import Section, NotProvedError, final_section
 from dae2sco.runtime.model.tape import Tape
 from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import TubeFinder
@@ -191,5 +191,5 @@ CORRUPTIONS = {
 def test_a_corrupted_tube_is_rejected(arm, name):
     end, (first, last), checked = arm
     assert checked(Replay([first, last], [])).clock == end.clock
-    with pytest.raises(TubeError):
+    with pytest.raises(NotProvedError):
         checked(Replay([first, CORRUPTIONS[name](last)], []))

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
-from dae2sco.runtime.bounds.bands import constants
-from dae2sco.runtime.bounds.branch import Continuation, Homotopy, Root
-from dae2sco.runtime.bounds.chebyshev import DEGREE
-from dae2sco.runtime.bounds.equations import Equations
+from dae2sco.kernel.bands import constants
+from dae2sco.kernel.branch import Continuation, Homotopy, Root
+from dae2sco.kernel.chebyshev import DEGREE
+from dae2sco.kernel.equations import Equations
 
 Z, P = ca.SX.sym("z"), ca.SX.sym("p")
 KNOTS = np.linspace(0, 1, 5)

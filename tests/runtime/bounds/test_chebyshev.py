@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
 from runtime.precise import DIGITS, SCALES, SEEDS, chebyshev_values, examples, fractions, polynomial_at
 
-from dae2sco.runtime.bounds.chebyshev import EPSILON, TERMS, cosines, least_values, matrix_product
+from dae2sco.kernel.chebyshev import EPSILON, TERMS, cosines, least_values, matrix_product
 
 
 def least_of(coefficients):

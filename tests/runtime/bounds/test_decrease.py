@@ -6,8 +6,8 @@ import pytest
 from runtime.enclosing import target_at
 from support import functions
 
-from dae2sco.runtime.bounds.decrease import BallShape, Decrease
-from dae2sco.runtime.bounds.linearisation import Jacobians, Linearisation, largest_level
+from dae2sco.kernel.decrease import BallShape, Decrease
+from dae2sco.kernel.linearisation import Jacobians, Linearisation, largest_level
 
 
 def decrease(text, transform, doubt=0.0):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from runtime.precise import SEEDS, examples, fractions, is_exactly_definite
 
-from dae2sco.runtime.bounds.definite import inverse_bound, is_definite, quadratic_forms
+from dae2sco.kernel.definite import inverse_bound, is_definite, quadratic_forms
 
 SIZES = st.integers(2, 6)
 

@@ -13,13 +13,13 @@ from support import functions
 
 from dae2sco import language
 from dae2sco.certificates.structural.energy import energy_piece
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.energy_root import energy_root
-from dae2sco.runtime.bounds.energy_tube import EnergyClaim, EnergyDynamics
-from dae2sco.runtime.bounds.network import Forest
-from dae2sco.runtime.bounds.schedule import Schedule
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, Section, TubeError, final_section
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.branch import Root
+from dae2sco.runtime.energy.root import energy_root
+from dae2sco.runtime.energy.tube import EnergyClaim, EnergyDynamics
+from dae2sco.runtime.regions.network import Forest
+from dae2sco.kernel.schedule import Schedule
+from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, Section, NotProvedError, final_section
 from dae2sco.runtime.model.arguments import param_vector
 from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, EnergyTubeMaker
@@ -272,7 +272,7 @@ FORGERIES = {
 
 @pytest.mark.parametrize("name", FORGERIES)
 def test_a_forged_tube_is_rejected(name):
-    with pytest.raises(TubeError, match=TOO_WIDE):
+    with pytest.raises(NotProvedError, match=TOO_WIDE):
         fine("mixed").forged(FORGERIES[name])
 
 
@@ -281,13 +281,13 @@ def test_a_forged_switch_is_rejected(moved, widened):
     def forged(branch):
         return replace(branch, path=branch.path + constants(moved + 0 * branch.box), box=widened * branch.box)
 
-    with pytest.raises(TubeError, match=UNBRANCHED):
+    with pytest.raises(NotProvedError, match=UNBRANCHED):
         fine("mixed").forged(branch=forged)
 
 
 def test_a_limit_that_the_path_breaks_is_not_kept():
     run, (_, schedule) = fine("mixed"), prepared(MIXED.replace("<= 2", "<= 0.8"), *mixed_rest())
-    with pytest.raises(TubeError, match=f"{UNKEPT} apart"):
+    with pytest.raises(NotProvedError, match=f"{UNKEPT} apart"):
         run.checked(Replay(run.recorder.periods, run.recorder.branches), schedule)
 
 

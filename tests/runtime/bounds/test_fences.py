@@ -11,8 +11,8 @@ from runtime.enclosing import Enclosed, Replay
 from runtime.precise import polynomial_at
 from scipy.integrate import solve_ivp
 
-from dae2sco.runtime.bounds.fences import is_fenced
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
+from dae2sco.kernel.fences import is_fenced
+from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
 
 TANK = """
 state h
@@ -103,7 +103,7 @@ def has_one_side(corridor):
 
 @pytest.mark.parametrize("change", [begins_inside, rises_with_no_inflow, falls_below_the_zero, has_one_side])
 def test_a_fence_that_does_not_hold_is_rejected(change):
-    with pytest.raises(TubeError) as caught:
+    with pytest.raises(NotProvedError) as caught:
         corrupted(change)
     assert caught.value.cause == TOO_WIDE
 
@@ -112,7 +112,7 @@ def test_the_step_after_a_fence_must_allow_for_its_width():
     def forgets(corridor):
         corridor.gap[0, int(is_fenced(corridor.fences)[0].argmin())] = 1e-15
 
-    with pytest.raises(TubeError) as caught:
+    with pytest.raises(NotProvedError) as caught:
         corrupted(forgets, 1, 0)
     assert caught.value.cause == TOO_WIDE
 

@@ -20,7 +20,7 @@ from runtime.precise import (
     symbolic,
 )
 
-from dae2sco.runtime.bounds.intervals import applied, around, centred, enclose
+from dae2sco.kernel.intervals import applied, around, centred, enclose
 from dae2sco.runtime.model.tape import Tape
 
 X = ca.SX.sym("x", 3)

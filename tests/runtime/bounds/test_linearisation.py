@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import functions
 
-from dae2sco.runtime.bounds.linearisation import Jacobians, largest_level
+from dae2sco.kernel.linearisation import Jacobians, largest_level
 
 PAIR = "param k = 2\nstate a\nstate b\ninput u = 0\nder(a) = u + sin(b - a)\nder(b) = sin(a - b)\n"
 

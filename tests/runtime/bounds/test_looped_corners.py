@@ -6,9 +6,9 @@ from runtime.enclosing import Enclosed
 from scipy.integrate import solve_ivp
 from support import functions
 
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.branch import Continuation
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.branch import Continuation
+from dae2sco.kernel.schedule import Dynamics, Schedule
 
 DIODE = """
 state a

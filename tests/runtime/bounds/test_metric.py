@@ -14,11 +14,11 @@ from runtime.enclosing import Enclosed, Replay
 from scipy.integrate import solve_ivp
 from scipy.special import comb
 
-from dae2sco.runtime.bounds.chebyshev import TERMS, bernstein
-from dae2sco.runtime.bounds.ellipsoid import Quadric
-from dae2sco.runtime.bounds.equations import ErrorDynamics
-from dae2sco.runtime.bounds.metric import Ball, Metric, Sphere
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
+from dae2sco.kernel.chebyshev import TERMS, bernstein
+from dae2sco.kernel.ellipsoid import Quadric
+from dae2sco.kernel.equations import ErrorDynamics
+from dae2sco.kernel.metric import Ball, Metric, Sphere
+from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
 from dae2sco.runtime.tubes.balls import growing_balls
 
 # Each state is a Bernoulli equation, with a closed form. Their sum drives an angle, which nothing reads.
@@ -74,7 +74,7 @@ def test_a_corrupted_ball_is_rejected(name):
     case().checked(Replay(case().periods, []))
     with np.errstate(all="ignore"):
         forged = replace(first, sets=[CORRUPTIONS[name](first.sets[0]), *first.sets[1:]])
-    with pytest.raises(TubeError, match=TOO_WIDE):
+    with pytest.raises(NotProvedError, match=TOO_WIDE):
         case().checked(Replay([[forged, *others]], []))
 
 

@@ -15,8 +15,8 @@ from runtime.precise import polynomial_at
 from scipy.integrate import solve_ivp
 from support import solved
 
-from dae2sco.runtime.bounds.transfers import TransferClaim, TransferErrors
-from dae2sco.runtime.bounds.tube import TOO_WIDE, TubeError
+from dae2sco.kernel.transfers import TransferClaim, TransferErrors
+from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
 
 LEVELS = """
 state a
@@ -97,7 +97,7 @@ def off_the_path(tube):
     "change", [weighted(1.0, 1.0), weighted(1.0, 4.0), weighted(-1.0, -3.0), in_a_smaller_box, off_the_path]
 )
 def test_a_claim_that_does_not_hold_is_rejected(change):
-    with pytest.raises(TubeError) as caught:
+    with pytest.raises(NotProvedError) as caught:
         corrupted(change)
     assert caught.value.cause == TOO_WIDE
 

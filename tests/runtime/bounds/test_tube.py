@@ -12,10 +12,10 @@ from runtime.enclosing import Enclosed, Replay
 from runtime.precise import polynomial_at
 from support import functions
 
-from dae2sco.runtime.bounds.chebyshev import TERMS
-from dae2sco.runtime.bounds.ellipsoid import Ellipsoid, contains
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNBRANCHED, UNKEPT, TubeError
+from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.ellipsoid import Ellipsoid, contains
+from dae2sco.kernel.schedule import Dynamics, Schedule
+from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, NotProvedError
 
 SPRING = """
 state x
@@ -254,7 +254,7 @@ OF_ALGEBRAIC = {
 
 def rejection(case, claims, branches=None, schedule=None):
     case.checked(Replay(case.claims, case.branches))
-    with pytest.raises(TubeError) as caught:
+    with pytest.raises(NotProvedError) as caught:
         case.checked(Replay(claims, case.branches if branches is None else branches), schedule)
     return caught.value
 
@@ -321,9 +321,9 @@ def test_a_jump_reads_the_slip_too():
 
     def tubes(period, settled, entry, bounds):
         entries.append(entry)
-        raise TubeError(TOO_WIDE, 0.0)
+        raise NotProvedError(TOO_WIDE, 0.0)
 
-    with pytest.raises(TubeError):
+    with pytest.raises(NotProvedError):
         case.checked(SimpleNamespace(tubes=tubes))
     low, high = entries[0].states.span
     assert high[0] - low[1] >= 2e-3

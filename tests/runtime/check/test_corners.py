@@ -8,9 +8,9 @@ from runtime.precise import SEEDS, examples
 from support import compiled, solved
 
 from dae2sco.errors import UncertifiedError
-from dae2sco.runtime.bounds.bands import Band
-from dae2sco.runtime.bounds.intervals import enclose
-from dae2sco.runtime.bounds.operations import along
+from dae2sco.kernel.bands import Band
+from dae2sco.kernel.intervals import enclose
+from dae2sco.kernel.operations import along
 from dae2sco.runtime.model.builder import Builder
 from dae2sco.runtime.model.kernels import Kernel
 from dae2sco.runtime.model.tape import Tape

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from runtime.enclosing import target_at
 
-from dae2sco.runtime.bounds.bands import Band, constants
-from dae2sco.runtime.bounds.branch import Root
-from dae2sco.runtime.bounds.schedule import Dynamics, Schedule
-from dae2sco.runtime.bounds.tube import Section
+from dae2sco.kernel.bands import Band, constants
+from dae2sco.kernel.branch import Root
+from dae2sco.kernel.schedule import Dynamics, Schedule
+from dae2sco.kernel.tube import Section
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.proved_set import ProvedSet
 from dae2sco.runtime.check.resting import RestProver

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import functions, passes, solved
 
-from dae2sco.runtime.bounds.narrowing import Narrowing
+from dae2sco.kernel.narrowing import Narrowing
 
 KICKED = "decision kick in [0, 10]\nstate x\nder(x) = -x\nmaximize kick\n{}\ndisturbance hit {{ jump: x = x + kick }}"
 

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from support import functions, solved
 
 from dae2sco.language.expressions import FUNCTIONS
-from dae2sco.runtime.bounds.intervals import enclose
+from dae2sco.kernel.intervals import enclose
 from dae2sco.runtime.model.tape import Tape
 
 TEXTS = [*(f"{name}(x)" for name in FUNCTIONS), "1/x", "x**2", "x**3", "x**-2", "x**2.5", "x**x", "x*x - 2*x", "2**x"]

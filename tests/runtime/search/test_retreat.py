@@ -13,7 +13,7 @@ from dae2sco.cli.terminal import rendered
 from dae2sco.margin.prepared import Prepared
 from dae2sco.options import Options
 from dae2sco.report import words
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNKEPT
+from dae2sco.kernel.tube import TOO_WIDE, UNKEPT
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.search import retreat

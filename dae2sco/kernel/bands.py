@@ -1,0 +1,181 @@
+"""Functions of τ in [-1, 1], and perhaps of θ, each within a remainder of a polynomial."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dae2sco.kernel.basis import BASES, COARSE, Basis, basis_of, bound_up, sheet_product, sheets
+from dae2sco.kernel.chebyshev import AT_MIDDLE, DERIVATIVE, SLOPE_ERROR, SUM_ERROR, TERMS, UP
+from dae2sco.kernel.intervals import EPSILON, TINY, Array, Interval, around, centred
+
+
+def _product_table() -> Array:
+    """T_j T_k = (T_(j+k) + T_|j-k|) / 2, for j and k from 1 on."""
+    first, second = (side.reshape(-1) + 1 for side in np.indices((TERMS - 1, TERMS - 1)))
+    table = np.zeros((len(first), 2 * TERMS - 1))
+    for order in (first + second, np.abs(first - second)):
+        table[np.arange(len(first)), order] += 0.5
+    return table
+
+
+_PRODUCTS = _product_table()
+_ONES = np.ones(max(BASES) * TERMS)
+
+
+def norm(coefficients: Array) -> Array:
+    return np.abs(coefficients) @ _ONES[: coefficients.shape[-1]]
+
+
+def constants(values: Array) -> Array:
+    """As polynomials."""
+    polynomial = np.zeros((*values.shape, TERMS))
+    polynomial[..., 0] = values
+    return polynomial
+
+
+def alike(*polynomials: Array) -> list[Array]:
+    """In one basis: those that hold no θ are given the sheets of the others."""
+    terms = max(each.shape[-1] for each in polynomials)
+    return [
+        np.concatenate([each, np.zeros((*each.shape[:-1], terms - TERMS))], -1) if each.shape[-1] < terms else each
+        for each in polynomials
+    ]
+
+
+def _swung(a: Array, b: Array) -> tuple[Array, Array]:
+    """The products of polynomials less their constant terms, and the size of what is left out. It changes them."""
+    if a.shape[1] == TERMS:
+        terms = (a[:, 1:, None] * b[:, None, 1:]).reshape(-1, len(_PRODUCTS)) @ _PRODUCTS
+        return terms[:, :TERMS], norm(terms[:, TERMS:])
+    a[:, 0] = b[:, 0] = 0
+    return sheet_product(a, b)
+
+
+@dataclass(frozen=True)
+class Band:
+    """The last axis of `polynomial` has its coefficients. `limits` are further bounds of the function itself."""
+
+    polynomial: Array
+    remainder: Array
+    limits: Interval | None = None
+
+    @classmethod
+    def of(cls, polynomial: Array) -> "Band":
+        return cls(polynomial, np.zeros(polynomial.shape[:-1]))
+
+    @classmethod
+    def level(cls, interval: Interval) -> "Band":
+        middle, radius = centred(interval)
+        return cls(constants(middle), radius, interval)
+
+    @classmethod
+    def line(cls, start: Interval, end: Interval) -> "Band":
+        """From a value in `start` at τ = -1 straight to one in `end`."""
+        (first, doubt), (last, more) = centred(start), centred(end)
+        polynomial = constants(first / 2 + last / 2)
+        polynomial[..., 1] = last / 2 - first / 2
+        remainder = (np.maximum(doubt, more) + 2 * EPSILON * (first != last) * norm(polynomial)) * UP
+        return cls(polynomial, remainder, (np.minimum(start[0], end[0]), np.maximum(start[1], end[1])))
+
+    @classmethod
+    def over(cls, box: Interval, basis: Basis) -> "Band":
+        """Row d runs straight through its interval as θ_d does."""
+        (low, high), axes = box, np.arange(basis.dimensions)
+        polynomial = np.zeros((basis.dimensions, len(basis), TERMS))
+        polynomial[:, 0, 0], polynomial[axes, 1 + axes, 0] = low / 2 + high / 2, high / 2 - low / 2
+        return cls(bound_up(polynomial), 2 * EPSILON * np.maximum(-low, high) + TINY, box)
+
+    def __getitem__(self, rows: Any) -> "Band":
+        limits = None if self.limits is None else (self.limits[0][rows], self.limits[1][rows])
+        return Band(self.polynomial[rows], self.remainder[rows], limits)
+
+    @property
+    def is_ranged(self) -> bool:
+        return self.polynomial.shape[-1] > TERMS
+
+    @property
+    def magnitude(self) -> Array:
+        return (norm(self.polynomial) + self.remainder) * UP
+
+    @cached_property
+    def span(self) -> Interval:
+        low, high = around(self.polynomial[..., 0], (norm(self.polynomial[..., 1:]) + self.remainder) * UP)
+        if self.limits is None:
+            return low, high
+        return np.maximum(np.fmax(low, -np.inf), self.limits[0]), np.minimum(np.fmin(high, np.inf), self.limits[1])
+
+    def widened(self, radius: Array) -> "Band":
+        return Band(self.polynomial, (self.remainder + radius) * UP)
+
+    def coarse(self) -> "Band":
+        """With its higher degrees in θ as part of the remainder."""
+        if not self.is_ranged:
+            return self
+        kept, rest = np.split(self.polynomial, [len(COARSE[basis_of(self.polynomial).dimensions]) * TERMS], -1)
+        return Band(kept, (self.remainder + norm(rest)) * UP, self.span)
+
+    def at(self, weights: Array) -> "Band":
+        """At the τ where the Chebyshev polynomials are `weights`, which are 0, 1 or -1."""
+        first, others = sheets(self.polynomial)[..., 0], sheets(self.polynomial)[..., 1:]
+        rounding = (SUM_ERROR * norm(others) + 2 * EPSILON * np.abs(first)).sum(axis=-1)
+        return Band(bound_up(constants(first + others @ weights[1:])), (self.remainder + rounding) * UP)
+
+    @property
+    def middle(self) -> Interval:
+        """The value where τ and θ are zero."""
+        if not self.polynomial[..., 1:].any():
+            return self.span
+        band, weights = self.at(AT_MIDDLE), basis_of(self.polynomial).middle
+        values = band.polynomial[..., ::TERMS]
+        return around(values @ weights, (band.remainder + (len(weights) - 1) * EPSILON * norm(values)) * UP)
+
+    def slope(self) -> "Band":
+        """The derivative in τ of the polynomial alone."""
+        parts = sheets(self.polynomial)
+        return Band(bound_up(np.tensordot(parts, DERIVATIVE, 1)), np.abs(parts).sum(axis=-2) @ SLOPE_ERROR * UP)
+
+    def slopes(self) -> list["Band"]:
+        """That, and those in each axis of θ."""
+        parts, size = sheets(self.polynomial), norm(self.polynomial)
+        return [self.slope()] + [
+            Band(bound_up(matrix @ parts), SUM_ERROR * matrix.sum(axis=0).max() * size)
+            for matrix in basis_of(self.polynomial).derivatives
+        ]
+
+    def __neg__(self) -> "Band":
+        return Band(-self.polynomial, self.remainder)
+
+    def __add__(self, other: "Band | float") -> "Band":
+        other = _as_band(other)
+        polynomial = np.add(*alike(self.polynomial, other.polynomial))
+        return Band(polynomial, (self.remainder + other.remainder + EPSILON * norm(polynomial)) * UP)
+
+    def __sub__(self, other: "Band | float") -> "Band":
+        return self + -other
+
+    def __mul__(self, other: "Band | float") -> "Band":
+        other = _as_band(other)
+        a, b = alike(self.polynomial, other.polynomial)
+        swings = norm(a[..., 1:]), norm(b[..., 1:])
+        sizes = swings[0] + np.abs(a[..., 0]), swings[1] + np.abs(b[..., 0])
+        polynomial = a * b[..., :1]
+        polynomial[..., 1:] += a[..., :1] * b[..., 1:]
+        error = 2 * EPSILON * sizes[0] * sizes[1] + 2 * SUM_ERROR * swings[0] * swings[1] + TINY
+        if (both := (swings[0] > 0) & (swings[1] > 0)).any():
+            terms, lost = _swung(*(each[both] for each in np.broadcast_arrays(a, b)))
+            polynomial[both] += terms
+            error[both] += lost
+        spread = self.remainder * (sizes[1] + other.remainder) + other.remainder * sizes[0]
+        return Band(polynomial, (spread + error) * UP)
+
+
+def _as_band(value: Band | float) -> Band:
+    return value if isinstance(value, Band) else Band.of(constants(np.array(value)))
+
+
+def stacked_bands(*bands: Band) -> Band:
+    low, high = (np.concatenate(ends) for ends in zip(*(band.span for band in bands), strict=True))
+    polynomial = np.concatenate(alike(*(band.polynomial for band in bands)))
+    return Band(polynomial, np.concatenate([band.remainder for band in bands]), (low, high))

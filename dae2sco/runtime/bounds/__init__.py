@@ -1,1 +1,0 @@
-"""Rigorous arithmetic."""
