@@ -87,7 +87,12 @@ class Homotopy:
 
     def ends(self, branch: Continuation) -> tuple[Root, Root] | None:
         """The root at the start and at the end, if the claim is true."""
-        if not (branch.knots[0] == 0 and branch.knots[-1] == 1 and (np.diff(branch.knots) > 0).all()):
+        if not (
+            branch.knots.ndim == 1
+            and branch.knots[0] == 0
+            and branch.knots[-1] == 1
+            and (np.diff(branch.knots) > 0).all()
+        ):
             return None
         shape = self.equations.size, len(branch.knots) - 1, len(FINE[len(self.axes)]) * TERMS
         if not (branch.path.shape == shape and branch.box.shape == shape[:2] and (branch.box > 0).all()):

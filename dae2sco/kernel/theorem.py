@@ -58,10 +58,13 @@ class Outcome:
 
 
 class Checker:
-    """For one model. The paper's certificates have a subclass, which brings final sets of their own."""
+    """For one model. The paper's certificates have a subclass, which brings final sets of their own.
+
+    All but the first `fixed` of the values that are held are uncertain.
+    """
 
     def __init__(self, model: Model) -> None:
-        self.model, self._fixed = model, len(model.held) - len(model.uncertain)
+        self.model, self.fixed = model, len(model.held) - len(model.uncertain)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -80,7 +83,7 @@ class Checker:
         return Equilibria(self.model)
 
     def subject(self, held: Array) -> str:
-        return hashlib.sha256(np.ascontiguousarray(held[: self._fixed]).tobytes()).hexdigest()
+        return hashlib.sha256(np.ascontiguousarray(held[: self.fixed]).tobytes()).hexdigest()
 
     @cached_property
     def _always_read(self) -> set[int]:
@@ -97,7 +100,7 @@ class Checker:
 
     def place(self, schedule: Schedule) -> tuple[object, ...]:
         """Schedules with the same place have the same equilibria, and may share a final set."""
-        event, read = schedule.event, np.append(np.ones(self._fixed, dtype=bool), self._read(schedule.event, True))
+        event, read = schedule.event, np.append(np.ones(self.fixed, dtype=bool), self._read(schedule.event, True))
         return tuple(event.after), event.disturbed, schedule.axes, np.array(schedule.held)[:, read].tobytes()
 
     def placed(self, schedule: Schedule, witness: PlaceWitness) -> FinalSet:
@@ -115,7 +118,7 @@ class Checker:
     ) -> Outcome:
         """The first of the `attempts` that holds is taken. Unless it is `constrained`, it counts in no theorem."""
         model, (low, high), rests = self.model, schedule.held, final.rests
-        exact = np.array_equal(low[: self._fixed], high[: self._fixed]) and (low <= high).all()
+        exact = np.array_equal(low[: self.fixed], high[: self.fixed]) and (low <= high).all()
         if not (
             exact and final.model is schedule.model is model and self.place(schedule) == self.place(final.schedule)
         ):
@@ -130,7 +133,7 @@ class Checker:
         drift = np.ravel(Band.of(rests.after.centre[speeds]).span)
         drift = drift[np.abs(drift) > 100 * np.tile((rests.before.band.magnitude + rests.after.inner)[speeds], 2)]
         read, subject = self._read(schedule.event, False), self.subject(low) * constrained
-        box = np.where(read, low[self._fixed :], -np.inf).tolist(), np.where(read, high[self._fixed :], np.inf).tolist()
+        box = np.where(read, low[self.fixed :], -np.inf).tolist(), np.where(read, high[self.fixed :], np.inf).tolist()
         return Outcome(
             schedule.event.name,
             subject,

@@ -169,7 +169,15 @@ def _along(
             raise NotProvedError(cause, period.time_at(knots[first + int(np.argmin(holds))]))
 
     shape = model.size, len(knots) - 1, len(FINE[len(schedule.axes)]) * TERMS
-    require([knots[0] == entry.clock and (np.diff(knots) >= 0).all() and len(tube.sets) == shape[1] > 0], TOO_WIDE)
+    require(
+        [
+            knots.ndim == 1
+            and knots[0] == entry.clock
+            and (np.diff(knots) >= 0).all()
+            and len(tube.sets) == shape[1] > 0
+        ],
+        TOO_WIDE,
+    )
     require(
         [path.shape == shape and box.shape == corridor.gap.shape == shape[:2] and (box[states:] > 0).all()], TOO_WIDE
     )
@@ -236,12 +244,12 @@ def _switched(schedule: Schedule, witness: Witness, before: Section, after: Sect
     switch = schedule.switch(before.given, after.given)
     ends = (branch := witness.branch(switch, before.algebraic, end)) and switch.ends(branch)
     if not (ends and before.algebraic.is_also(ends[0]) and (end is None or end.is_also(ends[1]))):
-        raise NotProvedError(UNBRANCHED, np.nan)
+        raise NotProvedError(UNBRANCHED)
     return ends[1]
 
 
 def final_section(schedule: Schedule, start: Section, witness: Witness, tick: Callable[[], None]) -> Section:
-    """Where every trajectory from `start` is at the end of the last tube. Raises `NotProvedError` unless that is proved.
+    """Where every trajectory from `start` is at the end of the last tube; or else `NotProvedError`.
 
     Up to then the equations are defined, the algebraic variables stay on their branch, and every margin is positive.
     """

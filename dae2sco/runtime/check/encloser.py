@@ -102,13 +102,13 @@ class Encloser:
         """The final set, or why there is none."""
         target, region = task.target, task.target.basin.region
         numbers = np.concatenate([target.rest, target.scale, target.unknowns, target.fitted, [target.level]])
-        if (key := (checker, checker.place(schedule), numbers.tobytes())) not in self._sets or task.recorder.writes:
+        if (key := (checker, checker.place(schedule), numbers.tobytes())) not in self._sets or task.recorder.file:
             levels = target.level * (_RANGED_SHARES if schedule.axes else _SHARES)
             claim: Any = CertificateClaim(target.unknowns, target.fitted, target.scale, levels)
             claim = region.claimed(target.fitted, levels) if isinstance(region, LocalRegion) else claim
             self._sets = dict(list(self._sets.items())[-_KEPT_SETS if schedule.axes else -1 :])
             try:
-                witness = task.recorder.placing(PlaceMaker(self._rests, schedule.nominal, target.scale, claim))
+                witness = task.recorder.recorded(PlaceMaker(self._rests, schedule.nominal, target.scale, claim))
                 self._sets[key] = checker.placed(schedule, witness)
             except NotProvedError as error:
                 self._sets[key] = str(error)
@@ -125,7 +125,7 @@ class Encloser:
         def attempts(way: Schedule) -> Iterator[Attempt]:
             for maker in tubes.witnesses(way, goal, task.horizon, task.tick):
                 makers.append(maker)
-                yield task.recorder.attempt(maker)
+                yield task.recorder.recorded(maker)
                 if not maker.invites_more_care(maker.failure):
                     return
 

@@ -4,6 +4,7 @@ Held so, the equations are smooth, and a step is as long as if there were no cor
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -26,6 +27,7 @@ _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
 _ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
 _CLEARANCE = 4.0  # how many boxes from a corner the steps beside it keep
+_UNSEEN = 1e-5  # of the errors: a path that has come to a softened root's zero wavers about it by less
 _LONGEST_CROSSING = 1e-3  # as a share of the step
 
 
@@ -43,6 +45,15 @@ def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
     return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
 
 
+def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX]) -> SX:
+    """A root is straight within the `errors` of its zero. A path then comes to that smoothly, and can stay there."""
+    power = 0.5 if operation == ca.OP_SQRT else float(operands[1]) if operands[1].is_constant() else 0
+    if not 0 < power < 1:
+        return _mirrored(operation, _, operands)
+    width = ca.mtimes(ca.fabs(ca.jacobian(operands[0], state)), ca.DM(errors)) + 1e-100
+    return operands[0] * ca.hypot(operands[0], width) ** (power - 1)
+
+
 def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
     """A function of the first argument [sample, node, row] and the second [sample, row]."""
     function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
@@ -50,16 +61,24 @@ def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
 
 
 class Rates:
-    """The arguments are the state with the inputs, and then what is held, with the sides if those are given."""
+    """The arguments are the state with the inputs, and then what is held, with the sides if those are given.
 
-    def __init__(self, plant: Plant, dynamics: Dynamics) -> None:
+    Roots are softened if the `errors` of the variables are given.
+    """
+
+    def __init__(self, plant: Plant, dynamics: Dynamics, errors: Array | None = None) -> None:
         self.dynamics, self.plant, self.held = dynamics, plant, stacked([plant.point, plant.params])
         moving = stacked([plant.state, plant.inputs])
         self.sided = one_sided(plant.rates, moving, self.held)
         self._forms = {False: ([moving, self.held], plant.rates, plant.jacobian)}
+        rule = _mirrored if errors is None else partial(_softened, plant.state, errors)
+        self._unseen = 0.0 if errors is None else np.pad(_UNSEEN * errors, (0, plant.inputs.numel()))
+        if errors is not None:
+            soft = rewritten(plant.rates, stacked([moving, self.held]), POWERS, rule)
+            self._forms[False] = [moving, self.held], soft, ca.jacobian(soft, plant.state)
         if self.sided:
             arguments = [moving, stacked([self.held, self.sided.sides])]
-            smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, _mirrored)
+            smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, rule)
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
             self._gaps, self._gaps_at_nodes = (
@@ -116,7 +135,7 @@ class Rates:
         slopes, sizes = np.abs(np.nan_to_num(kernel(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
         noise, blur = (
             np.bincount(rows, slopes * each[columns], len(sides))
-            for each in (300 * EPSILON * sizes, np.pad(box, (0, len(sizes) - len(box))))
+            for each in (300 * EPSILON * sizes + self._unseen, np.pad(box, (0, len(sizes) - len(box))))
         )
         beyond = (_ON_GRID @ gaps < -noise - 1e-11 * np.abs(gaps).sum(axis=0))[1:]
         if not beyond.any():

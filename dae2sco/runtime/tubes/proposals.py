@@ -126,6 +126,10 @@ class TubeMaker:
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         return self._finder.switches.branch(switch, start, end, self._target.scale[self._states :], self._tick)
 
+    @property
+    def _rates(self) -> Rates:
+        return self._finder.rates
+
     def _filler(self, bounds: ErrorBounds) -> Any:
         return Filler(self._schedule, self._goal, self._care, bounds, self._tick)
 
@@ -157,7 +161,7 @@ class TubeMaker:
         """A path is traced again from where bands show that it has missed something, such as a narrow pulse."""
         event = self._goal.event
         inputs = event.after if period.recovery else event.stages[period.stage].inputs
-        self._steppers.append(stepper := Stepper(self._finder.rates, period, inputs, self._accuracy, self._tick))
+        self._steppers.append(stepper := Stepper(self._rates, period, inputs, self._accuracy, self._tick))
         end, arrived = (self._horizon, partial(self._arrived, filler)) if period.recovery else (1.0, lambda _: False)
         window, stops, count, clock, retraced = self._window, np.zeros(0), 0, 0.0, 0
         while not count or (clock < end and not arrived(state)):
@@ -181,6 +185,15 @@ class TransferTubeMaker(TubeMaker):
     """Near a root's zero it bounds the error in a 1-norm. That may grow under feedback, where fences would not."""
 
     transferred = False
+
+    @cached_property
+    def _rates(self) -> Rates:
+        errors = self._care.tolerance * self._accuracy.least
+        return (
+            self._finder.rates
+            if self._care is _COARSE_CARE
+            else Rates(self._finder.plant, self._finder.dynamics, errors)
+        )
 
     def invites_more_care(self, cause: str) -> bool:
         return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, ASTRAY))
