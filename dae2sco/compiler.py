@@ -12,15 +12,15 @@ from functools import cached_property
 from operator import itemgetter
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dae2sco import language
+from dae2sco.backends.data import model_data
 from dae2sco.backends.draft import draft
-from dae2sco.backends.loading import run
-from dae2sco.backends.module import MARK, render
+from dae2sco.backends.loading import load
+from dae2sco.backends.names import identifiers
 from dae2sco.certificates import Method, method_named
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.conic import answered
@@ -30,17 +30,18 @@ from dae2sco.dynamics.structure import check_structure
 from dae2sco.dynamics.symmetry import find_shifts, limited_state, moved_limit
 from dae2sco.dynamics.system import System
 from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, NoOptimumError, ProofError, UncertifiedError
-from dae2sco.files import write_generated
 from dae2sco.language.model import Model
 from dae2sco.language.scope import AS_A_PARAM
 from dae2sco.options import UNPROVED, Options
-from dae2sco.parallel import Remote
 from dae2sco.problem import Problem, formulate
 from dae2sco.proof.conserved import with_conserved
 from dae2sco.runtime.model.arguments import param_vector
 from dae2sco.runtime.model.breakdown import BreakdownError
 from dae2sco.runtime.model.unmoved import moved_by
 from dae2sco.runtime.nlp.steady import UnsolvedError
+
+if TYPE_CHECKING:
+    from dae2sco.parallel import Remote
 
 Report = Callable[[str], None]
 PathName = str | PathLike[str]
@@ -143,47 +144,60 @@ def certify(system: System, options: Options, report: Report = _quiet, deadline:
 
 
 class Compiled:
-    """A generated module, to solve with or to write to a file."""
+    """A model with its proved certificate, to solve on the installed runtime or to write as a module."""
 
     def __init__(self, problem: Problem, report: Report, began: float) -> None:
-        self._problem, self._report = problem, report
-        self._text = render(problem)
+        self._problem = problem
+        self._solver = load(model_data(problem.system), problem.record, report=report)
         self._seconds = time.perf_counter() - began
-
-    @cached_property
-    def _module(self) -> ModuleType:
-        began = time.perf_counter()
-        module = run(self._text)
-        self._seconds += time.perf_counter() - began  # Python's own compiling of the text
-        module.attach_hooks(report=self._report, worker=Remote(self._text, "_work"))
-        return module
 
     def stop_when(self, interrupted: Callable[[], bool]) -> None:
         """Makes a solve return its best checked point as soon as `interrupted()` is true."""
-        self._module.attach_hooks(interrupted=interrupted)
+        self._solver.attach(interrupted=interrupted)
 
     def keep_with(self, keep: Callable[[Any], None]) -> None:
         """Under a time limit, `keep` is given each new solution that would stand if the time were up."""
-        self._module.attach_hooks(keep=lambda solution: keep(self._timed(solution)))
+        self._solver.attach(keep=lambda solution: keep(self._timed(solution)))
+
+    def solve(self, /, *, start: Any = None, time_limit: Any = None, executor: Any = None, **params: Any) -> Any:
+        """The best operating point for these params, as the `solve` of a generated module finds it."""
+        if executor is not None:
+            self._solver.attach(worker=self._remote.work)
+        return self._timed(self._solver.solve(self._given(params), start, time_limit, executor))
+
+    def simulate(self, solution: Any, disturbance: str, duration: float | None = None, uncertain: Any = None) -> Any:
+        """The response to one disturbance, as the `simulate` of a generated module gives it."""
+        return self._solver.simulate(solution, disturbance, duration, uncertain)
+
+    def nlp(self, /, *, start: Any = None, **params: Any) -> Any:
+        """The CasADi problem, as the `nlp` of a generated module gives it."""
+        return self._solver.nlp(self._given(params), start)
+
+    def write(self, path: PathName) -> None:
+        """Writes a package if `path` ends in a slash or is a generated package, and otherwise one file.
+
+        A file that dae2sco did not generate is never replaced.
+        """
+        from dae2sco.backends.output import write_module
+
+        write_module(path, self._problem)
+
+    @cached_property
+    def _remote(self) -> "Remote":
+        from dae2sco.parallel import Remote
+
+        return Remote.of(self._solver.data, self._problem.record)
 
     def _timed(self, solution: Any) -> Any:
         return replace(solution, seconds=solution.seconds | {"compile": self._seconds})
 
-    def solve(self, /, **params: Any) -> Any:
-        """The module's `solve`: params by name, `start`, `time_limit` and `executor`."""
-        return self._timed(self._module.solve(**params))
-
-    def simulate(self, solution: Any, disturbance: str, duration: float | None = None, uncertain: Any = None) -> Any:
-        """The module's `simulate`."""
-        return self._module.simulate(solution, disturbance, duration, uncertain)
-
-    def nlp(self, /, **params: Any) -> Any:
-        """The module's `nlp`."""
-        return self._module.nlp(**params)
-
-    def write(self, path: PathName) -> None:
-        """Writes the module. A file that dae2sco did not generate is never replaced."""
-        write_generated(Path(path), self._text, MARK)
+    def _given(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """The params by their names in the model. As in a module, `lambda_` is `lambda`, and None is the default."""
+        model = self._problem.system.model
+        spelling = identifiers(model.declarations)
+        names = {spelling[item.name]: item.name for item in model.params}
+        named = {names[word]: value for word, value in arguments.items() if word in names and value is not None}
+        return named | {word: value for word, value in arguments.items() if word not in names}
 
 
 def compile_model(

@@ -1,24 +1,22 @@
-"""Executors for the command line, and functions of a generated module in a form that can be sent to them."""
+"""Executors for the command line, and a solver in a form that can be sent to their workers."""
 
-import hashlib
+import json
 import multiprocessing
 import os
 import signal
 import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
-from types import ModuleType
-from typing import Any
+from functools import lru_cache
+from typing import Any, Self
 
-from dae2sco.backends.loading import run
+from dae2sco.backends.loading import load
 from dae2sco.errors import InputError
+from dae2sco.runtime.solver import Solver
 
-_MODULES: dict[str, ModuleType] = {}
-_MOST_MODULES = 2
 _LOADING = threading.Lock()
 _CONNECT_SECONDS = 10
 _LEAST_PENDING = 32
@@ -29,43 +27,44 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 
 @dataclass(frozen=True)
 class Remote:
-    """A function of a generated module, with the module's text. A worker loads that once, and keeps what it builds."""
+    """A model's data and record, compressed. A worker makes a solver of them once, and keeps it for later tasks."""
 
-    text: str = field(repr=False)
-    function: str
+    packed: bytes = field(repr=False)
 
-    @cached_property
-    def _packed(self) -> bytes:
-        return zlib.compress(self.text.encode(), 1)
+    @classmethod
+    def of(cls, data: Mapping[str, Any], record: Mapping[str, Any]) -> Self:
+        without_text = {**record, "source": {"filename": record["source"]["filename"]}}
+        return cls(zlib.compress(json.dumps([data, without_text]).encode(), 1))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpacked, (self._packed, self.function)
+    def work(self, *task: Any) -> list[Any]:
+        """Does a part of a solve that runs elsewhere."""
+        with self._solver() as solver:
+            return solver.work(*task)
 
-    def _module(self) -> ModuleType:
-        key = hashlib.sha256(self.text.encode()).hexdigest()
+    def solve(self, params: Mapping[str, Any], time_limit: float | None) -> dict[str, Any]:
+        """Does a whole solve, and gives the fields of its solution."""
+        with self._solver() as solver:
+            return solver.solve(params, None, time_limit).to_dict()
+
+    @contextmanager
+    def _solver(self) -> Iterator[Solver]:
         with _LOADING:
-            if key not in _MODULES:
-                if len(_MODULES) >= _MOST_MODULES:
-                    del _MODULES[next(iter(_MODULES))]
-                _MODULES[key] = run(self.text)
-                _MODULES[key].attach_hooks(advance=_advance)
-            return _MODULES[key]
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+            solver = _unpacked(self.packed)
         try:
-            return getattr(self._module(), self.function)(*arguments, **named)
+            yield solver
         finally:
             _advance(0.0)
+
+
+@lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Solver:
+    return load(*json.loads(zlib.decompress(packed)), advance=_advance)
 
 
 def _advance(share: float) -> None:
     """Tells the pool how much of this worker's task is done."""
     for shares in _SHARES:
         shares[os.getpid() % _SLOTS] = share
-
-
-def _unpacked(packed: bytes, function: str) -> Remote:
-    return Remote(zlib.decompress(packed).decode(), function)
 
 
 def _serve(shares: Any) -> None:
@@ -170,6 +169,6 @@ def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executo
                 f"the Dask scheduler at {scheduler} has no workers", hint=f"start one: dask worker {scheduler}"
             )
         executor = client.get_executor(pure=False)
-        # Each task holds the module, and the scheduler holds each task that waits.
+        # Each task holds the model's data, and the scheduler holds each task that waits.
         executor.most_pending = max(_LEAST_PENDING, 4 * threads)
         yield executor

@@ -33,8 +33,11 @@ class Problem:
 
 
 def structure_of(system: System) -> dict[str, Any]:
-    """What the runtime must know of the equations: their shifts; the states that a jump leaves `dosed` for good,
-    by adding to a quantity that they conserve; and the `finally` statements that are `displaced` by a shift.
+    """What the runtime must know of the equations, besides the equations themselves.
+
+    `shifts` are the directions in which the states can move together without changing any rate. `dosed` lists the
+    states of a conserved quantity to which a jump adds, so that they never return. `displaced` lists the `finally`
+    statements whose value such a shift changes.
     """
     model = system.model
     changed = (decode(each["quantity"]) for each in system.conserved if gain_of(each) in model.declarations)
@@ -51,7 +54,7 @@ def formulate(system: System, certificate: Certificate, options: Options) -> Pro
     record = {
         "options": asdict(options),
         "certificate": json.loads(json.dumps(certificate.to_dict(), allow_nan=False)),
-        **structure_of(system),
+        "shifts": shift_records(system),
         "source": {"filename": sources.filename, "text": sources.text, "data": sources.data},
     }
     record |= {"conserved": list(system.conserved)} if system.conserved else {}

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -21,6 +22,13 @@ def example(name):
 
 def compiled(text, data=None, **options):
     return compile_model(language.parse(text, data=data), options)
+
+
+def imported(text):
+    """A generated module, run from its text."""
+    module = ModuleType("solver")
+    exec(compile(text, "solver.py", "exec"), vars(module))
+    return module
 
 
 def solved(text, data=None, **options):

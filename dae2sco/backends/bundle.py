@@ -1,72 +1,122 @@
-"""Copies the runtime into one text: its files in the order of their imports, and their imports merged."""
+"""Joins the runtime's files into one text. Unused definitions are left out, and those that share a name are renamed."""
 
 import ast
-import re
-from collections.abc import Iterable
+import builtins
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
-import dae2sco.runtime
+from dae2sco.backends.sources import Mention, Origin, SourceFile, in_import_order, is_copied, source_file
 
-_PACKAGE = dae2sco.runtime.__name__
-_FOLDER = Path(dae2sco.runtime.__file__).parent
-_FIRST_DEFINITION = re.compile(r"\n\n\n(?=@|def |class )")
 _THIRD_PARTY = ("casadi", "numpy")
 
 
 @dataclass(frozen=True)
 class Part:
-    """One file of the runtime. `imports` are (module, name) pairs; the name is empty for a plain `import`."""
+    """What is kept of one file."""
 
-    name: str
+    module: str
     summary: str
     body: str
-    needs: tuple[str, ...]
-    imports: frozenset[tuple[str, str]]
 
 
-@cache
-def _part(name: str) -> Part:
-    text = (_FOLDER / f"{name.replace('.', '/')}.py").read_text(encoding="utf-8")
-    tree = ast.parse(_FIRST_DEFINITION.split(text, 1)[0])
-    needs, imports, end = [], set(), tree.body[0].end_lineno
-    for node in tree.body[1:]:
-        if isinstance(node, ast.ImportFrom) and node.module:
-            if node.module.startswith(_PACKAGE):
-                needs.append(node.module.removeprefix(f"{_PACKAGE}."))
-            else:
-                imports |= {(node.module, ast.unparse(alias)) for alias in node.names}
-        elif isinstance(node, ast.Import):
-            imports |= {(ast.unparse(alias), "") for alias in node.names}
-        else:
-            break
-        end = node.end_lineno
-    body = "\n".join(text.splitlines()[end:]).strip()
-    return Part(name, ast.get_docstring(tree) or "", body, tuple(needs), frozenset(imports))
+class Bundle:
+    """The code behind the imports of `head`, together with all of the files `whole`.
+
+    The names that `head` imports stay as they are, and the names in `reserved` stay free for it to define.
+    """
+
+    def __init__(self, head: SourceFile, whole: Sequence[str], reserved: Iterable[str]) -> None:
+        self._files = in_import_order([*head.needs, *whole])
+        self._kept: dict[str, set[int]] = defaultdict(set)  # the numbers of each file's statements
+        self._spellings: dict[Origin, set[str]] = {}  # how each definition is named where it is used
+        self._waiting: list[tuple[SourceFile, int]] = []
+        for name in head.imports:
+            self._use(head, name)
+        for file in map(source_file, whole):
+            self._waiting += [(file, number) for number in range(len(file.statements))]
+        while self._waiting:
+            self._keep(*self._waiting.pop())
+        self._names = {head.origin(name): name for name in head.imports}
+        self._choose_names({*reserved, *head.imports, *dir(builtins)})
+
+    @property
+    def imports(self) -> str:
+        return import_lines({name: origin for origin, name in self._names.items() if not is_copied(origin[0])})
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(file.module, file.summary, self._body(file)) for file in self._files if self._kept[file.module]]
+
+    def _use(self, file: SourceFile, name: str) -> None:
+        module, defined = origin = file.origin(name)
+        if origin not in self._spellings and is_copied(module):
+            home = source_file(module)
+            if defined not in home.defined:
+                raise NotImplementedError(f"{file.path} imports {defined}, which {home.path} does not define")
+            self._waiting += [(home, number) for number, names in enumerate(home.bindings) if defined in names]
+        self._spellings.setdefault(origin, set()).add(name)
+
+    def _keep(self, file: SourceFile, number: int) -> None:
+        kept = self._kept[file.module]
+        if not kept:  # a file that is used at all keeps what it does when it is loaded
+            self._waiting += [(file, other) for other in range(len(file.statements)) if _has_effect(file, other)]
+        if number not in kept:
+            kept.add(number)
+            for mention in file.mentions[number]:
+                self._use(file, mention.name)
+
+    def _choose_names(self, taken: set[str]) -> None:
+        """Libraries choose first. A new name occurs nowhere in the files, so no local name can hide it."""
+        text = "\n".join(line for file in self._files for line in file.lines)
+        for origin in sorted(self._spellings.keys() - self._names.keys(), key=lambda each: (is_copied(each[0]), each)):
+            name, *aliases = sorted(self._spellings[origin])
+            if aliases or name in taken:
+                name += f"_in_{origin[0].rpartition('.')[2]}"
+                while name in taken or name in text:
+                    name += "_"
+            self._names[origin] = name
+            taken.add(name)
+
+    def _body(self, file: SourceFile) -> str:
+        """The kept statements, each with the comments above it."""
+        kept, lines = sorted(self._kept[file.module]), list(file.lines)
+        mentions = [mention for number in kept for mention in file.mentions[number]]
+        for mention in sorted(mentions, key=lambda mention: -mention.column):
+            if (name := self._names[file.origin(mention.name)]) != mention.name:
+                lines[mention.line - 1] = _renamed(lines[mention.line - 1], mention, name)
+        ends = [file.end_of_imports, *(statement.end_lineno for statement in file.statements)]
+        body, follows_block = "", False
+        for number in kept:
+            text = "\n".join(lines[ends[number] : ends[number + 1]])
+            is_block = isinstance(file.statements[number], ast.FunctionDef | ast.ClassDef)
+            body += "\n" * (3 if is_block or follows_block else 1 + text.startswith("\n")) + text.lstrip("\n")
+            follows_block = is_block
+        return body.lstrip("\n")
 
 
-def parts(names: Iterable[str]) -> list[Part]:
-    """These files of the runtime and all that they import, each after those it needs."""
-    found: dict[str, Part] = {}
-
-    def visit(name: str) -> None:
-        if name not in found:
-            for needed in _part(name).needs:
-                visit(needed)
-            found[name] = _part(name)
-
-    for name in names:
-        visit(name)
-    return list(found.values())
+def _has_effect(file: SourceFile, number: int) -> bool:
+    """Whether a statement does more than bind names, as `TABLE[key] = value` and `class A(B, kind="a")` do."""
+    statement = file.statements[number]
+    return not file.bindings[number] or (isinstance(statement, ast.ClassDef) and bool(statement.keywords))
 
 
-def import_lines(bundled: Iterable[Part]) -> list[str]:
-    """The standard library's imports, an empty line, then the others."""
-    modules: dict[tuple[bool, bool, str], list[str]] = {}
-    for module, name in sorted({("json", "")}.union(*(part.imports for part in bundled))):
-        modules.setdefault((module.startswith(_THIRD_PARTY), bool(name), module), []).append(name)
-    groups: dict[bool, list[str]] = {False: [], True: []}
-    for (third_party, named, module), names in sorted(modules.items()):
-        groups[third_party].append(f"from {module} import {', '.join(names)}" if named else f"import {module}")
-    return [*groups[False], "", *groups[True]]
+def _renamed(line: str, mention: Mention, name: str) -> str:
+    before, after = line.encode()[: mention.column].decode(), line.encode()[mention.column :].decode()
+    if not after.startswith(mention.name):  # Python 3.11 misplaces the names in some f-strings
+        raise NotImplementedError(f"cannot rename {mention.name} in this line: {line}")
+    return before + name + after.removeprefix(mention.name)
+
+
+def import_lines(imports: Mapping[str, Origin]) -> str:
+    """The statements that give these names their meanings: the standard library first, and the runtime last."""
+    named: dict[tuple[int, bool, str], list[str]] = defaultdict(list)
+    for name, (module, member) in sorted(imports.items()):
+        group = 2 if is_copied(module) else int(module.startswith(_THIRD_PARTY))
+        named[group, bool(member), module].append(
+            name if name == (member or module) else f"{member or module} as {name}"
+        )
+    groups: dict[int, list[str]] = defaultdict(list)
+    for (group, is_member, module), names in sorted(named.items()):
+        groups[group].append((f"from {module} import " if is_member else "import ") + ", ".join(names))
+    return "\n\n".join(map("\n".join, groups.values()))

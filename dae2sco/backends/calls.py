@@ -1,27 +1,24 @@
-"""A model's statements as calls of the runtime's `Builder`."""
+"""The statements of a model's data as calls of the runtime's `Recorder`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from dae2sco.backends.names import Names, quoted
+from dae2sco.backends.data import Tree
+from dae2sco.backends.names import quoted
 from dae2sco.backends.printer import Printer
-from dae2sco.language.model import Assignment, Constraint, Declaration, Disturbance, Domain, Model, StageLine
 
-# What the generated `define` and `solve` need for themselves.
-_RESERVED = (
-    "model",
-    "ca",
-    "total",
-    "sum",
-    "DATA",
-    "Phase",
-    "Change",
-    "start",
-    "others",
-    "time_limit",
-    "executor",
-    "_solver",
-    "_given",
+_CONSTRAINTS = {"constraints": "subject_to", "always": "always", "finally": "finally_"}
+_STATED = (
+    "name",
+    "time_unit",
+    "caveats",
+    "sets",
+    "quantities",
+    "equations",
+    "objective",
+    *_CONSTRAINTS,
+    "disturbances",
 )
 _WIDTH = 120
 
@@ -46,89 +43,68 @@ class Call:
 
 
 class Statements:
-    """`sections` holds the calls under their headings; `sets` and `printer.data` what they refer to.
+    """`sections` holds the calls under their headings, and `structure` the parts of the data that no call states.
 
-    Unless they are `ranged`, uncertain values are declared as params.
+    Each statement's fields are passed on as arguments, so a field that is not printed raises an error.
     """
 
-    def __init__(self, model: Model, bare: bool = False, ranged: bool = True) -> None:
-        names, self._ranged = Names(_RESERVED), ranged
-        # Names that Python takes as they are come first, so that no other is renamed to one of them.
-        order = sorted(model.declarations, key=lambda name: Names(_RESERVED).fresh(name) != name)
-        self.identifiers = {name: names.fresh(name) for name in order}
-        self.printer = Printer(model, self.identifiers, bare)
-        self.sets: dict[str, tuple[str, ...]] = {}
-        goal = []
-        if model.objective:
-            self.printer.statement = "objective"
-            arguments = [self.printer(model.objective.expression), f"line={model.objective.location.line}"]
-            goal.append(Call("model.maximize" if model.objective.maximize else "model.minimize", arguments))
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        self._sets = data["sets"]
+        self.structure = {part: value for part, value in data.items() if part not in _STATED}
+        self.printer = Printer({item["name"]: self._rows(item["over"]) for item in data["quantities"]})
+        unit = [f"time_unit={quoted(data['time_unit'])}"] * (data["time_unit"] != "s")
         self.sections = {
             "Quantities": [
-                *[Call("model.time_in", [quoted(model.time_unit)])] * (model.time_unit != "s"),
-                *(Call("model.caveats.append", [quoted(text)]) for text in model.caveats),
-                *(self._declaration(item) for item in model.declarations.values()),
+                Call("model.about", [*map(quoted, [data["name"], *data["caveats"]]), *unit]),
+                *(self._quantity(**item) for item in data["quantities"]),
             ],
-            "Equations": [
-                self._relation("equation", Constraint(item.label, item.domain, (item.lhs, item.rhs), item.location))
-                for item in model.equations
-                if len(item.domain)
-            ],
+            "Equations": [self._relation("equation", **item) for item in data["equations"]],
             "Objective and constraints": [
-                *goal,
-                *(self._relation("subject_to", item) for item in model.constraints if len(item.domain)),
-                *(self._relation("always", item) for item in model.always if len(item.domain)),
-                *(self._relation("finally_", item) for item in model.final if len(item.domain)),
+                *([self._objective(**data["objective"])] if data["objective"] else []),
+                *(self._relation(method, **item) for part, method in _CONSTRAINTS.items() for item in data[part]),
             ],
-            "Disturbances": [self._disturbance(item) for item in model.disturbances if len(item.domain)],
+            "Disturbances": [self._disturbance(**item) for item in data["disturbances"]],
         }
 
-    def _over(self, domain: Domain, statement: str) -> str:
-        self.printer.statement = statement
-        if not domain.indexed:
-            return "None"
-        name = domain.name or f"rows of {statement}"
-        while self.sets.setdefault(name, domain.keys) != domain.keys:
-            name += "'"
-        return quoted(name)
+    def _rows(self, over: str | None) -> int:
+        return 1 if over is None else len(self._sets[over])
 
-    def _declaration(self, item: Declaration) -> Call:
-        arguments = [quoted(item.name), self._over(item.domain, item.name)]
-        if item.values is not None:
-            same = len(item.values) and (item.values == item.values[0]).all()
-            numbers = repr(float(item.values[0])) if same else self.printer.numbers(item.values, item.name)
-            arguments.append(numbers.replace("inf", "ca.inf") if "DATA" not in numbers else numbers)
-        elif item.definition is not None:
-            arguments.append(self.printer(item.definition) if len(item.domain) else "0")
-        if item.description:
-            arguments.append(quoted(item.description))
-        for part in ("lower", "upper", "guess"):
-            if getattr(item, part) is not None and len(item.domain):
-                arguments.append(f"{part}={self.printer(getattr(item, part))}")
-        kind = item.keyword if self._ranged else item.kind
-        return Call(f"{self.identifiers[item.name]} = model.{kind}", [*arguments, f"line={item.location.line}"])
+    def _quantity(self, name: str, over: str | None, line: int, kind: str, description: str, **trees: Tree) -> Call:
+        self.printer.statement = name
+        printed = {part: self.printer(tree, self._rows(over)) for part, tree in trees.items()}
+        value = [printed.pop("value")] if "value" in printed else []
+        bounds = [f"{part}={text}" for part, text in printed.items()]
+        arguments = [quoted(name), *value, *bounds, *_texts(over=over, about=description), f"line={line}"]
+        return Call(f"{self.printer.identifiers[name]} = model.{kind}", arguments)
 
-    def _relation(self, function: str, item: Constraint) -> Call:
-        arguments = [quoted(item.label), self._over(item.domain, item.label), *map(self.printer, item.sides)]
-        return Call(f"model.{function}", [*arguments, *["equal=True"] * item.equal, f"line={item.location.line}"])
+    def _objective(self, maximize: bool, value: Tree, line: int) -> Call:
+        self.printer.statement = "objective"
+        return Call("model.maximize" if maximize else "model.minimize", [self.printer(value, 1), f"line={line}"])
 
-    def _disturbance(self, item: Disturbance) -> Call:
-        head = [quoted(item.name), self._over(item.domain, item.name)]
-        return Call("model.disturbance", [*head, *map(self._stage, item.stages), f"line={item.location.line}"])
+    def _relation(self, method: str, name: str, over: str | None, line: int, sides: list[Tree], equal: bool) -> Call:
+        self.printer.statement = name
+        arguments = [self.printer(side, self._rows(over)) for side in sides]
+        arguments += [f"equal={equal}"] * (equal != (method == "equation"))
+        label = None if name == f"line {line}" else name
+        return Call(f"model.{method}", [*arguments, *_texts(over=over, name=label), f"line={line}"])
 
-    def _stage(self, stage: StageLine) -> Call:
-        changes = [self._change(assignment) for assignment in stage.assignments if len(assignment.member)]
-        duration = [] if stage.duration is None else [f"duration={self.printer(stage.duration)}"]
-        return Call("Phase", [quoted(stage.kind), *changes, *duration, f"line={stage.location.line}"])
+    def _disturbance(self, name: str, over: str | None, line: int, stages: list[dict[str, Any]]) -> Call:
+        self.printer.statement = name
+        calls = [self._stage(self._rows(over), **stage) for stage in stages]
+        return Call("model.disturbance", [quoted(name), *calls, *_texts(over=over), f"line={line}"])
 
-    def _change(self, assignment: Assignment) -> Call:
-        name = self.printer.statement
-        return Call(
-            "Change",
-            [
-                quoted(assignment.target),
-                f"member={self.printer.numbers(assignment.member, f'members_of_{name}')}",
-                f"position={self.printer.numbers(assignment.position, f'{assignment.target}_in_{name}')}",
-                f"value={self.printer(assignment.value)}",
-            ],
-        )
+    def _stage(self, rows: int, kind: str, line: int, changes: list[dict[str, Any]], duration: Tree = None) -> Call:
+        lasting = [] if duration is None else [self.printer(duration, rows)]
+        return Call(self.printer.word(kind), [*lasting, *(self._change(**each) for each in changes), f"line={line}"])
+
+    def _change(self, target: str, member: list[int], position: list[int], value: Tree) -> Call:
+        arguments = [self.printer.identifiers[target], self.printer(value, len(member))]
+        if (member, position) != ([0], [0]):
+            arguments.append(f"member={self.printer.listed(member, 'members')}")
+            arguments.append(f"position={self.printer.listed(position, target)}")
+        return Call(self.printer.word("change"), arguments)
+
+
+def _texts(**arguments: str | None) -> list[str]:
+    """Keyword arguments, without the empty ones."""
+    return [f"{keyword}={quoted(text)}" for keyword, text in arguments.items() if text]

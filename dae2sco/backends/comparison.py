@@ -10,7 +10,7 @@ from dae2sco.backends.module import DIGEST
 from dae2sco.errors import ProofError
 
 RECOMPILE = "compile the model again"
-_MODEL = ("define", "SETS", "DATA")  # the names that hold the model's code
+_MODEL = ("define", "SETS", "DATA", "STRUCTURE")  # the names that hold the model's code
 _SHOWN = 110  # letters of a line
 
 
@@ -30,6 +30,11 @@ class ModuleText:
     def has_code(self) -> bool:
         return not all(map(_literal, self.statements))
 
+    @property
+    def is_package(self) -> bool:
+        """Whether it imports a runtime that lies beside it."""
+        return any(isinstance(statement, ast.ImportFrom) and statement.level for statement in self.statements)
+
     def binding(self, name: str) -> list[ast.stmt]:
         """The top-level statements that define or assign a name."""
         return [statement for statement in self.statements if name in _bound(statement)]
@@ -44,6 +49,13 @@ def require_same_module(module: ModuleText, expected: ModuleText) -> None:
             raise _edited(f"line {number}", found, wanted)
     ends = [[item for item in each.statements if (item.end_lineno or start) >= start] for each in (module, expected)]
     _require_same(ends[0], ends[1], RECOMPILE)
+
+
+def require_same_file(name: str, text: str, expected: str) -> None:
+    """A file of a package's runtime must agree letter for letter."""
+    for number, (found, wanted) in enumerate(zip_longest(text.split("\n"), expected.split("\n"), fillvalue=""), 1):
+        if found != wanted:
+            raise _edited(f"line {number} of {name}", found, wanted)
 
 
 def require_same_model(module: ModuleText, expected: ModuleText, version: str) -> None:

@@ -1,51 +1,27 @@
-"""Imports a module from its text."""
+"""Makes a solver on the installed runtime."""
 
-import marshal
-import re
-from importlib.abc import InspectLoader
-from importlib.util import module_from_spec, spec_from_loader
-from types import CodeType, ModuleType
-from zlib import crc32
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any
 
-from dae2sco.prebuilt import prebuilt
+from dae2sco.runtime.solver import Solver
 
-_HEADING = re.compile(r"(?m)(?<=\n\n\n)(?=# -{118}$)")  # of a part of the runtime, or of the data after those
+# The files that a method or a kind of certificate needs, besides `regions/KIND.py`.
+_FILES_OF = {"discretize": ["dae2sco.runtime.search.discretize"]}
 
 
-class _TextLoader(InspectLoader):
-    """Tracebacks ask a module's loader for its lines."""
-
-    def __init__(self, text: str) -> None:
-        self._text = text
-
-    def get_source(self, fullname: str) -> str:
-        return self._text
-
-
-def _moved(code: CodeType, filename: str, lines: int) -> CodeType:
-    inner = tuple(_moved(each, filename, lines) if isinstance(each, CodeType) else each for each in code.co_consts)
-    return code.replace(co_filename=filename, co_firstlineno=code.co_firstlineno + lines, co_consts=inner)
+def method_files(certificate: Mapping[str, Any]) -> list[str]:
+    """The files of the runtime that no other file imports: each registers itself when it is loaded."""
+    kinds = {piece["kind"] for piece in certificate["pieces"]}
+    files = {f"dae2sco.runtime.regions.{kind}" for kind in kinds}
+    files.update(*(_FILES_OF.get(name, ()) for name in (certificate["method"], *kinds)))
+    if fallback := certificate.get("fallback"):
+        files.update(method_files(fallback))
+    return sorted(files)
 
 
-def _compiled(text: str, filename: str) -> list[CodeType]:
-    """In parts, to be run in turn. The runtime is most of a module, and many modules have the same."""
-    head, *middle = _HEADING.split(text)
-    runtime, tail = "".join(middle[:-1]), "".join(middle[-1:])
-    kinds = "-".join(re.findall(r'Region, kind="(\w+)"', runtime))
-    stored = prebuilt(f"runtime-{kinds}", runtime, lambda: marshal.dumps(compile(runtime, filename, "exec")))
-    before = head.count("\n")
-    return [
-        compile(head, filename, "exec"),
-        _moved(marshal.loads(stored), filename, before),
-        compile("\n" * (before + runtime.count("\n")) + tail, filename, "exec"),
-    ]
-
-
-def run(text: str) -> ModuleType:
-    """Imports a module's text, with no file and no entry in `sys.modules`."""
-    spec = spec_from_loader(f"dae2sco_solver_{crc32(text.encode()):08x}", _TextLoader(text))
-    assert spec
-    module = module_from_spec(spec)
-    for code in _compiled(text, f"{spec.name}.py"):
-        exec(code, vars(module))
-    return module
+def load(data: Mapping[str, Any], record: Mapping[str, Any], **hooks: Callable[..., Any]) -> Solver:
+    """The solver that a module with this model and record would hold."""
+    for name in method_files(record["certificate"]):
+        import_module(name)
+    return Solver(data, record, **hooks)

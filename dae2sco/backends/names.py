@@ -7,6 +7,24 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+# The recorder's functions, which a generated `define` imports as it needs them.
+VOCABULARY = (
+    "after",
+    "change",
+    "der",
+    "during",
+    "exact",
+    "function",
+    "inf",
+    "jump",
+    "pi",
+    "steady",
+    "t",
+    "table",
+    "total",
+)
+RESERVED = (*VOCABULARY, "model", "DATA", "start", "others", "time_limit", "executor", "_solver", "_given")
+
 
 class Names:
     """Hands out distinct identifiers, as close to the wanted ones as Python allows."""
@@ -25,6 +43,13 @@ class Names:
         return name
 
 
+def identifiers(names: Iterable[str]) -> dict[str, str]:
+    """The Python name of each of a model's quantities."""
+    # Names that Python takes as they are come first, so that no other is renamed to one of them.
+    order, taken = sorted(names, key=lambda name: Names(RESERVED).fresh(name) != name), Names(RESERVED)
+    return {name: taken.fresh(name) for name in order}
+
+
 def quoted(text: str) -> str:
     """A string literal."""
     literal = repr(text)
@@ -37,7 +62,10 @@ def inert(text: str) -> str:
     return re.sub(r"coding(?=[:=])", "coding ", printable.replace("\\", "/").replace('"', "'"))
 
 
-def packed(value: Any, indent: str = "    ", width: int = 110) -> str:
-    """JSON as adjacent string literals, a line each."""
+def packed(value: Any, width: int = 110) -> str:
+    """A call that reads `value` from JSON. Long text is written as adjacent string literals, a line each."""
     text = json.dumps(value, separators=(",", ":"))
-    return "\n".join(indent + repr(text[start : start + width]) for start in range(0, len(text), width))
+    if len(text) < width - 30:
+        return f"json.loads({text!r})"
+    lines = (f"    {text[start : start + width]!r}\n" for start in range(0, len(text), width))
+    return f"json.loads(\n{''.join(lines)})"

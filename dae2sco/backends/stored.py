@@ -11,19 +11,26 @@ import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from fractions import Fraction
+from importlib.machinery import all_suffixes
 from pathlib import Path
 from typing import Any
 
 from dae2sco import __version__, language, proof
-from dae2sco.backends.comparison import RECOMPILE, ModuleText, require_same_model, require_same_module
-from dae2sco.backends.module import DIGEST, MARK, digest, render
+from dae2sco.backends.comparison import (
+    RECOMPILE,
+    ModuleText,
+    require_same_file,
+    require_same_model,
+    require_same_module,
+)
+from dae2sco.backends.module import DIGEST, MAIN, MARK, digest, render, render_package
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.dynamics.symmetry import with_relative
-from dae2sco.dynamics.system import Shift, System
+from dae2sco.dynamics.system import Shift, System, shift_records
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
 from dae2sco.options import METHODS, Options
-from dae2sco.problem import Problem, structure_of
+from dae2sco.problem import Problem
 from dae2sco.proof.conserved import with_conserved
 
 _SOURCE = "# source: "
@@ -54,7 +61,8 @@ class _Stored:
 
 def verify_module(path: Path) -> Verified:
     """What holds of a module. Raises `InputError` if it is none of ours, and `ProofError` if it proves nothing."""
-    module = ModuleText(_read(path))
+    file = path / MAIN if (path / MAIN).is_file() else path
+    module = ModuleText(_read(file))
     stored = _stored(module.literals)
     model, conserved = _held(_reloaded(stored.sources), stored.record.get("conserved", ()))
     shown = _proved(model, stored)
@@ -66,9 +74,9 @@ def verify_module(path: Path) -> Verified:
             hint="compile with --method auto",
         )
     system = System(model, with_relative(model, stored.shifts), conserved)  # what may drift is read off the model
-    record = stored.record | structure_of(system)
+    record = stored.record | {"shifts": shift_records(system)}
     problem = Problem(system, stored.options, stored.certificate, record, shown)
-    compared, unchecked = _compared(module, problem)
+    compared, unchecked = _compared(module, problem, file.parent)
     if stored.options.facets == "hull":
         raise ProofError(
             "hull facets are a relaxation: the module's Lyapunov function is proved, "
@@ -79,26 +87,51 @@ def verify_module(path: Path) -> Verified:
     return Verified(problem, (*shown, *intact, *compared), tuple(unchecked))
 
 
-def _compared(module: ModuleText, problem: Problem) -> tuple[list[str], list[str]]:
+def _compared(module: ModuleText, problem: Problem, folder: Path) -> tuple[list[str], list[str]]:
     """What of the code is as this release would write it, and what could not be compared."""
     version = stated[1] if (stated := _VERSION.search(module.text)) else __version__
-    expected = ModuleText(render(problem, bare=version == "0.1.0"))
-    if version == __version__:
-        require_same_module(module, expected)
-        return [f"all of its code is what dae2sco {version} writes for that model and certificate"], []
-    if not module.has_code:
+    if version != __version__ and not module.has_code:
         return [], ["any code: this file holds only a module's stored objects"]
-    require_same_model(module, expected, version)
-    rest = (
-        f"the rest of its code, which places the set and checks each answer: it is from dae2sco {version} and this is "
-        f"{__version__}, so an edit there would go unnoticed. --at proves an answer without that code"
-    )
-    return ["the code of its model, with its sets and data, is what the stored model gives"], [rest]
+    without = "--at proves an answer without that code"
+    if "STRUCTURE" not in module.literals:
+        earlier = (
+            f"its code was not compared with its model: it is from dae2sco {version}, which wrote models in another "
+            f"form, so an edit would go unnoticed if the digest were renewed with it. {without}"
+        )
+        return [], [earlier]
+    files = render_package(problem) if module.is_package else {MAIN: render(problem)}
+    expected = ModuleText(files.pop(MAIN))
+    if version != __version__:
+        require_same_model(module, expected, version)
+        rest = (
+            f"the rest of its code, which places the set and checks each answer: it is from dae2sco {version} and "
+            f"this is {__version__}, so an edit there would go unnoticed. {without}"
+        )
+        return ["the code of its model, with its sets and data, is what the stored model gives"], [rest]
+    require_same_module(module, expected)
+    for name, text in files.items():
+        require_same_file(name, _runtime_file(folder, name), text)
+    others = [f"{name}, which is not a part of this package" for name in _other_code(folder, files)]
+    return [f"all of its code is what dae2sco {version} writes for that model and certificate"], others
+
+
+def _runtime_file(folder: Path, name: str) -> str:
+    try:
+        return _read(folder / name)
+    except InputError as error:
+        raise ProofError(f"the package was edited: {name} is missing, or is another file", hint=RECOMPILE) from error
+
+
+def _other_code(folder: Path, files: Mapping[str, str]) -> list[str]:
+    """What else Python could import from the runtime's folders, perhaps in the place of a file that was compared."""
+    found = (path for top in {name.partition("/")[0] for name in files} for path in (folder / top).rglob("*"))
+    names = (path.relative_to(folder).as_posix() for path in found if path.parent.name != "__pycache__")
+    return sorted(name for name in names if name.endswith(tuple(all_suffixes())) and name not in files)
 
 
 def _read(path: Path) -> str:
     """The text with the line ends that it was written with."""
-    place, hint = Location(str(path)), "give a file that `dae2sco compile` wrote"
+    place, hint = Location(str(path)), "give a file or a package that `dae2sco compile` wrote"
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is not a file", place, hint)

@@ -1,7 +1,6 @@
 """`dae2sco compile`: writes a model's standalone solver."""
 
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,7 +9,6 @@ from rich.text import Text
 from dae2sco.cli.inputs import Inputs, ModelFile, with_inputs
 from dae2sco.cli.progress import working
 from dae2sco.cli.terminal import bullets, say, styled
-from dae2sco.files import check_replaceable
 
 if TYPE_CHECKING:
     from dae2sco.problem import Problem
@@ -21,23 +19,27 @@ def compile(
     inputs: Inputs,
     file: ModelFile,
     output: Annotated[
-        Path,
-        typer.Option("-o", "--output", metavar="FILE", help="The module to write. Replaces only a generated one."),
+        str,  # a Path would lose the slash at its end
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE|FOLDER/",
+            help="The file to write, or with a slash at the end, the package. Replaces only generated files.",
+        ),
     ],
 ) -> None:
     """Write a solver that needs only NumPy and CasADi."""
     with working() as report:
-        from dae2sco.backends.module import MARK
-        from dae2sco.compiler import Compiled, analyse, certify
+        from dae2sco.backends.output import check_output, write_module
+        from dae2sco.compiler import analyse, certify
 
-        check_replaceable(output, MARK)
+        check_output(output)
         began = time.perf_counter()
         model, options = inputs.read(file, report)
         report("analysing the equations")
         problem = certify(analyse(model), options, report)
         report("writing the module")
-        compiled = Compiled(problem, report, began)
-    compiled.write(output)
+        write_module(output, problem)
     summary = f"{output}: model {model.name}, method {problem.certificate.method}, {time.perf_counter() - began:.2f} s"
     say(styled("wrote ", "bold green") + styled(summary), *_guarantees(problem))
 

@@ -52,12 +52,12 @@ def sweep(
 
     with sole_writer(output), working() as report:
         from dae2sco.parallel import LocalPool, cores, executor_for
-        from dae2sco.sweep.ledger import Ledger, fingerprints
+        from dae2sco.sweep.ledger import Ledger
         from dae2sco.sweep.points import planned
 
         model, options = inputs.read(file, report)
         plan = planned(model, table, over or ())
-        ledger = Ledger(output, model, plan, fingerprints(model, options, time_limit))
+        ledger = Ledger(output, model, plan, options, time_limit)
         kept = len(plan.points) - len(ledger.missing())
         if ledger.missing():
             with executor_for(scheduler, workers) as shared, LocalPool(1) as single:
@@ -73,7 +73,6 @@ def _task(
 ) -> Callable[["Point"], tuple[Any, ...]]:
     """Checks every point and compiles the model. Gives the function that makes a point's call for an executor."""
     from dae2sco.backends.draft import draft
-    from dae2sco.backends.module import render
     from dae2sco.compiler import analyse, certify
     from dae2sco.parallel import Remote
     from dae2sco.runtime.model.arguments import param_vector
@@ -88,7 +87,7 @@ def _task(
         except ValueError as error:
             hint = "leave this point out, or change the model"
             raise InputError(f"at the point {plan.label(point)}: {error}", hint=hint) from None
-    remote = Remote(render(certify(system, options, report)), "solve_to_json")
+    remote = Remote.of(plant.data, certify(system, options, report).record)
     return lambda point: (solve_point, remote, plan.params(point), time_limit)
 
 

@@ -21,7 +21,7 @@ _MOST_PARAMS = 8
 
 
 def verify(
-    file: Annotated[Path, typer.Argument(metavar="MODULE", help="A file written by dae2sco compile.")],
+    file: Annotated[Path, typer.Argument(metavar="MODULE", help="A file or package written by dae2sco compile.")],
     at: Annotated[
         Path | None, typer.Option("--at", metavar="RESULT.json", help="An answer to prove again, from solve --json.")
     ] = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 
 from dae2sco.backends.draft import draft
 from dae2sco.compiler import analyse, certify
@@ -23,7 +22,7 @@ from dae2sco.runtime.search.scales import observed_scale
 class Prepared:
     """`problem` is None where no certificate was found, and `refusal` then has the status and the cause.
 
-    One that is given spares the search.
+    If a `problem` is passed in, no certificate is searched for.
     """
 
     def __init__(
@@ -44,8 +43,6 @@ class Prepared:
         except UncertifiedError as error:
             self.refusal = Solution(error.status, str(error), options.method)
         method = self.problem.certificate.method if self.problem else options.method
-        if method == "discretize":
-            import_module("dae2sco.runtime.search.discretize")
         self._solver = draft(system, replace(options, method=method))
         self._solver.attach(report=report)
         self.functions, self.plant = self._solver.functions, self._solver.functions.plant

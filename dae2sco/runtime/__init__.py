@@ -1,3 +1,5 @@
-"""What a generated module runs. These files are copied into it, so they import only each other, the standard
-library, NumPy and CasADi, and no two of them define the same top-level name.
+"""What a generated module runs.
+
+These files are copied into it, so they import only the standard library, NumPy, CasADi, the kernel and each other. An
+import of the last two stands at the top of its file, in the form `from dae2sco.runtime.folder.file import names`.
 """

@@ -14,7 +14,6 @@ import numpy as np
 
 from dae2sco.runtime.model.arguments import param_vector, point_vector, seconds_given, unknown_name, worst_values
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.builder import Builder
 from dae2sco.runtime.model.kernels import Kernel
 from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
@@ -39,16 +38,13 @@ _GRACE = 0.5  # seconds past a time limit in which a solve may yet come to a tic
 
 
 class Solver:
-    """A model with its certificate. Nothing is built until it is used, and calls from threads take turns."""
+    """A model's data, and a record of its options and certificate.
 
-    def __init__(
-        self,
-        define: Callable[[Builder], None],
-        sets: Mapping[str, Sequence[str]],
-        record: Mapping[str, Any],
-        **hooks: Callable[..., Any],
-    ) -> None:
-        self._define, self._sets, self._record = define, sets, record
+    Nothing is built until it is used, and calls from threads take turns.
+    """
+
+    def __init__(self, data: Mapping[str, Any], record: Mapping[str, Any], **hooks: Callable[..., Any]) -> None:
+        self.data, self._record = data, record
         options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
         self.settings = SolveOptions(**{name: options[name] for name in SolveOptions.__annotations__})
         self.monitor = Monitor()
@@ -63,9 +59,7 @@ class Solver:
 
     @cached_property
     def functions(self) -> Functions:
-        model = Builder(self._sets)
-        self._define(model)
-        return Functions(Plant(model, self._record, self._record["source"]["filename"]), self.settings)
+        return Functions(Plant(self.data, self._record["source"]["filename"]), self.settings)
 
     @cached_property
     def basins(self) -> Basins:
@@ -151,7 +145,7 @@ class Solver:
     @cached_property
     def _twin(self) -> "Solver":
         """Work has functions of its own, since it may run in a thread or a fork of the solve that waits for it."""
-        return Solver(self._define, self._sets, self._record)
+        return Solver(self.data, self._record)
 
     def simulate(
         self, solution: Solution, disturbance: str, duration: float | None = None, uncertain: Any = None

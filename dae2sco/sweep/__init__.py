@@ -1,1 +1,1 @@
-"""One model solved at many values of its params: the `points`, the `ledger`, its `locking`, and the `running`."""
+"""One model solved at many values of its params: `points` plans them, `running` solves them, `ledger` stores them."""

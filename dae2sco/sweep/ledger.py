@@ -1,17 +1,14 @@
-"""A sweep's CSV file, which is also its memory.
+"""A sweep's CSV file, from which an interrupted sweep is resumed.
 
 A row is one line, appended as soon as its point is done. Its last cell is the fingerprint of what was solved, which
 shows both that the row is whole and that it belongs here.
 """
 
 import csv
-import hashlib
 import io
-import json
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict
 from decimal import ROUND_DOWN, ROUND_HALF_UP, Context
 from pathlib import Path
 from typing import Any
@@ -22,7 +19,9 @@ from dae2sco.language.model import Model
 from dae2sco.language.rows import NUMBER
 from dae2sco.language.text import decoded
 from dae2sco.options import Options
-from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED
+from dae2sco.runtime.check.verdict import INTEGRATED
+from dae2sco.sweep.fingerprint import fingerprint
+from dae2sco.sweep.migration import Migration
 from dae2sco.sweep.points import Plan, Point
 from dae2sco.sweep.running import LOST
 
@@ -31,26 +30,6 @@ _PATH, _FINGERPRINT = "path", "fingerprint"
 _DELIMITERS = ",;\t"  # ours, and those that a spreadsheet may put in its place
 _DECIMAL_COMMA = re.compile(r"-?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
 _SPREADSHEET_DIGITS = 15
-_FIRST_OPTIONS = ("method", "degree", "order", "steps", "horizon", "facets", "epsilon", "search_time")  # of 0.1.0
-
-
-def fingerprints(model: Model, options: Options, time_limit: float | None) -> list[str]:
-    """Of all that a point's result depends on, but for the point: the one that is written, then any that is accepted.
-
-    Neither the release nor an option at its default counts, so that a later release can go on with the file. In 0.1.0
-    both did. Its paths were integrated, so its rows do not serve where an enclosed one is required.
-    """
-    chosen = {name: value for name, value in asdict(options).items() if value != getattr(Options, name)}
-    marks = [_hashed(model.sources.text, model.sources.data, chosen, time_limit)]
-    if options.path != ENCLOSED:
-        known = {name: getattr(options, name) for name in _FIRST_OPTIONS}
-        marks.append(_hashed("0.1.0", model.sources.text, model.sources.data, known, time_limit))
-    return marks
-
-
-def _hashed(*facts: Any) -> str:
-    """The letters keep it from being read as a number."""
-    return "sweep-" + hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _cell(value: float | str | None) -> str:
@@ -93,8 +72,9 @@ def _originals(values: Collection[float]) -> dict[float, float]:
 class Ledger:
     """Reads what is there already, and raises `InputError` unless that is an earlier run of this sweep."""
 
-    def __init__(self, path: Path, model: Model, plan: Plan, marks: Sequence[str]) -> None:
-        self._path, self._plan, self._marks = path, plan, marks
+    def __init__(self, path: Path, model: Model, plan: Plan, options: Options, time_limit: float | None) -> None:
+        self._path, self._plan = path, plan
+        self._mark, self._migration = fingerprint(model, options, time_limit), Migration(model, options, time_limit)
         unknowns = model.of_kind("decision", "state", "algebraic")
         self._places = [
             (item.name, key if item.domain.indexed else None) for item in unknowns for key in item.domain.keys
@@ -128,7 +108,7 @@ class Ledger:
         found = result.get("values")
         values = [(found[name] if key is None else found[name][key]) if found else None for name, key in self._places]
         self._rows[point] = [_cell(value) for value in (*point, *map(fields.get, _RESULTS), *values)]
-        self._rows[point] += [_cell(result.get(_PATH)), self._marks[0]]
+        self._rows[point] += [_cell(result.get(_PATH)), self._mark]
         with writing(self._path), self._path.open("ab") as file:
             file.write(_line(self._rows[point]).encode())
             file.flush()
@@ -154,15 +134,23 @@ class Ledger:
         rows = {}
         for number, line in enumerate(lines[1:], 2):
             cells = _cells(line, delimiter)
-            if cells and not (number == len(lines) and self._is_torn(cells, len(header))):
-                point = self._point(cells, len(header), number)
-                status, message = (len(point) + _RESULTS.index(name) for name in ("status", "message"))
-                if header == self._pathless:  # it is from before any path was enclosed
-                    cells.insert(-1, INTEGRATED * (cells[status] == "certified"))
-                if (cells[status], cells[-2]) == ("certified", INTEGRATED):  # releases up to 0.2.0 called this so
-                    cells[status], cells[message] = "simulated", re.sub("^proved ", "found ", cells[message])
-                rows[point] = cells
+            if len(cells) == len(header):
+                cells = self._migrated(cells, header)
+            elif cells and (number < len(lines) or len(cells) > len(header)):
+                raise self._refusal("this row has been edited", number)
+            else:  # an empty line, or a last row that was cut short
+                continue
+            if not (number == len(lines) and cells[-1] != self._mark and self._mark.startswith(cells[-1])):
+                rows[self._point(cells, number)] = cells
         return rows
+
+    def _migrated(self, cells: Sequence[str], header: Sequence[str]) -> list[str]:
+        first, has_path = len(self._plan.axes), header == self._header
+        last, ending = first + len(_RESULTS), (_PATH, _FINGERPRINT)[not has_path :]
+        named = zip((*_RESULTS, *ending), (*cells[first:last], *cells[-len(ending) :]), strict=True)
+        row = self._migration.row(dict(named))
+        values = cells[last : -len(ending)]
+        return [*cells[:first], *(row[name] for name in _RESULTS), *values, row[_PATH], row[_FINGERPRINT]]
 
     def _lines(self) -> list[str]:
         try:
@@ -173,13 +161,8 @@ class Ledger:
             raw = raw.rstrip(b"\0") or raw
         return decoded(raw, str(self._path)).split("\n")
 
-    def _is_torn(self, cells: Sequence[str], width: int) -> bool:
-        return len(cells) < width or any(mark != cells[-1] and mark.startswith(cells[-1]) for mark in self._marks)
-
-    def _point(self, cells: Sequence[str], width: int, line: int) -> Point:
-        if len(cells) != width:
-            raise self._refusal("this row has been edited", line)
-        if cells[-1] not in self._marks:
+    def _point(self, cells: Sequence[str], line: int) -> Point:
+        if cells[-1] != self._mark:
             raise self._refusal("this row is from another model, data or options", line)
         stored = cells[: len(self._plan.axes)]
         if not all(map(NUMBER.fullmatch, stored)):

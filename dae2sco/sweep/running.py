@@ -10,16 +10,16 @@ from dae2sco.parallel import Remote
 
 LOST = "lost"  # the status of a point that no worker answered
 _TRIES = 3
-_TURN = threading.Lock()  # a module solves one point at a time, and the wait must not count against the time limit
+_TURN = threading.Lock()  # a solver solves one point at a time, and the wait must not count against the time limit
 
 Key = TypeVar("Key")
 Result = dict[str, Any]
 
 
-def solve_point(solve: Remote, params: Mapping[str, Any], time_limit: float | None) -> Result:
+def solve_point(remote: Remote, params: Mapping[str, Any], time_limit: float | None) -> Result:
     """A worker's side. Params go in a mapping, since any name may be one of theirs."""
     with _TURN:
-        return dict(solve(params, time_limit))
+        return remote.solve(params, time_limit)
 
 
 def results(

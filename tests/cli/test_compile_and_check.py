@@ -1,9 +1,9 @@
 """`dae2sco compile` and `dae2sco check`."""
 
 import pytest
+from support import imported
 
 from dae2sco import compiler
-from dae2sco.backends.loading import run as imported
 from dae2sco.options import METHODS
 
 PAIR = "state a\nstate b\nder(a) = sin(b - a)\nder(b) = sin(a - b)\n"

@@ -4,9 +4,9 @@ import json
 import re
 
 import pytest
+from support import imported
 
 import dae2sco
-from dae2sco.backends.loading import run as imported
 from dae2sco.backends.module import DIGEST, digest
 
 
@@ -115,7 +115,7 @@ def test_corruption_is_found_even_under_a_fresh_digest(verify, texts, method, na
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda text: text.replace("ca.sin(", "ca.cos(", 1),
+        lambda text: text.replace("* sin(", "/ sin(", 1),
         lambda text: text[: len(text) // 2],
         lambda text: text + "\0",
         lambda text: "# Our own header.\n" + text,
@@ -134,15 +134,17 @@ def test_an_edited_module_is_reported(verify, texts, edit):
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("10 * ca.sin(x1)", "11 * ca.sin(x1)"),
-        ("duration=0.5", "duration=0.05"),
+        ("10 * sin(x1)", "11 * sin(x1)"),
+        ('function("sin")', 'function("cos")'),
+        ("during(0.5", "during(0.05"),
         ("upper=9.9", "upper=19.9"),
         ("square / self.reach(row)", "2 * square / self.reach(row)"),
         ("SLACK = 1e-7", "SLACK = -1.0"),
         ("if verdict.problem:", "if False:"),
         ("\nSETS = json.loads(", "\nFEASIBLE = 1.0\nSETS = json.loads("),
         ("\nSETS = json.loads(", "\n    solve = None\nSETS = json.loads("),
-        ("\nDATA = json.loads(\n    '{", '\nDATA = json.loads(\n    \'{"more":[]'),
+        ("\nDATA = json.loads('{", '\nDATA = json.loads(\'{"more":[]'),
+        ('"dosed":[]', '"dosed":[0]'),
         ("\n)\n\n_solver =", "\n); FEASIBLE = 1.0\n\n_solver ="),
         ("\n)\n\n_solver =", ", parse_float=int\n)\n\n_solver ="),
         ("worker=_work)", "worker=_work)\nFEASIBLE = 1.0"),
@@ -157,9 +159,9 @@ def test_any_edit_of_the_code_is_found_under_a_fresh_digest(verify, texts, old, 
 
 
 def test_an_edit_is_shown_with_its_line(verify, texts):
-    text = redigested(texts["lure"].replace("10 * ca.sin(x1)", "11 * ca.sin(x1)"))
-    line = text[: text.index("11 * ca.sin")].count("\n") + 1
-    assert re.search(rf"at line {line}\n  found: .*11 \* ca.sin.*\n  expected: .*10 \* ca.sin", verify(text).out)
+    text = redigested(texts["lure"].replace("10 * sin(x1)", "11 * sin(x1)"))
+    line = text[: text.index("11 * sin")].count("\n") + 1
+    assert re.search(rf"at line {line}\n  found: .*11 \* sin.*\n  expected: .*10 \* sin", verify(text).out)
 
 
 @pytest.mark.slow
@@ -168,7 +170,7 @@ def test_of_another_release_only_the_model_is_compared(verify, texts):
     assert "Not checked" not in verify(texts["lure"]).out
     result = verify(redigested(text.replace("SLACK = 1e-7", "SLACK = 2e-7")))
     assert result.code == 0 and "not all of its code" in result.out and "it is from dae2sco 9.1.0" in result.out
-    assert verify(redigested(text.replace("10 * ca.sin(x1)", "11 * ca.sin(x1)"))).code == 1
+    assert verify(redigested(text.replace("10 * sin(x1)", "11 * sin(x1)"))).code == 1
 
 
 @pytest.mark.slow

@@ -3,16 +3,13 @@
 import gc
 import importlib.util
 import json
-import linecache
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
-import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 from types import SimpleNamespace
 
 import casadi as ca
@@ -22,9 +19,6 @@ import pytest
 from support import EXAMPLES, compiled, example
 
 import dae2sco
-from dae2sco import runtime
-from dae2sco.backends.bundle import import_lines, parts
-from dae2sco.backends.loading import run
 from dae2sco.cli import main
 from dae2sco.options import METHODS
 
@@ -71,7 +65,6 @@ def process_state():
         "random": np.random.get_state()[1].tobytes(),
         "signals": [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
         "modules": len(sys.modules),
-        "lines": {name for name in linecache.cache if "dae2sco_solver" in name},
         "casadi": (options.getSimplificationOnTheFly(), options.getHierarchicalSparsity(), options.getMaxNumDir()),
         "folder": os.getcwd(),
         "collector": (gc.isenabled(), gc.get_threshold()),
@@ -107,7 +100,7 @@ def test_a_module_touches_nothing_and_prints_nothing_though_integrations_fail(tm
     plain = compiled(example("dc_microgrid"), method="none").solve()
 
     def work():
-        module = run((tmp_path / "solver.py").read_text())
+        module = loaded(tmp_path / "solver.py")
         assert module.solve().status == "certified"
         assert "cannot be continued" in module.simulate(plain, "sag", 0.1).problem
 
@@ -151,12 +144,6 @@ def test_the_compiler_touches_nothing(text, options, tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_traceback_shows_the_lines_of_a_module_without_a_file():
-    with pytest.raises(ValueError) as caught:
-        compiled(example("cubic"), method="none").solve(unknown=1)
-    assert "return _solver.solve(" in "".join(traceback.format_exception(caught.value))
-
-
 THREE_THREADS = """
 import json, sys
 from concurrent.futures import ThreadPoolExecutor
@@ -191,14 +178,6 @@ def test_an_options_file_of_ipopt_is_not_read(method, tmp_path, monkeypatch, cap
     monkeypatch.chdir(tmp_path)
     assert answer(compiled(example("pendulum"), method=method).solve()) == expected
     assert (os.listdir(), capfd.readouterr()) == (["ipopt.opt"], ("", ""))
-
-
-def test_every_file_of_the_runtime_loads_outside_sys_modules(tmp_path):
-    """A dataclass fails there if an annotation is a bare string. Write `Annotated["Later", …]`, or reorder."""
-    folder = Path(runtime.__file__).parent
-    bundled = parts(".".join(path.relative_to(folder).with_suffix("").parts) for path in folder.rglob("[a-z]*.py"))
-    (tmp_path / "whole.py").write_text("\n".join([*import_lines(bundled), *(part.body for part in bundled)]), "utf-8")
-    assert loaded(tmp_path / "whole.py").Solver
 
 
 @pytest.mark.slow

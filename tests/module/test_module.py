@@ -1,22 +1,16 @@
 """The generated module, as its user meets it."""
 
-import ast
 import json
 import os
 import subprocess
 import sys
-from collections import Counter
-from pathlib import Path
 
 import casadi as ca
 import numpy as np
 import pytest
-from support import EXAMPLES, compiled, example, flow
+from support import EXAMPLES, compiled, example, flow, imported
 
 import dae2sco
-from dae2sco import runtime
-from dae2sco.backends.bundle import parts
-from dae2sco.backends.loading import run
 
 ONLY_NUMPY_AND_CASADI = """
 import json, sys
@@ -79,21 +73,6 @@ def test_the_model_and_its_functions_read_as_in_the_reference(three_bus, tmp_pat
     assert text[text.index("def define") : text.index("def _given")] == snapshot
 
 
-def test_no_two_files_of_the_runtime_define_one_name():
-    template = "define solve simulate nlp Indexed SETS DATA CERTIFICATE RECORD _solver _given _work"
-    names, folder = Counter([*template.split(), "attach_hooks", "solve_to_json"]), Path(runtime.__file__).parent
-    files = (path.relative_to(folder).with_suffix("") for path in folder.rglob("[a-z]*.py"))
-    for part in parts(".".join(path.parts) for path in files):
-        for node in ast.parse(part.body).body:
-            if isinstance(node, ast.FunctionDef | ast.ClassDef):
-                names[node.name] += 1
-            elif not isinstance(node, ast.AugAssign):
-                targets = node.targets if isinstance(node, ast.Assign) else [node.target]
-                stored = (name for target in targets for name in ast.walk(target) if isinstance(name, ast.Name))
-                names.update(name.id for name in stored if isinstance(name.ctx, ast.Store))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -152,12 +131,13 @@ def test_any_name_and_any_text_stay_the_users(tmp_path):
     minimize (ca - start)^2 + total
     """
     )
-    compiled(text, method="none").write(tmp_path / "solver.py")
-    module = run((tmp_path / "solver.py").read_text())
-    solution = module.solve(**{"lambda": 3, "start_": 2})
-    assert list(solution.values["δ"].values()) == pytest.approx([6, 3], rel=1e-6)
-    with pytest.raises(ValueError, match="outside its range"):
-        module.solve(**{"lambda": 4})
+    (installed := compiled(text, method="none")).write(tmp_path / "solver.py")
+    for module in (installed, imported((tmp_path / "solver.py").read_text())):
+        for word in ("lambda", "lambda__"):
+            solution = module.solve(**{word: 3, "start_": 2, "lambda_": None})
+            assert list(solution.values["δ"].values()) == pytest.approx([6, 3], rel=1e-6)
+        with pytest.raises(ValueError, match="outside its range"):
+            module.solve(**{"lambda": 4})
 
 
 def test_only_a_generated_file_is_replaced(three_bus, tmp_path):

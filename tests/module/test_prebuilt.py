@@ -1,12 +1,6 @@
 """What is kept between runs is used only if it is whole and of the same source."""
 
-import traceback
-
-import pytest
-from support import compiled
-
 from dae2sco import prebuilt as store
-from dae2sco.backends.loading import run
 
 
 def test_it_is_built_again_if_its_source_or_its_file_has_changed(tmp_path, monkeypatch):
@@ -22,12 +16,3 @@ def test_it_is_built_each_time_where_nothing_can_be_kept(tmp_path, monkeypatch):
     (tmp_path / "__pycache__").write_text("a file")
     monkeypatch.setattr(store, "__file__", str(tmp_path / "module.py"))
     assert [store.prebuilt("x", "one", lambda each=each: each) for each in (b"a", b"b")] == [b"a", b"b"]
-
-
-@pytest.mark.parametrize("more", [0, 7])
-def test_a_traceback_has_the_lines_of_the_module(tmp_path, more):
-    consts = "".join(f"const c{k} = 1\n" for k in range(more))
-    compiled(f"{consts}state x\nder(x) = -x").write(path := tmp_path / "solver.py")
-    with pytest.raises(ValueError) as error:
-        run(text := path.read_text("utf-8")).solve(nothing=1)
-    assert 'raise unknown_name("param"' in text.splitlines()[traceback.extract_tb(error.tb)[-1].lineno - 1]

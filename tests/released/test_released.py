@@ -12,7 +12,6 @@ Each folder holds what the release of that name wrote from its own examples, and
 import csv
 import json
 import lzma
-import re
 import shutil
 import subprocess
 import sys
@@ -21,7 +20,6 @@ from pathlib import Path
 import pytest
 from support import EXAMPLES
 
-from dae2sco.backends.module import DIGEST, digest
 from dae2sco.cli import main
 
 
@@ -70,25 +68,14 @@ def test_a_module_is_verified_and_solves(output_of, path, tmp_path):
 def test_its_answer_is_proved_and_what_was_not_compared_is_said(output_of, path, tmp_path):
     (tmp_path / "solver.py").write_bytes(lzma.decompress(path.read_bytes()))
     out = output_of("verify", tmp_path / "solver.py", "--at", str(path).replace(".py.xz", "-result.json"))
-    assert "is proved again" in out and "the code of its model" in out
-    assert "Not checked:\n  - the rest of its code" in out and f"it is from dae2sco {path.parent.name}" in out
+    assert "is proved again" in out and "not all of its code" in out
+    assert "Not checked:\n  - its code was not compared" in out and f"it is from dae2sco {path.parent.name}" in out
 
 
-@pytest.mark.slow
 @each("*.py.xz")
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [
-        ("ca.sin(", "ca.tanh("),
-        ("\nSETS = json.loads(", "\ndefine = print\nSETS = json.loads("),
-        ("\nDATA = json.loads(\n    '{", '\nDATA = json.loads(\n    \'{"more":[]'),
-        ("def define(", "def other("),
-    ],
-)
-def test_an_edit_of_its_model_is_found_under_a_fresh_digest(output_of, path, tmp_path, old, new):
-    text = lzma.decompress(path.read_bytes()).decode().replace(old, new, 1)
-    (tmp_path / "solver.py").write_text(re.sub(f"(?m)^{DIGEST}.*$", DIGEST + digest(text), text), encoding="utf-8")
-    assert "its code is not what" in output_of("verify", tmp_path / "solver.py", code=1)
+def test_an_edit_of_its_model_is_found_by_its_digest(output_of, path, tmp_path):
+    (tmp_path / "solver.py").write_bytes(lzma.decompress(path.read_bytes()).replace(b"ca.sin(", b"ca.tanh(", 1))
+    assert "does not match its digest" in output_of("verify", tmp_path / "solver.py", code=1)
 
 
 @each("grid.dae")
@@ -127,7 +114,7 @@ def test_a_sweep_goes_on_from_its_rows(output_of, path, tmp_path):
     ledger, model = Path(shutil.copy(path, tmp_path)), path.with_name("three_bus.dae")
     assert "2 kept" in output_of("sweep", model, "--over", "reclose=0.6,0.8,0.7", "-o", ledger, "--workers", 1)
     *kept, added = rows(ledger)
-    unproved = {"status": "simulated", "path": "integrated"}
+    unproved = {"status": "simulated", "path": "integrated", "fingerprint": added["fingerprint"]}
     assert kept == [old | unproved | {"message": old["message"].replace("proved", "found")} for old in rows(path)]
     assert (added["reclose"], added["status"], added["path"]) == ("0.7", "certified", "enclosed")
     again = output_of("sweep", model, "--over", "reclose=0.6,0.8,0.7", "-o", ledger)

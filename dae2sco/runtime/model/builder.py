@@ -1,14 +1,21 @@
-"""The statements of a model, as the generated code declares them one by one."""
+"""Builds a model's CasADi expressions from its data. Each indexed statement becomes one column of expressions."""
 
+import math
+import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import casadi as ca
 
-from dae2sco.runtime.model.kernels import SX, opaque_one, rows_of, stacked, take
+from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
 from dae2sco.runtime.model.tape import NUDGE
+
+_ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_PARTIAL_FUNCTIONS = ("sqrt", "log", "tan", "asin", "acos")  # not defined for every argument
+_LIMITERS = ("fabs", "fmin", "fmax")
+_LEAVES = ("ref", "der", "steady", "table", "time", "pi")
 
 
 @dataclass(frozen=True)
@@ -60,112 +67,41 @@ class Change:
     value: SX | float
 
 
+@dataclass(frozen=True)
 class Phase:
     """A line of a disturbance: "jump", "during" or "after"."""
 
-    def __init__(self, kind: str, *changes: Change, line: int, duration: SX | float = 0.0) -> None:
-        self.kind, self.changes, self.line, self.duration = kind, changes, line, duration
+    kind: str
+    changes: Sequence[Change]
+    line: int
+    duration: SX | float
 
 
-@dataclass
 class Builder:
-    """Collects a model's declarations, equations, constraints and disturbances."""
+    """A model's quantities, equations, constraints and disturbances as CasADi expressions.
 
-    sets: Mapping[str, Sequence[str]]
-    quantities: dict[str, Declared] = field(default_factory=dict)
-    equations: list[Comparison] = field(default_factory=list)
-    constraints: list[Comparison] = field(default_factory=list)
-    paths: list[Comparison] = field(default_factory=list)
-    finals: list[Comparison] = field(default_factory=list)
-    families: list[tuple[Statement, Sequence[Phase]]] = field(default_factory=list)
-    goal: Comparison = field(default_factory=lambda: Comparison(Statement("objective", None, 0), (ca.SX(0),)))
-    sense: float = 1.0
-    time_unit: str = "s"
-    caveats: list[str] = field(default_factory=list)
-    time: SX = field(default_factory=lambda: ca.SX.sym("t"))
-    rates: dict[str, SX] = field(default_factory=dict)
-    resting: dict[str, SX] = field(default_factory=dict)
+    `rates` has the symbol of each state's time derivative, and `resting` that of each variable's steady value.
+    """
 
-    def const(self, name: str, over: str | None, value: Any, description: str = "", *, line: int) -> SX:
-        return self._define("const", name, over, value, description, line)
-
-    def let(self, name: str, over: str | None, value: SX, description: str = "", *, line: int) -> SX:
-        return self._define("let", name, over, value, description, line)
-
-    def param(self, name: str, over: str | None, value: Any, description: str = "", *, line: int, **ends: Any) -> SX:
-        return self._declare("param", name, over, description, line, value=value, **ends)
-
-    def uncertain(
-        self, name: str, over: str | None, value: Any, description: str = "", *, line: int, **ends: Any
-    ) -> SX:
-        """`value` is the middle of its range."""
-        return self._declare("uncertain", name, over, description, line, value=value, **ends)
-
-    def input(self, name: str, over: str | None, value: Any, description: str = "", *, line: int) -> SX:
-        return self._declare("input", name, over, description, line, value=value)
-
-    def decision(self, name: str, over: str | None, description: str = "", *, line: int, **ends: Any) -> SX:
-        return self._declare("decision", name, over, description, line, **ends)
-
-    def algebraic(self, name: str, over: str | None, description: str = "", *, line: int, **ends: Any) -> SX:
-        symbol = self._declare("algebraic", name, over, description, line, **ends)
-        self.resting[name] = ca.SX.sym(name, symbol.numel())
-        return symbol
-
-    def state(self, name: str, over: str | None, description: str = "", *, line: int, **ends: Any) -> SX:
-        symbol = self._declare("state", name, over, description, line, **ends)
-        self.resting[name] = ca.SX.sym(name, symbol.numel())
-        self.rates[name] = ca.SX.sym(f"der_{name}", symbol.numel())
-        return symbol
-
-    def der(self, state: SX) -> SX:
-        """The time derivative of a whole state."""
-        return self.rates[self._name_of(state)]
-
-    def steady(self, variable: SX) -> SX:
-        """A whole state or algebraic variable at the operating point."""
-        return self.resting[self._name_of(variable)]
-
-    def defined(self, term: SX) -> SX:
-        """Zero where a term that has cancelled is defined. No row that holds it passes for a linear one."""
-        return (opaque_one(term) - 1) * term
-
-    def partial(self, term: SX) -> SX:
-        """A term that is not defined everywhere, in a form that CasADi does not cancel against its inverse."""
-        return term * opaque_one(term)
-
-    def root(self, radicand: SX) -> SX:
-        """The root of a term that a limit may hold at zero."""
-        return ca.sqrt(radicand + NUDGE)
-
-    def magnitude(self, first: SX, *others: SX) -> SX:
-        """The root of a sum of squares."""
-        return reduce(ca.hypot, others, first + NUDGE)
-
-    def time_in(self, unit: str) -> None:
-        self.time_unit = unit
-
-    def equation(self, label: str, over: str | None, lhs: SX, rhs: SX, *, line: int) -> None:
-        self.equations.append(self._relation(label, over, line, (lhs, rhs), equal=True))
-
-    def subject_to(self, label: str, over: str | None, *sides: SX, line: int, equal: bool = False) -> None:
-        self.constraints.append(self._relation(label, over, line, sides, equal))
-
-    def always(self, label: str, over: str | None, *sides: SX, line: int) -> None:
-        self.paths.append(self._relation(label, over, line, sides))
-
-    def finally_(self, label: str, over: str | None, *sides: SX, line: int) -> None:
-        self.finals.append(self._relation(label, over, line, sides))
-
-    def minimize(self, cost: SX, *, line: int) -> None:
-        self.goal = self._relation("objective", None, line, (cost,))
-
-    def maximize(self, gain: SX, *, line: int) -> None:
-        self.minimize(gain, line=line)
-        self.sense = -1.0
-
-    def disturbance(self, name: str, over: str | None, *phases: Phase, line: int) -> None:
-        self.families.append((self._statement(name, over, line), phases))
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        self._sets, self.time_unit, self.caveats = data["sets"], data["time_unit"], data["caveats"]
+        self.time = ca.SX.sym("t")
+        self.quantities: dict[str, Declared] = {}
+        self.rates: dict[str, SX] = {}
+        self.resting: dict[str, SX] = {}
+        self._dividing_lets, self._limited_lets = set[str](), set[str]()
+        for item in data["quantities"]:
+            self._declare(item)
+        self.equations, self.constraints, self.paths, self.finals = (
+            [self._comparison(item) for item in data[part]]
+            for part in ("equations", "constraints", "always", "finally")
+        )
+        goal = data["objective"] or {"maximize": False, "value": 0, "line": 0}
+        self.goal = Comparison(Statement("objective", None, goal["line"]), (rows_of(self._value(goal["value"]), 1),))
+        self.sense = -1.0 if goal["maximize"] else 1.0
+        self.families = [
+            (self._statement(item), list(map(self._phase, item["stages"]))) for item in data["disturbances"]
+        ]
 
     def of_kind(self, *kinds: str) -> list[Declared]:
         return [item for kind in kinds for item in self.quantities.values() if item.kind == kind]
@@ -182,29 +118,143 @@ class Builder:
             start += len(item.statement)
         return places
 
-    def _name_of(self, symbol: SX) -> str:
-        return next(name for name in self.resting if self.quantities[name].symbol is symbol)
+    def _statement(self, item: Mapping[str, Any]) -> Statement:
+        return Statement(item["name"], None if item["over"] is None else self._sets[item["over"]], item["line"])
 
-    def _statement(self, name: str, over: str | None, line: int) -> Statement:
-        return Statement(name, None if over is None else self.sets[over], line)
+    def _declare(self, item: Mapping[str, Any]) -> None:
+        name, kind, statement = item["name"], item["kind"], self._statement(item)
+        given = {part: self._value(item[part]) for part in ("value", "lower", "upper", "guess") if part in item}
+        size = len(statement)
+        if kind in ("const", "let"):
+            symbol, parts = rows_of(given["value"], size), {}
+        else:
+            symbol, parts = ca.SX.sym(name, size), {"lower": -math.inf, "upper": math.inf, "guess": math.nan} | given
+        columns = {part: rows_of(value, size) for part, value in parts.items()}
+        self.quantities[name] = Declared(kind, statement, symbol, item["description"], **columns)
+        if kind in ("state", "algebraic"):
+            self.resting[name] = ca.SX.sym(name, size)
+        if kind == "state":
+            self.rates[name] = ca.SX.sym(f"der_{name}", size)
+        if kind == "let" and self._divides(item["value"]):
+            self._dividing_lets.add(name)
+        if kind == "let" and self._is_limited(item["value"]):
+            self._limited_lets.add(name)
 
-    def _relation(
-        self, label: str, over: str | None, line: int, sides: Sequence[SX], equal: bool = False
-    ) -> Comparison:
-        statement = self._statement(label, over, line)
-        return Comparison(statement, tuple(rows_of(side, len(statement)) for side in sides), equal)
+    def _comparison(self, item: Mapping[str, Any]) -> Comparison:
+        statement = self._statement(item)
+        sides = tuple(rows_of(self._value(side), len(statement)) for side in item["sides"])
+        return Comparison(statement, sides, item["equal"])
 
-    def _define(self, kind: str, name: str, over: str | None, value: Any, description: str, line: int) -> SX:
-        statement = self._statement(name, over, line)
-        self.quantities[name] = Declared(kind, statement, rows_of(value, len(statement)), description)
-        return self.quantities[name].symbol
+    def _phase(self, stage: Mapping[str, Any]) -> Phase:
+        changes = [Change(**change | {"value": self._value(change["value"])}) for change in stage["changes"]]
+        return Phase(stage["kind"], changes, stage["line"], self._value(stage.get("duration", 0.0)))
 
-    def _declare(self, kind: str, name: str, over: str | None, description: str, line: int, **given: Any) -> SX:
-        statement = self._statement(name, over, line)
-        parts = {"lower": -ca.inf, "upper": ca.inf, "guess": float("nan")} | given
-        columns = {part: rows_of(value, len(statement)) for part, value in parts.items()}
-        self.quantities[name] = Declared(kind, statement, ca.SX.sym(name, len(statement)), description, **columns)
-        return self.quantities[name].symbol
+    def _value(self, tree: Any) -> SX:
+        """A column with an entry for each row of the statement, or one entry that stands for all rows."""
+        if not isinstance(tree, list):
+            return tree
+        match tree:
+            case ["ref", name, index]:
+                return _picked(self.quantities[name].symbol, index)
+            case [name, *operands] if name in _ARITHMETIC:
+                return _ARITHMETIC[name](*map(self._value, operands))
+            case ["der" | "steady" as kind, name, index]:
+                return _picked((self.rates if kind == "der" else self.resting)[name], index)
+            case ["time"]:
+                return self.time
+            case ["pi"]:
+                return math.pi
+            case ["table", entries]:
+                return ca.DM([float(self._value(entry)) for entry in entries])
+            case ["sum", body, owner, size]:
+                return total(self._value(body), owner, size)
+            case ["div", above, below]:
+                return self._value(above) / self._base(below)
+            case ["defined", cancelled]:  # zero where the term is defined, in a form that is not taken for linear
+                term = self._value(cancelled)
+                return (opaque_one(term) - 1) * term
+            case ["pow", base, exponent]:
+                value, is_partial = ca.power(self._base(base), self._value(exponent)), not self._is_whole(exponent)
+            case ["hypot", *_]:
+                value, is_partial = magnitude(*map(self._value, _legs(tree))), True
+            case ["sqrt", radicand] if self._is_limited(radicand):  # a limiter may hold it at zero
+                value, is_partial = ca.sqrt(self._value(radicand) + NUDGE), True
+            case [name, *operands]:
+                value, is_partial = getattr(ca, name)(*map(self._value, operands)), name in _PARTIAL_FUNCTIONS
+        return _uncancellable(value) if is_partial and self._varies(tree[1] if tree[0] == "pow" else tree) else value
+
+    def _base(self, tree: Any) -> SX:
+        """A divisor, or the base of a power. CasADi would simplify 1 / (1 / x) to x, which hides the pole at zero."""
+        return _uncancellable(self._value(tree)) if self._divides(tree) else self._value(tree)
+
+    def _is_whole(self, exponent: Any) -> bool:
+        match exponent:
+            case ["ref", name, _] if self.quantities[name].kind == "const":
+                return not (flat(ca.evalf(self.quantities[name].symbol)) % 1).any()
+        return not isinstance(exponent, list) and exponent % 1 == 0
+
+    def _varies(self, tree: Any) -> bool:
+        match tree:
+            case ["ref", name, _]:
+                return self.quantities[name].kind != "const"
+            case ["der" | "steady" | "time" | "sum", *_]:
+                return True
+        return any(map(self._varies, _operands(tree)))
+
+    def _divides(self, tree: Any) -> bool:
+        """Whether it may divide by something that varies, other than in the argument of a function."""
+        match tree:
+            case ["ref", name, _]:
+                return name in self._dividing_lets
+            case ["div", _, below] if self._varies(below):
+                return True
+            case ["pow", base, exponent] if not _is_plainly_positive(exponent) and self._varies(base):
+                return True
+            case [name, *_] if name in (*_ARITHMETIC, "div", "pow", "sqrt", "hypot", "sum"):
+                return any(map(self._divides, _operands(tree)))
+        return False
+
+    def _is_limited(self, tree: Any) -> bool:
+        """Whether it holds an `abs`, a `min` or a `max`."""
+        match tree:
+            case ["ref", name, _]:
+                return name in self._limited_lets
+            case [name, *_] if name != "defined":
+                return name in _LIMITERS or any(map(self._is_limited, _operands(tree)))
+        return False
+
+
+def _operands(tree: Any) -> list[Any]:
+    if not isinstance(tree, list) or tree[0] in _LEAVES:
+        return []
+    return tree[1:2] if tree[0] == "sum" else tree[1:]
+
+
+def _is_plainly_positive(tree: Any) -> bool:
+    if isinstance(tree, list):
+        return tree[0] in ("div", "mul", "pi", "sqrt") and all(map(_is_plainly_positive, tree[1:]))
+    return bool(tree > 0)
+
+
+def _legs(tree: Any) -> list[Any]:
+    """a, b and c of hypot(hypot(a, b), c)."""
+    return [*_legs(tree[1]), tree[2]] if isinstance(tree, list) and tree[0] == "hypot" else [tree]
+
+
+def _picked(column: SX, index: Sequence[int] | None) -> SX:
+    if index is None:
+        return column
+    return column[index[0]] if len(set(index)) == 1 else take(column, index)
+
+
+def _uncancellable(term: SX) -> SX:
+    """A term that is not defined everywhere, in a form that CasADi does not cancel against its inverse."""
+    return term * opaque_one(term)
+
+
+def magnitude(first: SX, *others: SX) -> SX:
+    """The root of a sum of squares, in a form whose slopes are numbers even at zero."""
+    return reduce(ca.hypot, others, first + NUDGE)
 
 
 def changed(column: SX, slices: Mapping[str, slice], changes: Sequence[Change], member: int) -> SX:

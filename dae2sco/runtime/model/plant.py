@@ -153,11 +153,11 @@ class Plant:
     The `displaced` statements are those of `finally` that such a shift changes.
     """
 
-    def __init__(self, model: Builder, structure: Mapping[str, Any], filename: str) -> None:
-        self.model, self.filename, shifts = model, filename, structure["shifts"]
-        self.data: Mapping[str, Any] = structure["model"]
-        self.dosed: list[int] = structure["dosed"]
-        self.displaced = [model.finals[number].statement for number in structure["displaced"]]
+    def __init__(self, data: Mapping[str, Any], filename: str) -> None:
+        self.data, self.filename, shifts = data, filename, data["shifts"]
+        self.model = model = Builder(data)
+        self.dosed: list[int] = data["dosed"]
+        self.displaced = [model.finals[number].statement for number in data["displaced"]]
         self.state, self.states = model.column("state", "algebraic"), model.column("state").numel()
         self.size = self.state.numel()
         self.slices, self.input_slices = model.slices("state", "algebraic"), model.slices("input")

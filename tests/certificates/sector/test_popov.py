@@ -114,7 +114,7 @@ def test_a_given_region_and_a_margin_are_kept():
 
 @cache
 def pendulum_target():
-    solver, values = compiled(PENDULUM)._module._solver, solved(PENDULUM).values
+    solver, values = compiled(PENDULUM)._solver, solved(PENDULUM).values
     (event,) = solver.functions.plant.events
     return solver.basins[event].at(event, np.array([values["torque"], values["x1"], 0]), np.zeros(0), np.ones(3))
 

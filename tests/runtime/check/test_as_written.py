@@ -5,7 +5,6 @@ import pytest
 from support import compiled, solved
 
 from dae2sco import language
-from dae2sco.backends.module import render
 from dae2sco.compiler import analyse
 from dae2sco.dynamics.system import shift_records
 from dae2sco.errors import ProofError
@@ -84,11 +83,6 @@ def test_a_shift_may_not_move_a_term_that_has_cancelled():
     assert len(found.shifts) == 1 and not analyse(rooted).shifts
     with pytest.raises(ProofError, match="not defined everywhere"):
         shifts.check(rooted, shift_records(found))
-
-
-def test_a_module_of_the_first_release_is_compared_as_that_printed_it():
-    problem = compiled(DRAINED.format("der(p) = 1 - p * p / p"))._problem
-    assert "model.defined(" in render(problem) and "model.defined(" not in render(problem, bare=True)
 
 
 @pytest.mark.parametrize("mass", ["1 / (j + k - 1)", "(2 + sin(i[j])) / (j + k)"])

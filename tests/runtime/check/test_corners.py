@@ -11,7 +11,7 @@ from dae2sco.errors import UncertifiedError
 from dae2sco.runtime.bounds.bands import Band
 from dae2sco.runtime.bounds.intervals import enclose
 from dae2sco.runtime.bounds.operations import along
-from dae2sco.runtime.model.builder import Builder
+from dae2sco.runtime.model.builder import magnitude
 from dae2sco.runtime.model.kernels import Kernel
 from dae2sco.runtime.model.tape import Tape
 
@@ -19,7 +19,7 @@ X = ca.SX.sym("x", 2)
 CORNERS = {
     "abs": ca.fabs(X[0] - X[1]),
     "clip": ca.fmin(ca.fmax(3 * X[0], X[1] - 1), 0.5),
-    "drag": X[0] * Builder({}).magnitude(X[0], X[1]),
+    "drag": X[0] * magnitude(X[0], X[1]),
 }
 SATURATED = """
 decision kick in [0, 5] guess 0.5

@@ -152,7 +152,7 @@ def test_samples_never_give_certified(text, options, cause):
 
 def test_a_proof_that_is_stopped_gives_the_share_that_it_has_reached():
     lines, solver = [], compiled(SAMPLED)
-    solver._module.attach_hooks(report=lines.append)
+    solver._solver.attach(report=lines.append)
     solver.stop_when(lambda: "of the range proved" in lines[-1] and " 0%" not in lines[-1])
     solution = solver.solve()
     assert solution.status == "simulated" and 0 < solution.disturbances["d"]["proved"] < 1

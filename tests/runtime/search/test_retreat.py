@@ -114,7 +114,7 @@ def test_the_search_keeps_back_from_a_saddle_before_the_first_check(tubes, monke
 
 def test_the_point_is_shown_as_not_yet_proved_and_then_the_share_that_is_done():
     lines, solver = [], compiled(LAG.replace("knock {", "knock[i in 1..2] {"))
-    solver._module.attach_hooks(report=lines.append)
+    solver._solver.attach(report=lines.append)
     solver._module._BETWEEN_LINES = 0
     solution = solver.solve()
     first, *later = (line for line in lines if "final check" in line)

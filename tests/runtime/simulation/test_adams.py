@@ -48,7 +48,7 @@ def test_a_large_model_follows_scipy_whether_or_not_it_is_stiff(damping, uses_cv
     assert np.ptp(exact[0]) > 0.3 or uses_cvodes
     for k in (1, 2, COUNT):
         assert trajectory["angle"][str(k)][later] == pytest.approx(exact[k - 1], abs=2e-6)
-    assert ("_bdf" in vars(solver._module._solver.functions.contingencies.flow)) == uses_cvodes
+    assert ("_bdf" in vars(solver._solver.functions.contingencies.flow)) == uses_cvodes
 
 
 def test_a_large_model_ends_where_one_of_its_branches_folds():

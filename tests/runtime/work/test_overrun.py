@@ -36,8 +36,8 @@ def test_work_that_is_in_time_gives_its_result_or_its_error():
 
 def test_a_module_that_is_broken_off_says_so_and_can_solve_again():
     solver = compiled(example("cubic"))
-    solver._module.attach_hooks(report=endless)
+    solver._solver.attach(report=endless)
     solution = solver.solve(time_limit=0.01)
     assert solution.status == "failed" and "time limit" in solution.message
-    solver._module.attach_hooks(report=len)
+    solver._solver.attach(report=len)
     assert solver.solve().objective == pytest.approx(1, rel=0.01)

@@ -12,6 +12,7 @@ import pytest
 from support import compiled, flow
 
 from dae2sco.parallel import LocalPool, executor_for
+from dae2sco.runtime.work import workers
 
 # Three arms, each limited by its own storm, and a breeze on each that limits nothing.
 ARMS = """
@@ -175,7 +176,7 @@ def test_local_processes_start_only_for_heavy_work(arms, serial, monkeypatch):
     offered = []
     monkeypatch.setattr(LocalPool, "submit", lambda *task: _refuse(offered.append(task)))
     for seconds, shared in ((1e6, False), (0.0, True)):
-        monkeypatch.setattr(arms._module, "_WORTH_SECONDS", seconds)
+        monkeypatch.setattr(workers, "_WORTH_SECONDS", seconds)
         assert answer(arms.solve(executor=LocalPool(2))) == answer(serial)
         assert bool(offered) == shared
 
@@ -195,7 +196,7 @@ def test_an_executor_must_be_one(arms):
 
 @pytest.fixture
 def clock(arms, monkeypatch):
-    """The module's time, which passes only as it is read: a second each time."""
+    """The runtime's time, which passes only as it is read: a second each time."""
     fake = SimpleNamespace(now=0, perf_counter=lambda: 0.0)
 
     def monotonic():
@@ -203,7 +204,9 @@ def clock(arms, monkeypatch):
         return fake.now
 
     fake.monotonic = monotonic
-    monkeypatch.setattr(arms._module, "time", fake)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("dae2sco.runtime") and hasattr(module, "time"):
+            monkeypatch.setattr(module, "time", fake)
     return fake
 
 
@@ -240,7 +243,7 @@ def test_a_time_limit_holds_while_an_executor_never_answers(arms, clock):
 def test_an_interruption_gives_a_checked_point_or_none(arms, serial):
     steps, solutions = [], []
     module = compiled(ARMS, method="local")
-    module._module.attach_hooks(report=steps.append)
+    module._solver.attach(report=steps.append)
     for wanted in ("solving", "best so far"):
         steps.clear()
         module.stop_when(lambda wanted=wanted: any(wanted in step for step in steps))
