@@ -7,7 +7,7 @@ from typing import Any
 from dae2sco.runtime.solver import Solver
 
 # The files that a method or a kind of certificate needs, besides `regions/KIND.py`.
-_FILES_OF = {"discretize": ["dae2sco.runtime.search.discretize"]}
+_FILES_OF = {"energy": ["dae2sco.runtime.check.sparse"], "discretize": ["dae2sco.runtime.search.discretize"]}
 
 
 def method_files(certificate: Mapping[str, Any]) -> list[str]:

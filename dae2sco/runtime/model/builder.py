@@ -9,8 +9,8 @@ from typing import Any
 
 import casadi as ca
 
+from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
-from dae2sco.runtime.model.tape import NUDGE
 
 _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 _PARTIAL_FUNCTIONS = ("sqrt", "log", "tan", "asin", "acos")  # not defined for every argument

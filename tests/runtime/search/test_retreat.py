@@ -13,7 +13,7 @@ from dae2sco.cli.terminal import rendered
 from dae2sco.margin.prepared import Prepared
 from dae2sco.options import Options
 from dae2sco.report import words
-from dae2sco.runtime.bounds.tube import TOO_WIDE, UNKEPT
+from dae2sco.kernel.tube import TOO_WIDE, UNKEPT
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.search import retreat
@@ -112,10 +112,10 @@ def test_the_search_keeps_back_from_a_saddle_before_the_first_check(tubes, monke
     assert 0.005 < given_up < 0.02 and pendulum_error(solution.objective) < 1e-6
 
 
-def test_the_point_is_shown_as_not_yet_proved_and_then_the_share_that_is_done():
+def test_the_point_is_shown_as_not_yet_proved_and_then_the_share_that_is_done(monkeypatch):
     lines, solver = [], compiled(LAG.replace("knock {", "knock[i in 1..2] {"))
     solver._solver.attach(report=lines.append)
-    solver._module._BETWEEN_LINES = 0
+    monkeypatch.setattr("dae2sco.runtime.work.pace._BETWEEN_LINES", 0)
     solution = solver.solve()
     first, *later = (line for line in lines if "final check" in line)
     assert first == f"making the final check of a point at {solution.objective:.7g}, not yet proved"
