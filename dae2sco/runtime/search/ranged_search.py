@@ -65,14 +65,14 @@ class RangedSearch(Search):
                 self._reopened(best.point, failed)
             else:
                 self._incumbents[-1] = replace(best, scans=scans)
-        self._incumbents = [each for each in self._incumbents if each.scans]
+        self._incumbents[:] = [each for each in self._incumbents if each.scans]
 
     def _reopened(self, point: Array, failed: list[Screening]) -> None:
         """Goes on from the latest point that passes, now that there are more cases."""
         self._learn(point, failed)
-        earlier, self._incumbents, self._radius = self._incumbents[-2::-1], [], np.inf
+        earlier, self._incumbents[:], self._radius = self._incumbents[-2::-1], [], np.inf
         tested = (each for each in earlier if not any(one.problem for one in self._screened(self._names, each.point)))
-        self._incumbents = [replace(each, scans={}) for each in islice(tested, 1)]
+        self._incumbents[:] = [replace(each, scans={}) for each in islice(tested, 1)]
         super().run(self._horizon, [] if self.best else [point])
 
     def _scanned(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
@@ -108,17 +108,6 @@ class RangedSearch(Search):
                 scans = {name: replace(scan, values=best.scans[name].values) for name, scan in scans.items()}
                 return replace(best, point=point, cost=self.instance.cost(point), scans=scans)
         return best
-
-    def _insure(self) -> None:
-        """A proof over ranges takes too long to be made twice."""
-
-    def salvaged(self, cause: str) -> Finding | None:
-        return self._standing(cause)
-
-    def _standing(self, cause: str) -> Finding | None:
-        """The best point that a scan has passed."""
-        best = next((each for each in reversed(self._incumbents) if each.scans), None)
-        return best.unchecked(self.instance, "no time was left for it").stopped(cause) if best else None
 
     def finding(self) -> Finding:
         """It is certified, or else only simulated; or this raises `UnsolvedError`."""

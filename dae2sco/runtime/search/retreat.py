@@ -1,17 +1,25 @@
-"""Points that give up some of the cost, so that the final check can pass them.
+"""Takes the best point of a search through the final check, giving up some of the cost where that is needed.
 
 Every share here is of what is at stake: the cost of stability, or the cost itself if that is less.
 """
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from dae2sco.runtime.model.kernels import Array
-from dae2sco.runtime.search.instance import Instance
-from dae2sco.runtime.search.screening import Screening
-from dae2sco.runtime.search.submissions import Incumbent
+import numpy as np
 
-SLIGHT = 0.019  # the most that is given up before a check has asked for it
+from dae2sco.runtime.check.final import Rejection
+from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.search.instance import Finding, Instance
+from dae2sco.runtime.search.screening import Screening
+from dae2sco.runtime.search.seeds import seeds
+from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
+from dae2sco.runtime.work.monitor import TimeUpError
+
+_SLIGHT = 0.019  # the most that is given up before a check has asked for it
+_CLOSE = 0.005  # how near a bisection comes to a point that the final check refutes
+_SAME_POINT = 1e-10  # in typical moves
 _BEARABLE = 2e4  # the amplification that a tube is expected to bear
 _GRAZED = 0.02  # of a margin at rest: where less is left, it is that margin that binds, and no saddle
 _STEPS_BACK = 0.005, 0.02, 0.08
@@ -20,16 +28,96 @@ _BISECTIONS, _HALVED_MISSES = 20, 4  # in all; and failures in a row, after whic
 
 
 class Retreat:
-    """`screened` tries every disturbance at a point."""
+    """`failed` are the points that the search has seen fail, and `screened` tries every disturbance at a point.
 
-    def __init__(self, instance: Instance, plain: Array, screened: Callable[[Array], list[Screening]]) -> None:
-        self._instance, self._plain, self._screened = instance, plain, screened
-        self._plain_cost = instance.cost(plain)
+    `tolerance` gives, at a cost, the gain that is not worth more work.
+    """
 
-    def stake(self, best: Incumbent) -> float:
+    def __init__(
+        self,
+        instance: Instance,
+        plain: Array,
+        final: Submissions,
+        failed: Sequence[Array],
+        screened: Callable[[Array], list[Screening]],
+        tolerance: Callable[[float], float],
+    ) -> None:
+        self._instance, self._plain, self._final, self._failed = instance, plain, final, failed
+        self._screened, self._tolerance, self._plain_cost = screened, tolerance, instance.cost(plain)
+        # The time left at which the best point so far is checked. A proof over ranges is too long to be made twice.
+        self._due = -np.inf if instance.ranged else instance.monitor.time_left() / 2
+
+    def insure(self) -> None:
+        """Checks the best point so far each time that the time left has halved, while there is time for that."""
+        monitor, final = self._instance.monitor, self._final
+        if monitor.limited and final.best and not final.proving and (left := monitor.time_left()) < self._due:
+            final.submit(self._clear_of_saddles(final.best))
+            now = monitor.time_left()
+            self._due = max(now / 2, min(now, 1.5 * (left - now))) if now > 2 * (left - now) else -np.inf
+
+    def salvaged(self, cause: str) -> Finding | None:
+        """The best that can be given when the search cannot go on."""
+        monitor, final = self._instance.monitor, self._final
+        if self._instance.ranged:
+            return final.standing(cause)
+        monitor.finishing = True
+        with contextlib.suppress(TimeUpError):
+            for incumbent in final.incumbents[:-3:-1] if monitor.time_left() > 0 else ():
+                if not final.submit(self._clear_of_saddles(incumbent)):
+                    break
+        return final.standing(cause) if monitor.time_left() <= 0 else final.confirmed and final.confirmed.stopped(cause)
+
+    def finding(self, search_again: Callable[[], None]) -> Finding | None:
+        """The best point that passes the final check; or else one that is only simulated, if no proof was found."""
+        if not (final := self._final).best:
+            return None
+        final.proving = True
+        final.publish()
+        chosen = self._clear_of_saddles(final.best)
+        if final.passed and 0 < final.passed.cost - chosen.cost < self._tolerance(chosen.cost):
+            chosen = replace(chosen, point=final.passed.point, cost=final.passed.cost)  # not worth a second proof
+        rejection = final.submit(chosen)
+        return self._after(chosen, rejection, search_again) if rejection else final.confirmed
+
+    def _after(self, best: Incumbent, last: Rejection, search_again: Callable[[], None]) -> Finding | None:
+        """The final check sees more than a trial does, and costs more. So once it has rejected the best point, any
+        point is sought that it passes, and the line between the two is bisected.
+        """
+        final, bad = self._final, best
+        for each in self._safer(best, last, search_again):
+            if final.exhausted or (final.passed and final.passed.cost <= each.cost):
+                break
+            if each.cost >= bad.cost and self._instance.distance(each.point, bad.point) > _SAME_POINT:
+                if not (rejection := final.submit(each)):
+                    break
+                bad, last = each, rejection
+        if not final.passed:
+            return final.concluded()
+        self._bisect(final.passed, bad, _SLIGHT if last.undecided else _CLOSE)
+        noted = final.passed.cost - best.cost > self._allowed(_SLIGHT, final.passed)
+        found = final.concluded() if noted else final.confirmed
+        return found and held_back(found, final.rejections[-1], noted)
+
+    def _safer(self, best: Incumbent, rejection: Rejection, search_again: Callable[[], None]) -> Iterator[Incumbent]:
+        """Points that pass their trials, from near the rejected one to far off."""
+        first = self._final.incumbents[0]
+        if rejection.undecided or best is not self._final.best:  # or it has been kept back from a saddle
+            steps = (self.dearer(best, share * self._stake(best)) for share in _STEPS_BACK)
+            yield from filter(None, (self._moved(best, point) for point in steps))
+        else:  # most often the point is too near the edge
+            search_again()
+            yield from self._final.incumbents[-1:]
+        yield replace(first, binding=best.binding)
+        others = seeds(self._instance, self._plain, [*self._failed, first.point, best.point])
+        yield from filter(None, (self._moved(best, point) for point in others))
+
+    def _allowed(self, share: float, good: Incumbent) -> float:
+        return max(share * self._stake(good), 3 * self._tolerance(good.cost))
+
+    def _stake(self, best: Incumbent) -> float:
         return min(best.cost - self._plain_cost, abs(best.cost))
 
-    def moved(self, best: Incumbent, point: Array | None) -> Incumbent | None:
+    def _moved(self, best: Incumbent, point: Array | None) -> Incumbent | None:
         """`best` at another point, if that passes its trials."""
         reports = [] if point is None else self._screened(point)
         if point is None or any(report.problem for report in reports):
@@ -50,15 +138,15 @@ class Retreat:
             share *= rise / (instance.cost(point) - best.cost)
         return point
 
-    def clear_of_saddles(self, best: Incumbent) -> Incumbent:
+    def _clear_of_saddles(self, best: Incumbent) -> Incumbent:
         """The nearest point whose paths a tube can bear. One over their amplification is linear in the cost."""
         if not self._instance.check.encloses or (near := self._amplification(best, best.point)) <= _BEARABLE:
             return best
-        most = SLIGHT * self.stake(best)
+        most = _SLIGHT * self._stake(best)
         if (point := self.dearer(best, most)) is None or not (far := self._amplification(best, point)) < near / 2:
             return best
         share = (1 / _BEARABLE - 1 / near) / (1 / far - 1 / near)
-        return self.moved(best, self.dearer(best, share * most) if share < 1 else point) or best
+        return self._moved(best, self.dearer(best, share * most) if share < 1 else point) or best
 
     def _amplification(self, best: Incumbent, point: Array) -> float:
         """The most, at `point`, of the disturbances that hold `best` at the edge of recovery."""
@@ -69,25 +157,20 @@ class Retreat:
                 most = max(most, instance.functions.amplification.of(trial, instance.monitor.tick))
         return most
 
-    def steps_back(self, best: Incumbent) -> Iterator[Incumbent]:
-        return filter(None, (self.moved(best, self.dearer(best, share * self.stake(best))) for share in _STEPS_BACK))
-
-    def bisect(
-        self, good: Incumbent, bad: Incumbent, passes: Callable[[Incumbent], bool], fine: Callable[[Incumbent], float]
-    ) -> None:
-        """Offers points between these two to `passes`, until their costs differ by no more than is `fine`."""
-        instance, far, misses = self._instance, bad.point, 0
+    def _bisect(self, good: Incumbent, bad: Incumbent, closeness: float) -> None:
+        """Submits points between these two, until their costs differ by no more than the share `closeness`."""
+        instance, final, far, misses = self._instance, self._final, bad.point, 0
         for _ in range(_BISECTIONS):
-            if good.cost - instance.cost(far) <= fine(good):
+            if good.cost - instance.cost(far) <= self._allowed(closeness, good):
                 return
             step = (far - good.point) / (2 if misses < _HALVED_MISSES else 8)
             nudged = (instance.steady.nearest(good.point + share * step, instance.params) for share in _NUDGES)
             middle, far_before = None, far
             for point in (each for each in nudged if each is not None):
                 far = point
-                if middle := self.moved(bad, point):
+                if middle := self._moved(bad, point):
                     break
-            if middle and middle.cost < good.cost and passes(middle):
+            if middle and middle.cost < good.cost and not (final.exhausted or final.submit(middle)):
                 good, far, misses = middle, far_before, -_BISECTIONS
             else:
                 misses += 1

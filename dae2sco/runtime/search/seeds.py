@@ -7,7 +7,7 @@ import numpy as np
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.instance import Instance
 
-_DRAWS, _MOST_DRAWN = 60, 40
+_SEEDS, _DRAWS, _MOST_DRAWN = 3, 60, 40
 
 
 def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
@@ -28,8 +28,8 @@ def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
 
 
 def seeds(instance: Instance, plain: Array, failed: Sequence[Array]) -> Iterator[Array]:
-    """Feasible points, from the guess outward, at which the certificate holds and which have not `failed`."""
-    seen = [plain, *failed]
+    """A few feasible points, from the guess outward, at which the certificate holds and which have not `failed`."""
+    seen, left = [plain, *failed], _SEEDS
     farthest = max(seen, key=lambda point: instance.distance(point, plain))
     for start in _aims(instance, plain, farthest):
         point = instance.steady.nearest(start, instance.params)
@@ -37,3 +37,5 @@ def seeds(instance: Instance, plain: Array, failed: Sequence[Array]) -> Iterator
             seen.append(point)
             if not any(instance.target(event, point).problem for event in instance.events.values()):
                 yield point
+                if not (left := left - 1):
+                    return

@@ -1,6 +1,6 @@
 """The points that a search has put to the final check, and what came of them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from dae2sco.runtime.check.final import Evidence, Integrated, Rejection
@@ -11,6 +11,7 @@ from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.tubes.paths import TOO_LONG
+from dae2sco.runtime.work.monitor import TIMED_OUT
 
 _REJECTIONS, _UNDECIDED_REJECTIONS, _LONG_REJECTIONS = 24, 6, 3  # the most before giving up
 
@@ -57,15 +58,22 @@ def held_back(finding: Finding, last: Rejection, noted: bool = True) -> Finding:
 class Submissions:
     """`passed` is the cheapest point that has passed, and `confirmed` its finding.
 
-    `suspects` are the disturbances that have failed a trial.
+    The search keeps its `incumbents` up to date, and its `suspects`: the disturbances that have failed a trial.
     """
 
-    def __init__(self, instance: Instance, suspects: Collection[str]) -> None:
-        self._instance, self._suspects = instance, suspects
+    def __init__(
+        self, instance: Instance, plain: Array, incumbents: Sequence[Incumbent], suspects: Collection[str]
+    ) -> None:
+        self._instance, self._plain, self.incumbents, self._suspects = instance, plain, incumbents, suspects
+        self.proving = False  # whether the best point is the last that the cuts will give
         self._checked: dict[bytes, Evidence | Rejection] = {}
         self._undecided: list[tuple[Incumbent, Rejection]] = []
         self.passed: Incumbent | None = None
         self.confirmed: Finding | None = None
+
+    @property
+    def best(self) -> Incumbent | None:
+        return self.incumbents[-1] if self.incumbents else None
 
     def evidence(self, point: Array, horizon: Horizon, near: Collection[str] = ()) -> Evidence | Rejection:
         """The disturbances that are `near` to failing are checked early, as the suspects are."""
@@ -95,15 +103,27 @@ class Submissions:
         """What the final check has against a point, if anything."""
         if isinstance(found := self.evidence(incumbent.point, incumbent.horizon), Rejection):
             self._undecided += [(incumbent, found)] * found.undecided
-            return found
-        if not self.passed or incumbent.cost <= self.passed.cost:
+        elif not self.passed or incumbent.cost <= self.passed.cost:
             self.passed, self.confirmed = incumbent, incumbent.finding(found)
-        return None
+        self.publish()
+        return found if isinstance(found, Rejection) else None
 
-    def standing(self, best: Incumbent | None, cause: str) -> Finding | None:
-        """What can be given with no more work. `cause` is why the `best` point, if it is new, has had no check."""
+    def publish(self) -> None:
+        if self._instance.monitor.limited:
+            self._instance.monitor.keep(self._instance, self._plain, self.standing(TIMED_OUT))
+
+    def standing(self, cause: str) -> Finding | None:
+        """What is given if the search is stopped now. Over ranges, that is the best point that a scan has passed."""
+        if self._instance.ranged:
+            best = next((each for each in reversed(self.incumbents) if each.scans), None)
+            return best.unchecked(self._instance, "no time was left for it").stopped(cause) if best else None
+        found = self._at_hand(f"its final check was {'stopped' if self.proving else 'not made'} {cause}")
+        return found and (found if found.unproved and self.proving else found.stopped(cause))
+
+    def _at_hand(self, cause: str) -> Finding | None:
+        """What can be given with no more work. `cause` is why the best point, if it is new, has had no check."""
         others = [(each, f"its proof failed ({found})") for each, found in self._undecided]
-        others += [(best, cause)] if best else []
+        others += [(self.best, cause)] if self.best else []
         if not (others and self._trusts_trials):
             return self.confirmed
         best, cause = min(others, key=lambda pair: pair[0].cost)

@@ -14,11 +14,9 @@ So within a few rounds either the cost falls by the tolerance or the radius halv
 search ends where cuts made at the best point leave nothing to gain, or where a step of next to no gain has failed.
 """
 
-import contextlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -33,23 +31,20 @@ from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
-from dae2sco.runtime.search.retreat import SLIGHT, Retreat
+from dae2sco.runtime.search.retreat import Retreat
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
-from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
+from dae2sco.runtime.search.submissions import Incumbent, Submissions
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
-from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
-_SEEDS, _STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 3, 30, 5, 150
+_STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 30, 5, 150
 _TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
 _LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
 _DEAR = 500, 3000  # segments that have been integrated for cuts
 _CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
-_SAME_POINT = 1e-10  # in typical moves
-_CLOSE = 0.005  # of what is at stake: how near a bisection comes to a point that the final check refutes
 
 
 @dataclass
@@ -80,17 +75,16 @@ class Search:
         self._incumbents: list[Incumbent] = []
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
         self._failed: list[Array] = []  # in this run
-        self._final = Submissions(instance, self._suspects.keys())
-        self._retreat = Retreat(instance, plain, lambda point: self._screened(self._names, point))
-        self._due = instance.monitor.time_left() / 2  # the time left at which the best point so far is checked
-        self._proving = False  # whether the best point is the last that the cuts will give
+        self._final = Submissions(instance, plain, self._incumbents, self._suspects.keys())
+        screened = partial(self._screened, self._names)
+        self._retreat = Retreat(instance, plain, self._final, self._failed, screened, self.tolerance)
         self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
         self._lost = False  # whether the latest failure was one to recover
         self._stale: set[Cut] = set()  # made for other params, so their prices say nothing of what a margin is worth
 
     @property
     def best(self) -> Incumbent | None:
-        return self._incumbents[-1] if self._incumbents else None
+        return self._final.best
 
     @property
     def hopeless(self) -> dict[str, str]:
@@ -116,7 +110,7 @@ class Search:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
         if not self.best and horizon != self._horizon:  # what a shorter one has ruled out may now be possible
             self._boundary.forget([cut for cut in self._boundary.cuts if cut.subject < 0])
-        self._horizon, self._failed = horizon, []
+        self._horizon, self._failed[:] = horizon, []
         for point in first:
             if not self.best or self.instance.cost(point) < self.best.cost:
                 self._tried(point)
@@ -124,7 +118,7 @@ class Search:
             return
         if not self.best and self._followed(first[-1] if first else self.plain):
             return
-        for seed in islice(seeds(self.instance, self.plain, self._failed), 0 if self.best else _SEEDS):
+        for seed in () if self.best else seeds(self.instance, self.plain, self._failed):
             self._tried(seed)
             if not self.best and self._followed(seed):
                 return
@@ -369,46 +363,13 @@ class Search:
                 Incumbent(point, cost, self._horizon, slowly, binding, scans=scans, elapsed=elapsed)
             )
             self.time_bound = False
-            self._publish()
+            self._final.publish()
             self._boundary.refit(point)
-        self._insure()
+        self._retreat.insure()
         return failed or reports
 
-    def _insure(self) -> None:
-        """Checks the best point so far each time that the time left has halved, while there is time for that."""
-        monitor = self.instance.monitor
-        if monitor.limited and (best := self.best) and not self._proving and (left := monitor.time_left()) < self._due:
-            self._submit(self._retreat.clear_of_saddles(best))
-            now = monitor.time_left()
-            self._due = max(now / 2, min(now, 1.5 * (left - now))) if now > 2 * (left - now) else -np.inf
-
-    def _submit(self, incumbent: Incumbent) -> Rejection | None:
-        rejection = self._final.submit(incumbent)
-        self._publish()
-        return rejection
-
-    def _publish(self) -> None:
-        if self.instance.monitor.limited:
-            self.instance.monitor.keep(self.instance, self.plain, self._standing(TIMED_OUT))
-
-    def _standing(self, cause: str) -> Finding | None:
-        """What is given if the search is stopped now."""
-        found = self._final.standing(
-            self.best, f"its final check was {'stopped' if self._proving else 'not made'} {cause}"
-        )
-        return found and (found if found.unproved and self._proving else found.stopped(cause))
-
     def salvaged(self, cause: str) -> Finding | None:
-        """The best that can be given when the search cannot go on."""
-        monitor = self.instance.monitor
-        monitor.finishing = True
-        with contextlib.suppress(TimeUpError):
-            for incumbent in self._incumbents[:-3:-1] if monitor.time_left() > 0 else ():
-                if not self._submit(self._retreat.clear_of_saddles(incumbent)):
-                    break
-        if monitor.time_left() <= 0:
-            return self._standing(cause)
-        return self._final.confirmed and self._final.confirmed.stopped(cause)
+        return self._retreat.salvaged(cause)
 
     def misjudged(self) -> Array | None:
         """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
@@ -419,66 +380,25 @@ class Search:
             return None
         if not (problem := instance.trial(instance.events[found.event], best.point, best.horizon).problem):
             return None
-        self._incumbents, self._radius, self._suspects[found.event] = [], np.inf, problem
+        self._incumbents[:], self._radius, self._suspects[found.event] = [], np.inf, problem
         self._exempt.revoke(Grounds.TRIAL)
         return best.point
 
     def finding(self) -> Finding:
         """The best point that passes the final check; or else one that is only simulated, if no proof was found."""
-        final, found = self._final, None
-        if best := self.best:
-            self._proving = True
-            self._publish()
-            chosen = self._retreat.clear_of_saddles(best)
-            if final.passed and 0 < final.passed.cost - chosen.cost < self.tolerance(chosen.cost):
-                chosen = replace(chosen, point=final.passed.point, cost=final.passed.cost)  # not worth a second proof
-            rejection = self._submit(chosen)
-            found = self._after(chosen, rejection) if rejection else final.confirmed
-        if not found:
+        if not (found := self._retreat.finding(self._cautious)):
             raise self._failure()
         drifts = (
             f"at better points, under {name} {cause}" for name, cause in self._suspects.items() if RELATIVE in cause
         )
         return replace(found, advice=next(drifts, ""))
 
-    def _after(self, best: Incumbent, last: Rejection) -> Finding | None:
-        """The final check sees more than a trial does, and costs more. So once it has rejected the best point, any
-        point is sought that it passes, and the line between the two is bisected.
-        """
-        final, retreat, bad = self._final, self._retreat, best
-        for each in self._safer(best, last):
-            if final.exhausted or (final.passed and final.passed.cost <= each.cost):
-                break
-            if each.cost >= bad.cost and self.instance.distance(each.point, bad.point) > _SAME_POINT:
-                if not (rejection := self._submit(each)):
-                    break
-                bad, last = each, rejection
-        if not final.passed:
-            return final.concluded()
-
-        def allowed(share: float, good: Incumbent) -> float:
-            return max(share * retreat.stake(good), 3 * self.tolerance(good.cost))
-
-        fine = partial(allowed, SLIGHT if last.undecided else _CLOSE)
-        retreat.bisect(final.passed, bad, lambda each: not (final.exhausted or self._submit(each)), fine)
-        noted = final.passed.cost - best.cost > allowed(SLIGHT, final.passed)
-        found = final.concluded() if noted else final.confirmed
-        return found and held_back(found, final.rejections[-1], noted)
-
-    def _safer(self, best: Incumbent, rejection: Rejection) -> Iterator[Incumbent]:
-        """Points that pass their trials, from near the rejected one to far off."""
-        first = self._incumbents[0]
-        if rejection.undecided or best is not self.best:  # or it has been kept back from a saddle
-            yield from self._retreat.steps_back(best)
-        else:  # most often the point is too near the edge
-            self._incumbents.pop()
-            self._exempt.revoke(Grounds.NONE)
-            self._caution, self._radius = _CAUTION, np.inf
-            self.run(best.horizon)
-            yield from self._incumbents[-1:]
-        yield replace(first, binding=best.binding)
-        others = islice(seeds(self.instance, self.plain, [*self._failed, first.point, best.point]), _SEEDS)
-        yield from filter(None, (self._retreat.moved(best, point) for point in others))
+    def _cautious(self) -> None:
+        """Gives up the best point, and searches again farther from the cuts."""
+        horizon = self._incumbents.pop().horizon
+        self._exempt.revoke(Grounds.NONE)
+        self._caution, self._radius = _CAUTION, np.inf
+        self.run(horizon)
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
