@@ -241,8 +241,8 @@ class Program:
         optimal = reason in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
         return Answer(variables, float(cost), feasible and bool(np.isfinite(cost)), optimal, multipliers, reason)
 
-    def conflict(self, box: Box, params: Array) -> tuple[list[str], list[int], Array]:
-        """The rows, and the variables with their bounds, that cannot be met together, and the point that comes nearest.
+    def conflict(self, box: Box, params: Array) -> tuple[list[str], list[int]]:
+        """The rows, and the variables with their bounds, that cannot be met together.
 
         They have a price in the problem that minimises the total violation. There are none if that is zero.
         """
@@ -252,12 +252,11 @@ class Program:
         idle[self.live] = False
         broken = np.flatnonzero((idle & self._missed(start, params, box.scale)) | (lower > upper))
         if len(broken) or (box.lower > box.upper).any():
-            return [label(row) for row in broken.tolist()], np.flatnonzero(box.lower > box.upper).tolist(), start
+            return [label(row) for row in broken.tolist()], np.flatnonzero(box.lower > box.upper).tolist()
         count = len(self.live)
         solver = self._solver(2 * count, elastic=True)
-        found, missed, _, bound_prices, prices = solver(*self._arguments(box, params, np.ones(2 * count), 0.0)[0])[:5]
-        nearest = np.clip(found[: len(start)] * box.scale, box.lower, box.upper)
+        _, missed, _, bound_prices, prices = solver(*self._arguments(box, params, np.ones(2 * count), 0.0)[0])[:5]
         if not solver.stats()["success"] or missed[0] < 1e-7:
-            return [], [], nearest
+            return [], []
         rows = [label(self.live[row]) for row in np.argsort(-np.abs(prices), kind="stable") if abs(prices[row]) > 1e-4]
-        return rows, np.flatnonzero(np.abs(bound_prices[: len(start)]) > 1e-4).tolist(), nearest
+        return rows, np.flatnonzero(np.abs(bound_prices[: len(start)]) > 1e-4).tolist()

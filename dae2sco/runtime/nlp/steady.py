@@ -1,5 +1,6 @@
 """The problem without its disturbances: the plain optimum, and the feasible point nearest to any other."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
@@ -11,6 +12,7 @@ from dae2sco.runtime.model.constraints import Constraints, named_rows
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.nlp.program import Answer, Box, Program
+from dae2sco.runtime.simulation.flow import Flow, FlowError, Setting
 
 _QUICK_SIZE, _RESTARTED_SIZE, _FEW_CORNERS = 200, 1000, 24
 
@@ -80,11 +82,25 @@ class SteadyState:
         yield np.clip(np.where(box.start == 0, box.scale, box.start), box.lower, box.upper)
         yield from _scattered(box, (0.1, 0.3, 0.5, 1.0))
 
+    def _settled(self, params: Array) -> Iterator[Array]:
+        """Where the dynamics lead from the guess, if anywhere. Neither the unit of time nor any size is known."""
+        plant, box, flow = self.plant, self.box(params), Flow(self.plant, disturbed=False)
+        point, own = box.start.copy(), slice(plant.decisions, None)
+        inputs = Kernel.of([plant.point, plant.params], [plant.nominal])(point, params)[0]
+        with contextlib.suppress(FlowError):
+            for span in np.logspace(-9, 9, 19):
+                scale = np.where(point != 0, np.abs(point), 1e-6 * box.scale)[own]
+                setting = Setting(box.start, params, point[own].copy(), scale, 1e-6)
+                state = flow.consistent(setting.centre, 0.0, inputs, setting)
+                point[own] = flow.segment(state, 0.0, span, inputs, setting).states[-1]
+        if (point != box.start).any():
+            yield point
+
     def optimum(self, params: Array, start: Array | None = None) -> Answer:
         """The plain optimum, or `UnsolvedError` with the constraints or the line at fault."""
         given, tried = self._optimising(params), []
         starts = chain([] if start is None else [start], self.starts(params))
-        for point in islice(starts, 7 if self.plant.size < _QUICK_SIZE else 3):
+        for point in chain(starts, self._settled(params)) if self.plant.size < _QUICK_SIZE else islice(starts, 3):
             answer = self.program.solve(self.box(params, point), given)
             if answer.feasible and answer.optimal:
                 return answer
@@ -178,15 +194,16 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
 
 
-def explain_conflict(plant: Plant, program: Program, box: Box, params: Array, advice: str = "") -> Array:
-    """Raises `UnsolvedError` if the program's rows cannot be met together; else returns a point that meets them."""
-    rows, bounded, nearest = program.conflict(box, params)
+def explain_conflict(
+    plant: Plant, program: Program, box: Box, params: Array, advice: str = "", doubted: tuple[str, ...] = ()
+) -> None:
+    """Raises `UnsolvedError` if the program's rows cannot be met together, unless one begins as the `doubted` do."""
+    rows, bounded = program.conflict(box, params)
     bounds = [f"the bounds of {plant.label(entry)}" for entry in bounded if entry < plant.point.numel()]
-    if rows or bounds:
+    if (rows or bounds) and not any(label.startswith(doubted) for label in rows):
         # An equation is seldom what a user can change, so it comes last.
         equations = {item.statement.name for item in plant.model.equations}
         rows.sort(key=lambda label: label.partition("[")[0] in equations)
         split = sum(label.partition("[")[0] not in equations for label in rows)
         names = listed([*rows[:split], *bounds, *rows[split:]])
         raise UnsolvedError("infeasible", f"no operating point was found that meets these together: {names}{advice}")
-    return nearest

@@ -98,10 +98,15 @@ class Boundary:
         self.forget({cut for cut in self.cuts[:-_MANY_CUTS] if cut not in self.priced})
         return found
 
-    def explain(self, advice: str) -> None:
-        """Raises `UnsolvedError` if the rows of the latest NLP cannot be met together."""
+    def explain(self, advice: str, horizon: float) -> None:
+        """Raises `UnsolvedError` if the rows of the latest NLP cannot be met together.
+
+        A certificate's own rows count only where the cleared state must be in its set, and it is not fitted to a point.
+        """
         if self._proposer.last:
             program, box, params = self._proposer.last
             # Cuts on the damping say only that this certificate does not reach.
             upper = np.append(box.upper[:-1], 0.0 if any(cut.subject != DAMPING for cut in self.cuts) else np.inf)
-            explain_conflict(self._instance.plant, program, replace(box, upper=upper), params, advice)
+            fitted = any(place.target.basin.region.fitted.numel() for place in self._places.values())
+            doubted = ("the facets", "the certificate") if horizon or fitted else ()
+            explain_conflict(self._instance.plant, program, replace(box, upper=upper), params, advice, doubted)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from textwrap import shorten
 from typing import Any, Self
 
 import numpy as np
@@ -116,6 +117,7 @@ class Instance(Simulator):
         self.box, self.report = self.steady.box(params), monitor.report
         super().__init__(functions.contingencies, basins, params, self.box.scale, monitor)
         self.cases, self.ceiling = dict[str, tuple[str, tuple[float, ...]]](), np.inf
+        self.rejected: tuple[float, Rejection] | None = None  # the latest point's cost, and what was wrong with it
         self.ranged = [event.name for event in self.plant.events if event.axes]
         self.workers = Workers(monitor, (params, self.scale, basins.method, self.cases))
         self.check = FinalCheck(self, self.workers, functions.encloser, self.settings.path)
@@ -130,6 +132,13 @@ class Instance(Simulator):
             return point
         return polished(self.functions.encloser.feasibility, point, self.params, self.scale, limited)
 
+    def step(self, action: str, cost: float) -> str:
+        """A line of progress. For a point that costs more than one whose check has failed, it says why."""
+        if not (self.rejected and cost > self.rejected[0]):
+            return f"{action} a point at {self.objective(cost):.7g}"
+        check, cause = "proof" if self.check.encloses else "final check", shorten(str(self.rejected[1]), 80)
+        return f"the {check} failed ({cause}), so {action} a safer point at {self.objective(cost):.7g}"
+
     def evidence(
         self,
         point: Array,
@@ -139,11 +148,13 @@ class Instance(Simulator):
         unenclosed: str = "",
     ) -> Evidence | Rejection:
         """What the final check says of the polished point, unless that is another point altogether."""
-        title = f"making the final check of a point at {self.objective(self.cost(point)):.7g}"
+        title = self.step("making the final check of", cost := self.cost(point))
         progress = Progress(self.report, title + ", not yet proved" * (self.check.encloses and not unenclosed))
         refined = self.polished(point)
         point = refined if self.distance(refined, point) < _REFINED else point
-        return self.check.evidence(point, horizon, doubted, worst, unenclosed, progress)
+        found = self.check.evidence(point, horizon, doubted, worst, unenclosed, progress)
+        self.rejected = (cost, found) if isinstance(found, Rejection) else self.rejected
+        return found
 
     def better(self, first: Finding, second: Finding) -> Finding:
         """A proof counts for more than the cost. The best point that has none is kept beside it."""

@@ -135,6 +135,7 @@ class RangedSearch(Search):
                 if not any(_TOO_NEAR.search(cause) for cause in causes):
                     return held_back(chosen.finding(found), last) if last else chosen.finding(found)
                 partial, found = partial or chosen.finding(found), Rejection(causes[0])
+                instance.rejected = chosen.cost, found
             if found.values:
                 self._reopened(chosen.point, self._failures([self._added(found.event, found.values)], chosen.point))
                 self._rescan()

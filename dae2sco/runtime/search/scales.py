@@ -21,6 +21,7 @@ _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be
 _RUNAWAY = 1e4
 _RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
+_ARRIVING, _LONGER = 1e3, 16  # such a gain where a wave has yet to arrive, and how many times as long it is given
 _MOST_OBSERVED, _MINUTE = 40, 1e-5
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
@@ -40,6 +41,14 @@ def _amplitudes(contingency: Contingency, setting: Setting, severity: float, sec
                 moves.append(np.abs(arc.segments[-1].states - setting.centre))
     when, far = np.concatenate(times), np.vstack(moves)
     return far.max(axis=0), far[when <= when.max() / 2].max(axis=0)
+
+
+def _arrived(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> Array:
+    """How far each variable moves. One that a wave is only beginning to reach, far down a chain, is given longer."""
+    whole, half = _amplitudes(contingency, setting, severity, seconds)
+    if not (late := (whole > _ARRIVING * half) & (half > 0)).any():
+        return whole
+    return np.where(late, _amplitudes(contingency, setting, severity, _LONGER * seconds)[0], whole)
 
 
 def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: float) -> Array:
@@ -81,7 +90,7 @@ def _moves(instance: Instance, point: Array, scale: Array) -> Array:
         amplitude, noise = (
             _offsets(functions.equilibria, event, setting, share)
             if event.permanent
-            else _amplitudes(functions.contingencies[event], setting, share, seconds)[0]
+            else _arrived(functions.contingencies[event], setting, share, seconds)
             for share in (_MILD, 0)
         )
         moved = np.maximum(moved, np.where(amplitude > 1e3 * noise, amplitude / _MILD, 0))
@@ -163,7 +172,7 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
         smaller &= ~faint | (again > 1e-6 * moved)
     wrong = larger | smaller
     # What stays put may wake past a dead band, or swing on the way to a new equilibrium. A decision may limit how far.
-    if (idle := free & ~wrong & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
+    if (idle := free & ~larger & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
         woken = idle * _full_moves(instance, points[0], known := merged(wrong))
         if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
             woken = np.maximum(woken, idle * _full_moves(instance, calm, known))

@@ -344,7 +344,7 @@ class Search:
         """
         instance, cost, self._tries = self.instance, self.instance.cost(point), self._tries + 1
         best = f", best so far {instance.objective(self.best.cost):.8g}" if self.best else ""
-        instance.report(f"trying a point at {instance.objective(cost):.8g}{best}")
+        instance.report(instance.step("trying", cost) + best)
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
             others = [name for name in self._names if name not in self._suspects and name not in self._exempt.names]
@@ -408,7 +408,7 @@ class Search:
         error = UnsolvedError(status, f"no operating point was found that can be shown to ride through ({causes})")
         try:
             if NO_ROOM not in causes:
-                self._boundary.explain(f" ({causes})")
+                self._boundary.explain(f" ({causes})", self._horizon.length)
         except UnsolvedError as conflict:
             error = conflict
         error.hopeless = self.hopeless
