@@ -21,7 +21,7 @@ _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be
 _RUNAWAY = 1e4
 _RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
-_ARRIVING, _LONGER = 1e3, 16  # such a gain where a wave has yet to arrive, and how many times as long it is given
+_ARRIVING, _LONGER = 50, 16  # such a gain where a wave has yet to arrive, and how many times as long it is given
 _MOST_OBSERVED, _MINUTE = 40, 1e-5
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
@@ -98,11 +98,12 @@ def _moves(instance: Instance, point: Array, scale: Array) -> Array:
 
 
 def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
-    """How far the disturbances' full force moves each variable; 0 for one that is still running away."""
+    """How far the disturbances' full force moves each variable; at most its own scale if it is still running away."""
     setting, seconds = _probe(instance, point, scale)
     cases = (instance.functions.contingencies[event] for event in instance.plant.events[:_MOST_EVENTS])
     found = (_amplitudes(case, replace(setting, tolerance=1e-5), 1.0, seconds) for case in cases)
-    return np.max([np.where(whole < _LEVELLED * half, whole, 0) for whole, half in found], axis=0)
+    own = instance.box.scale[instance.plant.decisions :]
+    return np.max([np.where(whole < _LEVELLED * half, whole, np.fmin(whole, own)) for whole, half in found], axis=0)
 
 
 def _telling_point(instance: Instance, plain: Array) -> Array:
@@ -157,6 +158,10 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     def merged(wrong: np.ndarray) -> Array:
         return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)])
 
+    def placed(wrong: np.ndarray) -> bool:
+        event = min(plant.events, key=lambda event: event.permanent)
+        return not instance.basins[event].at(event, points[0], instance.params, merged(wrong)).problem
+
     moved = _moves(instance, points[0], box.scale)
     held, usual = (np.maximum(np.abs(each), np.abs(box.start))[own] for each in (point, points[0]))
     # Against a force that saturates, the plain optimum may lie at infinity, and then tells nothing of a size.
@@ -166,10 +171,12 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
         size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))
         points.append(calm)
-    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale.
+    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale, or leaves no set.
     if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
         again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
         smaller &= ~faint | (again > 1e-6 * moved)
+        if (faint := faint & smaller).any() and not placed(larger | smaller) and placed(larger | smaller & ~faint):
+            smaller &= ~faint
     wrong = larger | smaller
     # What stays put may wake past a dead band, or swing on the way to a new equilibrium. A decision may limit how far.
     if (idle := free & ~larger & (moved <= _ROUNDING * scale * (moved / scale).max())).any():

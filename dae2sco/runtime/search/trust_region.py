@@ -22,6 +22,7 @@ import numpy as np
 
 from dae2sco.runtime.check.final import Rejection
 from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.regions.basin import NO_ROOM, RELATIVE
 from dae2sco.runtime.search.boundary import Boundary, Subject
@@ -388,9 +389,7 @@ class Search:
         """The best point that passes the final check; or else one that is only simulated, if no proof was found."""
         if not (found := self._retreat.finding(self._cautious)):
             raise self._failure()
-        drifts = (
-            f"at better points, under {name} {cause}" for name, cause in self._suspects.items() if RELATIVE in cause
-        )
+        drifts = (f"at better points, under {name} {cause}" for name, cause in self._blamed if RELATIVE in cause)
         return replace(found, advice=next(drifts, ""))
 
     def _cautious(self) -> None:
@@ -400,8 +399,16 @@ class Search:
         self._caution, self._radius = _CAUTION, np.inf
         self.run(horizon)
 
+    @property
+    def _blamed(self) -> list[tuple[str, str]]:
+        """The failures with their causes. The point itself is blamed only where no disturbance explains them."""
+        own = self._suspects.get(UNDISTURBED)
+        named = [(name, cause) for name, cause in self._suspects.items() if name != UNDISTURBED]
+        explained = any(cause == own or name not in self._survived for name, cause in named)
+        return named if explained else list(self._suspects.items())
+
     def _failure(self) -> UnsolvedError:
-        instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._suspects.items()], 4)
+        instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._blamed], 4)
         status = "uncertified" if instance.basins[instance.plant.events[0]].region.invariant else "failed"
         if self._final.rejections:
             return UnsolvedError(status, f"no point passed the final check ({self._final.rejections[-1]})")

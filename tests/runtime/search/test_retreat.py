@@ -16,6 +16,8 @@ from dae2sco.report import words
 from dae2sco.runtime.bounds.tube import TOO_WIDE, UNKEPT
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.verdict import Verdict
+from dae2sco.runtime.nlp.program import Program
+from dae2sco.runtime.regions.local import LocalRegion
 from dae2sco.runtime.search import retreat
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work import monitor
@@ -121,3 +123,29 @@ def test_the_point_is_shown_as_not_yet_proved_and_then_the_share_that_is_done():
     assert first == f"making the final check of a point at {solution.objective:.7g}, not yet proved"
     shares = [int(re.search(r"(\d+)% done", line)[1]) for line in later]
     assert shares == sorted(shares) and 50 in shares and shares[-1] == 99 and later[-1].endswith(" s left")
+
+
+@pytest.mark.parametrize(("cause", "step"), [(TOO_WIDE, "making the final check of"), (f"{UNKEPT} top", "trying")])
+def test_the_way_to_a_safer_point_is_shown_with_why_the_proof_failed(tubes, cause, step):
+    tubes.fault, case, lines = lambda push: cause * bool(push > 2.99), prepared(), []
+    case._solver.attach(report=lines.append)
+    assert case.optimum().status == "certified"
+    first = next(number for number, line in enumerate(lines) if "final check" in line)
+    assert not any("failed" in line for line in lines[: first + 1])
+    assert any(line.startswith(f"the proof failed (knock: {cause}), so {step} a safer point at 2.9") for line in lines)
+
+
+def test_a_certificate_that_cannot_be_fitted_does_not_make_the_model_infeasible(monkeypatch):
+    monkeypatch.setattr(Program, "conflict", lambda *_: (["the facets of knock", "line 4"], []))
+    monkeypatch.setattr(LocalRegion, "fit", lambda *_: "no set was found")
+    solution = prepared().optimum()
+    assert solution.status == "uncertified" and "knock: no set was found" in solution.message
+
+
+def test_the_undisturbed_point_is_blamed_only_where_no_disturbance_explains_the_failure():
+    drifting = "state x; state v\ninput u = 0\nder(x) = v\nder(v) = u - v\nalways v <= 2 - tanh(x)\n"
+    message = prepared(drifting + "disturbance start { after: u = 1 }").optimum().message
+    assert "start: " in message and "undisturbed" not in message
+    unstable = "state x\ninput k = -1\nder(x) = -k * x\ndisturbance closing { after: k = 1 }"
+    message = prepared(unstable).optimum().message
+    assert "(undisturbed): " in message and "closing" not in message

@@ -5,6 +5,10 @@ import pytest
 from scipy.optimize import brentq
 from support import flow, solved
 
+from dae2sco import language
+from dae2sco.margin.prepared import Prepared
+from dae2sco.options import Options
+
 PULLED = """
 decision p in [0, 3]
 state x in [-4e5, 4e5]
@@ -108,3 +112,38 @@ def test_a_plain_optimum_at_infinity_tells_no_size():
     disturbance dip { during 1: w = -4 }
     """)
     assert solution.status == "certified" and 0.998 * 20 / 22 < solution.objective <= 20 / 22
+
+
+@pytest.mark.parametrize("most", [2, 0.1])
+def test_rounding_inside_a_dead_band_is_not_taken_for_a_size(most):
+    text = f"""
+    decision p in [0, {most}]
+    state v; state y
+    input u = 0
+    der(v) = 3.5 * u - v
+    der(y) = 2 * clip((v / 3.5 - clip(v / 3.5, -0.103, 0.103) - y / 2) / 0.335, -0.141, 0.141)
+    maximize p
+    always v <= 3.5
+    disturbance push {{ during 2: u = p }}
+    """
+    solution, limit = solved(text), min(most, 1 / (1 - np.exp(-2)))
+    assert solution.status == "certified" and solution.objective == pytest.approx(limit, rel=5e-3)
+
+
+def test_the_far_end_of_a_chain_is_measured_once_the_wave_has_reached_it():
+    """An impulse gives the last of n equal lags a peak of about 1 / √(2π(n - 1))."""
+    states = "".join(f"state x{k}\nder(x{k}) = x{k - 1} - x{k}\n" for k in range(1, 14))
+    case = Prepared(
+        language.parse(f"state x0\nder(x0) = -x0\n{states}disturbance d {{ jump: x0 = 1 }}"), Options.of({})
+    )
+    assert case.instance(case.basins, np.zeros(14)).scale.min() > 0.1
+
+
+def test_where_ipopt_finds_no_steady_state_the_dynamics_lead_to_it():
+    text = """
+    state a; state b; state c
+    der(a) = 770 * (1 - sqrt(max(a / 770, 0)))
+    der(b) = 2e7 * (sqrt(max(a / 770, 0)) - sqrt(max(b / 2e7, 0)))
+    der(c) = 4e-7 * (sqrt(max(b / 2e7, 0)) - sqrt(max(c / 4e-7, 0)))
+    """
+    assert solved(text, method="none").values == pytest.approx({"a": 770, "b": 2e7, "c": 4e-7}, rel=1e-5)
