@@ -4,28 +4,30 @@ Held so, the equations are smooth, and a step is as long as if there were no cor
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dae2sco.runtime.bounds.chebyshev import DEGREE
-from dae2sco.runtime.bounds.elimination import solved
-from dae2sco.runtime.bounds.intervals import EPSILON
-from dae2sco.runtime.bounds.roots import is_fractional
-from dae2sco.runtime.bounds.schedule import Dynamics
+from dae2sco.kernel.chebyshev import DEGREE
+from dae2sco.kernel.elimination import solved
+from dae2sco.kernel.intervals import EPSILON
+from dae2sco.kernel.schedule import Dynamics
 from dae2sco.runtime.model.kernels import POWERS, SX, Array, Kernel, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.outright import Outright
+from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
-from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent, SparseResolvent
+from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent
 
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
 _ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
 _CLEARANCE = 4.0  # how many boxes from a corner the steps beside it keep
+_UNSEEN = 1e-5  # of the errors: a path that has come to a softened root's zero wavers about it by less
 _LONGEST_CROSSING = 1e-3  # as a share of the step
 
 
@@ -38,9 +40,18 @@ class Crossing(NamedTuple):
 
 def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
     """A root goes on past its zero as its mirror image, so that a step may end there."""
-    if not is_fractional(operation, operands):
+    if operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1):
         return None
     return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
+
+
+def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX]) -> SX:
+    """A root is straight within the `errors` of its zero. A path then comes to that smoothly, and can stay there."""
+    power = 0.5 if operation == ca.OP_SQRT else float(operands[1]) if operands[1].is_constant() else 0
+    if not 0 < power < 1:
+        return _mirrored(operation, _, operands)
+    width = ca.mtimes(ca.fabs(ca.jacobian(operands[0], state)), ca.DM(errors)) + 1e-100
+    return operands[0] * ca.hypot(operands[0], width) ** (power - 1)
 
 
 def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
@@ -50,16 +61,24 @@ def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
 
 
 class Rates:
-    """The arguments are the state with the inputs, and then what is held, with the sides if those are given."""
+    """The arguments are the state with the inputs, and then what is held, with the sides if those are given.
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.plant = dynamics, dynamics.plant
-        plant, moving = self.plant, stacked([self.plant.state, self.plant.inputs])
-        self.sided = one_sided(plant.rates, moving, dynamics.held)
-        self._forms = {False: ([moving, dynamics.held], plant.rates, plant.jacobian)}
+    Roots are softened if the `errors` of the variables are given.
+    """
+
+    def __init__(self, plant: Plant, dynamics: Dynamics, errors: Array | None = None) -> None:
+        self.dynamics, self.plant, self.held = dynamics, plant, stacked([plant.point, plant.params])
+        moving = stacked([plant.state, plant.inputs])
+        self.sided = one_sided(plant.rates, moving, self.held)
+        self._forms = {False: ([moving, self.held], plant.rates, plant.jacobian)}
+        rule = _mirrored if errors is None else partial(_softened, plant.state, errors)
+        self._unseen = 0.0 if errors is None else np.pad(_UNSEEN * errors, (0, plant.inputs.numel()))
+        if errors is not None:
+            soft = rewritten(plant.rates, stacked([moving, self.held]), POWERS, rule)
+            self._forms[False] = [moving, self.held], soft, ca.jacobian(soft, plant.state)
         if self.sided:
-            arguments = [moving, stacked([dynamics.held, self.sided.sides])]
-            smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, _mirrored)
+            arguments = [moving, stacked([self.held, self.sided.sides])]
+            smooth = rewritten(self.sided.smooth, stacked(arguments), POWERS, rule)
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
             self._gaps, self._gaps_at_nodes = (
@@ -84,7 +103,7 @@ class Rates:
         slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
         return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
 
-    def resolvent(self, jacobian: Nonzeros, states: int) -> Resolvent | SparseResolvent:
+    def resolvent(self, jacobian: Nonzeros, states: int) -> Any:
         return Resolvent(jacobian, states)
 
     def consistent(self, state: Array, inputs: Array, held: Array) -> Array:
@@ -116,7 +135,7 @@ class Rates:
         slopes, sizes = np.abs(np.nan_to_num(kernel(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
         noise, blur = (
             np.bincount(rows, slopes * each[columns], len(sides))
-            for each in (300 * EPSILON * sizes, np.pad(box, (0, len(sizes) - len(box))))
+            for each in (300 * EPSILON * sizes + self._unseen, np.pad(box, (0, len(sizes) - len(box))))
         )
         beyond = (_ON_GRID @ gaps < -noise - 1e-11 * np.abs(gaps).sum(axis=0))[1:]
         if not beyond.any():
