@@ -18,15 +18,16 @@ from dae2sco.language.expressions import Expr, Total
 from dae2sco.language.model import Model
 from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Algebra, Form, Monomial
-from dae2sco.proof.conserved import Record, is_constant, with_conserved
+from dae2sco.proof.conserved import is_constant, with_conserved
 from dae2sco.proof.domains import expression
+from dae2sco.proof.matrices import Data
 
 _MOST_VARIABLES, _MOST_COMPARED = 1000, 30
 _MOST_TERMS = 50_000  # of all equations, multiplied out
 Law = tuple[str, Form, dict[int, Form]]  # a name, a quantity, and weights by row that make its derivative
 
 
-def find_conserved(model: Model) -> tuple[tuple[Record, ...], ProofError | None]:
+def find_conserved(model: Model) -> tuple[tuple[Data, ...], ProofError | None]:
     """Records that the checker accepts together; and the jump for which it refused one, if it did."""
     terms = sum(_terms(model.inline(item.residual), {}) * len(item.domain) for item in model.equations)
     if not model.size("state") or model.size("state", "algebraic") > _MOST_VARIABLES or terms > _MOST_TERMS:
@@ -108,7 +109,7 @@ class _Finder:
     def _still(self, form: Form) -> Form:
         return self._algebra.substitute([form], {("der", *state[1:]): Form.of(0) for state in self._states})[0]
 
-    def records(self, laws: list[Law]) -> tuple[Record, ...]:
+    def records(self, laws: list[Law]) -> tuple[Data, ...]:
         """Where its weights cannot vanish, one equation is enough to pull a quantity back."""
         found = []
         for name, quantity, weights in laws:

@@ -1,7 +1,7 @@
 """Semidefinite programs, assembled sparsely for Clarabel: linear matrix inequalities, and sums of squares.
 
 A polynomial is a sum of squares if it equals m'Qm for a positive semidefinite Q. Each Q here exceeds a small multiple
-of the identity, which leaves the checker room to absorb the solver's residual.
+of the identity, which leaves the checker padding to absorb the solver's residual.
 Source: Parrilo, "Semidefinite programming relaxations for semialgebraic problems" (2003).
 """
 

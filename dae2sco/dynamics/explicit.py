@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from dae2sco.dynamics.smoothness import require_rules
 from dae2sco.dynamics.system import System
 from dae2sco.errors import Location, UncertifiedError
 from dae2sco.language.arithmetic import measure
@@ -73,10 +74,11 @@ class Explicit:
             )
 
 
-def explicit(system: System, most_states: int = MOST_STATES) -> Explicit:
+def explicit(system: System) -> Explicit:
     """The explicit form, or an `UncertifiedError` if the system is too large for a semidefinite program."""
     model = system.model
-    _require_small(system, most_states)
+    _require_small(system)
+    require_rules(model)
     symbols, count = moving_symbols(model), model.size("state")
     anchors = {shift.anchor for shift in system.shifts}
     pinned = {symbols[anchor]: sympy.S.Zero for anchor in sorted(anchors)}
@@ -116,12 +118,12 @@ def explicit(system: System, most_states: int = MOST_STATES) -> Explicit:
     )
 
 
-def _require_small(system: System, most_states: int) -> None:
+def _require_small(system: System) -> None:
     states, algebraic = system.model.size("state") - len(system.shifts), system.model.size("algebraic")
-    if states > most_states or algebraic > MOST_ALGEBRAIC:
+    if states > MOST_STATES or algebraic > MOST_ALGEBRAIC:
         raise UncertifiedError(
             f"{states} states and {algebraic} algebraic variables are too many for a semidefinite program "
-            f"(the limits are {most_states} and {MOST_ALGEBRAIC})",
+            f"(the limits are {MOST_STATES} and {MOST_ALGEBRAIC})",
             hint="try --method energy, which needs none, or reduce the model",
         )
     for equation in system.model.equations:

@@ -7,13 +7,14 @@ import numpy as np
 import sympy
 from flint import fmpq
 
-from dae2sco.dynamics.terms import CONSTANT, Affine, Polynomial, Reader, Term, frozen, plus, quotient, scaled
+from dae2sco.dynamics.terms import CONSTANT, Affine, Reader, Term, accumulate, quotient
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.expressions import Expr, Ref, Table, atoms, exact, gather
 from dae2sco.language.model import Equation, Model
 from dae2sco.language.scalars import filled, spelled
+from dae2sco.proof.algebra import ZERO, Form
+from dae2sco.proof.functions import S, parity
 
-S = sympy.Symbol("s")
 MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
 Direction = tuple[tuple[int, fmpq], ...]  # positions in order, with amounts of which the first is 1
 OTHER_METHODS = "try another method; `dae2sco check` lists those that apply"
@@ -25,8 +26,8 @@ class Force:
 
     function: Expr
     direction: Direction
-    scale: Polynomial
-    offset: Polynomial
+    scale: Form
+    offset: Form
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Balance:
     equation: Equation
     index: int
     affine: Affine
-    forces: dict[Force, Polynomial] = field(default_factory=dict)
+    forces: dict[Force, Form] = field(default_factory=dict)
     origins: dict[Force, tuple[Term, int]] = field(default_factory=dict)
 
     def refusal(self, what: str, why: str, hint: str = OTHER_METHODS) -> UncertifiedError:
@@ -57,10 +58,10 @@ def direction_key(direction: Direction) -> Hashable:
     return tuple((position, int(amount.p), int(amount.q)) for position, amount in direction)
 
 
-def ratio(first: Polynomial, second: Polynomial) -> fmpq | None:
+def ratio(first: Form, second: Form) -> fmpq | None:
     """`first / second`, if that is a number."""
     result = quotient(first, second)
-    return None if result is None or any(result) else result.get((), fmpq(0))
+    return None if result is None else result.number
 
 
 def read_rows(reader: Reader) -> list[Balance]:
@@ -90,7 +91,6 @@ def _add_term(reader: Reader, term: Term, rows: list[Balance], known: dict[Hasha
     if isinstance(found, str):
         raise refusal(present[0], found)
     argument, functions = found
-    parities = {function: _parity(function) for function in set(functions)}
     arguments = reader.split(argument, size)[0]
     for index in present:
         parts = _direction(arguments[index])
@@ -100,31 +100,25 @@ def _add_term(reader: Reader, term: Term, rows: list[Balance], known: dict[Hasha
         function = functions[index if len(functions) > 1 else 0]
         if not direction:
             continue
-        if parities[function] and scale[min(scale)] < 0:
-            scale, offset, coefficient = scaled(scale, -1), scaled(offset, -1), scaled(coefficient, parities[function])
-        key = (function, direction_key(direction), frozen(scale), frozen(offset))
+        if parity(function) and scale.terms[min(scale.terms)] < 0:
+            scale, offset, coefficient = -scale, -offset, coefficient * parity(function)
+        key = (function, direction_key(direction), scale, offset)
         force = known.setdefault(key, Force(function, direction, scale, offset))
         row = rows[owners[index]]
         row.origins.setdefault(force, (term, index))
-        if total := plus(row.forces.pop(force, {}), coefficient):
-            row.forces[force] = total
+        accumulate(row.forces, force, coefficient)
 
 
-def _parity(function: Expr) -> int:
-    mirrored = function.xreplace({S: -S})
-    return 1 if mirrored == function else -1 if mirrored == -function else 0
-
-
-def _direction(argument: Affine) -> tuple[Direction, Polynomial, Polynomial] | None:
+def _direction(argument: Affine) -> tuple[Direction, Form, Form] | None:
     positions = sorted(key for key in argument if key != CONSTANT)
     if not positions:
-        return (), {}, {}
+        return (), ZERO, ZERO
     scale = argument[positions[0]]
     amounts = [fmpq(1), *(ratio(argument[position], scale) for position in positions[1:])]
     direction = tuple((place, amount) for place, amount in zip(positions, amounts, strict=True) if amount is not None)
-    if positions[0] < 0 or len(scale) > 1 or len(direction) < len(positions):
+    if positions[0] < 0 or len(scale.terms) > 1 or len(direction) < len(positions):
         return None
-    return direction, scale, argument.get(CONSTANT, {})
+    return direction, scale, argument.get(CONSTANT, ZERO)
 
 
 def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:

@@ -6,19 +6,21 @@ equation, its balance of forces, which may have to be multiplied by a weight to 
 
 from collections import deque
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 from flint import fmpq
 
-from dae2sco.dynamics.forces import MOST_SHAPES, Balance, Direction, Force, S, direction_key, ratio, read_rows
+from dae2sco.dynamics.forces import MOST_SHAPES, Balance, Force, direction_key, ratio, read_rows
 from dae2sco.dynamics.springs import as_springs
-from dae2sco.dynamics.terms import CONSTANT, ONE, Polynomial, Reader, plus, quotient, rate, scaled, times
+from dae2sco.dynamics.terms import CONSTANT, Reader, quotient, rate
 from dae2sco.dynamics.typical import Typical
 from dae2sco.errors import UncertifiedError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.model import Model
+from dae2sco.proof.algebra import ONE, ZERO, Form
+from dae2sco.proof.functions import S
 
 _NO_REACTION = "has no equal and opposite term in the equation of"
 _LOSSES = "losses and one-way couplings have no potential; try another method, as `dae2sco check` lists them"
@@ -37,11 +39,11 @@ class Coordinate:
     balance: int = -1
     speed: int = -1
     link: int = -1
-    link_weight: Polynomial = field(default_factory=dict)
-    gain: Polynomial = field(default_factory=dict)
-    weight: Polynomial = field(default_factory=dict)
-    inertia: Polynomial = field(default_factory=dict)
-    damping: Polynomial = field(default_factory=dict)
+    link_weight: Form = ZERO
+    gain: Form = ZERO
+    weight: Form = ZERO
+    inertia: Form = ZERO
+    damping: Form = ZERO
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Coupling:
     """
 
     force: Force
-    strength: Polynomial
+    strength: Form
     row: Balance
     source: Force | None
 
@@ -82,15 +84,17 @@ def gradient_form(model: Model) -> GradientForm:
         _read_motion(reader, item, balances)
     _find_weights(coordinates, balances, typical)
     for item in coordinates.values():
-        item.inertia, item.damping = times(item.weight, item.inertia), times(item.weight, item.damping)
+        item.inertia, item.damping = item.weight * item.inertia, item.weight * item.damping
     channels = _nonlinear_channels(reader, coordinates, balances)
     nonlinear = {direction_key(channel.force.direction) for channel in channels}
     for along, strength in as_springs(_stiffness(reader, coordinates, balances), nonlinear, typical):
-        channels.append(Coupling(Force(S, along, ONE, {}), strength, balances[along[0][0]], None))
+        channels.append(Coupling(Force(S, along, ONE, ZERO), strength, balances[along[0][0]], None))
     for item in coordinates.values():
         _refuse_negative(reader, item, balances[item.position])
     merged = _merged(channels, typical, model.size("state"))
-    return GradientForm(reader, typical, list(coordinates.values()), _oriented(merged, typical))
+    return GradientForm(
+        reader, typical, list(coordinates.values()), [_oriented(channel, typical) for channel in merged]
+    )
 
 
 def _coordinates(reader: Reader, rows: list[Balance], typical: Typical) -> dict[int, Coordinate]:
@@ -104,7 +108,7 @@ def _coordinates(reader: Reader, rows: list[Balance], typical: Typical) -> dict[
             position, speed = rate(keys[0]), keys[1]
             weight = quotient(ONE, row.affine[keys[0]])
             if weight and position != speed and position not in owner and speed not in owner:
-                gain = scaled(times(weight, row.affine[speed]), -1)
+                gain = -weight * row.affine[speed]
                 owner[position] = owner[speed] = Coordinate(position, -1, speed, number, weight, gain)
                 links.add(number)
     owner |= {position: Coordinate(position) for position in range(size) if position not in owner}
@@ -172,16 +176,16 @@ def _read_motion(reader: Reader, item: Coordinate, balances: dict[int, Balance])
         if all(position != item.position for position, _ in force.direction):
             why = f"acts on {reader.element(item.position)} and does not depend on it"
             raise row.refusal(row.term(reader.model, force), why, _LOSSES)
-    item.damping = row.affine.get(rate(item.position), {})
+    item.damping = row.affine.get(rate(item.position), ZERO)
     if item.speed >= 0:
-        item.inertia = row.affine.get(rate(item.speed), {})
-        friction = quotient(row.affine.get(item.speed, {}), item.gain)
+        item.inertia = row.affine.get(rate(item.speed), ZERO)
+        friction = quotient(row.affine.get(item.speed, ZERO), item.gain)
         if friction is None or not item.inertia:
             raise row.refusal(f"the speed {reader.element(item.speed)}", "has no inertia and damping that can be read")
-        item.damping = plus(item.damping, friction)
+        item.damping += friction
 
 
-def _couplings(position: int, balances: dict[int, Balance]) -> Iterator[tuple[int, Polynomial | None]]:
+def _couplings(position: int, balances: dict[int, Balance]) -> Iterator[tuple[int, Form | None]]:
     """Neighbours, each with the ratio of its weight to this one's that makes a coupling reciprocal.
 
     Cosines come last, so that a network's losses are blamed and not its sines.
@@ -191,10 +195,10 @@ def _couplings(position: int, balances: dict[int, Balance]) -> Iterator[tuple[in
         own = next(amount for other, amount in force.direction if other == position)
         for other, amount in force.direction:
             if other != position and force in balances[other].forces:
-                yield other, quotient(scaled(row.forces[force], amount / own), balances[other].forces[force])
+                yield other, quotient(row.forces[force] * (amount / own), balances[other].forces[force])
     for other, coefficient in row.affine.items():
         if other in balances and other != position:
-            yield other, quotient(coefficient, balances[other].affine.get(position, {}))
+            yield other, quotient(coefficient, balances[other].affine.get(position, ZERO))
 
 
 def _find_weights(coordinates: dict[int, Coordinate], balances: dict[int, Balance], typical: Typical) -> None:
@@ -203,15 +207,15 @@ def _find_weights(coordinates: dict[int, Coordinate], balances: dict[int, Balanc
         if root.weight:
             continue
         row = balances[root.position]
-        stiffness = (times(coefficient, force.scale) for force, coefficient in row.forces.items())
-        leading = times(root.inertia, root.gain) or root.damping or row.affine.get(root.position) or next(stiffness, {})
-        root.weight = scaled(ONE, -1 if typical(leading) < 0 else 1)
+        stiffness = (coefficient * force.scale for force, coefficient in row.forces.items())
+        leading = root.inertia * root.gain or root.damping or row.affine.get(root.position) or next(stiffness, ZERO)
+        root.weight = -ONE if typical(leading) < 0 else ONE
         waiting = deque([root])
         while waiting:
             item = waiting.popleft()
             for other, factor in _couplings(item.position, balances):
                 if factor and not coordinates[other].weight:
-                    coordinates[other].weight = times(item.weight, factor)
+                    coordinates[other].weight = item.weight * factor
                     waiting.append(coordinates[other])
 
 
@@ -224,20 +228,20 @@ def _nonlinear_channels(
             if force in channels:
                 continue
             own = next(amount for other, amount in force.direction if other == position)
-            pull = scaled(times(coordinates[position].weight, row.forces[force]), 1 / own)
+            pull = coordinates[position].weight * row.forces[force] * (1 / own)
             for other, amount in force.direction:
-                if times(coordinates[other].weight, balances[other].forces.get(force, {})) != scaled(pull, amount):
+                if coordinates[other].weight * balances[other].forces.get(force, ZERO) != pull * amount:
                     why = f"{_NO_REACTION} {reader.element(other)}"
                     raise row.refusal(row.term(reader.model, force), why, _LOSSES)
-            channels[force] = Coupling(force, quotient(pull, force.scale) or {}, row, force)
+            channels[force] = Coupling(force, quotient(pull, force.scale) or ZERO, row, force)
     return list(channels.values())
 
 
 def _stiffness(
     reader: Reader, coordinates: dict[int, Coordinate], balances: dict[int, Balance]
-) -> dict[int, dict[int, Polynomial]]:
+) -> dict[int, dict[int, Form]]:
     matrix = {
-        position: {key: times(coordinates[position].weight, row.affine[key]) for key in row.affine if key in balances}
+        position: {key: coordinates[position].weight * row.affine[key] for key in row.affine if key in balances}
         for position, row in balances.items()
     }
     for position, entries in matrix.items():
@@ -249,8 +253,8 @@ def _stiffness(
 
 
 def _refuse_negative(reader: Reader, item: Coordinate, row: Balance) -> None:
-    for name, value in (("inertia", times(item.inertia, item.gain)), ("damping", item.damping)):
-        if (ratio(value, ONE) or 0) < 0:
+    for name, value in (("inertia", item.inertia * item.gain), ("damping", item.damping)):
+        if (value.number or 0) < 0:
             raise row.refusal(f"the {name} of {reader.element(item.position)}", "is negative")
 
 
@@ -262,19 +266,17 @@ def _merged(channels: list[Coupling], typical: Typical, states: int) -> list[Cou
     functions: dict[Hashable, Expr] = {}
     result = []
     for group in groups.values():
-        first = group[0].force
         alone = len(group) == 1 or all(_stands_alone(channel, typical, states) for channel in group)
-        recipe = None if alone else _recipe(group)
-        if recipe and recipe not in functions and len(functions) < MOST_SHAPES:
-            functions[recipe] = sympy.Add(
+        proportions = None if alone else _proportions(group)
+        if proportions and proportions not in functions and len(functions) < MOST_SHAPES:
+            functions[proportions] = sympy.Add(
                 *(
                     sympy.Rational(share) * function.xreplace({S: sympy.Rational(slope) * S + sympy.Rational(start)})
-                    for function, share, slope, start in recipe
+                    for function, share, slope, start in proportions
                 )
             )
-        if recipe in functions:
-            force = Force(functions[recipe], first.direction, first.scale, first.offset)
-            result.append(Coupling(force, group[0].strength, group[0].row, group[0].source))
+        if proportions in functions:
+            result.append(replace(group[0], force=replace(group[0].force, function=functions[proportions])))
         else:
             result += group
     return result
@@ -282,38 +284,28 @@ def _merged(channels: list[Coupling], typical: Typical, states: int) -> list[Cou
 
 def _stands_alone(channel: Coupling, typical: Typical, states: int) -> bool:
     function, direction = channel.force.function, channel.force.direction
-    flat_on_algebraic = function.is_Pow and _touches_algebraic(direction, states)
+    flat_on_algebraic = function.is_Pow and direction[-1][0] >= states
     return function in _RISING and typical(channel.strength) >= 0 and not flat_on_algebraic
 
 
-def _touches_algebraic(direction: Direction, states: int) -> bool:
-    return direction[-1][0] >= states
-
-
-def _recipe(group: list[Coupling]) -> tuple[tuple[Expr, str, str, str], ...] | None:
+def _proportions(group: list[Coupling]) -> tuple[tuple[Expr, str, str, str], ...] | None:
     """Each channel as share·function(slope·s + start) of the first one's argument s, if those are numbers."""
     first = group[0]
-    recipe = []
+    proportions = []
     for channel in group:
         force = channel.force
         slope, share = ratio(force.scale, first.force.scale), ratio(channel.strength, first.strength)
         if slope is None or share is None:
             return None
-        start = fmpq(0) if force.function == S else ratio(plus(force.offset, scaled(first.force.offset, -slope)), ONE)
+        start = fmpq(0) if force.function == S else (force.offset - first.force.offset * slope).number
         if start is None:
             return None
-        recipe.append((force.function, str(share * slope), str(slope), str(start)))
-    return tuple(recipe)
+        proportions.append((force.function, str(share * slope), str(slope), str(start)))
+    return tuple(proportions)
 
 
-def _oriented(channels: list[Coupling], typical: Typical) -> list[Coupling]:
-    """The same channels, with the sign of a typically negative strength moved into the function."""
-    result = []
-    for channel in channels:
-        force = channel.force
-        if typical(channel.strength) < 0:
-            turned = Force(-force.function, force.direction, force.scale, force.offset)
-            result.append(Coupling(turned, scaled(channel.strength, -1), channel.row, channel.source))
-        else:
-            result.append(channel)
-    return result
+def _oriented(channel: Coupling, typical: Typical) -> Coupling:
+    """The same channel, with the sign of a typically negative strength moved into the function."""
+    if typical(channel.strength) >= 0:
+        return channel
+    return replace(channel, force=replace(channel.force, function=-channel.force.function), strength=-channel.strength)

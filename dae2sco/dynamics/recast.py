@@ -20,10 +20,9 @@ import sympy
 
 from dae2sco.dynamics.explicit import Explicit
 from dae2sco.language.expressions import Expr, atoms
+from dae2sco.proof.functions import S
 
-ARGUMENT = sympy.Symbol("s")  # certificates store the auxiliaries' functions in this name
 _HIGHEST_ROOT = 12  # beyond it, the identity of a root has too high a degree to be of use
-_HALF = sympy.Rational(1, 2)
 
 
 class Grain(Enum):
@@ -41,7 +40,7 @@ class Grain(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
-    """`symbol` is a `function` of `ARGUMENT` at an `argument`: a polynomial of variables and earlier auxiliaries."""
+    """`symbol` is a `function` of `S` at an `argument`: a polynomial of variables and earlier auxiliaries."""
 
     symbol: Expr
     function: Expr
@@ -51,19 +50,19 @@ class Auxiliary:
     def is_elementary(self) -> bool:
         """Whether the function is a single operation on its argument."""
         first, *others = self.function.args
-        return bool(first == ARGUMENT and not any(other.has(ARGUMENT) for other in others))
+        return bool(first == S and not any(other.has(S) for other in others))
 
     @property
     def definition(self) -> Expr:
         """The function at its argument. A single operation stays one, whatever SymPy could make of it."""
         if self.is_elementary:
             return self.function.func(self.argument, *self.function.args[1:], evaluate=False)
-        return self.function.xreplace({ARGUMENT: self.argument})
+        return self.function.xreplace({S: self.argument})
 
     @cached_property
     def numeric(self) -> Callable[[Any], Any]:
         """The function and its slope, on arrays. The function must hold no coefficient."""
-        return sympy.lambdify(ARGUMENT, [self.function, self.function.diff(ARGUMENT)], [np])  # type: ignore[no-any-return]
+        return sympy.lambdify(S, [self.function, self.function.diff(S)], [np])  # type: ignore[no-any-return]
 
 
 class Substitution:
@@ -90,16 +89,16 @@ class Substitution:
             return sympy.Add(*(self.polynomial(term, grain) for term in expr.args))
         if grain is Grain.FUNCTION and len(variables) == 1:
             factor, function = expr.as_independent(*variables, as_Add=False)
-            return factor * self.auxiliary(function.xreplace({variables[0]: ARGUMENT}), variables[0])
+            return factor * self.auxiliary(function.xreplace({variables[0]: S}), variables[0])
         if expr.is_Mul:
             factors = self._gathered(expr.args) if grain is Grain.FUNCTION else expr.args
             return sympy.Mul(*(self.polynomial(factor, grain) for factor in factors))
         if expr.is_Pow and self.variables(expr.exp):
-            return self.auxiliary(sympy.exp(ARGUMENT), self.polynomial(expr.exp * sympy.log(expr.base), grain))
+            return self.auxiliary(sympy.exp(S), self.polynomial(expr.exp * sympy.log(expr.base), grain))
         inner = self.polynomial(expr.args[0], grain)
         if expr.is_Pow and (grain is Grain.OPERATION or is_polynomial_step(expr)):
             return self.power(inner, expr.exp)
-        return self.auxiliary(expr.func(ARGUMENT, *expr.args[1:]), inner)
+        return self.auxiliary(expr.func(S, *expr.args[1:]), inner)
 
     def _gathered(self, factors: Sequence[Expr]) -> list[Expr]:
         """The factors, with those of the same single variable as one."""
@@ -114,13 +113,13 @@ class Substitution:
         if not self.variables(base):
             return base**exponent
         if not exponent.is_Rational:
-            return self.auxiliary(ARGUMENT**exponent, base)
+            return self.auxiliary(S**exponent, base)
         whole = sympy.floor(exponent)
-        root = 1 if whole == exponent else self.auxiliary(ARGUMENT ** (exponent - whole), base)
-        return root * (base**whole if whole >= 0 else self.auxiliary(1 / ARGUMENT, base) ** -whole)
+        root = 1 if whole == exponent else self.auxiliary(S ** (exponent - whole), base)
+        return root * (base**whole if whole >= 0 else self.auxiliary(1 / S, base) ** -whole)
 
     def auxiliary(self, function: Expr, argument: Expr) -> Expr:
-        """The symbol for a function of `ARGUMENT` at a polynomial, which is added if it is new."""
+        """The symbol for a function of `S` at a polynomial, which is added if it is new."""
         if (function, argument) not in self._symbols:
             symbol = self._symbols[function, argument] = sympy.Symbol(next(self._names))
             self.auxiliaries.append(Auxiliary(symbol, function, argument))
@@ -135,7 +134,7 @@ def is_polynomial_step(expr: Expr) -> bool:
 def restored(expr: Expr, auxiliaries: Sequence[Auxiliary]) -> Expr:
     """`expr` with each auxiliary replaced by what it stands for."""
     for item in reversed(auxiliaries):
-        expr = expr.xreplace({item.symbol: item.function.xreplace({ARGUMENT: item.argument})})
+        expr = expr.xreplace({item.symbol: item.function.xreplace({S: item.argument})})
     return expr
 
 
@@ -217,18 +216,19 @@ class _ChainRule:
         """The derivative of y = function(x), as a polynomial."""
         y, function, x = item.symbol, item.function, item.argument
         if not item.is_elementary:
-            return self._polynomial(function.diff(ARGUMENT).xreplace({ARGUMENT: x}))
+            return self._polynomial(function.diff(S).xreplace({S: x}))
         if function.is_Pow:
             return -(y**2) if function.exp == -1 else function.exp * y * self._inverse(x)
-        name = function.func.__name__
-        if name in ("exp", "tan", "tanh"):
-            return {"exp": y, "tan": 1 + y**2, "tanh": 1 - y**2}[name]
-        if name in ("log", "atan"):
-            return self._inverse(x if name == "log" else 1 + x**2)
-        if name in ("asin", "acos"):
-            return self.substitution.auxiliary(ARGUMENT**-_HALF, 1 - x**2) * (1 if name == "asin" else -1)
-        partner = {"sin": sympy.cos, "cos": sympy.sin, "sinh": sympy.cosh, "cosh": sympy.sinh}[name]
-        return self.substitution.auxiliary(partner(ARGUMENT), x) * (-1 if name == "cos" else 1)
+
+        def in_auxiliaries(part: Expr) -> Expr:
+            """A part of the derivative, in which each function is kept apart from its argument x."""
+            if part == S or not part.has(S):
+                return part.xreplace({S: x})
+            if is_polynomial_step(part):
+                return part.func(*map(in_auxiliaries, part.args))
+            return self.substitution.auxiliary(part.func(S, *part.args[1:]), in_auxiliaries(part.args[0]))
+
+        return in_auxiliaries(function.diff(S))
 
     @cached_property
     def _algebraic_rates(self) -> dict[Expr, Expr]:
@@ -246,9 +246,9 @@ def _identities(auxiliaries: Sequence[Auxiliary]) -> Iterator[Expr]:
     symbols = {(item.function, item.argument): item.symbol for item in auxiliaries if item.is_elementary}
     for (function, x), y in symbols.items():
         if function.func is sympy.sin:
-            yield y**2 + symbols[sympy.cos(ARGUMENT), x] ** 2 - 1
+            yield y**2 + symbols[sympy.cos(S), x] ** 2 - 1
         elif function.func is sympy.sinh:
-            yield symbols[sympy.cosh(ARGUMENT), x] ** 2 - y**2 - 1
+            yield symbols[sympy.cosh(S), x] ** 2 - y**2 - 1
         elif function.is_Pow and function.exp.is_Rational and function.exp.q <= _HIGHEST_ROOT:
             p, q = function.exp.p, function.exp.q
             yield y**q - x**p if p > 0 else y**q * x**-p - 1

@@ -5,11 +5,11 @@ from collections.abc import Collection, Hashable, Mapping
 from flint import fmpq
 
 from dae2sco.dynamics.forces import Direction, direction_key
-from dae2sco.dynamics.terms import Monomial, Polynomial, plus, scaled
 from dae2sco.dynamics.typical import Typical
+from dae2sco.proof.algebra import ZERO, Form, Monomial
 
-Stiffness = Mapping[int, Mapping[int, Polynomial]]
-Spring = tuple[Direction, Polynomial]
+Stiffness = Mapping[int, Mapping[int, Form]]
+Spring = tuple[Direction, Form]
 _MOST_FACTORED = 300  # exact elimination fills the matrix and lengthens its numbers
 
 
@@ -31,15 +31,15 @@ def as_springs(stiffness: Stiffness, nonlinear: Collection[Hashable], typical: T
 
 def _between_pairs(stiffness: Stiffness, nonlinear: Collection[Hashable], typical: Typical) -> list[Spring]:
     springs: list[Spring] = []
-    grounded = {position: row.get(position, {}) for position, row in stiffness.items()}
+    grounded = {position: row.get(position, ZERO) for position, row in stiffness.items()}
     for first, row in stiffness.items():
         for second, entry in row.items():
             if first < second:
                 difference = ((first, fmpq(1)), (second, fmpq(-1)))
                 sign = -1 if typical(entry) <= 0 or direction_key(difference) in nonlinear else 1
-                springs.append((((first, fmpq(1)), (second, fmpq(sign))), scaled(entry, sign)))
+                springs.append((((first, fmpq(1)), (second, fmpq(sign))), entry * sign))
                 for end in (first, second):
-                    grounded[end] = plus(grounded[end], scaled(entry, -sign))
+                    grounded[end] -= entry * sign
     return springs + [(((position, fmpq(1)),), strength) for position, strength in grounded.items() if strength]
 
 
@@ -48,7 +48,7 @@ def _factored(stiffness: Stiffness) -> list[Spring]:
     matrices: dict[Monomial, dict[int, dict[int, fmpq]]] = {}
     for first, entries in stiffness.items():
         for second, entry in entries.items():
-            for monomial, number in entry.items():
+            for monomial, number in entry.terms.items():
                 matrices.setdefault(monomial, {}).setdefault(first, {})[second] = number
     springs: dict[Hashable, Spring] = {}
     for monomial, matrix in matrices.items():
@@ -62,6 +62,6 @@ def _factored(stiffness: Stiffness) -> list[Spring]:
             for first, amount in along:
                 for second, number in row.items():
                     matrix[first][second] = matrix[first].get(second, 0) - amount * number
-            earlier = springs.get(direction_key(along), (along, {}))[1]
-            springs[direction_key(along)] = (along, plus(earlier, {monomial: row[position]}))
+            earlier = springs.get(direction_key(along), (along, ZERO))[1]
+            springs[direction_key(along)] = (along, earlier + Form({monomial: row[position]}))
     return [spring for spring in springs.values() if spring[1]]

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from dae2sco.dynamics.terms import degree
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total
 from dae2sco.language.model import Declaration, Equation, Model
@@ -62,7 +63,7 @@ class _Graph:
         start = 0
         for equation in model.equations:
             residual, size = model.inline(equation.residual), len(equation.domain)
-            if _degree(residual) > 1:
+            if degree(residual, lambda symbol: isinstance(symbol, Der)) > 1:
                 hint = "write it as M * der(x) = f, where M and f hold no derivative"
                 raise InputError("this equation is not linear in the derivatives", equation.location, hint)
             for ref, rows, live in _occurrences(model, residual, start + np.arange(size), np.ones(size, bool)):
@@ -94,16 +95,6 @@ class _Graph:
         every = [(item, row) for item in self.model.equations for row in range(len(item.domain))]
         found = [every[row] for row in rows]
         return found[-1][0], listed(item.domain.label(item.label, row) for item, row in found)
-
-
-def _degree(expr: Expr) -> int:
-    """The degree in the derivatives; above 1 also for what is no polynomial in them."""
-    if isinstance(expr, Total):
-        return _degree(expr.body)
-    if not expr.args:
-        return int(isinstance(expr, Der))
-    degrees = [_degree(argument) for argument in expr.args]
-    return max(degrees) if expr.is_Add else sum(degrees) if expr.is_Mul else 2 * max(degrees)
 
 
 def _occurrences(model: Model, expr: Expr, rows: Positions, live: Mask) -> Iterator[tuple[Ref, Positions, Mask]]:

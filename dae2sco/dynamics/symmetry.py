@@ -13,12 +13,13 @@ from typing import NamedTuple
 from flint import fmpq
 
 from dae2sco.dynamics.system import Shift, System
-from dae2sco.dynamics.terms import Monomial, Reader
+from dae2sco.dynamics.terms import Reader
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, Steady, references, replace_references
 from dae2sco.language.model import Constraint, Model
+from dae2sco.proof.algebra import Monomial
+from dae2sco.proof.shifts import Vector, changing
 
-Vector = dict[int, fmpq]
 _PERIODIC = ("sin", "cos", "tan")
 
 
@@ -81,7 +82,7 @@ def _angles(model: Model, conditions: Sequence[Condition]) -> set[int]:
     moves = null_space((each.vector for each in conditions if not each.periodic), model.size("state", "algebraic"))
     states = model.size("state")
     alone = {first: move for first, move in moves.items() if sum(position < states for position in move) == 1}
-    return _changing(alone, (each.vector for each in conditions if each.periodic))
+    return changing(alone, (each.vector for each in conditions if each.periodic))
 
 
 def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shift]) -> Constraint | None:
@@ -91,7 +92,7 @@ def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shi
     for item in limits if shifts else ():
         margins = (model.inline(high - low) for low, high in pairwise(item.sides))
         conditions = (each.vector for margin in margins for each in _conditions(reader, margin, len(item.domain)))
-        if _changing(moves, conditions):
+        if changing(moves, conditions):
             return item
     return None
 
@@ -111,28 +112,12 @@ def _conditions(reader: Reader, expr: Expr, size: int, periodic: bool = False) -
         by_monomial: dict[Monomial, Vector] = {}
         for position, coefficient in row.items():
             if position >= 0:
-                for monomial, number in coefficient.items():
+                for monomial, number in coefficient.terms.items():
                     by_monomial.setdefault(monomial, {})[position] = number
         yield from (Condition(vector, periodic) for vector in by_monomial.values())
     for term in others:
         for argument in term.factor.args:
             yield from _conditions(reader, argument, len(term.owner), type(term.factor).__name__ in _PERIODIC)
-
-
-def _changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
-    """The keys of the moves that are not orthogonal to all of the conditions."""
-    through: dict[int, Vector] = {}
-    for key, direction in moves.items():
-        for position, amount in direction.items():
-            through.setdefault(position, {})[key] = amount
-    found = set()
-    for condition in conditions:
-        change: Vector = {}
-        for position, number in condition.items():
-            for key, amount in through.get(position, {}).items():
-                change[key] = change.get(key, 0) + number * amount
-        found |= {key for key, amount in change.items() if amount}
-    return found
 
 
 def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
@@ -180,7 +165,7 @@ def _pinned(reader: Reader, basis: dict[int, Vector]) -> set[int]:
     for expr, size in _observed(model):
         joint = replace_references(expr, lambda ref: Ref(ref.target, ref.index) if isinstance(ref, Steady) else ref)
         conditions += (each.vector for each in _conditions(reader, joint, size))
-    return _changing(basis, conditions)
+    return changing(basis, conditions)
 
 
 def _bounded(model: Model) -> Iterator[int]:
@@ -195,7 +180,7 @@ def _observed(model: Model) -> Iterator[tuple[Expr, int]]:
     if model.objective:
         yield model.inline(model.objective.expression), 1
     for constraint in model.constraints + model.always + model.final:
-        for low, high in zip(constraint.sides, constraint.sides[1:], strict=False):
+        for low, high in pairwise(constraint.sides):
             yield model.inline(high - low), len(constraint.domain)
     for equation in model.equations:
         residual = model.inline(equation.residual)

@@ -1,8 +1,11 @@
 """Equations taken apart: SymPy sorts an indexed expression into terms, and plain Python reads their rows."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from operator import add, mul
+from typing import Any
 
 import numpy as np
 import sympy
@@ -10,13 +13,11 @@ from flint import fmpq
 
 from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total, exact, gather
 from dae2sco.language.model import Model
+from dae2sco.proof.algebra import ONE, ZERO, Form, Monomial, sums
 
-Monomial = tuple[tuple[int, int], ...]  # pairs of a factor's number in `Reader.factors` and its power, in order
-Polynomial = dict[Monomial, fmpq]  # of quantities that do not move; never changed in place
-Affine = dict[int, Polynomial]  # coefficients by position (see `Model.offsets`), `rate(position)` or `CONSTANT`
+Affine = dict[int, Form]  # coefficients by position (see `Model.offsets`), `rate(position)` or `CONSTANT`
 
 CONSTANT = -1
-ONE: Polynomial = {(): fmpq(1)}
 
 
 def rate(position: int) -> int:
@@ -24,55 +25,36 @@ def rate(position: int) -> int:
     return -2 - position
 
 
-def plus(first: Polynomial, second: Polynomial) -> Polynomial:
-    if not first or not second:
-        return first or second
-    both = first | {key: first[key] + number if key in first else number for key, number in second.items()}
-    return {key: number for key, number in both.items() if number}
-
-
-def scaled(polynomial: Polynomial, factor: fmpq | int) -> Polynomial:
-    return {key: number * factor for key, number in polynomial.items()} if factor else {}
-
-
-def _merged(first: Monomial, second: Monomial) -> Monomial:
-    if not first or not second:
-        return first or second
-    powers = dict(first)
-    powers.update([(factor, powers.get(factor, 0) + power) for factor, power in second])
-    return tuple(sorted(item for item in powers.items() if item[1]))
-
-
-def times(first: Polynomial, second: Polynomial) -> Polynomial:
-    if first is ONE or second is ONE:
-        return second if first is ONE else first
-    parts = ({_merged(left, right): a * b for right, b in second.items()} for left, a in first.items())
-    return reduce(plus, parts, {})
-
-
-def quotient(first: Polynomial, second: Polynomial) -> Polynomial | None:
+def quotient(first: Form, second: Form) -> Form | None:
     """`first / second`, where the divisor or the result is a single monomial."""
     if not first or not second:
-        return {} if second else None
-    divisor = min(second)
-    inverse = {tuple((factor, -power) for factor, power in divisor): 1 / second[divisor]}
-    if len(second) == 1:
-        return times(first, inverse)
-    candidates = (times({key: number}, inverse) for key, number in first.items())
-    return next((candidate for candidate in candidates if times(candidate, second) == first), None)
+        return ZERO if second else None
+    divisor = min(second.terms)
+    inverse = Form({tuple((factor, -power) for factor, power in divisor): 1 / second.terms[divisor]})
+    if len(second.terms) == 1:
+        return first * inverse
+    candidates = (Form({key: number}) * inverse for key, number in first.terms.items())
+    return next((candidate for candidate in candidates if candidate * second == first), None)
 
 
-def frozen(polynomial: Polynomial) -> Hashable:
-    """A key that equal polynomials share."""
-    return tuple(sorted((key, int(number.p), int(number.q)) for key, number in polynomial.items()))
-
-
-def accumulate(row: Affine, key: int, polynomial: Polynomial) -> None:
-    """Add to one coefficient of `row`, which keeps no zeros."""
-    if total := plus(row.get(key, {}), polynomial):
+def accumulate(row: dict[Any, Form], key: Any, coefficient: Form) -> None:
+    """Adds to one coefficient of `row`, which keeps no zeros."""
+    if total := row.get(key, ZERO) + coefficient:
         row[key] = total
     else:
         row.pop(key, None)
+
+
+def degree(expr: Expr, of_symbol: Callable[[Expr], int]) -> float:
+    """The degree of `expr` as a polynomial, given that of each symbol; infinite if it is no polynomial in them."""
+    if isinstance(expr, Total):
+        return degree(expr.body, of_symbol)
+    if not expr.args:
+        return of_symbol(expr)
+    parts = [degree(part, of_symbol) for part in expr.args]
+    if expr.is_Add or expr.is_Mul or not any(parts):
+        return sum(parts) if expr.is_Mul else max(parts)
+    return parts[0] * int(expr.exp) if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0 else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +76,8 @@ class Reader:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.factors: list[tuple[Expr, int]] = []
-        self._known: dict[Hashable, Polynomial] = {}
-        self._elements: dict[tuple[type, str], list[Polynomial]] = {}
+        self._known: dict[Hashable, Form] = {}
+        self._elements: dict[tuple[type, str], list[Form]] = {}
 
     def moves(self, expr: Expr) -> bool:
         """Whether `expr` holds a state, an algebraic variable or a derivative."""
@@ -150,37 +132,33 @@ class Reader:
                 accumulate(rows[row], key, coefficient)
         return rows, others
 
-    def polynomials(self, expr: Expr, size: int) -> list[Polynomial]:
+    def polynomials(self, expr: Expr, size: int) -> list[Form]:
         """The rows of an expression that does not move."""
         if expr.is_Rational:
-            return [ONE if expr == 1 else scaled(ONE, fmpq(int(expr.p), int(expr.q)))] * size
+            return [ONE if expr == 1 else Form.of(fmpq(int(expr.p), int(expr.q)))] * size
         if isinstance(expr, Table):
             return _numbers(expr.values)
         if isinstance(expr, Ref):
             elements = self._declared(expr)
             return [elements[position] for position in expr.index.tolist()]
         if isinstance(expr, Total):
-            rows: list[Polynomial] = [{} for _ in range(size)]
-            for row, part in zip(expr.owner.tolist(), self.polynomials(expr.body, len(expr.owner)), strict=True):
-                for key, number in part.items():
-                    rows[row][key] = rows[row].get(key, 0) + number
-            return [{key: number for key, number in row.items() if number} for row in rows]
+            return sums(self.polynomials(expr.body, len(expr.owner)), expr.owner.tolist(), size)
         parts = list(zip(*(self.polynomials(part, size) for part in expr.args), strict=True)) or [()] * size
         if expr.is_Add or expr.is_Mul:
-            return [reduce(plus if expr.is_Add else times, row) for row in parts]
+            return [reduce(add if expr.is_Add else mul, row) for row in parts]
         if expr.is_Pow and expr.exp.is_Integer and abs(expr.exp) <= 16:
             return [self._power(expr, row, arguments[0]) for row, arguments in enumerate(parts)]
-        return [self._factor((expr.func, *map(frozen, arguments)), expr, row) for row, arguments in enumerate(parts)]
+        return [self._factor((expr.func, *arguments), expr, row) for row, arguments in enumerate(parts)]
 
-    def _power(self, expr: Expr, row: int, base: Polynomial) -> Polynomial:
+    def _power(self, expr: Expr, row: int, base: Form) -> Form:
         power = int(expr.exp)
-        if len(base) > 1 and (power < 0 or len(base) ** power > 4096):
-            base = self._factor(frozen(base), expr.base, row)
+        if len(base.terms) > 1 and (power < 0 or len(base.terms) ** power > 4096):
+            base = self._factor(base, expr.base, row)
         if power < 0:
             base = quotient(ONE, base) or self._factor("undefined", expr, row)
-        return reduce(times, [base] * abs(power))
+        return reduce(mul, [base] * abs(power))
 
-    def _declared(self, ref: Ref) -> list[Polynomial]:
+    def _declared(self, ref: Ref) -> list[Form]:
         kind, item = Steady if isinstance(ref, Steady) else Ref, self.model.declarations[ref.target]
         if (kind, item.name) not in self._elements:
             whole = kind(item.name, range(len(item.domain)))
@@ -191,17 +169,17 @@ class Reader:
             )
         return self._elements[kind, item.name]
 
-    def _factor(self, key: Hashable, expr: Expr, row: int) -> Polynomial:
+    def _factor(self, key: Hashable, expr: Expr, row: int) -> Form:
         if key not in self._known:
-            self._known[key] = {((len(self.factors), 1),): fmpq(1)}
+            self._known[key] = Form({((len(self.factors), 1),): fmpq(1)})
             self.factors.append((expr, row))
         return self._known[key]
 
-    def indexed(self, column: Sequence[Polynomial]) -> list[tuple[list[int], list[fmpq], Expr]]:
+    def indexed(self, column: Sequence[Form]) -> list[tuple[list[int], list[fmpq], Expr]]:
         """A column as a few indexed parts: row j of a part's numbers times its expression adds to its `rows[j]`."""
         groups: dict[tuple[tuple[Expr, int], ...], list[tuple[int, fmpq, Monomial]]] = {}
         for row, polynomial in enumerate(column):
-            for monomial, number in polynomial.items():
+            for monomial, number in polynomial.terms.items():
                 pattern = tuple((self.factors[factor][0], power) for factor, power in monomial)
                 groups.setdefault(pattern, []).append((row, number, monomial))
         parts = []
@@ -221,5 +199,5 @@ class Reader:
         return item.domain.label(item.name, position - self.model.offsets[item.name])
 
 
-def _numbers(values: Iterable[float]) -> list[Polynomial]:
-    return [{(): fmpq(value.numerator, value.denominator)} if value else {} for value in map(exact, values)]
+def _numbers(values: Iterable[float]) -> list[Form]:
+    return [Form.of(exact(value)) for value in values]

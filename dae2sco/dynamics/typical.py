@@ -4,10 +4,11 @@ from functools import reduce
 
 import numpy as np
 
-from dae2sco.dynamics.terms import Polynomial, Reader
+from dae2sco.dynamics.terms import Reader
 from dae2sco.language.arithmetic import NUMERIC
 from dae2sco.language.expressions import Expr, Ref, Table, Total
 from dae2sco.language.model import Declaration
+from dae2sco.proof.algebra import Form
 from dae2sco.runtime.model.kernels import Array
 
 _NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product keeps its sign
@@ -24,9 +25,9 @@ class Typical:
         moving = reader.model.of_kind("state", "algebraic")
         self.variables: list[float] = [value for item in moving for value in self._values(item.name).tolist()]
 
-    def __call__(self, polynomial: Polynomial) -> float:
+    def __call__(self, polynomial: Form) -> float:
         result = 0.0
-        for monomial, number in polynomial.items():
+        for monomial, number in polynomial.terms.items():
             product = int(number.p) / int(number.q)
             for factor, power in monomial:
                 product *= (self.factor(factor) or _NOT_QUITE_ZERO) ** power

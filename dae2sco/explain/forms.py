@@ -8,13 +8,13 @@ import sympy
 
 from dae2sco.certificates.structural.energy import energy_piece
 from dae2sco.dynamics.explicit import Explicit, explicit
-from dae2sco.dynamics.forces import S
 from dae2sco.dynamics.lure_form import ARGUMENT, lure_form
 from dae2sco.dynamics.system import System
 from dae2sco.explain.document import COMMA, EQUALS, Fixed, Formula, Line, equal, fixed
 from dae2sco.explain.notation import MOST_ROWS, Notation, at_most, combination, number
 from dae2sco.language.expressions import Der, Expr, Ref
 from dae2sco.language.trees import decode
+from dae2sco.proof.functions import S
 
 Piece = Mapping[str, Any]
 

@@ -6,7 +6,6 @@ from itertools import islice, starmap
 import numpy as np
 import sympy
 
-from dae2sco.dynamics.forces import S
 from dae2sco.dynamics.lure_form import ARGUMENT
 from dae2sco.explain.document import AT_MOST, BELOW, Fixed, Formula, Line, between, equal, fixed
 from dae2sco.explain.forms import Piece, channel_count, column_entry, potentials
@@ -14,6 +13,7 @@ from dae2sco.explain.notation import MOST_ROWS, Notation, Omitted, at_most, comb
 from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import decode
 from dae2sco.problem import Problem
+from dae2sco.proof.functions import S
 
 V, LEVEL = Fixed("V", "V"), Fixed("V_min", r"V^{\min}")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import sympy
 
 from dae2sco.dynamics.explicit import Explicit, explicit
-from dae2sco.dynamics.recast import ARGUMENT, recast, unused_name
+from dae2sco.dynamics.recast import recast, unused_name
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System
 from dae2sco.explain.document import EQUALS, Fixed, Formula, Line, equal
@@ -14,6 +14,7 @@ from dae2sco.explain.notation import Name, Notation, at_most, combination
 from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import Tree, decode
 from dae2sco.problem import Problem
+from dae2sco.proof.functions import S
 
 _CONSTANT = Fixed(" + constant", r"+ \text{constant}")
 
@@ -40,7 +41,7 @@ def _certified(notation: Notation, form: Explicit, piece: Piece) -> Iterator[Lin
         return decode(tree).xreplace(meanings)
 
     def definition(item: Piece) -> Formula:
-        function = decode(item["function"]).xreplace({ARGUMENT: named(item["argument"])})
+        function = decode(item["function"]).xreplace({S: named(item["argument"])})
         return equal(names[item["name"]], function, "new")
 
     if auxiliaries:

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 
 from dae2sco.errors import Dae2scoError, InputError, Location
-from dae2sco.errors import InfeasibleError as InfeasibleError
-from dae2sco.errors import UncertifiedError as UncertifiedError
 from dae2sco.language.model import Model
 from dae2sco.margin.finder import Margin, MarginFinder
 from dae2sco.margin.operating_points import chosen_point
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.wording import criterion
 from dae2sco.options import Options
-from dae2sco.runtime.model.arguments import point_vector as point_vector
 from dae2sco.runtime.model.plant import UNKNOWNS
-from dae2sco.runtime.results import Solution as Solution
 from dae2sco.runtime.results import by_name
 
 

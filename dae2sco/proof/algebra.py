@@ -71,7 +71,7 @@ class Form:
         return None if any(self.terms) else self.terms.get((), fmpq(0))
 
     def __add__(self, other: "Form | Number") -> "Form":
-        return Form.sum((self, Form.of(other)))
+        return Form.sum((self, Form.of(other))) if self.terms else Form.of(other)
 
     def __neg__(self) -> "Form":
         return Form({monomial: -number for monomial, number in self.terms.items()})
@@ -79,11 +79,13 @@ class Form:
     def __sub__(self, other: "Form | Number") -> "Form":
         return self + -Form.of(other)
 
-    def __rsub__(self, other: Number) -> "Form":
-        return -self + other
-
     def __mul__(self, other: "Form | Number") -> "Form":
-        few, many = self.terms, Form.of(other).terms
+        if not isinstance(other, Form):
+            factor = rational(other)
+            return Form({monomial: number * factor for monomial, number in self.terms.items()} if factor else {})
+        if self is ONE or other is ONE:
+            return other if self is ONE else self
+        few, many = self.terms, other.terms
         if len(few) > len(many):
             few, many = many, few
         if len(few) == 1:
@@ -107,6 +109,9 @@ class Form:
 
     def __repr__(self) -> str:
         return f"Form({self.terms})"
+
+
+ZERO, ONE = Form({}), Form({(): _ONE})
 
 
 class Algebra:

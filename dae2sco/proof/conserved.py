@@ -9,7 +9,6 @@ A record gives the `quantity` C, the `weights` by equation row, the rows that ar
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
@@ -21,11 +20,10 @@ from dae2sco.language.model import Assignment, Declaration, Disturbance, Domain,
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.domains import expression
+from dae2sco.proof.matrices import Data
 
-Record = Mapping[str, Any]
 
-
-def gain_of(record: Record) -> str:
+def gain_of(record: Data) -> str:
     """The input that says how much jumps have added to the quantity. No user's name has a space."""
     return f"gain of {record['name']}"
 
@@ -37,7 +35,7 @@ def is_constant(algebra: Algebra, form: Form, but: Sequence[Atom] = ()) -> bool:
     return all(algebra.is_static(algebra.atom(*leaf)) and leaf[-2:][0] not in inputs for leaf in others)
 
 
-def with_conserved(model: Model, records: Sequence[Record]) -> Model:
+def with_conserved(model: Model, records: Sequence[Data]) -> Model:
     """The model that is held to its conserved set. Raises `ProofError` unless each quantity is conserved."""
     if not records:
         return model
@@ -53,7 +51,7 @@ def with_conserved(model: Model, records: Sequence[Record]) -> Model:
         if not (pulled and pulled <= (dynamic & set(weights)) - shared and min(weights) >= 0 and record["rate"] > 0):
             raise ProofError(f"{record['name']} needs a rate, and equations of its own")
         change = Form.sum(algebra.derivative(form, state) * algebra.atom("der", *state[1:]) for state in states)
-        combined = Form.sum(algebra.rows(weight, 1)[0] * residuals[row] for row, weight in weights.items())
+        combined = Form.sum(algebra.scalar(weight) * residuals[row] for row, weight in weights.items())
         smooth = not quantity.has(*CORNERS.values())
         if not (smooth and is_constant(algebra, form, states) and algebra.vanishes(combined - change)):
             raise ProofError(f"the equations do not conserve {record['name']}")

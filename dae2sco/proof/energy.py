@@ -32,8 +32,7 @@ from dae2sco.proof.boxes import enclose, proves_joined_at_least
 from dae2sco.proof.domains import POSITIVE, open_edges, partial_forms, undefined
 from dae2sco.proof.functions import RULES, S
 from dae2sco.proof.matrices import Data
-
-Direction = dict[int, fmpq]
+from dae2sco.proof.shifts import Vector, changing
 
 
 def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
@@ -70,10 +69,10 @@ def _check_roles(model: Model, piece: Data) -> None:
     _require(rows == list(range(count)), "each equation must be used once")
 
 
-def _directions(piece: Data) -> list[Direction]:
+def _directions(piece: Data) -> list[Vector]:
     counts = [family["count"] for family in piece["families"]]
     _require(all(count > 0 for count in counts), "a family of channels is empty")
-    directions: dict[int, Direction] = {channel: {} for channel in range(sum(counts))}
+    directions: dict[int, Vector] = {channel: {} for channel in range(sum(counts))}
     coordinates, entries = set(piece["coordinates"]), piece["directions"]
     amounts = {text: rational(Fraction(text)) for text in set(entries["amounts"])}
     for channel, position, text in zip(entries["channels"], entries["positions"], entries["amounts"], strict=True):
@@ -84,17 +83,13 @@ def _directions(piece: Data) -> list[Direction]:
     return list(directions.values())
 
 
-def _check_shifts(piece: Data, directions: list[Direction], shifts: Sequence[Data]) -> None:
-    moves: dict[int, dict[int, fmpq]] = {}
-    for number, shift in enumerate(shifts):
-        for position, amount in zip(shift["positions"], map(Fraction, shift["amounts"]), strict=True):
-            moves.setdefault(position, {})[number] = rational(amount)
-    for direction in directions + [{speed: fmpq(1)} for speed in piece["speeds"] if speed != -1]:
-        change: dict[int, fmpq] = {}
-        for position, amount in direction.items():
-            for number, moved in moves.get(position, {}).items():
-                change[number] = change.get(number, 0) + amount * moved
-        _require(not any(change.values()), "a shift moves a channel or a speed")
+def _check_shifts(piece: Data, directions: list[Vector], shifts: Sequence[Data]) -> None:
+    moves = {
+        number: dict(zip(shift["positions"], map(rational, map(Fraction, shift["amounts"])), strict=True))
+        for number, shift in enumerate(shifts)
+    }
+    speeds = [{speed: fmpq(1)} for speed in piece["speeds"] if speed != -1]
+    _require(not changing(moves, directions + speeds), "a shift moves a channel or a speed")
 
 
 def _column(algebra: Algebra, piece: Data, name: str, size: int) -> list[Form]:
@@ -114,7 +109,7 @@ def _not_negative(column: Sequence[Form], name: str) -> None:
     _require(all((form.number or 0) >= 0 for form in column), f"a {name} is negative")
 
 
-def _forces(algebra: Algebra, piece: Data, directions: list[Direction]) -> dict[int, Form]:
+def _forces(algebra: Algebra, piece: Data, directions: list[Vector]) -> dict[int, Form]:
     """∂U/∂q for each coordinate, once the shapes of the families are proved."""
     variables = [algebra.atom(*atom) for atom in algebra.moving()]
     strength, scale, offset = (_column(algebra, piece, key, len(directions)) for key in ("strength", "scale", "offset"))

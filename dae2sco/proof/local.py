@@ -1,13 +1,11 @@
 """`local` stores no function: the module finds and proves one at each solve, with a floating-point error bound."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
+from dae2sco.proof.matrices import Data
 
 
-def check(model: Model, piece: Mapping[str, Any], shifts: list[Mapping[str, Any]]) -> list[str]:
+def check(model: Model, piece: Data, shifts: list[Data]) -> list[str]:
     """All that it relies on beforehand is the shifts, which are checked for every certificate."""
     if set(piece) != {"kind"}:
         raise ProofError("a local certificate holds no data, but this one does")

@@ -84,7 +84,7 @@ class Motion(Coordinates):
         names = {entry["name"] for entry in envelope} | {name for _, name in self.deviations}
         if len(names) < len(envelope) + self.size:
             raise ProofError("each quantity of the envelope needs a name of its own")
-        entries = {algebra.rows(decode(entry["quantity"]), 1)[0]: entry for entry in envelope}
+        entries = {algebra.scalar(decode(entry["quantity"])): entry for entry in envelope}
         meanings = dict(zip(self.states, self.unshifted(self.variables), strict=True))
         found = {}
         for leaf in self.quantities(forms):
@@ -115,7 +115,7 @@ class Motion(Coordinates):
         return list(forms)
 
     def _centre(self, entries: Sequence[Data], rates: Sequence[Form]) -> None:
-        if [self.algebra.rows(decode(entry["state"]), 1)[0] for entry in entries] != self.unshifted(self.variables):
+        if [self.algebra.scalar(decode(entry["state"])) for entry in entries] != self.unshifted(self.variables):
             raise ProofError("the centre must give every coordinate")
         values = self._replaced([self._static(entry["value"]) for entry in entries])
         self._known.append(dict(zip(self.states, values, strict=True)))

@@ -1,16 +1,21 @@
 """Proof that the shifts which the solver divides out leave every equation as it is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
+
+from flint import fmpq
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
+from dae2sco.language.text import counted
 from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.domains import partial_forms
+from dae2sco.proof.matrices import Data
+
+Vector = dict[int, fmpq]  # its entries that are not zero, by position
 
 
-def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
+def check(model: Model, shifts: Sequence[Data]) -> list[str]:
     """Show f(x + Σ ε·direction) = f(x) for all ε, and that each direction is 1 at its anchor and 0 at the others."""
     if not shifts:
         return []
@@ -39,4 +44,20 @@ def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
     terms = partial_forms(algebra)
     if terms != algebra.substitute(terms, moved):
         raise ProofError("a shift changes a term that is not defined everywhere")
-    return [f"every equation is unchanged by {len(shifts)} common shift{'s' * (len(shifts) > 1)} of the variables"]
+    return [f"every equation is unchanged by {counted(len(shifts), 'common shift')} of the variables"]
+
+
+def changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
+    """The keys of the moves that change one of the linear combinations in `conditions`."""
+    through: dict[int, Vector] = {}
+    for key, direction in moves.items():
+        for position, amount in direction.items():
+            through.setdefault(position, {})[key] = amount
+    found = set()
+    for condition in conditions:
+        change: Vector = {}
+        for position, number in condition.items():
+            for key, amount in through.get(position, {}).items():
+                change[key] = change.get(key, 0) + number * amount
+        found |= {key for key, amount in change.items() if amount}
+    return found

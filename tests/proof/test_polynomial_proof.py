@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dae2sco import language
-from dae2sco.certificates.squares.enclosures import Degrees, scene_of
+from dae2sco.certificates.squares.enclosures import Degrees, enclosure_of
 from dae2sco.certificates.squares.lifting import Lifting
 from dae2sco.compiler import analyse, certify
 from dae2sco.errors import ProofError
@@ -148,7 +148,7 @@ def test_the_inclusion_holds_the_true_rates(first, second, width, degree):
     values = {"x": 0.3, "y": -0.2, "c": 1.0}
     centre = np.array([float(sympy.sympify(item.label).subs(values)) for item in items])
     box, basis = centre + width * np.array([[-1], [1]]), np.array([[0.4, 0.1], [-0.1, 0.3]])
-    scene = scene_of(plan, box, np.ones(len(items)), basis, np.linalg.norm(plan.walls @ basis, axis=1), 1.0)
+    enclosure = enclosure_of(plan, box, np.ones(len(items)), basis, np.linalg.norm(plan.walls @ basis, axis=1), 1.0)
     rates = sympy.lambdify(list(map(sympy.Symbol, values)), sympy.sympify([f"({first}) * ({second})", f"{second} - y"]))
     random = np.random.default_rng(0)
     for _ in range(60):
@@ -156,8 +156,8 @@ def test_the_inclusion_holds_the_true_rates(first, second, width, degree):
         u, weights = random.uniform(-0.7, 0.7, (2, 1, 2))
         dx, dy = basis @ u[0]
         true = weights[0] @ np.linalg.solve(basis, np.subtract(rates(x + dx, y + dy, c), rates(x, y, c)))
-        corners = [plan.space.at(corner, u)[0] @ weights[0] for corner in scene.rates.corners]
-        assert true <= max(corners) + plan.space.at(scene.rates.radius, abs(u))[0] @ abs(weights[0]) + 1e-12
+        corners = [plan.space.at(corner, u)[0] @ weights[0] for corner in enclosure.rates.corners]
+        assert true <= max(corners) + plan.space.at(enclosure.rates.radius, abs(u))[0] @ abs(weights[0]) + 1e-12
 
 
 def test_the_checker_imports_nothing_of_the_search():

@@ -22,7 +22,7 @@ import numpy as np
 import scipy
 
 from dae2sco.certificates.rounding import short
-from dae2sco.certificates.sdp import Affine, Sdp, triangle
+from dae2sco.certificates.sdp import Affine, Indices, Sdp, triangle
 from dae2sco.runtime.model.kernels import Array
 
 _ROUNDNESS = 1e-3  # the weight in the cost of V's size in all directions, against that of V at the cleared states
@@ -119,7 +119,7 @@ class Lmi:
     sectors: Array
     targets: Array
     normals: Array
-    directions: Array
+    directions: Indices
     distances: Array
     terms: Array
 

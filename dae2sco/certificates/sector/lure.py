@@ -57,7 +57,7 @@ class LureProgram:
 
     plant: LureSystem
     site: Site
-    room: Box
+    padding: Box
     loop: Loop
     distances: Array  # of the model's own facets
     reaches: Box  # how far the model's region lets each argument go from rest; infinite where a radius decides
@@ -71,7 +71,7 @@ class LureProgram:
     def lmi(self, radii: Array, site: Site | None = None) -> tuple[Layout, Lmi] | None:
         """The polytope with these radii and the conditions on V in it; nothing if a channel is undefined there."""
         plant, loop = self.plant, self.loop
-        if (layout := plant.layout(site or self.site, self.room, radii, self.reaches, self.distances)) is None:
+        if (layout := plant.layout(site or self.site, self.padding, radii, self.reaches, self.distances)) is None:
             return None
         cleared, reaches = (
             self.site.deviations[:, plant.positions],
@@ -132,8 +132,8 @@ class LureFit:
         plant = self.program.plant
         return plant.piece(plant.stretched(self.layout, np.isinf(self.program.reaches)), *self.matrices)
 
-    def widened(self, room: Box, most: float) -> "LureFit | None":
-        program = replace(self.program, room=room)
+    def widened(self, padding: Box, most: float) -> "LureFit | None":
+        program = replace(self.program, padding=padding)
         proposal = program.solved(self.radii, self.radius_slopes, 0.2)
         fit = proposal and proposal.ratio <= most and program.stepped(proposal)
         for factor in (0.8, 0.55, 0.3):
@@ -150,7 +150,7 @@ class LureFit:
         ends = OUTWARD * np.where(np.isinf(program.reaches), self.radii, program.reaches)
         for k, (number, rest) in enumerate(zip(plant.bounded, plant.rests, strict=True)):
             frozen["arguments"][number]["range"] = (centre[rest] + ends[:, k]).tolist()
-        box = plant.quantities.box(program.site.values, np.full_like(program.room, trust), self.layout.scales)
+        box = plant.quantities.box(program.site.values, np.full_like(program.padding, trust), self.layout.scales)
         trend = decimal(ratio, 9) * sympy.exp(-plant.quantities.change(self._quantity_slopes, centre))
         return frozen | {"kind": "lure forecast", "moving": plant.quantities.data(box), "trend": encode(trend)}
 
@@ -210,8 +210,8 @@ class Quadratics(Family):
         super().__init__(optimiser, plant.quantities)
         self.plant, self._steps = plant, _FEW_STEPS if optimiser.options.horizon == "auto" else _MOST_STEPS
 
-    def fit(self, site: Site, room: Box, previous: LureFit | None) -> LureFit | None:
-        prepared = self._prepared(site, room, previous)
+    def fit(self, site: Site, padding: Box, previous: LureFit | None) -> LureFit | None:
+        prepared = self._prepared(site, padding, previous)
         if prepared is None:
             return None
         program, radii = prepared
@@ -226,7 +226,7 @@ class Quadratics(Family):
         self.fail(3, "the sector LMI is infeasible at every operating point tried", hint)
         return None
 
-    def _prepared(self, site: Site, room: Box, previous: LureFit | None) -> tuple[LureProgram, Array] | None:
+    def _prepared(self, site: Site, padding: Box, previous: LureFit | None) -> tuple[LureProgram, Array] | None:
         """The program at a site, and the radii to start from."""
         plant = self.plant
         distances = site.least(facet.distance for facet in plant.facets)
@@ -243,7 +243,7 @@ class Quadratics(Family):
             radii = np.linalg.norm(loop.covectors(plant.bounded_rows), axis=1)
             radii *= 0.5 * np.min(np.maximum(abs(site.values[0, plant.rests]), 1.0) / radii, initial=np.inf)
         reaches = reaches_of(plant.facets, distances, plant.bounded_rows)
-        return LureProgram(plant, site, room, loop, distances, reaches, self.clock), radii
+        return LureProgram(plant, site, padding, loop, distances, reaches, self.clock), radii
 
     def _reshaped(self, fit: LureFit, trust: float) -> LureFit:
         """Improve the radii, in a trust region on the relative change of their squares."""

@@ -149,12 +149,12 @@ class LureSystem:
         boxes = (channel.box(point[:, self.rests], point) for channel in self.channels)
         return np.array([channel.sampler.quotients(box)[0] for channel, box in zip(self.channels, boxes, strict=True)])
 
-    def layout(self, site: Site, room: Box, radii: Array, reaches: Box, distances: Array) -> Layout | None:
+    def layout(self, site: Site, padding: Box, radii: Array, reaches: Box, distances: Array) -> Layout | None:
         """The layout with these radii, where `reaches` leave them to decide; nothing if a channel is undefined."""
         scales = site.scales
         radii = np.where(np.isinf(reaches).any(axis=0), radii, reaches.min(axis=0))
         scales[self.rests] = radii
-        envelope = self.quantities.box(site.core, room, scales)
+        envelope = self.quantities.box(site.core, padding, scales)
         rests = OUTWARD * envelope[:, self.rests]
         tuned = np.maximum(OUTWARD * site.core[:, self.rests] + radii, rests + radii / 4)
         outward = np.where(np.isinf(reaches), tuned, OUTWARD * site.values[:, self.rests] + reaches)

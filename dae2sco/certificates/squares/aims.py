@@ -36,13 +36,13 @@ def _unit(points: Array) -> Array:
 class SublevelSet:
     """The set on which the polynomial `value` is at most 1, as seen from the equilibrium."""
 
-    scene: Enclosure
+    enclosure: Enclosure
     value: Array
 
     @cached_property
     def basis(self) -> Array:
-        states = self.scene.plan.lifting.states
-        return self.scene.basis[:states, :states]
+        states = self.enclosure.plan.lifting.states
+        return self.enclosure.basis[:states, :states]
 
     def scaled(self, deviations: Array) -> Array:
         sizes = np.abs(self.basis).max(axis=1)
@@ -50,7 +50,7 @@ class SublevelSet:
 
     def boundary(self, points: Array) -> Array:
         """Where the ray through each point first leaves the set."""
-        plan, rays = self.scene.plan, _unit(points)
+        plan, rays = self.enclosure.plan, _unit(points)
         values = plan.space.values(rays, plan.degree)
         orders = np.arange(plan.degree + 1)
         along = (values * self.value[: values.shape[1]]) @ (plan.space.degrees[: values.shape[1], None] == orders)
@@ -73,7 +73,7 @@ class SublevelSet:
 
     def completed(self, points: Array) -> Array:
         """Points with their algebraic variables, by Newton's method on the middle of the inclusion."""
-        space, constraints, states = self.scene.plan.space, self.scene.constraints.middle, len(self.basis)
+        space, constraints, states = self.enclosure.plan.space, self.enclosure.constraints.middle, len(self.basis)
         points = np.pad(points, ((0, 0), (0, space.size - states)))
         slopes = [space.derivative(constraints, k) for k in range(states, space.size)]
         for _ in range(12 if slopes else 0):
@@ -85,7 +85,7 @@ class SublevelSet:
     @cached_property
     def extents(self) -> Array:
         """About how far the set goes toward each wall."""
-        walls, states = self.scene.plan.walls @ self.scene.basis, len(self.basis)
+        walls, states = self.enclosure.plan.walls @ self.enclosure.basis, len(self.basis)
         points = self.outline
         for spread in (0.4, 0.2, 0.1, 0.05) if states > 2 and len(walls) else ():
             best = points[(self.completed(points) @ walls.T).argmax(axis=0)]
@@ -96,9 +96,11 @@ class SublevelSet:
     @cached_property
     def falls(self) -> Array:
         """About how far each limit's margin falls on the set."""
-        scene = self.scene
-        rooms = scene.plan.space.at(scene.limits.middle, self.completed(np.vstack([self.outline, self.outline / 2])))
-        return (1 - rooms.min(axis=0)) * scene.ends[len(scene.walls) :]  # type: ignore[no-any-return]
+        enclosure = self.enclosure
+        margins = enclosure.plan.space.at(
+            enclosure.limits.middle, self.completed(np.vstack([self.outline, self.outline / 2]))
+        )
+        return (1 - margins.min(axis=0)) * enclosure.ends[len(enclosure.walls) :]  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,7 @@ class Aim:
     @staticmethod
     def _linearised(deviations: Array, near: SublevelSet) -> tuple[Array, Array]:
         """log gauge = rows · V + constants: the boundary moves in by the rise of V there, over its radial slope."""
-        plan = near.scene.plan
+        plan = near.enclosure.plan
         values = plan.space.values(near.boundary(near.scaled(deviations)), plan.degree)
         values = np.pad(values, ((0, 0), (0, len(plan.space) - values.shape[1])))
         slopes = np.maximum(values @ (near.value * plan.space.degrees), 0.3)

@@ -15,7 +15,7 @@ from dae2sco.certificates.clock import Budget
 from dae2sco.certificates.sdp import SdpAnswer
 from dae2sco.certificates.squares.aims import Aim, SublevelSet, directions
 from dae2sco.certificates.squares.conditions import CommonQuadratic, Conditions, Trust, multiplier_basis
-from dae2sco.certificates.squares.enclosures import Degrees, Enclosure, scene_of
+from dae2sco.certificates.squares.enclosures import Degrees, Enclosure, enclosure_of
 from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.errors import ProofError
 from dae2sco.runtime.model.kernels import Array
@@ -23,8 +23,8 @@ from dae2sco.runtime.model.kernels import Array
 _MOST_ROUNDS = 40
 _MOST_TRUST, _LEAST_TRUST = 0.6, 0.008
 _LEAST_GAIN = 4e-4
-_HARMLESS = 2e-4  # a relative error of the enclosures that is not worth weighing
-AMPLE = 0.3  # a gauge below which a larger set is of no use
+_NEGLIGIBLE = 2e-4  # a relative error of the enclosures that is not worth weighing
+LARGE_ENOUGH = 0.3  # a gauge below which a larger set is of no use
 _SITE_SHARE = 0.35  # of the most work, that one operating point may take
 
 
@@ -40,7 +40,7 @@ class Candidate:
 
     @cached_property
     def shape(self) -> SublevelSet:
-        return SublevelSet(self.conditions.scene, self.conditions.value.at(self.answer.unknowns))
+        return SublevelSet(self.conditions.enclosure, self.conditions.value.at(self.answer.unknowns))
 
     @cached_property
     def multiplier(self) -> Array:
@@ -57,7 +57,7 @@ class Candidate:
     def loss(self, box: Box, ends: Array) -> float:
         """To first order, how much the merit would rise with another envelope or other walls. No program is solved."""
         try:
-            conditions = Conditions(self.shape.scene.nudged(box, ends), self.multiplier)
+            conditions = Conditions(self.shape.enclosure.nudged(box, ends), self.multiplier)
         except ProofError:
             return np.nan
         self.aim.set_cost(conditions.program, conditions.value, self.near)
@@ -65,11 +65,11 @@ class Candidate:
 
     @cached_property
     def wall_slopes(self) -> Array:
-        """How the merit changes with the logarithm of each wall's distance: more room, but looser enclosures."""
-        scene, slopes = self.shape.scene, np.full(len(self.shape.scene.walls), -1.0)
-        for k, unit in enumerate(np.eye(len(scene.ends))[: 2 * len(scene.plan.lifting.bounded)]):
-            if scene.doubt > _HARMLESS:
-                slopes[k] = self.loss(scene.box, scene.ends * (1 - 1e-3 * unit)) / -1e-3
+        """How the merit changes with the logarithm of each wall's distance: more padding, but looser enclosures."""
+        enclosure, slopes = self.shape.enclosure, np.full(len(self.shape.enclosure.walls), -1.0)
+        for k, unit in enumerate(np.eye(len(enclosure.ends))[: 2 * len(enclosure.plan.lifting.bounded)]):
+            if enclosure.relative_error > _NEGLIGIBLE:
+                slopes[k] = self.loss(enclosure.box, enclosure.ends * (1 - 1e-3 * unit)) / -1e-3
         return np.nan_to_num(slopes, nan=-1.0)
 
 
@@ -77,7 +77,7 @@ class Candidate:
 class Alternation:
     """The search at one site. `envelope` gives the box and the quantities' scales for a basis.
 
-    `limits` are the farthest that each wall may be, and then the margins of the curved limits at rest. `obstacle` is
+    `limits` are the farthest that each wall may be, and then the margins of the curved limits at rest. `failure` is
     the last reason why a polytope was refused.
     """
 
@@ -85,17 +85,17 @@ class Alternation:
     budget: Budget
     envelope: Callable[[Array], tuple[Box, Array]]
     limits: Array
-    obstacle: str = field(default="", init=False)
+    failure: str = field(default="", init=False)
 
-    def scene(self, basis: Array, ends: Array, pace: float) -> Enclosure | None:
+    def enclosure(self, basis: Array, ends: Array, speed: float) -> Enclosure | None:
         try:
-            return scene_of(self.plan, *self.envelope(basis), basis, np.minimum(ends, self.limits), pace)
+            return enclosure_of(self.plan, *self.envelope(basis), basis, np.minimum(ends, self.limits), speed)
         except ProofError as error:
-            self.obstacle = error.cause
+            self.failure = error.cause
             return None
 
     def solved(self, near: SublevelSet, multiplier: Array, aim: Aim, trust: Trust | None = None) -> Candidate | None:
-        conditions = Conditions(near.scene, multiplier, trust)
+        conditions = Conditions(near.enclosure, multiplier, trust)
         aim.set_cost(conditions.program, conditions.value, near)
         answer = conditions.program.solve(self.budget)
         return Candidate(conditions, answer, aim, near) if answer else None
@@ -105,15 +105,15 @@ class Alternation:
         plan, space, states = self.plan, self.plan.space, len(matrix)
         basis = self._common(_ellipsoid(matrix), matrix, response, cleared)
         local = np.linalg.solve(basis, matrix @ basis)
-        pace, decay = float(np.linalg.norm(local, 2)), -np.linalg.eigvalsh(local + local.T).max()
+        speed, decay = float(np.linalg.norm(local, 2)), -np.linalg.eigvalsh(local + local.T).max()
         value = 0.8 * space.norm(states, 2) + 0.2 * space.norm(states, plan.degree)
-        multiplier = np.eye(len(multiplier_basis(plan))) * 0.3 * decay / pace
+        multiplier = np.eye(len(multiplier_basis(plan))) * 0.3 * decay / speed
         tries = 3
         for size in self._sizes(basis, cleared):
-            scene = self._about(size * basis, response, pace)
-            if scene is None or not _points_inward(SublevelSet(scene, value), 0.3 * decay / pace):
+            enclosure = self._about(size * basis, response, speed)
+            if enclosure is None or not _points_inward(SublevelSet(enclosure, value), 0.3 * decay / speed):
                 continue
-            near = SublevelSet(scene, value)
+            near = SublevelSet(enclosure, value)
             aim = Aim(groups, near.outline @ near.basis.T)
             proposal = self.solved(near, multiplier, aim, Trust(value, 0.1, 100.0))
             if found := proposal and self.solved(proposal.shape, proposal.multiplier, aim):
@@ -123,26 +123,28 @@ class Alternation:
                 break
         return None
 
-    def _about(self, basis: Array, response: Array, pace: float) -> Enclosure | None:
-        """A scene with room about the ellipsoid of a basis."""
+    def _about(self, basis: Array, response: Array, speed: float) -> Enclosure | None:
+        """A enclosure with padding about the ellipsoid of a basis."""
         reach = np.linalg.norm(self.plan.walls @ np.vstack([basis, response @ basis]), axis=1)
         if (1.1 * reach > self.limits[: len(reach)]).any():
             return None
         ends = np.append(np.where(reach > 0, 1.5 * reach, 0.1 * np.abs(basis).max()), self.limits[len(reach) :])
-        return self.scene(scipy.linalg.block_diag(basis, self._algebraic_scales(ends)), ends, pace)
+        return self.enclosure(scipy.linalg.block_diag(basis, self._algebraic_scales(ends)), ends, speed)
 
     def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
         """Where the envelope is wide, the basis of an ellipsoid that shrinks at all of its corners."""
         sizes, states = list(self._sizes(basis, cleared))[10:], len(basis)
-        pace = np.abs(np.linalg.eigvals(matrix)).max()
-        scene = next(filter(None, (self._about(size * basis, response, pace) for size in sizes)), None)
-        if scene is None or len(scene.rates.corners) == 1:
+        speed = np.abs(np.linalg.eigvals(matrix)).max()
+        enclosure = next(filter(None, (self._about(size * basis, response, speed) for size in sizes)), None)
+        if enclosure is None or len(enclosure.rates.corners) == 1:
             return basis
-        conditions = CommonQuadratic(scene)
+        conditions = CommonQuadratic(enclosure)
         answer = conditions.program.solve(self.budget)
         if answer is None:
             return basis
-        basis = scene.basis[:states, :states] @ np.linalg.inv(np.linalg.cholesky(conditions.gram.at(answer.unknowns))).T
+        basis = (
+            enclosure.basis[:states, :states] @ np.linalg.inv(np.linalg.cholesky(conditions.gram.at(answer.unknowns))).T
+        )
         return basis / np.abs(basis).max()  # type: ignore[no-any-return]
 
     @staticmethod
@@ -158,9 +160,9 @@ class Alternation:
 
     def moved(self, old: Candidate, aim: Aim) -> Candidate | None:
         """The best V here under the multiplier and the polytope of a candidate from elsewhere."""
-        before = old.shape.scene
-        scene = self.scene(before.basis, before.ends, before.pace)
-        found = scene and self.solved(SublevelSet(scene, old.shape.value), old.multiplier, aim)
+        before = old.shape.enclosure
+        enclosure = self.enclosure(before.basis, before.ends, before.speed)
+        found = enclosure and self.solved(SublevelSet(enclosure, old.shape.value), old.multiplier, aim)
         return replace(found, trust=old.trust) if found else None
 
     def improved(self, best: Candidate, cleared: Array) -> list[Candidate]:
@@ -169,7 +171,7 @@ class Alternation:
         share = min(1.0, self.budget.work / self.budget.most + _SITE_SHARE)
         for _ in range(_MOST_ROUNDS if len(cleared) else 0):
             gauge = best.shape.gauges(cleared).max()
-            if gauge < AMPLE or idle > 1 or trust < _LEAST_TRUST or not self.budget.allows(share):
+            if gauge < LARGE_ENOUGH or idle > 1 or trust < _LEAST_TRUST or not self.budget.allows(share):
                 break
             found = self._round(best, trust)
             gain = best.merit - found.merit if found else -np.inf
@@ -187,12 +189,12 @@ class Alternation:
         return self.solved(proposal.shape, proposal.multiplier, best.aim) if proposal else None
 
     def _rebased(self, best: Candidate, trust: float) -> tuple[SublevelSet | None, Array]:
-        """The same V and s with room to grow, in coordinates in which the set is about the unit ball again."""
+        """The same V and s with padding to grow, in coordinates in which the set is about the unit ball again."""
         plan, shape = self.plan, best.shape
-        basis, value, multiplier = shape.scene.basis, shape.value, best.multiplier
+        basis, value, multiplier = shape.enclosure.basis, shape.value, best.multiplier
         steps = np.where(best.wall_slopes < 0, 1 / 2, np.maximum(-1 / 3, 1 / 2 - 20 * best.wall_slopes))
-        ends = np.maximum(shape.extents, 0.05 * shape.scene.ends[: len(steps)]) * (1.002 + trust * steps)
-        if plan.lifting.limits:  # a limit that is far away leaves its spare margin to the envelope
+        ends = np.maximum(shape.extents, 0.05 * shape.enclosure.ends[: len(steps)]) * (1.002 + trust * steps)
+        if plan.lifting.limits:  # a limit that is far away leaves its fallback margin to the envelope
             ends = np.append(ends, np.maximum(2 * shape.falls, 0.1 * self.limits[len(ends) :]))
         change = np.linalg.cholesky(shape.outline.T @ shape.outline)
         change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
@@ -202,8 +204,8 @@ class Alternation:
             substitution = plan.space.substitution(change, max(plan.degree, plan.half))
             within = substitution[np.ix_(terms, terms)]
             basis, value, multiplier = basis @ change, substitution @ value, within @ multiplier @ within.T
-        scene = self.scene(basis, ends, shape.scene.pace)
-        return SublevelSet(scene, value) if scene else None, multiplier
+        enclosure = self.enclosure(basis, ends, shape.enclosure.speed)
+        return SublevelSet(enclosure, value) if enclosure else None, multiplier
 
 
 def _ellipsoid(matrix: Array) -> Array:
@@ -218,13 +220,13 @@ def _ellipsoid(matrix: Array) -> Array:
 
 
 def _points_inward(shape: SublevelSet, decay: float) -> bool:
-    scene, rays = shape.scene, directions(len(shape.basis))
-    space = scene.plan.space
+    enclosure, rays = shape.enclosure, directions(len(shape.basis))
+    space = enclosure.plan.space
     for radius in (1.1, 0.5):
         points = shape.completed(radius * rays)
-        doubt = (space.at(scene.rates.radius, np.abs(points)) * np.abs(rays)).sum(axis=1)
-        rises = [(space.at(corner, points) * rays).sum(axis=1) + doubt for corner in scene.rates.corners]
-        inside = all((space.at(wall, points) > 0).all() for wall in (*scene.walls, *scene.limits.middle.T))
+        remainder = (space.at(enclosure.rates.radius, np.abs(points)) * np.abs(rays)).sum(axis=1)
+        rises = [(space.at(corner, points) * rays).sum(axis=1) + remainder for corner in enclosure.rates.corners]
+        inside = all((space.at(wall, points) > 0).all() for wall in (*enclosure.walls, *enclosure.limits.middle.T))
         if not (inside and np.max(rises) < -(0.2 if len(rises) == 1 else 0.02) * decay * radius):
             return False
     return True

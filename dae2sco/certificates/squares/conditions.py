@@ -2,7 +2,7 @@
 
     V − μ|u|²                            is a sum of squares, and so is y'∇²V y where V must be convex
     V − 1 − σ·(beyond a wall)            likewise, for each wall and for the ball that bounds the set
-    V − 1 − λ·(room under a limit)       likewise, for each curved limit and with any polynomial λ
+    V − 1 − λ·(margin under a limit)       likewise, for each curved limit and with any polynomial λ
     −∇V·f − remainders − s·(1 − V)       likewise, at each corner of the noises
 
 All are linear in V but for the product s·V. So either s is fixed, or the product is linearised.
@@ -84,18 +84,18 @@ class _Positivity:
 class Conditions(_Positivity):
     """`value` is V. Without `trust`, `multiplier` is the Gram matrix of s, and a solution is a proof."""
 
-    def __init__(self, scene: Enclosure, multiplier: Array, trust: Trust | None = None) -> None:
-        super().__init__(scene.plan)
-        self.scene, self._fixed = scene, multiplier
+    def __init__(self, enclosure: Enclosure, multiplier: Array, trust: Trust | None = None) -> None:
+        super().__init__(enclosure.plan)
+        self.enclosure, self._fixed = enclosure, multiplier
         self._free: Gram | None = None
         plan, space = self.plan, self.space
         self._terms = space.between(2, plan.degree, self.states)
         self.value = self.program.polynomial(self._terms, len(space))
         self._ball = RADIUS**2 * space.one - space.norm(self.states, 2)
-        present = np.abs(scene.constraints.corners).sum(axis=0) + scene.constraints.radius > 0
+        present = np.abs(enclosure.constraints.corners).sum(axis=0) + enclosure.constraints.radius > 0
         self._degrees = (present * space.degrees[:, None]).max(axis=0)  # of the algebraic equations
         self._on_branch = [bool(row[self.states :].any()) for row in plan.walls]
-        sides = [wall for wall, on_branch in zip(scene.walls, self._on_branch, strict=True) if on_branch]
+        sides = [wall for wall, on_branch in zip(enclosure.walls, self._on_branch, strict=True) if on_branch]
         self._branch = [space.times(low, high) for low, high in zip(sides[::2], sides[1::2], strict=True)]
         if not plan.convex:
             floor = self.value - _FLOOR * space.norm(self.states, 2)
@@ -103,7 +103,7 @@ class Conditions(_Positivity):
         self._writers = {"radius": self._beyond(self._ball), "decrease": self._decrease(trust)}
         self._walls = [
             self._touching(wall) if on_branch else self._beyond(wall)
-            for wall, on_branch in zip(scene.walls, self._on_branch, strict=True)
+            for wall, on_branch in zip(enclosure.walls, self._on_branch, strict=True)
         ]
         self._limits = [self._limited(k) for k in range(len(plan.lifting.limits))]
         if plan.convex:
@@ -115,7 +115,7 @@ class Conditions(_Positivity):
     def proofs(self, answer: SdpAnswer) -> dict[str, Any]:
         proofs = {name: write(answer.unknowns) for name, write in self._writers.items()}
         powers = self.space.powers[multiplier_basis(self.plan)]
-        proofs["decrease"]["inequalities"].insert(0, _stored(powers, self.scene.pace * self._fixed))
+        proofs["decrease"]["inequalities"].insert(0, _stored(powers, self.enclosure.speed * self._fixed))
         lists = {"walls": self._walls, "limits": self._limits}
         return proofs | {name: [write(answer.unknowns) for write in writers] for name, writers in lists.items()}
 
@@ -133,14 +133,14 @@ class Conditions(_Positivity):
         writers.append(lambda x: space.terms(multiplier.at(x)))
         excess = self.value - space.one - multiplier.map(space.times, wall)
         inside = [(inequality, space.between(0, half - 1)) for inequality in (self._ball, *self._branch)]
-        corners = [excess - term for term in (terms if _varies(self.scene.constraints) else terms[:1])]
+        corners = [excess - term for term in (terms if _varies(self.enclosure.constraints) else terms[:1])]
         return self._positive(corners, space.between(0, half), inside, writers)
 
     def _limited(self, k: int) -> Writer:
         """V exceeds 1 where a limit's margin has fallen by its reach."""
-        space, field = self.space, self.scene.limits
-        rooms, radius = [corner[:, k] for corner in field.corners], field.radius[:, k]
-        degree = int(space.degrees[np.abs(rooms).sum(axis=0) + radius > 0].max())
+        space, field = self.space, self.enclosure.limits
+        margins, radius = [corner[:, k] for corner in field.corners], field.radius[:, k]
+        degree = int(space.degrees[np.abs(margins).sum(axis=0) + radius > 0].max())
         half = max(
             self.plan.degree // 2, min((degree + 3) // 2, self.plan.half), int(self._degrees.max(initial=0) + 1) // 2
         )
@@ -151,17 +151,19 @@ class Conditions(_Positivity):
         excess = self.value - space.one
         if radius.any():
             excess -= self.program.magnitude(multiplier, basis).map(space.times, radius).map(space.bound)
-        corners = [excess - multiplier.map(space.times, room) - term for room, term in zip(rooms, terms, strict=True)]
-        varies = _varies(self.scene.constraints) or any((room != rooms[0]).any() for room in rooms)
+        corners = [
+            excess - multiplier.map(space.times, margin) - term for margin, term in zip(margins, terms, strict=True)
+        ]
+        varies = _varies(self.enclosure.constraints) or any((margin != margins[0]).any() for margin in margins)
         inside = [(inequality, space.between(0, half - 1)) for inequality in (self._ball, *self._branch)]
         return self._positive(corners if varies else corners[:1], space.between(0, half), inside, writers)
 
     def _on_constraints(self, lowest: int, highest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
         """Σ λ·g with its remainders at each corner, for new multipliers λ of the algebraic equations g."""
-        space, field = self.space, self.scene.constraints
+        space, field = self.space, self.enclosure.constraints
         sums = [Affine.of(np.zeros(len(space))) for _ in field.corners]
         writers: list[Writer] = []
-        for k, weight in enumerate(self.scene.weights):
+        for k, weight in enumerate(self.enclosure.weights):
             basis = space.between(lowest, highest - self._degrees[k])
             multiplier = self.program.polynomial(basis, len(space))
             bound = self.program.magnitude(multiplier, basis).map(space.times, field.radius[:, k]).map(space.bound)
@@ -171,7 +173,7 @@ class Conditions(_Positivity):
         return sums, writers
 
     def _decrease(self, trust: Trust | None) -> Writer:
-        space, scene, basis = self.space, self.scene, multiplier_basis(self.plan)
+        space, enclosure, basis = self.space, self.enclosure, multiplier_basis(self.plan)
         fixed = space.square(basis, self._fixed)
         slack = (self.value - space.one).map(space.times, fixed)
         if trust:
@@ -179,14 +181,14 @@ class Conditions(_Positivity):
             slack += (free - fixed).map(space.times, trust.value - space.one)
             self._confine((self.value - trust.value)[self._terms], trust.in_value * np.abs(trust.value).max())
             self._confine((free - fixed)[np.unique(space.table(basis))], trust.in_multiplier * np.abs(fixed).max())
-        slack -= self._along(self.program.magnitude(self.value, self._terms), scene.rates.radius).map(space.bound)
-        terms, writers = self._on_constraints(1, space.degree, scene.pace)
+        slack -= self._along(self.program.magnitude(self.value, self._terms), enclosure.rates.radius).map(space.bound)
+        terms, writers = self._on_constraints(1, space.degree, enclosure.speed)
         corners = [
             slack - self._along(self.value, rates) - term
-            for rates, term in zip(scene.rates.corners, terms, strict=True)
+            for rates, term in zip(enclosure.rates.corners, terms, strict=True)
         ]
         inside = [(inequality, space.between(1, self.plan.half - 1)) for inequality in self._branch]
-        return self._positive(corners, space.between(1, self.plan.half), inside, writers, scene.pace)
+        return self._positive(corners, space.between(1, self.plan.half), inside, writers, enclosure.speed)
 
     def _confine(self, change: Affine, size: float) -> None:
         for side in (change, -change):
@@ -228,8 +230,8 @@ class Floor(_Positivity):
 class CommonQuadratic(_Positivity):
     """u'Pu with a trace of 1 that falls fastest along the linear part of every corner. It is only a place to start."""
 
-    def __init__(self, scene: Enclosure) -> None:
-        super().__init__(scene.plan)
+    def __init__(self, enclosure: Enclosure) -> None:
+        super().__init__(enclosure.plan)
         space, n = self.space, self.states
         basis, decay = space.between(1, 1, n), self.program.free(1)
         value, self.gram = self.program.sum_of_squares(space.table(basis), len(space))
@@ -237,7 +239,7 @@ class CommonQuadratic(_Positivity):
         self.program.at_least_zero(-value.map(np.matmul, square[None, :]) + np.ones(1))
         self.program.at_least_zero(decay)
         self.program.cost = -decay
-        for rates, constraints in zip(scene.rates.corners, scene.constraints.corners, strict=True):
+        for rates, constraints in zip(enclosure.rates.corners, enclosure.constraints.corners, strict=True):
             f, g = rates[1 : 1 + space.size], constraints[1 : 1 + space.size]
             linear = np.zeros_like(rates)
             linear[basis] = f[:n] - g[:n] @ np.linalg.pinv(g[n:]) @ f[n:]

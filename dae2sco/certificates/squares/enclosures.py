@@ -84,7 +84,7 @@ class Degrees:
 
     @property
     def order(self) -> int:
-        """The highest degree of the rates that the condition of decrease has room for."""
+        """The highest degree of the rates that the condition of decrease has padding for."""
         return 2 * self.half - self.degree + 1
 
     @cached_property
@@ -98,7 +98,7 @@ class Degrees:
 
     @property
     def assembly(self) -> float:
-        """An estimate of the seconds to build a scene and its program."""
+        """An estimate of the seconds to build a enclosure and its program."""
         return 0.005 + 4e-5 * len(self.space) * (1 + len(self.lifting.auxiliaries))
 
     @cached_property
@@ -126,7 +126,7 @@ class Field:
 class Enclosure:
     """Deviations are `basis` · (u, w), and wall k lies at `ends[k]`. `data` is the piece, but for V and its proofs.
 
-    `rates` and `constraints` are divided by `pace` and `weights`, which bring them to order one. The last `ends` are
+    `rates` and `constraints` are divided by `speed` and `weights`, which bring them to order one. The last `ends` are
     how far each limit's margin may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
     """
 
@@ -139,13 +139,13 @@ class Enclosure:
     rates: Field
     constraints: Field
     limits: Field
-    pace: float
+    speed: float
     weights: Array
-    doubt: float  # the largest relative error of an enclosure
+    relative_error: float  # the largest relative error of an enclosure
 
     def nudged(self, box: Box, ends: Array) -> "Enclosure":
-        """A scene nearby, whose programs have the same shape."""
-        return scene_of(self.plan, box, self.scales, self.basis, ends, self.pace, self.data["noises"])
+        """A enclosure nearby, whose programs have the same shape."""
+        return enclosure_of(self.plan, box, self.scales, self.basis, ends, self.speed, self.data["noises"])
 
     @cached_property
     def walls(self) -> list[Array]:
@@ -154,8 +154,8 @@ class Enclosure:
         return [space.one - space.linear(row) for row in rows / self.ends[: len(rows), None]]
 
 
-def scene_of(
-    plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, pace: float, noises: Sequence[str] | None = None
+def enclosure_of(
+    plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, speed: float, noises: Sequence[str] | None = None
 ) -> Enclosure:
     """Raises `ProofError`, with the term, where something may be undefined or singular in the polytope."""
     lifting = plan.lifting
@@ -192,8 +192,8 @@ def scene_of(
         ],
     }
     try:
-        data["auxiliaries"], doubts = _auxiliaries(plan, data)
-        data["noises"] = list(_noises(plan, box, scales, doubts) if noises is None else noises)
+        data["auxiliaries"], relative_errors = _auxiliaries(plan, data)
+        data["noises"] = list(_noises(plan, box, scales, relative_errors) if noises is None else noises)
         inclusion = Inclusion(data)
         rates, constraints, limits = (
             _field(plan, data, rows) for rows in (inclusion.rates, inclusion.constraints, inclusion.limits)
@@ -203,10 +203,10 @@ def scene_of(
     weights = np.abs(constraints.middle).max(axis=0)
     scaled = [
         Field([corner / size for corner in field.corners], field.radius / size)
-        for field, size in ((rates, pace), (constraints, weights))
+        for field, size in ((rates, speed), (constraints, weights))
     ]
-    doubt = max([0, *doubts.values()])
-    return Enclosure(plan, box, scales, basis, ends, data, scaled[0], scaled[1], limits, pace, weights, doubt)
+    relative_error = max([0, *relative_errors.values()])
+    return Enclosure(plan, box, scales, basis, ends, data, scaled[0], scaled[1], limits, speed, weights, relative_error)
 
 
 def _field(plan: Degrees, data: dict[str, Any], rows: Sequence[Enclosed]) -> Field:
@@ -221,7 +221,7 @@ def _field(plan: Degrees, data: dict[str, Any], rows: Sequence[Enclosed]) -> Fie
 
 def _auxiliaries(plan: Degrees, data: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, float]]:
     """Each auxiliary as a piece stores it, and the relative size of what stays unknown about it."""
-    lifting, box, stored, doubts = plan.lifting, ranges(data), [], {}
+    lifting, box, stored, relative_errors = plan.lifting, ranges(data), [], {}
     for curve in lifting.auxiliaries:
         name, label, moving = curve.symbol.name, lifting.labels[curve.symbol], lifting.moves(curve.argument)
         low, high = map(float, span(curve.argument, box) or _undefined(label))
@@ -231,12 +231,12 @@ def _auxiliaries(plan: Degrees, data: dict[str, Any]) -> tuple[list[dict[str, An
         if not moving or any(other.argument.has(curve.symbol) for other in lifting.auxiliaries):
             box[curve.symbol] = image(curve.function, stored_range(ends)) or _undefined(label)
         if moving:
-            item["polynomial"], item["error"], doubts[name] = _fitted(curve, label, ends, plan.curve_order)
+            item["polynomial"], item["error"], relative_errors[name] = _fitted(curve, label, ends, plan.curve_order)
         else:
             least, most = box[curve.symbol]
-            doubts[name] = float((most - least) / (abs(most) + abs(least) or 1))
+            relative_errors[name] = float((most - least) / (abs(most) + abs(least) or 1))
         stored.append(item | {"argument": encode(curve.argument)})
-    return stored, doubts
+    return stored, relative_errors
 
 
 def _undefined(label: str) -> Any:
@@ -260,13 +260,17 @@ def _fitted(curve: Auxiliary, label: str, ends: Sequence[float], order: int) -> 
     return [float(value), *map(short, fit.integ().coef[1:])], short(error, 6), error / size
 
 
-def _noises(plan: Degrees, box: Box, scales: Array, doubts: dict[str, float]) -> list[str]:
+def _noises(plan: Degrees, box: Box, scales: Array, relative_errors: dict[str, float]) -> list[str]:
     """The largest uncertainties, which the proof follows to their corners. It bounds the others more crudely."""
     lifting = plan.lifting
     direct = [*lifting.polynomials, *(c.argument for c in lifting.auxiliaries if lifting.moves(c.argument))]
     for k, item in enumerate(lifting.quantities.items):
         if k in lifting.rests.values() or any(expr.has(item.symbol) for expr in direct):
-            doubts = doubts | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
+            relative_errors = relative_errors | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
     most = 1 if lifting.constraints or plan.rows > 2 * _QUICK_GRAM else 3 if plan.rows < 15 else 2
     least = _NOTABLE if plan.rows <= _QUICK_GRAM and len(lifting.variables) <= 3 else 30 * _NOTABLE
-    return [name for name in sorted(doubts, key=lambda name: -doubts[name])[:most] if doubts[name] > least]
+    return [
+        name
+        for name in sorted(relative_errors, key=lambda name: -relative_errors[name])[:most]
+        if relative_errors[name] > least
+    ]

@@ -15,7 +15,7 @@ from dae2sco.certificates.clock import Budget
 from dae2sco.certificates.optimiser import Optimiser, Point
 from dae2sco.certificates.rounding import short
 from dae2sco.certificates.squares.aims import Aim
-from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Candidate
+from dae2sco.certificates.squares.alternation import LARGE_ENOUGH, Alternation, Candidate
 from dae2sco.certificates.squares.conditions import Floor
 from dae2sco.certificates.squares.enclosures import Degrees
 from dae2sco.certificates.squares.lifting import Lifting
@@ -90,11 +90,11 @@ class _PolynomialFit:
     def piece(self) -> dict[str, Any]:
         return self.data
 
-    def widened(self, room: Box, most: float) -> "_PolynomialFit | None":
+    def widened(self, padding: Box, most: float) -> "_PolynomialFit | None":
         family, old = self.family, self.candidate
         if not family.budget.allows(1.3):
             return None
-        found = family.alternation(self.site, room).moved(old, old.aim)
+        found = family.alternation(self.site, padding).moved(old, old.aim)
         if found is None or self._ratio(found) > most:
             return None
         if len(old.aim.groups) > 1 and found.merit > old.merit + 1e-3:
@@ -103,7 +103,7 @@ class _PolynomialFit:
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         site, quantities = self.site, self.family.quantities
-        scales = self.candidate.shape.scene.scales
+        scales = self.candidate.shape.enclosure.scales
         sizes = np.where(site.typical == 1, scales, np.maximum(scales, np.minimum(site.typical, 10 * scales)))
         box = quantities.box(site.values, np.full_like(site.values, trust), sizes)
         names = [item.symbol.name for item in quantities.items]
@@ -111,18 +111,19 @@ class _PolynomialFit:
             "kind": "polynomial forecast",
             "envelope": quantities.data(box),
             "slopes": list(zip(names, site.values.mean(axis=0).tolist(), self._slopes, strict=True)),
-            "stretch": ratio**-0.5 * (0.5 if self.ratio < AMPLE**2 else 1.0),  # an ample set was left with room to grow
+            "stretch": ratio**-0.5
+            * (0.5 if self.ratio < LARGE_ENOUGH**2 else 1.0),  # an useful_radius set was left with padding to grow
         }
 
     @cached_property
     def _slopes(self) -> list[float]:
         """How the merit grows with each quantity."""
-        scene = self.candidate.shape.scene
+        enclosure = self.candidate.shape.enclosure
         return [
-            float(np.nan_to_num(self.candidate.loss(scene.box + step, scene.ends) / step.sum()))
+            float(np.nan_to_num(self.candidate.loss(enclosure.box + step, enclosure.ends) / step.sum()))
             if item.movable
             else 0.0
-            for item, step in zip(self.family.quantities.items, np.diag(1e-3 * scene.scales), strict=True)
+            for item, step in zip(self.family.quantities.items, np.diag(1e-3 * enclosure.scales), strict=True)
         ]
 
 
@@ -156,20 +157,20 @@ class _Polynomials(Family):
             limits[wall] = np.minimum(limits[wall], site.least([distance])[0])
         return limits
 
-    def alternation(self, site: Site, room: Box) -> Alternation:
+    def alternation(self, site: Site, padding: Box) -> Alternation:
         def envelope(basis: Array) -> tuple[Box, Array]:
             scales = self._scales(site, basis)
-            return self.quantities.box(site.core, room, scales), scales
+            return self.quantities.box(site.core, padding, scales), scales
 
         return Alternation(self.plan, self.budget, envelope, self._limits(site) * (1 - 2e-4))
 
-    def fit(self, site: Site, room: Box, previous: _PolynomialFit | None) -> _PolynomialFit | None:
+    def fit(self, site: Site, padding: Box, previous: _PolynomialFit | None) -> _PolynomialFit | None:
         if not self.budget.allows(1.5) and (self._latest or self.progress >= 3):
             return None
         linear = self._linearised(site)
         if linear is None:
             return None
-        search, groups = self.alternation(site, room), list(self._groups(site))
+        search, groups = self.alternation(site, padding), list(self._groups(site))
         cleared, nearby = np.vstack([self.cleared(site.deviations), *groups]), previous or self._latest
         start = None
         if nearby:
@@ -184,7 +185,7 @@ class _Polynomials(Family):
                 self._latest = fit
                 return fit
         cause = f"no V of degree {self.plan.degree} was proved to decrease at any operating point tried"
-        cause += f": {search.obstacle}" if search.obstacle else ""
+        cause += f": {search.failure}" if search.failure else ""
         self.fail(3, cause, self.quantities.advice("try --method local with --horizon auto"))
         return None
 
@@ -251,7 +252,7 @@ class _Polynomials(Family):
         answer = floor.program.solve(self.budget)
         if answer is None:
             return None
-        data = shape.scene.data | {
+        data = shape.enclosure.data | {
             "degree": plan.degree,
             "convex": plan.convex,
             "V": plan.space.terms(shape.value),

@@ -5,6 +5,7 @@ then makes them polynomial, at the grain of whole functions. A quantity is a var
 range of each.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,7 @@ from dae2sco.dynamics.explicit import explicit
 from dae2sco.dynamics.recast import Grain, Substitution, is_polynomial_step, restored
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System
+from dae2sco.dynamics.terms import degree
 from dae2sco.errors import InputError, UncertifiedError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.scalars import moving_symbols, spelled
@@ -204,10 +206,10 @@ class Lifting:
 
     def degree(self, order: int) -> int:
         """Of the equations, if each auxiliary were a polynomial of this order in its argument."""
-        degrees = dict.fromkeys(self.coordinates, 1)
+        degrees = Counter(self.coordinates.keys())
         for y in self.auxiliaries:
-            degrees[y.symbol] = order * _degree(y.argument, degrees)
-        return max(1, *(_degree(row, degrees) for row in self.polynomials))
+            degrees[y.symbol] = order * int(degree(y.argument, degrees.__getitem__))
+        return int(max(1, *(degree(row, degrees.__getitem__) for row in self.polynomials)))
 
     @cached_property
     def data(self) -> dict[str, Any]:
@@ -236,10 +238,3 @@ class Lifting:
             "constraints": list(map(encode, self.constraints)),
             "outputs": list(map(encode, self.outputs)),
         }
-
-
-def _degree(polynomial: Expr, degrees: dict[Expr, int]) -> int:
-    if polynomial.is_Atom or not polynomial.free_symbols:
-        return degrees.get(polynomial, 0)
-    parts = [_degree(part, degrees) for part in polynomial.args]
-    return max(parts) if polynomial.is_Add else sum(parts) if polynomial.is_Mul else parts[0] * int(polynomial.exp)

@@ -16,15 +16,16 @@ import sympy
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser
 from dae2sco.certificates.structural.potentials import Branches, Side, antiderivative
-from dae2sco.dynamics.forces import OTHER_METHODS, S
+from dae2sco.dynamics.forces import OTHER_METHODS
 from dae2sco.dynamics.gradient import Coupling, GradientForm, gradient_form
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System
-from dae2sco.dynamics.terms import Polynomial
 from dae2sco.language.expressions import Expr, Ref, gather, references
 from dae2sco.language.model import Model
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
+from dae2sco.proof.algebra import Form
+from dae2sco.proof.functions import S
 
 Family = dict[str, Any]
 _SINE = sympy.sin(S)
@@ -86,7 +87,7 @@ def energy_piece(model: Model) -> dict[str, Any]:
     }
 
 
-def _encoded(form: GradientForm, column: Sequence[Polynomial]) -> list[dict[str, Any]]:
+def _encoded(form: GradientForm, column: Sequence[Form]) -> list[dict[str, Any]]:
     return [
         {"rows": rows, "numbers": [str(number) for number in numbers], "factor": encode(factor)}
         for rows, numbers, factor in form.reader.indexed(column)
@@ -164,5 +165,5 @@ def _switched(form: GradientForm, channels: list[Coupling]) -> list[int]:
     return [
         number
         for number, channel in enumerate(channels)
-        if any(may_vanish(factor) for monomial in channel.strength for factor, _ in monomial)
+        if any(may_vanish(factor) for monomial in channel.strength.terms for factor, _ in monomial)
     ]

@@ -29,7 +29,7 @@ from dae2sco.runtime.model.kernels import Array
 
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_HOPELESS = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
+_NO_BALL = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
 _THINNEST = 4.0  # length over width of a slanted set, past which shaping pays: cells lie along the axes
 _LEAST_PIVOT = 0.01  # on the ball, as a share of its value at rest
 _MOST_WORK = 10.5  # seconds as estimated from counts, so that a result does not depend on the machine
@@ -37,7 +37,7 @@ _PER_CELL, _PER_TERM = 3e-5, 1.5e-6  # of the checker
 _PER_SAMPLING, _PER_SAMPLE = 2.8e-4, 4e-9
 _CHECK_SHARE = 0.17  # of the most work, that one check may take
 _MANY_TERMS = 600  # in a cell
-_SPENT = "the search reached its limit of work or time"
+_OUT_OF_WORK = "the search reached its limit of work or time"
 _GRACE = 3.0  # seconds past the time limit, for a first proof
 
 
@@ -63,7 +63,7 @@ def search(optimiser: Optimiser) -> Certificate:
 
     def unproved(cause: str) -> UncertifiedError:
         hint = quantities.advice("try --method auto")
-        hint = "give it more --search-time, or try --method auto" if cause == _SPENT else hint
+        hint = "give it more --search-time, or try --method auto" if cause == _OUT_OF_WORK else hint
         return UncertifiedError(f"no ball was proved: {cause}", hint=hint)
 
     drafters = {name: regimes[values].draft for name, values in inputs.items()}
@@ -73,7 +73,7 @@ def search(optimiser: Optimiser) -> Certificate:
 class _BallRegime:
     def __init__(self, view: Deviations, budget: Budget) -> None:
         self.view, self.budget = view, budget
-        self._proved, self._dear = 0.0, np.inf  # shares of the sampled level: the most proved, the least given up
+        self._proved, self._abandoned = 0.0, np.inf  # shares of the sampled level: the most proved, the least given up
         self.rays = rays(view.size, 32 if view.size < 3 else 96)
         view.confine()
 
@@ -87,21 +87,23 @@ class _BallRegime:
         return self.view.sampled(self.view.motion.rates)
 
     def prove(self, piece: Piece, share: float) -> None:
-        """Runs the checker, and ends it with a `ProofError` if it takes more work than there is to spare.
+        """Runs the checker, and ends it with a `ProofError` if it takes more work than there is to fallback.
 
         A new `share` of the sampled level that is near 1 gains little over the next, and so is given up sooner.
         """
         budget, is_new = self.budget, share > 1.01 * self._proved
         most = budget.work + _CHECK_SHARE * budget.most * (min(1.0, 0.4 + 2 * (1 - share)) if is_new else 1.0)
-        if is_new and share > 0.99 * self._dear:
-            raise ProofError(_SPENT)
+        if is_new and share > 0.99 * self._abandoned:
+            raise ProofError(_OUT_OF_WORK)
 
         def charge(terms: int) -> None:
             # Until there is a first proof, a check may run well past the budget.
             if budget.work > most or not (budget.allows(1.15) if self._proved else budget.allows(2.0, _GRACE)):
                 # Where cells are dear, a share that is only a little lower would fare no better.
-                self._dear = min(self._dear, max(5 * share - 4, 0.7 * share) if terms > _MANY_TERMS else share)
-                raise ProofError(_SPENT)
+                self._abandoned = min(
+                    self._abandoned, max(5 * share - 4, 0.7 * share) if terms > _MANY_TERMS else share
+                )
+                raise ProofError(_OUT_OF_WORK)
             budget.charge(_PER_CELL + _PER_TERM * terms)
 
         charge(0)
@@ -191,14 +193,14 @@ class _Ball:
             pivots = regime.view.pivots(ends[:, None], points)
             regular = (pivots / pivots[0] > _LEAST_PIVOT).all()
         if not (resolved and regular and abs(means).max() < 1e100):
-            return _HOPELESS, np.zeros((size, size)), 0.0
+            return _NO_BALL, np.zeros((size, size)), 0.0
         splits = []
         for centre in (means[0], (means.min(axis=0) + means.max(axis=0)) / 2):
             linear, g = centre.reshape(size, size), means - centre
             g = g[np.argsort((g * g).sum(axis=1))[-6:]].reshape(-1, size, size)
             values = np.linalg.eigvalsh(np.concatenate([[linear + linear.T], g @ g.transpose(0, 2, 1)]))[:, -1]
             gamma, rate = np.sqrt(max(values[1:].max(), 0.0)), -values[0] / 2
-            splits.append((min(gamma / rate, _HOPELESS) if rate > 0 else _HOPELESS, linear, rate))
+            splits.append((min(gamma / rate, _NO_BALL) if rate > 0 else _NO_BALL, linear, rate))
         return min(splits, key=lambda split: split[0])
 
     def level(self, points: Array) -> float:
@@ -207,7 +209,8 @@ class _Ball:
         view, unit = self.regime.view, np.sqrt(self.highest()) or abs(self.basis).max()
         distances = view.distances(points)
         most = np.min(
-            distances / np.linalg.norm(view.rows @ self._inverse, axis=1), initial=view.ample(self.basis, self.cleared)
+            distances / np.linalg.norm(view.rows @ self._inverse, axis=1),
+            initial=view.useful_radius(self.basis, self.cleared),
         )
         if not most > 0:
             return 0.0
@@ -229,7 +232,7 @@ class _Ball:
             volume = abs(np.linalg.det(self.basis)) ** (2 / len(self.basis))
             thinness = np.linalg.cond(self.basis / np.linalg.norm(self.basis, axis=0))
             return float(np.log((self.highest() or volume) / level) + 0.3 * np.log(max(thinness / _THINNEST, 1)))
-        return _HOPELESS + self._split(0.0, points)[0]
+        return _NO_BALL + self._split(0.0, points)[0]
 
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
         view = self.regime.view

@@ -99,12 +99,12 @@ class Deviations:
         self._symbols: dict[Atom, Expr] = {atom: sympy.Symbol(atom[1]) for atom in self.motion.deviations}
 
     def cleared(self, site: Site) -> Array:
-        """The cleared states of a site, a row each. They are remembered for `ample`."""
+        """The cleared states of a site, a row each. They are remembered for `useful_radius`."""
         cleared = site.deviations[:, self.form.positions]
         self._seen = np.vstack([self._seen, cleared])
         return cleared
 
-    def ample(self, basis: Array, cleared: Array) -> float:
+    def useful_radius(self, basis: Array, cleared: Array) -> float:
         """A length of basis · e beyond which a larger set is of no use, here or at any point tried before."""
         now, ever = (np.linalg.norm(states @ basis.T, axis=1).max() for states in (cleared, self._seen))
         return float(max(30 * now, 2 * ever) or 30 * abs(basis).max())

@@ -79,14 +79,14 @@ def search(optimiser: Optimiser) -> Certificate:
         return refusal(model, f"the lyapunov function could not be proved: {cause}", hint)
 
     drafters = {name: regimes[values] for name, values in inputs.items()}
-    return tune(optimiser, "given", LevelSearch(optimiser, quantities, drafters, unproved, partial(_spare, model)))
+    return tune(optimiser, "given", LevelSearch(optimiser, quantities, drafters, unproved, partial(_fallback, model)))
 
 
 def _refuse(error: UncertifiedError, *_: object) -> NoReturn:
     raise error
 
 
-def _spare(model: Model) -> Piece:
+def _fallback(model: Model) -> Piece:
     """What shows the operating point to be stable, where V is written only for after the permanent changes."""
     try:
         return energy_piece(model)
@@ -152,7 +152,7 @@ class _GivenRegime:
         faults.require_minimum(site, cleared)
         values, vectors = np.linalg.eigh(faults.hessians(np.zeros(self.view.size), here))
         root = vectors * np.sqrt(values)
-        reach = self.view.ample(root.T, cleared)
+        reach = self.view.useful_radius(root.T, cleared)
         draft = _Sublevel(self, reach * self.rays @ np.linalg.inv(root))
         if not (self.view.distances(here[None]) > 0).all():
             raise UncertifiedError(
@@ -218,7 +218,7 @@ class _Sublevel:
         found = np.array([reach(side * unit, point) for point in points for unit in np.eye(size) for side in (-1, 1)])
         return np.array([found.min(axis=0), found.max(axis=0)])
 
-    def _roomy(self, bounds: Array, points: Array) -> Array:
+    def _padded(self, bounds: Array, points: Array) -> Array:
         """The box with each side moved out where V stays convex, which makes the level easier to prove."""
         for side, k in np.ndindex(bounds.shape):
             wider = bounds.copy()
@@ -232,7 +232,7 @@ class _Sublevel:
         view, points = self.regime.view, corners(envelope)
         outer = min((level + sampled) / 2, 2 * level)
         distances = self.regime.view.distances(points) * (1 - (1 - outer / sampled) / 8)
-        bounds = self._roomy(self._bounds(points, outer), points)
+        bounds = self._padded(self._bounds(points, outer), points)
         cutting = [k for k, row in enumerate(view.rows) if (bounds * row).max(axis=0).sum() > distances[k]]
         facets = []
         for k in cutting:

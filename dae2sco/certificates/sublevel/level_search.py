@@ -22,8 +22,8 @@ from dae2sco.runtime.model.plant import UNDISTURBED
 Piece = dict[str, Any]
 
 _PER_CHECK = 0.1  # seconds
-_RUNGS = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
-_DEEP = 4  # below this rung the samples have missed something, which says little about the next fit
+_SHARES = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
+_LAST_USUAL_STEP = 4  # below this step the samples have missed something, which says little about the next fit
 
 
 class Draft(Protocol):
@@ -50,7 +50,7 @@ Drafter = Callable[[Site, Array, Any], Draft]
 class _LevelFit:
     """Until it is `proved`, the data serve only for forecasts."""
 
-    ladder: "LevelSearch"
+    search: "LevelSearch"
     site: Site
     draft: Draft
     envelope: Box
@@ -71,14 +71,14 @@ class _LevelFit:
         return self.proved or self.draft.piece(self.envelope, self.level, self.sampled)
 
     def checked(self) -> "_LevelFit":
-        self.ladder.clock.spend(_PER_CHECK)
+        self.search.clock.spend(_PER_CHECK)
         return replace(self, proved=self.draft.proved(self.data))
 
     def piece(self) -> Piece:
-        return self.proved or self.ladder.descended(self).data
+        return self.proved or self.search.descended(self).data
 
-    def widened(self, room: Box, most: float) -> "_LevelFit | None":
-        envelope = self.ladder.quantities.box(self.site.core, room, self.site.scales)
+    def widened(self, padding: Box, most: float) -> "_LevelFit | None":
+        envelope = self.search.quantities.box(self.site.core, padding, self.site.scales)
         wider = replace(self, envelope=envelope, sampled=self.draft.level(corners(envelope)), proved=None)
         try:
             return wider.checked() if wider.level > 0 and wider.ratio <= most else None
@@ -86,7 +86,7 @@ class _LevelFit:
             return None
 
     def forecast(self, trust: float, ratio: float) -> Piece:
-        quantities = self.ladder.quantities
+        quantities = self.search.quantities
         items, scales, centre = quantities.items, self.site.scales, self.site.values.mean(axis=0)
         points, slopes = corners(self.site.core), np.zeros(len(items))
         for k, item in enumerate(items):
@@ -99,7 +99,7 @@ class _LevelFit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Spare:
+class _Untuned:
     """A piece that needs no tuning."""
 
     data: Piece
@@ -108,7 +108,7 @@ class _Spare:
     def piece(self) -> Piece:
         return self.data
 
-    def widened(self, room: Box, most: float) -> None:
+    def widened(self, padding: Box, most: float) -> None:
         return None
 
     def forecast(self, trust: float, ratio: float) -> Piece:
@@ -119,7 +119,7 @@ class LevelSearch(Family):
     """`drafters` has an entry for each disturbance, by name.
 
     `unproved` words a refusal. Where every disturbance is permanent, the operating point must be stable as well, and
-    a `spare` piece shows that if no draft does.
+    a `fallback` piece shows that if no draft does.
     """
 
     def __init__(
@@ -128,29 +128,29 @@ class LevelSearch(Family):
         quantities: Quantities,
         drafters: Mapping[str, Drafter],
         unproved: Callable[[str], UncertifiedError],
-        spare: Callable[[], Piece] | None = None,
+        fallback: Callable[[], Piece] | None = None,
     ) -> None:
         super().__init__(optimiser, quantities)
-        self._drafters, self._unproved, self._spare = drafters, unproved, spare
-        self._failures, self._rung = 0, 0
+        self._drafters, self._unproved, self._fallback = drafters, unproved, fallback
+        self._failures, self._step = 0, 0
 
-    def fit(self, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit | _Spare | None:
+    def fit(self, site: Site, padding: Box, previous: _LevelFit | _Untuned | None) -> _LevelFit | _Untuned | None:
         name = cast(Outcome, site.outcomes[0]).event.name
         try:
-            return self._fitted(self._drafters[name], site, room, previous)
+            return self._fitted(self._drafters[name], site, padding, previous)
         except UncertifiedError as error:
-            if self._spare and name == UNDISTURBED and len(self._drafters) > 1:
-                return _Spare(self._spare())
+            if self._fallback and name == UNDISTURBED and len(self._drafters) > 1:
+                return _Untuned(self._fallback())
             # The tuner tries the plain optimum and then the guess, which is the point that the user has in mind.
             self._failures += 1
             if self._failures <= 2:
-                self.obstacle = error
+                self.failure = error
             return None
 
-    def _fitted(self, drafter: Drafter, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit:
-        envelope = self.quantities.box(site.core, room, site.scales)
+    def _fitted(self, drafter: Drafter, site: Site, padding: Box, previous: _LevelFit | _Untuned | None) -> _LevelFit:
+        envelope = self.quantities.box(site.core, padding, site.scales)
         draft = drafter(site, corners(envelope), previous.draft if isinstance(previous, _LevelFit) else None)
-        fit = _LevelFit(self, site, draft, envelope, draft.level(corners(envelope)), _RUNGS[self._rung])
+        fit = _LevelFit(self, site, draft, envelope, draft.level(corners(envelope)), _SHARES[self._step])
         if not fit.level > 0:
             raise self._unproved("no set about the equilibrium passes the sampled tests")
         if fit.ratio > 1 and self.optimiser.options.horizon == 0:
@@ -158,16 +158,16 @@ class LevelSearch(Family):
         return self.descended(fit)
 
     def descended(self, fit: _LevelFit) -> _LevelFit:
-        """The fit at the first rung that is proved. Later fits start from there."""
-        rung, cause = self._rung - (self._rung > 2), ""
-        while rung < len(_RUNGS):
+        """The fit at the first step that is proved. Later fits start from there."""
+        step, cause = self._step - (self._step > 2), ""
+        while step < len(_SHARES):
             try:
-                proved = replace(fit, share=_RUNGS[rung]).checked()
+                proved = replace(fit, share=_SHARES[step]).checked()
             except ProofError as error:
-                cause, rung = error.cause, rung + (1 if self.clock.left() > 0 else 3)
+                cause, step = error.cause, step + (1 if self.clock.left() > 0 else 3)
                 continue
-            self._rung = min(rung, _DEEP)
-            return self._raised(proved, _RUNGS[rung - 1]) if rung > _DEEP else proved
+            self._step = min(step, _LAST_USUAL_STEP)
+            return self._raised(proved, _SHARES[step - 1]) if step > _LAST_USUAL_STEP else proved
         raise self._unproved(cause)
 
     def _raised(self, fit: _LevelFit, failed: float) -> _LevelFit:

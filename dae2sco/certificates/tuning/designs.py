@@ -17,7 +17,7 @@ from dae2sco.language.model import Model
 
 Piece = Mapping[str, Any]
 
-NARROW = 2e-4  # room about a point, in units of each quantity's scale
+NARROW = 2e-4  # padding about a point, in units of each quantity's scale
 _MOST_PROBES = 10
 # The causes, with their hints, for which any family may fail at its first two steps.
 OUTSIDE = (
@@ -39,32 +39,32 @@ class Fit(Protocol):
     def piece(self) -> Piece:
         """The proof, for the checker."""
 
-    def widened(self, room: Box, most: float) -> "Fit | None":
-        """A proof for the same site with more room, if one with a ratio of `most` or less is found quickly."""
+    def widened(self, padding: Box, most: float) -> "Fit | None":
+        """A proof for the same site with more padding, if one with a ratio of `most` or less is found quickly."""
 
     def forecast(self, trust: float, ratio: float) -> Piece:
         """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
 
 
 class Family:
-    """The proofs of one method for one model. `obstacle` is the error to raise if none can be fitted."""
+    """The proofs of one method for one model. `failure` is the error to raise if none can be fitted."""
 
     def __init__(self, optimiser: Optimiser, quantities: Quantities) -> None:
         self.optimiser, self.clock, self.quantities = optimiser, optimiser.clock, quantities
         self.progress = 0
-        self.obstacle = UncertifiedError(
+        self.failure = UncertifiedError(
             "no operating point was found at which every disturbance has an equilibrium to return to",
             hint="check the 'after' lines and the guesses",
         )
 
-    def fit(self, site: Site, room: Box, previous: Any) -> Fit | None:
-        """A proof whose envelope is the site's core with `room` scales on each side. `previous` may be `None`."""
+    def fit(self, site: Site, padding: Box, previous: Any) -> Fit | None:
+        """A proof whose envelope is the site's core with `padding` scales on each side. `previous` may be `None`."""
         raise NotImplementedError
 
     def fail(self, progress: int, cause: str, hint: str) -> None:
         """Records why a fit failed at its step number `progress`, unless an earlier fit got as far."""
         if progress > self.progress:
-            self.progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
+            self.progress, self.failure = progress, UncertifiedError(cause, hint=hint)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from dae2sco.runtime.model.kernels import Array
 Box = Array  # a row of lower bounds over a row of upper bounds
 
 OUTWARD = np.array([[-1.0], [1.0]])
-_HAIR = 1e-9  # relative room about a quantity that the solver cannot move, so that its float passes
+_ROUNDING = 1e-9  # relative padding about a quantity that the solver cannot move, so that its float passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +90,14 @@ class Quantities:
         table = np.array([[outcome.value(item.expr) for item in self.items] for outcome in outcomes], dtype=float)
         return np.array([table.min(axis=0), table.max(axis=0)])
 
-    def box(self, core: Box, room: Box, scales: Array) -> Box:
-        """`core` with `room * scales` added to each side that can move, in short decimals."""
+    def box(self, core: Box, padding: Box, scales: Array) -> Box:
+        """`core` with `padding * scales` added to each side that can move, in short decimals."""
         box = np.empty_like(core)
         for k, item in enumerate(self.items):
             low, high = item.span or core[:, k]
-            pads = room[:, k] * scales[k] if item.movable else np.full(2, _HAIR * (max(abs(low), abs(high)) or 1.0))
+            pads = (
+                padding[:, k] * scales[k] if item.movable else np.full(2, _ROUNDING * (max(abs(low), abs(high)) or 1.0))
+            )
             box[:, k] = rounded_down(low - pads[0], pads[0] / 10), rounded_up(high + pads[1], pads[1] / 10)
         return box
 

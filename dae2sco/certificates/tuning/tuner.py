@@ -25,11 +25,11 @@ from dae2sco.errors import UncertifiedError
 from dae2sco.language.scalars import scalars
 
 _FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
-_ROOMS = (0.4, 0.15, 0.05, 0.015, 0.004)
-_ROOM_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
+_PADDINGS = (0.4, 0.15, 0.05, 0.015, 0.004)
+_PADDING_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
 _MOST_MOVES = 30
 _DESCENT_SHARE = 0.85  # of the work; the rest is kept for widening the envelope
-_SPARE_RATIO = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
+_MOST_SHRINKING = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
 _COVER_SHARE = 0.1  # of the cost's size, or else all that stability adds to it, that may be spent on the params' ranges
 
 
@@ -62,7 +62,7 @@ class _Tuner(Designer):
             self.spreads = [0 * spread for spread in self.spreads]
             best, certified = self._start()
         if best is None:
-            raise self.family.obstacle
+            raise self.family.failure
         if not certified:
             return best
         best = self._descended(best)
@@ -90,15 +90,17 @@ class _Tuner(Designer):
         for share in (1.0, 0.4, 0.0) if np.any(wanted) else (0.0,):
             self.spreads = [hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
             if design := self.design(answer):
-                fits = [self._spacious(fit) for fit in design.fits]
+                fits = [self._widest(fit) for fit in design.fits]
                 point = self.solved([fit.piece() for fit in fits], answer)
                 if point and (point.cost < answer.cost or self._is_near(point, answer)):
                     found = Design(point, design.sites, fits)
                     return found if share == 1 else self._covering(found)
         return None
 
-    def _spacious(self, fit: Fit) -> Fit:
-        wider = (fit.widened(np.full_like(self.narrow, size), _SPARE_RATIO * max(fit.ratio, 1)) for size in _ROOMS)
+    def _widest(self, fit: Fit) -> Fit:
+        wider = (
+            fit.widened(np.full_like(self.narrow, size), _MOST_SHRINKING * max(fit.ratio, 1)) for size in _PADDINGS
+        )
         return next(filter(None, wider), fit)
 
     def _covering(self, best: Design) -> Design:
@@ -106,7 +108,7 @@ class _Tuner(Designer):
         does, if that costs little.
         """
         missed, design = self.missed(best), best
-        allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._premium(best.point.cost))
+        allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._stability_cost(best.point.cost))
         allowed = max(allowed, best.point.cost + 5 * self._gain_worth_having(best.point.cost))
         for ratio in (0.85, 0.6, 0.3):
             if not missed or self._is_late():
@@ -171,13 +173,13 @@ class _Tuner(Designer):
                 trust, share = trust / 2 if point else trust, share / 2
         return design, False
 
-    def _premium(self, cost: float) -> float:
+    def _stability_cost(self, cost: float) -> float:
         """What stability adds to the cost."""
         return cost - self.plain.cost if math.isfinite(self.plain.cost) else abs(cost)
 
     def _gain_worth_having(self, cost: float) -> float:
-        premium = self._premium(cost)
-        return max(min(2e-3 * premium, 3e-4 * max(abs(cost), 0.01 * premium)), 1e-7 * abs(cost), 1e-12)
+        stability_cost = self._stability_cost(cost)
+        return max(min(2e-3 * stability_cost, 3e-4 * max(abs(cost), 0.01 * stability_cost)), 1e-7 * abs(cost), 1e-12)
 
     def _descended(self, best: Design) -> Design:
         trust = _FIRST_TRUST
@@ -225,10 +227,12 @@ class _Tuner(Designer):
         """The design with the roomiest envelope that costs next to nothing."""
         self.optimiser.report("widening the envelope")
         cost = best.point.cost
-        allowed = cost + max(min(_ROOM_SHARE * self._premium(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost))
+        allowed = cost + max(
+            min(_PADDING_SHARE * self._stability_cost(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost)
+        )
         for design, most in () if self._is_late() else self._slack_designs(best, allowed):
             fits = [
-                self._roomy(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
+                self._padded(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
                 for fit, site, old in zip(design.fits, design.sites, best.sites, strict=True)
             ]
             with suppress(UncertifiedError):  # a fit that left its proof for now may have none
@@ -251,19 +255,19 @@ class _Tuner(Designer):
                     yield retreat, 0.9999
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
-    def _roomy(self, fit: Fit, most: float, safer: Any) -> Fit:
+    def _padded(self, fit: Fit, most: float, safer: Any) -> Fit:
         """Widen the `safer` sides, then all sides, then each alone, with a share of the way to the ratio `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
         alone = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
-        turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _ROOMS), (movable, 0.7, _ROOMS)]
-        turns += [(side, (len(alone) - k) ** -0.5, _ROOMS[:3]) for k, side in enumerate(alone)]
-        room = self.narrow
+        turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _PADDINGS), (movable, 0.7, _PADDINGS)]
+        turns += [(side, (len(alone) - k) ** -0.5, _PADDINGS[:3]) for k, side in enumerate(alone)]
+        padding = self.narrow
         for sides, share, sizes in turns:
             for size in sizes:
-                if size <= room[sides].min(initial=1.0) or self._is_late():
+                if size <= padding[sides].min(initial=1.0) or self._is_late():
                     break
-                larger = np.where(sides, np.maximum(size, room), room)
+                larger = np.where(sides, np.maximum(size, padding), padding)
                 if wider := fit.widened(larger, fit.ratio + share * (most - fit.ratio)):
-                    fit, room = wider, larger
+                    fit, padding = wider, larger
                     break
         return fit

@@ -124,8 +124,8 @@ class _Claims:
         """
         inclusion = self.inclusion
         domain = [stored_number(self.piece["radius"]) ** 2 - self.square, *self.branch]
-        for limit, room, proof in zip(self.piece["limits"], inclusion.limits, self.proofs["limits"], strict=True):
-            if not is_positive(self.excess, proof, domain, [*inclusion.constraints, room], self.one):
+        for limit, margin, proof in zip(self.piece["limits"], inclusion.limits, self.proofs["limits"], strict=True):
+            if not is_positive(self.excess, proof, domain, [*inclusion.constraints, margin], self.one):
                 raise ProofError(f"the set is not shown to keep the limit {limit['label']} >= 0")
 
     def check_decrease(self) -> None:

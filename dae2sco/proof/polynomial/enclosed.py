@@ -107,21 +107,21 @@ class Enclosed:
 
 
 @dataclass(frozen=True, eq=False)
-class Excursion:
+class Increment:
     """A function of the state: its value at `rest`, where the envelope confines that, and its `change` from there."""
 
     rest: Enclosed | None
     change: Enclosed
 
-    def __add__(self, other: "Excursion") -> "Excursion":
+    def __add__(self, other: "Increment") -> "Increment":
         rest = None if self.rest is None or other.rest is None else self.rest + other.rest
-        return Excursion(rest, self.change + other.change)
+        return Increment(rest, self.change + other.change)
 
-    def __mul__(self, other: "Excursion") -> "Excursion":
+    def __mul__(self, other: "Increment") -> "Increment":
         change = self.change * other.change
         for first, second in ((self, other), (other, self)):
             if second.change:
                 if first.rest is None:
                     raise ValueError("the envelope does not confine a factor at rest")
                 change += first.rest * second.change
-        return Excursion(None if self.rest is None or other.rest is None else self.rest * other.rest, change)
+        return Increment(None if self.rest is None or other.rest is None else self.rest * other.rest, change)

@@ -19,7 +19,7 @@ from dae2sco.proof.boxes import keeps_its_sign
 from dae2sco.proof.functions import S
 from dae2sco.proof.matrices import Data, Range, stored_matrix, stored_number, stored_range
 from dae2sco.proof.polynomial.curves import BITS, follows_slope, image, span
-from dae2sco.proof.polynomial.enclosed import Enclosed, Excursion, Polynomial, Ring
+from dae2sco.proof.polynomial.enclosed import Enclosed, Increment, Polynomial, Ring
 from dae2sco.proof.precision import own_precision
 
 _MOST_NOISES = 6
@@ -62,32 +62,32 @@ class Inclusion:
             raise ProofError("the order of the enclosures must be positive")
         self.ring = Ring(self._bounds(piece), piece["noises"], piece["order"])
         self.box = ranges(piece)
-        self.motions: dict[Expr, Excursion] = {}
+        self.increments: dict[Expr, Increment] = {}
         for entry in piece["envelope"]:
-            self.motions[sympy.Symbol(entry["name"])] = self._still(entry["name"], stored_range(entry["range"]))
+            self.increments[sympy.Symbol(entry["name"])] = self._constant(entry["name"], stored_range(entry["range"]))
         for item in piece["coordinates"]:
             if "reach" in item:
                 self.walls(item["row"], item["reach"])
-            rest = self.motions[sympy.Symbol(item["rest"])].rest if "rest" in item else None
-            self.motions[sympy.Symbol(item["name"])] = Excursion(rest, self.ring.exact(self._form(item["row"])))
+            rest = self.increments[sympy.Symbol(item["rest"])].rest if "rest" in item else None
+            self.increments[sympy.Symbol(item["name"])] = Increment(rest, self.ring.exact(self._form(item["row"])))
         self.moving = {sympy.Symbol(item["name"]) for item in piece["coordinates"]}
         for item in piece["auxiliaries"]:
             self._add_auxiliary(item, piece)
         self._check_pivots(piece)
         self._check_regular(piece)
-        changes = [self._motion(decode(tree)).change for tree in piece["rates"]]
+        changes = [self._increment(decode(tree)).change for tree in piece["rates"]]
         self.rates: list[Enclosed] = [
             reduce(add, (change.times(entry) for change, entry in zip(changes, row[: self.states], strict=True)))
             for row in self.basis.inv().tolist()[: self.states]
         ]
-        self.constraints = [self._motion(decode(tree)).change for tree in piece["constraints"]]
-        self.limits = [self._room(limit) for limit in piece.get("limits", ())]
+        self.constraints = [self._increment(decode(tree)).change for tree in piece["constraints"]]
+        self.limits = [self._scaled_margin(limit) for limit in piece.get("limits", ())]
 
-    def _room(self, limit: Data) -> Enclosed:
+    def _scaled_margin(self, limit: Data) -> Enclosed:
         reach = stored_number(limit["reach"])
         if not reach > 0:
             raise ProofError("the reach of a limit must be positive")
-        return self._motion(decode(limit["margin"])).change.times(1 / reach) + self.ring.exact(1)
+        return self._increment(decode(limit["margin"])).change.times(1 / reach) + self.ring.exact(1)
 
     def _bounds(self, piece: Data) -> list[fmpq]:
         """Of |u| by the radius, and of each |w| by its reach."""
@@ -120,26 +120,26 @@ class Inclusion:
         """Whether a coordinate's reach confines the algebraic variables."""
         return "reach" in coordinate and any(map(stored_number, coordinate["row"][self.states :]))
 
-    def _still(self, name: str, ends: Range) -> Excursion:
+    def _constant(self, name: str, ends: Range) -> Increment:
         rest = self.ring.unknown(name, (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2)
-        return Excursion(rest, self.ring.exact(0))
+        return Increment(rest, self.ring.exact(0))
 
-    def _number(self, value: fmpq) -> Excursion:
-        return Excursion(self.ring.exact(value), self.ring.exact(0))
+    def _number(self, value: fmpq) -> Increment:
+        return Increment(self.ring.exact(value), self.ring.exact(0))
 
-    def _motion(self, expr: Expr) -> Excursion:
+    def _increment(self, expr: Expr) -> Increment:
         if expr.is_Rational:
             return self._number(fmpq(int(expr.p), int(expr.q)))
         if not expr.free_symbols:
             low, high = span(expr, {}) or _refuse(f"{expr} is not a real number")
             ring = self.ring
-            return Excursion(Enclosed(ring, ring.zero + low, ring.zero + (high - low)), ring.exact(0))
+            return Increment(Enclosed(ring, ring.zero + low, ring.zero + (high - low)), ring.exact(0))
         if expr.is_Symbol:
-            return self.motions[expr]
+            return self.increments[expr]
         if expr.is_Add or expr.is_Mul:
-            return reduce(add if expr.is_Add else mul, map(self._motion, expr.args))
+            return reduce(add if expr.is_Add else mul, map(self._increment, expr.args))
         if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp <= 64:
-            return reduce(mul, [self._motion(expr.base)] * int(expr.exp))
+            return reduce(mul, [self._increment(expr.base)] * int(expr.exp))
         raise ProofError(f"{expr} is not a polynomial")
 
     def _add_auxiliary(self, item: Data, piece: Data) -> None:
@@ -152,13 +152,13 @@ class Inclusion:
         if not moving or any(decode(other["argument"]).has(symbol) for other in piece["auxiliaries"]):
             self.box[symbol] = image(function, ends) or _refuse(f"{item['label']} may be undefined in the polytope")
         if not moving:
-            self.motions[symbol] = self._still(name, self.box[symbol])
+            self.increments[symbol] = self._constant(name, self.box[symbol])
             return
         polynomial, error = list(map(stored_number, item["polynomial"])), stored_number(item["error"])
         if not follows_slope(function, ends, polynomial, error):
             raise ProofError(f"the enclosure of {item['label']} does not hold")
         centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-        t = (self._motion(argument) + self._number(-centre)) * self._number(1 / half)
+        t = (self._increment(argument) + self._number(-centre)) * self._number(1 / half)
         fitted = reduce(lambda total, number: total * t + number, map(self._number, reversed(polynomial)))
         if t.rest is None:
             raise ProofError(f"the envelope does not confine the argument of {item['label']}")
@@ -167,7 +167,7 @@ class Inclusion:
         low, high = (abs(middle) <= 1 and span(function, {S: (at, at)})) or _refuse("an envelope is too wide")
         gap = low - sum(number * middle**k for k, number in enumerate(polynomial))
         offset = Enclosed(self.ring, self.ring.zero + gap, self.ring.zero + (high - low + error * width))  # R at rest
-        self.motions[symbol] = fitted + Excursion(offset, self.ring.unknown(name, fmpq(0), error) * t.change)
+        self.increments[symbol] = fitted + Increment(offset, self.ring.unknown(name, fmpq(0), error) * t.change)
         self.moving.add(symbol)
 
     def _check_pivots(self, piece: Data) -> None:

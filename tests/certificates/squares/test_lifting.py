@@ -9,8 +9,8 @@ import sympy
 from dae2sco import language
 from dae2sco.certificates.squares.lifting import Lifting
 from dae2sco.compiler import analyse
-from dae2sco.dynamics.recast import ARGUMENT
 from dae2sco.language.trees import decode
+from dae2sco.proof.functions import S
 
 
 def evaluated(text, values):
@@ -24,7 +24,7 @@ def stored_rows(lifting, values):
         known[sympy.Symbol(item["name"])] = np.dot(row, [values[name] for name in "xvz"])
     for item in lifting.auxiliaries:
         assert item.argument.is_polynomial(*known)
-        known[item.symbol] = item.function.subs(ARGUMENT, item.argument.subs(known))
+        known[item.symbol] = item.function.subs(S, item.argument.subs(known))
     rows = [decode(tree) for tree in (*lifting.data["rates"], *lifting.data["constraints"])]
     assert all(row.is_polynomial(*known) for row in rows)
     return np.array([float(row.subs(known)) for row in rows])
