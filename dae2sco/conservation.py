@@ -23,12 +23,13 @@ from dae2sco.proof.domains import expression
 from dae2sco.proof.matrices import Data
 
 _MOST_VARIABLES, _MOST_COMPARED = 1000, 30
-_MOST_TERMS = 50_000  # of all equations, multiplied out
-Law = tuple[str, Form, dict[int, Form]]  # a name, a quantity, and weights by row that make its derivative
+_MOST_TERMS = 50_000  # No quantity is sought if the equations, multiplied out, have more terms than this.
+# a name, a quantity, and the weights of the equations that add up to its derivative
+Law = tuple[str, Form, dict[int, Form]]
 
 
 def find_conserved(model: Model) -> tuple[tuple[Data, ...], ProofError | None]:
-    """Records that the checker accepts together; and the jump for which it refused one, if it did."""
+    """The conserved quantities that the checker accepts together; and its error, if it refused one because of a jump."""
     terms = sum(_terms(model.inline(item.residual), {}) * len(item.domain) for item in model.equations)
     if not model.size("state") or model.size("state", "algebraic") > _MOST_VARIABLES or terms > _MOST_TERMS:
         return (), None
@@ -48,7 +49,7 @@ def find_conserved(model: Model) -> tuple[tuple[Data, ...], ProofError | None]:
 
 
 def _terms(expr: Expr, known: dict[Expr, float]) -> float:
-    """About the most terms that a row, or any part of it, has once it is multiplied out."""
+    """Estimates the most terms that one row of an expression, or any part of it, has once it is multiplied out."""
     if expr not in known:
         parts = [_terms(part, known) for part in expr.args]
         if isinstance(expr, Total):
@@ -75,7 +76,7 @@ class _Finder:
         ]
 
     def linear(self) -> Iterator[Law]:
-        """Sums of the equations in which only derivatives are left, with constant factors."""
+        """Finds linear conserved quantities: weighted sums of the equations in which only derivatives are left."""
         algebra = self._algebra
         rows = sorted(range(len(self._residuals)), key=lambda row: not self._masses[row])
         conditions: dict[Monomial, dict[int, fmpq]] = {}
@@ -93,7 +94,9 @@ class _Finder:
                 yield f"total {count}", algebra.substitute([change], states)[0], weights
 
     def stated(self) -> Iterator[Law]:
-        """The equalities of `subject to`, where each of their states has an equation to itself."""
+        """Finds the `subject to` equalities that the equations conserve, if each state in them has an equation of its
+        own.
+        """
         algebra = self._algebra
         own = {state: row for row, masses in enumerate(self._masses) if len(masses) == 1 for state in masses}
         for item in (item for item in self._model.constraints if item.equal):
@@ -110,7 +113,9 @@ class _Finder:
         return self._algebra.substitute([form], {("der", *state[1:]): Form.of(0) for state in self._states})[0]
 
     def records(self, laws: list[Law]) -> tuple[Data, ...]:
-        """Where its weights cannot vanish, one equation is enough to pull a quantity back."""
+        """The quantities as the checker reads them. Each gets a restoring term in one equation, if its weight there is
+        a number.
+        """
         found = []
         for name, quantity, weights in laws:
             shared = {row for other in laws if other[2] is not weights for row in other[2]}
@@ -127,9 +132,10 @@ class _Finder:
         return tuple(found)
 
     def _reservoir(self, rows: list[int]) -> list[int]:
-        """The one of these equations whose state is likeliest to hold the whole total at rest.
+        """Chooses the equation for the restoring term: that of the state most likely to hold the whole total at rest.
 
-        The others may then rest at exactly zero, on their bounds, which could not be shown of an equation that pulls.
+        The other states may then rest exactly on a bound of zero, which could not be shown with that term in their
+        equations.
         """
 
         def unbalanced(row: int) -> int:
@@ -143,7 +149,7 @@ class _Finder:
 
     @cached_property
     def _rate(self) -> float:
-        """That of the fastest state by itself, at the guesses and to two digits, so that no pull is a slow mode."""
+        """The rate of the restoring term: that of the fastest state at the guesses, so that the term adds no slow mode."""
         algebra, typical, rates = self._algebra, Typical(Reader(self._model)), [0.0]
         for residual, masses in zip(self._residuals, self._masses, strict=True):
             for state, mass in masses.items():

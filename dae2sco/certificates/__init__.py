@@ -1,4 +1,7 @@
-"""The search for a certificate: a folder for each family, and in it one file a method."""
+"""The search for a certificate: a folder for each family of methods, and in it one file for each method.
+
+Nothing here is trusted. `proof` checks whatever is found, and its first lines define the terms that both use.
+"""
 
 from importlib import import_module
 from pathlib import Path
@@ -11,17 +14,17 @@ from dae2sco.options import Options
 
 
 class Method(Protocol):
-    """A module of `certificates`. Both functions raise `UncertifiedError` with the cause and what to try."""
+    """What each method's file provides. Both functions raise `UncertifiedError` with the cause and what to try."""
 
     def applies(self, system: System, options: Options) -> str:
-        """A line on the structure that the method uses, found quickly and without solving anything."""
+        """Says in one line what structure the method finds in the model. It is quick, and solves nothing."""
 
     def search(self, optimiser: Optimiser) -> Certificate:
         """The best certificate found. The compiler passes it through the checker."""
 
 
 def method_named(name: str) -> Method:
-    """The file of that name, in any family. It is imported when asked for, since an SDP solver is slow to load."""
+    """Imports the file of the method with that name. This is done late, so that a command loads only what it uses."""
     folder = Path(__file__).parent
     (path,) = folder.rglob(f"{name}.py")
     return cast(Method, import_module(".".join([__name__, *path.relative_to(folder).with_suffix("").parts])))

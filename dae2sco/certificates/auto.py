@@ -1,4 +1,4 @@
-"""`auto`: the cheapest certificate that does the job.
+"""`auto`: chooses the method that certifies the model with the least work.
 
 Given time enough, a small set serves as well as a large one, so no SDP is worth its time: `energy` is read off the
 equations where it applies, and `local` covers the rest. With a fixed horizon the set's size decides the cost, and
@@ -16,7 +16,7 @@ from dae2sco.dynamics.system import System
 from dae2sco.errors import InputError, UncertifiedError
 from dae2sco.options import Options
 
-_LOCAL_SIZE = 2000  # past this many variables, the dense matrices of `local` are too dear for a second try
+_LOCAL_SIZE = 2000  # With more variables than this, `local` and its dense matrices are too slow to keep as a fallback.
 
 
 def applies(system: System, options: Options) -> str:
@@ -40,7 +40,7 @@ def search(optimiser: Optimiser) -> Certificate:
             with answered():
                 certificate = method.search(optimiser)
             break
-        except (UncertifiedError, InputError) as error:  # a param without a range rules out only that method
+        except (UncertifiedError, InputError) as error:  # A param without a range rules out only this method.
             if name in ("given", "local"):
                 raise
             passed_over.append(f"{name}: {error.cause.splitlines()[0]}")

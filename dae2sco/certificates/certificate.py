@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""The certificate that a search returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -23,7 +23,8 @@ class Certificate:
     pieces: tuple[Mapping[str, Any], ...] = ()
     piece_of: Mapping[str, int] = field(default_factory=dict)
     reason: str = ""  # why `auto` chose it
-    fallback: "Certificate | None" = None  # what the module tries where this one fails or confines the point
+    # The solver tries this second certificate if the first fails or restricts the answer.
+    fallback: "Certificate | None" = None
 
     @property
     def proves(self) -> bool:

@@ -1,4 +1,4 @@
-"""The time of a search, as estimated from counts of its work, so that a certificate does not depend on the machine."""
+"""The time of a search, estimated by counting its work, so that a certificate does not depend on the machine."""
 
 import math
 import time
@@ -9,7 +9,7 @@ SEARCH_SECONDS = 45.0
 
 @dataclass
 class WorkClock:
-    """Only a `deadline` is read from the real clock. It is for a solve that keeps no certificate."""
+    """Adds up a search's estimated seconds. Only `deadline`, a solve's time limit, is read from the real clock."""
 
     allowance: float = SEARCH_SECONDS
     deadline: float = math.inf
@@ -33,7 +33,7 @@ class Budget:
     clock: WorkClock
     most: float
     work: float = 0.0
-    longest: float = 0.0  # the longest step so far that could not have been interrupted
+    longest: float = 0.0  # the longest single step so far, which is what the next one is expected to take
 
     def charge(self, seconds: float, indivisible: bool = False) -> None:
         self.work += seconds
@@ -41,15 +41,15 @@ class Budget:
         self.clock.spend(seconds)
 
     def spent(self) -> float:
-        """The share that is used up."""
+        """The fraction of the budget that is used up."""
         return self.work / self.most
 
     def allows(self, share: float = 1.0, grace: float = 0.0) -> bool:
-        """Whether one more step fits in this share of the budget, and within `grace` seconds past the clock's limit."""
+        """Whether one more step fits in this fraction of the budget, with the clock at most `grace` seconds over."""
         return self.work + self.longest < share * self.most and self.clock.left() > -grace
 
 
 def seconds_for(rows: int) -> float:
-    """About how long a Gram matrix of this size keeps the SDP solver busy."""
+    """Estimates the seconds that the SDP solver spends on one semidefinite matrix with this many rows."""
     count = rows * (rows + 1) / 2
     return (1.5e-4 * count + 1e-6 * count**2) * (1 + count / 8000)

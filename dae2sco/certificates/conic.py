@@ -1,4 +1,4 @@
-"""Tells a failure of Clarabel from its verdict on a program, so that the model is never blamed for one."""
+"""Tells a crash of the SDP solver Clarabel from an infeasible program, so that no model is blamed for a crash."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ _ENDINGS: ContextVar[list[str]] = ContextVar("endings")
 
 
 def load_clarabel() -> Any:
-    """The package, or `BreakdownError`. It is loaded late, since most methods do without it."""
+    """Imports Clarabel, or raises `BreakdownError`. It is loaded late, since most methods do not need it."""
     try:
         import clarabel
     except Exception as error:
@@ -23,7 +23,7 @@ def load_clarabel() -> Any:
 
 
 def conic_solution(solve: Callable[[], Any]) -> Any:
-    """What `solve` gets from Clarabel, or None unless that is a solution. Raises `BreakdownError` if it cannot run."""
+    """Runs Clarabel through `solve`. Returns None if it finds no solution, and raises `BreakdownError` if it crashes."""
     result = None
     try:
         result = solve()
@@ -40,7 +40,7 @@ def conic_solution(solve: Callable[[], Any]) -> Any:
 
 @contextmanager
 def answered() -> Iterator[None]:
-    """Around a search. If it finds nothing, and Clarabel decided none of its programs, that is the cause."""
+    """Wraps a search. If that fails and Clarabel never reached a verdict, the error names Clarabel as the cause."""
     endings: list[str] = []
     token = _ENDINGS.set(endings)
     try:

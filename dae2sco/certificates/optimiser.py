@@ -1,4 +1,4 @@
-"""The model's own solver, lent to a search."""
+"""Lets the search for a certificate solve the model's optimisation problem, to try a candidate out."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 from dae2sco.runtime.solver import Solver
 
-_PER_SOLVE, _PER_TICK = 0.04, 2e-3  # seconds
+_PER_SOLVE, _PER_TICK = 0.04, 2e-3  # estimated seconds for starting a solve, and for each of its steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +37,12 @@ class Outcome:
 
     @property
     def rest(self) -> Array | None:
-        """The equilibrium after it, if one was found."""
+        """The equilibrium after the disturbance, if one was found."""
         return self.target.rest if self.target.settled else None
 
     @cached_property
     def deviation(self) -> Array | None:
-        """Of the cleared state from `rest`, zero at the shifts' anchors."""
+        """The state at the end of the disturbance, less the equilibrium `rest`. Common shifts are taken out."""
         target, contingency = self.target, self.optimiser.solver.functions.contingencies[self.event]
         setting = Setting(target.point, target.params, target.rest, target.scale, 1e-8)
         try:
@@ -52,7 +52,7 @@ class Outcome:
         return target.deviation(last.segments[-1].states[-1]) if target.settled else None
 
     def value(self, expr: Expr) -> float:
-        """A scalar expression, with states at `rest` and the inputs that hold after the disturbance."""
+        """Evaluates a scalar expression at the equilibrium `rest`, with the inputs that hold after the disturbance."""
         return float(self.optimiser.kernel(expr)(*self.target.held)[0][0])
 
 
@@ -73,7 +73,7 @@ class Point:
 
 
 class Optimiser:
-    """For searches that alternate between an SDP and the NLP. `make_solver` gives a solver with no certificate yet."""
+    """Finds operating points for a search. `make_solver` builds the model's solver, with no certificate yet."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Optimiser:
 
     @cached_property
     def regimes(self) -> list[list[str]]:
-        """The disturbances' names, grouped by the inputs that hold after them."""
+        """Groups the disturbances' names by the inputs that hold afterwards. Each group, or regime, gets its own V."""
         groups: dict[str, list[str]] = {}
         for event in self.solver.functions.plant.events:
             groups.setdefault("; ".join(map(str, event.after.nonzeros())), []).append(event.name)
@@ -153,7 +153,7 @@ class Optimiser:
         return self._point(steady.least(value, self._params(params)), params)
 
     def solve(self, certificate: Certificate, start: Point | None = None, **params: Any) -> Point:
-        """The best operating point under a certificate that is taken on trust."""
+        """The best operating point under a candidate certificate, which has not been through the checker."""
         solver, first = self.solver, None
         self.clock.spend(_PER_SOLVE)
         if start is not None and start.vector is not None:

@@ -26,7 +26,7 @@ _CONSTANT = -1
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A vector that is affine in the unknowns: a block of columns for each run of them, by its first number."""
+    """A vector that is affine in the program's unknowns. `blocks[k]` multiplies the unknowns from number k on."""
 
     blocks: dict[int, Array]
     __array_ufunc__ = None
@@ -39,7 +39,7 @@ class Affine:
         return len(next(iter(self.blocks.values())))
 
     def map(self, linear: Callable[..., Array], *arguments: Any) -> "Affine":
-        """The image under `linear(*arguments, vector)`."""
+        """Applies the linear map `linear(*arguments, vector)` to this vector."""
         return Affine({start: linear(*arguments, block) for start, block in self.blocks.items()})
 
     def __add__(self, other: "Affine | Array") -> "Affine":
@@ -69,13 +69,15 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """A matrix Q whose lower triangle, less the margin and with √2 off the diagonal, is a run of unknowns."""
+    """A Gram matrix Q = X + `MARGIN`·I, where the `triangle` of X is the unknowns from number `start` on."""
 
     start: int
     size: int
 
     def entries(self, table: Indices, height: int) -> tuple[Any, Array]:
-        """m'Qm as a sparse map of those unknowns and a constant. `table` has the row of each product."""
+        """The coefficients of m'Qm, as a sparse matrix on the unknowns and a constant. `table[i, j]` is the row of
+        mᵢmⱼ.
+        """
         i, j = np.tril_indices(self.size)
         matrix = scipy.sparse.coo_array(
             (np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i))
@@ -98,7 +100,7 @@ class SdpAnswer:
 
 
 class Sdp:
-    """Minimise a linear cost, subject to rows that each lie in a cone."""
+    """A semidefinite program that is built up constraint by constraint. Its linear `cost` is minimised."""
 
     def __init__(self) -> None:
         self.count, self.cost = 0, Affine.of(np.zeros(1))
@@ -113,7 +115,7 @@ class Sdp:
         return Affine({self.count - count: np.eye(count)})
 
     def polynomial(self, basis: Indices, height: int) -> Affine:
-        """Any combination of these monomials."""
+        """A new polynomial with an unknown coefficient for each monomial in `basis`."""
         columns = np.zeros((height, len(basis)))
         columns[basis, np.arange(len(basis))] = 1
         return self.free(len(basis)).map(np.matmul, columns)
@@ -133,7 +135,7 @@ class Sdp:
         self._add_rows(entries, load_clarabel().PSDTriangleConeT(math.isqrt(2 * len(entries))))
 
     def sum_of_squares(self, table: Indices, height: int) -> tuple[Affine, Gram]:
-        """A new polynomial m'Qm."""
+        """A new unknown polynomial m'Qm that is a sum of squares, with its Gram matrix Q."""
         gram = self._gram(len(table))
         matrix, constant = gram.entries(table, height)
         return Affine({gram.start: matrix.toarray()}) + constant, gram
@@ -196,7 +198,10 @@ class Sdp:
         return SdpAnswer(unknowns, np.array(result.z)) if residual < tolerance else None
 
     def price(self, answer: SdpAnswer) -> float:
-        """The constraints' part of the Lagrangian. Between two programs of one shape, it changes as the cost would."""
+        """The constraints' part of the Lagrangian at an answer.
+
+        Its difference between two programs of the same shape is, to first order, that of their optimal costs.
+        """
         matrix, constants = self._matrices()
         if matrix.shape != (len(answer.prices), len(answer.unknowns)):
             return np.nan

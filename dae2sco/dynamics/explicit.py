@@ -1,7 +1,7 @@
 """A small system written out as scalars and solved for its derivatives: x' = f(x, z), 0 = g(x, z).
 
-Params, decisions, inputs and steady values stay as symbols. Shifts are divided out: a coordinate here is the state
-less the shift that brings every anchor to zero, so an equilibrium that drifts along a shift is at rest.
+Params, decisions, inputs and steady values stay as symbols. Where states can shift together, as rotor angles do, each
+is taken relative to one of them, the anchor. So an equilibrium that drifts along such a shift is at rest here.
 """
 
 from collections.abc import Mapping
@@ -38,10 +38,10 @@ class Elimination:
 
 @dataclass(frozen=True, eq=False)
 class Explicit:
-    """`states[k]`, at `positions[k]`, moves at `rates[k]`, which comes from the equation at `locations[k]`.
+    """The explicit form: `states[k]`, at `positions[k]`, has the rate `rates[k]`, from the equation at `locations[k]`.
 
     `constraints` are zero and determine `algebraic`, the variables that could not be eliminated. `solved` gives the
-    others in these coordinates, and `lifts` each coordinate in the model's own variables.
+    other algebraic variables, and `lifts` writes each relative state in the model's own variables.
     """
 
     model: Model
@@ -57,11 +57,11 @@ class Explicit:
     lifts: Mapping[Ref, Expr]
 
     def lifted(self, expr: Expr) -> Expr:
-        """An expression of these coordinates, in the model's variables."""
+        """Rewrites an expression of the relative states in the model's own variables."""
         return expr.xreplace(self.lifts)
 
     def reduced(self, expr: Expr) -> Expr:
-        """A scalar expression of the model's variables that no shift changes, in these coordinates."""
+        """Rewrites a scalar expression of the model in the relative states. No common shift may change its value."""
         return expr.xreplace({**dict.fromkeys(self.anchors, sympy.S.Zero), **self.solved})
 
     def require_ode(self, opening: str) -> None:
@@ -137,7 +137,7 @@ def _require_small(system: System) -> None:
 def _eliminate(
     rows: list[tuple[Expr, Location]], unknowns: list[Ref]
 ) -> tuple[list[Elimination], dict[Ref, Expr], list[Expr]]:
-    """Gaussian elimination, simplest pivot first: its steps, the unknowns solved for, and the equations left."""
+    """Gaussian elimination, simplest pivot first. Returns its steps, the unknowns solved for, and the equations left."""
     left = {number: residual for number, (residual, _) in enumerate(rows)}
     remaining = {unknown: position for position, unknown in enumerate(unknowns)}
     options = {number: _pivots(residual, remaining) for number, residual in left.items()}
@@ -158,7 +158,7 @@ def _eliminate(
 
 
 def _require_short(expr: Expr, sizes: dict[Expr, int], location: Location) -> None:
-    """Substitution can double an expression at every step, as in a meshed network."""
+    """Refuses an expression that has grown too long. In a meshed network, each substitution can double its length."""
 
     def size(part: Expr) -> int:
         if part not in sizes:

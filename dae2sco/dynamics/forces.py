@@ -1,4 +1,4 @@
-"""Each equation's rows as an affine part plus forces: functions of one linear combination of the variables."""
+"""Reads each equation as an affine part plus forces, which are functions of one linear combination of variables."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -15,8 +15,9 @@ from dae2sco.language.scalars import filled, spelled
 from dae2sco.proof.algebra import ZERO, Form
 from dae2sco.proof.functions import S, parity
 
-MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
-Direction = tuple[tuple[int, fmpq], ...]  # positions in order, with amounts of which the first is 1
+MOST_SHAPES = 64  # the most distinct force functions, since SymPy works on each one separately
+# a linear combination: pairs of a variable's position and its factor, the first factor being 1
+Direction = tuple[tuple[int, fmpq], ...]
 OTHER_METHODS = "try another method; `dae2sco check` lists those that apply"
 
 
@@ -32,7 +33,7 @@ class Force:
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """0 = affine + Σ coefficient·force, in row `index` of an equation. `origins` has each force's term and row."""
+    """Row `index` of an equation, as 0 = affine + Σ coefficient·force. `origins` says where each force was written."""
 
     equation: Equation
     index: int
@@ -122,7 +123,7 @@ def _direction(argument: Affine) -> tuple[Direction, Form, Form] | None:
 
 
 def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:
-    """The largest affine parts of `expr` that move."""
+    """The largest subexpressions of `expr` that are affine in the variables, and hold at least one."""
     if reader.is_affine(expr):
         if reader.moves(expr):
             yield expr
@@ -132,7 +133,9 @@ def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:
 
 
 def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str:
-    """An affine argument with the function of it that `factor` is, for all rows or for each; or else why not."""
+    """Writes `factor` as a function of one affine argument, with a function for each row if they differ; or says why
+    not.
+    """
     why = "is not a function of one combination of the variables"
     for argument in _affine_parts(reader, factor):
         function = factor.xreplace({argument: S})
@@ -149,7 +152,9 @@ def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str
 
 
 def _with_numbers(model: Model, function: Expr) -> list[Expr]:
-    """The rows of a function of S and consts; nothing if it holds more, or its rows differ too much."""
+    """Puts the consts' numbers into a function of S, row by row. Empty if it holds other symbols, or has too many
+    shapes.
+    """
     symbols = [atom for atom in atoms(function) if atom != S]
     if not symbols:
         return [function]

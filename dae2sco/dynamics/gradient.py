@@ -2,6 +2,7 @@
 
 A coordinate q is a state with a speed (second order), a state without (first order), or algebraic. Each has one
 equation, its balance of forces, which may have to be multiplied by a weight to bring out the symmetry of ∇U.
+A channel is one linear combination s of the coordinates, such as an angle difference, with its term G(s) in U.
 """
 
 from collections import deque
@@ -29,7 +30,7 @@ _RISING = frozenset((S, S**3, S**5, sympy.sin(S), sympy.tanh(S), sympy.sinh(S), 
 
 @dataclass(eq=False)
 class Coordinate:
-    """With rows numbered through all equations:
+    """One coordinate q, and the numbers of its equations, `balance` and `link`:
 
     weight·row[balance] is inertia·der(speed) + damping·der(q) + ∂U/∂q, and
     link_weight·row[link] is der(q) - gain·speed, each up to a term that does not move.
@@ -67,14 +68,14 @@ class GradientForm:
     channels: list[Coupling]
 
     def refusal(self, channel: Coupling, why: str, hint: str) -> UncertifiedError:
-        """An error that shows the term from which a channel comes."""
+        """The error for a term of the potential, which shows the term of the equation that it comes from."""
         names = ", ".join(self.reader.element(position) for position, _ in channel.force.direction)
         what = channel.row.term(self.reader.model, channel.source) if channel.source else f"the term in {names}"
         return channel.row.refusal(what, why, hint)
 
 
 def gradient_form(model: Model) -> GradientForm:
-    """The model in gradient form, or an `UncertifiedError` that shows the term in the way."""
+    """The model in gradient form, or an `UncertifiedError` that shows the term which prevents it."""
     reader = Reader(model)
     rows = read_rows(reader)
     typical = Typical(reader)
@@ -98,7 +99,7 @@ def gradient_form(model: Model) -> GradientForm:
 
 
 def _coordinates(reader: Reader, rows: list[Balance], typical: Typical) -> dict[int, Coordinate]:
-    """The coordinates in order of position, each with its speed and its rows."""
+    """Pairs each position with its speed, if it has one, and with the equation that balances the forces on it."""
     states, size = reader.model.size("state"), reader.model.size("state", "algebraic")
     owner: dict[int, Coordinate] = {}
     links = set()
@@ -131,7 +132,7 @@ def _coordinates(reader: Reader, rows: list[Balance], typical: Typical) -> dict[
 
 
 def _match(rows: dict[int, Balance], states: int, typical: Typical) -> dict[int, int]:
-    """The algebraic variable of each row without derivatives: one on which all the row's forces act.
+    """Assigns each algebraic equation the variable whose forces it balances: one that all of its forces depend on.
 
     Where that leaves a choice, the product of the linear coefficients is greatest, as it is on the diagonal of a
     positive definite matrix.
@@ -163,7 +164,7 @@ def _match(rows: dict[int, Balance], states: int, typical: Typical) -> dict[int,
 
 
 def _read_motion(reader: Reader, item: Coordinate, balances: dict[int, Balance]) -> None:
-    """Reads the unweighted inertia and damping, and refuses any other use of speeds and derivatives."""
+    """Reads a coordinate's inertia and damping from its equation, and refuses any other use of speeds and derivatives."""
     row = balances[item.position]
     own = {CONSTANT, rate(item.position)} | ({item.speed, rate(item.speed)} if item.speed >= 0 else set())
     for key in row.affine:
@@ -186,9 +187,9 @@ def _read_motion(reader: Reader, item: Coordinate, balances: dict[int, Balance])
 
 
 def _couplings(position: int, balances: dict[int, Balance]) -> Iterator[tuple[int, Form | None]]:
-    """Neighbours, each with the ratio of its weight to this one's that makes a coupling reciprocal.
+    """The coordinates coupled to this one, each with the ratio of weights that makes the two forces equal and opposite.
 
-    Cosines come last, so that a network's losses are blamed and not its sines.
+    Rising forces come first, so that in a lossy network the error names a cosine, which is the loss, and not a sine.
     """
     row = balances[position]
     for force in sorted(row.forces, key=lambda force: force.function not in _RISING):
@@ -202,7 +203,7 @@ def _couplings(position: int, balances: dict[int, Balance]) -> Iterator[tuple[in
 
 
 def _find_weights(coordinates: dict[int, Coordinate], balances: dict[int, Balance], typical: Typical) -> None:
-    """Spreads weights along a spanning forest of the couplings; each root gets a positive inertia or damping."""
+    """Finds the factor on each equation that makes the couplings symmetric, along a spanning forest of them."""
     for root in coordinates.values():
         if root.weight:
             continue
@@ -259,7 +260,7 @@ def _refuse_negative(reader: Reader, item: Coordinate, row: Balance) -> None:
 
 
 def _merged(channels: list[Coupling], typical: Typical, states: int) -> list[Coupling]:
-    """Channels along one direction become one, in fixed proportions, unless each is of use alone."""
+    """Adds up the forces that depend on the same combination of variables, unless each of them is restoring by itself."""
     groups: dict[Hashable, list[Coupling]] = {}
     for channel in channels:
         groups.setdefault(direction_key(channel.force.direction), []).append(channel)
@@ -289,7 +290,9 @@ def _stands_alone(channel: Coupling, typical: Typical, states: int) -> bool:
 
 
 def _proportions(group: list[Coupling]) -> tuple[tuple[Expr, str, str, str], ...] | None:
-    """Each channel as share·function(slope·s + start) of the first one's argument s, if those are numbers."""
+    """Writes each force as share·function(slope·s + start) of the first one's argument s. None unless those are
+    numbers.
+    """
     first = group[0]
     proportions = []
     for channel in group:
@@ -305,7 +308,7 @@ def _proportions(group: list[Coupling]) -> tuple[tuple[Expr, str, str, str], ...
 
 
 def _oriented(channel: Coupling, typical: Typical) -> Coupling:
-    """The same channel, with the sign of a typically negative strength moved into the function."""
+    """Makes a coupling's strength positive at the model's defaults, by moving its sign into the force function."""
     if typical(channel.strength) >= 0:
         return channel
     return replace(channel, force=replace(channel.force, function=-channel.force.function), strength=-channel.strength)

@@ -20,12 +20,12 @@ from dae2sco.language.scalars import spelled
 Row = tuple[Expr, ...]  # rationals, one for each state
 
 ARGUMENT = sympy.Symbol("y")
-_MOST_OPERATIONS = 200  # of a product that is worth multiplying out
+_MOST_OPERATIONS = 200  # A product with more operations than this is not multiplied out.
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A function of `ARGUMENT`, which stands for `arguments[argument] · x`; or, without an argument, of θ alone."""
+    """A function of `ARGUMENT`, which stands for `arguments[argument] · x`. With no argument, it depends on θ alone."""
 
     argument: int | None
     function: Expr
@@ -37,7 +37,7 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The term `column * curve`."""
+    """One nonlinearity of the Lur'e form: the term b·h(c · x), with b as `column` and h as `curve`."""
 
     column: Row
     curve: Curve
@@ -45,7 +45,7 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Lure:
-    """`pivots` has, for each of the explicit form's eliminations, the factors of its pivot."""
+    """A model in Lur'e form. `pivots` has the factors of each divisor that was used to solve for the derivatives."""
 
     explicit: Explicit
     matrix: tuple[Row, ...]
@@ -54,12 +54,12 @@ class Lure:
     pivots: tuple[tuple[Curve, ...], ...]
 
     def argument(self, number: int) -> Expr:
-        """An argument in the model's variables."""
+        """The argument c · x of that number, in the model's variables."""
         return self.explicit.lifted(_dot(self.arguments[number], self.explicit.states))
 
 
 def lure_form(form: Explicit) -> Lure:
-    """The Lur'e form, or an `UncertifiedError` that shows the smallest term in the way."""
+    """The Lur'e form, or an `UncertifiedError` that shows the smallest term which prevents it."""
     form.require_ode("not a Lur'e system:")
     states, size = form.states, len(form.states)
     arguments: list[Row] = []
@@ -89,7 +89,9 @@ def _dot(row: Row, states: Sequence[Ref]) -> Expr:
 
 
 def _columns(form: Explicit) -> dict[tuple[Expr, Expr], Row]:
-    """The rational column of each product of a coefficient without states and a core that holds some."""
+    """Splits the rates into terms coefficient·core, where only the core holds states. Gives each its factor in every
+    rate.
+    """
     columns: dict[tuple[Expr, Expr], list[Expr]] = {}
     for row, rate in enumerate(form.rates):
         for coefficient, core in _terms(rate, form.states):
@@ -99,7 +101,9 @@ def _columns(form: Explicit) -> dict[tuple[Expr, Expr], Row]:
 
 
 def _terms(expr: Expr, states: Sequence[Ref]) -> Iterator[tuple[Expr, Expr]]:
-    """`expr`, less what has no state, as coefficients and cores. Products are multiplied out only where needed."""
+    """The terms of `expr` that hold states, each as a constant coefficient and the rest. Few products are multiplied
+    out.
+    """
     for term in expr.as_ordered_terms():
         if not term.has(*states):
             continue
@@ -170,7 +174,7 @@ def _number(row: Row, arguments: list[Row]) -> int:
 
 
 def _merged(terms: Sequence[tuple[Row, Curve]]) -> tuple[Channel, ...]:
-    """One channel for the terms that share an argument and have parallel columns."""
+    """Adds up the nonlinearities that have the same argument and act on the states in the same proportions."""
     functions: dict[tuple[int | None, Row], list[Expr]] = {}
     scales: dict[tuple[int | None, Row], Expr] = {}
     for column, curve in terms:

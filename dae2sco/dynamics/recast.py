@@ -22,14 +22,14 @@ from dae2sco.dynamics.explicit import Explicit
 from dae2sco.language.expressions import Expr, atoms
 from dae2sco.proof.functions import S
 
-_HIGHEST_ROOT = 12  # beyond it, the identity of a root has too high a degree to be of use
+_HIGHEST_ROOT = 12  # The polynomial identity of a higher root has too high a degree to be of use.
 
 
 class Grain(Enum):
-    """How much of an expression one auxiliary stands for."""
+    """How much of an expression one auxiliary variable stands for."""
 
     OPERATION = auto()
-    """One elementary function or power, as in the paper. Only at this grain do the auxiliaries' rates close."""
+    """One elementary function or power, as in the paper. Only then are the auxiliaries' rates polynomials too."""
 
     FUNCTION = auto()
     """All the factors of a term that depend on one variable alone, however deeply they are nested.
@@ -40,7 +40,7 @@ class Grain(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
-    """`symbol` is a `function` of `S` at an `argument`: a polynomial of variables and earlier auxiliaries."""
+    """An auxiliary variable: `symbol` is `function` at `argument`, a polynomial of variables and earlier auxiliaries."""
 
     symbol: Expr
     function: Expr
@@ -54,14 +54,14 @@ class Auxiliary:
 
     @property
     def definition(self) -> Expr:
-        """The function at its argument. A single operation stays one, whatever SymPy could make of it."""
+        """The expression that the variable stands for. SymPy is kept from rewriting a single operation."""
         if self.is_elementary:
             return self.function.func(self.argument, *self.function.args[1:], evaluate=False)
         return self.function.xreplace({S: self.argument})
 
     @cached_property
     def numeric(self) -> Callable[[Any], Any]:
-        """The function and its slope, on arrays. The function must hold no coefficient."""
+        """Evaluates the function and its slope on arrays. The function must hold no symbol but its argument."""
         return sympy.lambdify(S, [self.function, self.function.diff(S)], [np])  # type: ignore[no-any-return]
 
 
@@ -101,7 +101,7 @@ class Substitution:
         return self.auxiliary(expr.func(S, *expr.args[1:]), inner)
 
     def _gathered(self, factors: Sequence[Expr]) -> list[Expr]:
-        """The factors, with those of the same single variable as one."""
+        """Multiplies together the factors that depend on the same single variable."""
         groups: dict[tuple[Expr, ...], list[Expr]] = {}
         for factor in factors:
             variables = self.variables(factor)
@@ -147,7 +147,7 @@ def unused_name(name: str, taken: Container[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class AuxiliaryState(Auxiliary):
-    """An auxiliary with a differential equation of its own."""
+    """An auxiliary variable with a differential equation of its own."""
 
     rate: Expr
 
@@ -221,7 +221,7 @@ class _ChainRule:
             return -(y**2) if function.exp == -1 else function.exp * y * self._inverse(x)
 
         def in_auxiliaries(part: Expr) -> Expr:
-            """A part of the derivative, in which each function is kept apart from its argument x."""
+            """Rewrites a part of the derivative as a polynomial, with an auxiliary variable for each function in it."""
             if part == S or not part.has(S):
                 return part.xreplace({S: x})
             if is_polynomial_step(part):

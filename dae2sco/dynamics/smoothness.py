@@ -12,7 +12,7 @@ from dae2sco.proof.functions import has_no_rule
 
 
 def require_smooth(model: Model) -> None:
-    """For the methods that differentiate the equations. Raises `UncertifiedError` with the first term in the way."""
+    """Raises `UncertifiedError` with the first term that has a corner. For methods that differentiate the equations."""
     require_rules(model)
     moves = Reader(model).moves
     for corner, location in _terms(model, lambda part: part.func in CORNERS.values() and moves(part)):

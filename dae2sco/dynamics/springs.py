@@ -10,7 +10,7 @@ from dae2sco.proof.algebra import ZERO, Form, Monomial
 
 Stiffness = Mapping[int, Mapping[int, Form]]
 Spring = tuple[Direction, Form]
-_MOST_FACTORED = 300  # exact elimination fills the matrix and lengthens its numbers
+_MOST_FACTORED = 300  # A larger matrix is not factored, since exact elimination fills it in and lengthens its numbers.
 
 
 def as_springs(stiffness: Stiffness, nonlinear: Collection[Hashable], typical: Typical) -> list[Spring]:
@@ -44,7 +44,7 @@ def _between_pairs(stiffness: Stiffness, nonlinear: Collection[Hashable], typica
 
 
 def _factored(stiffness: Stiffness) -> list[Spring]:
-    """Eliminates the rational matrix of each monomial; nothing if a pivot is missing."""
+    """Factors K = L·D·L' exactly, separately for each product of params in K. Empty if a pivot is zero."""
     matrices: dict[Monomial, dict[int, dict[int, fmpq]]] = {}
     for first, entries in stiffness.items():
         for second, entry in entries.items():

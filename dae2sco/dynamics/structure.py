@@ -3,6 +3,7 @@
 The rows must be matched one to one with the derivatives and the algebraic variables that they hold. That is necessary
 for the equations to determine those; whether they do at a given point is a numerical question, and is not settled here.
 A fault is explained by the usual form, in which the rows with a derivative match the states.
+Source: Dulmage and Mendelsohn, "Coverings of bipartite graphs" (1958), for the equations and variables at fault.
 """
 
 from collections.abc import Iterator
@@ -50,7 +51,7 @@ class _Graph:
 
     model: Model
     shape: tuple[int, int]
-    holds: Positions  # the rows, and under them the columns
+    holds: Positions  # each pair of an equation and a variable in it, as a column
     differential: Mask  # rows that hold a derivative
     has_state: Mask
     derived: Mask  # columns whose derivative is written somewhere, if only times zero
@@ -79,26 +80,26 @@ class _Graph:
 
     @cached_property
     def edges(self) -> Any:
-        """As a sparse matrix, in which a row with a derivative determines only those."""
+        """The graph as a sparse matrix. An equation that holds a derivative can determine only states."""
         rows, columns = self.holds.astype(np.int32)
         kept = self.differential[rows] == (columns < self.model.size("state"))
         return scipy.sparse.csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), self.shape)
 
     def variables(self, columns: Positions) -> tuple[Declaration, str]:
-        """The declaration of the first column, and the names of all."""
+        """The declaration of the first of these variables, and the names of all of them."""
         every = [(item, row) for item in self.model.of_kind("state", "algebraic") for row in range(len(item.domain))]
         found = [every[column] for column in columns]
         return found[0][0], listed(item.domain.label(item.name, row) for item, row in found)
 
     def equations(self, rows: Positions) -> tuple[Equation, str]:
-        """The statement of the last row, and the names of all."""
+        """The statement of the last of these equations, and the names of all of them."""
         every = [(item, row) for item in self.model.equations for row in range(len(item.domain))]
         found = [every[row] for row in rows]
         return found[-1][0], listed(item.domain.label(item.label, row) for item, row in found)
 
 
 def _occurrences(model: Model, expr: Expr, rows: Positions, live: Mask) -> Iterator[tuple[Ref, Positions, Mask]]:
-    """Each state, derivative and algebraic variable, the rows it is in, and where no zero const multiplies it."""
+    """Each variable in `expr`, with the equation rows that it is in, and whether its factor there can be nonzero."""
     if isinstance(expr, Total):
         yield from _occurrences(model, expr.body, rows[expr.owner], live[expr.owner])
     elif isinstance(expr, Ref) and not isinstance(expr, Steady) and expr.target in model.offsets:
@@ -113,7 +114,7 @@ def _occurrences(model: Model, expr: Expr, rows: Positions, live: Mask) -> Itera
 
 
 def _rivals(edges: Any, partner: Positions, spare: Positions) -> Positions:
-    """The rows that some maximum matching leaves out: those on alternating paths from the `spare` ones."""
+    """The rows that compete for the same variables: those on alternating paths from the unmatched rows `spare`."""
     size = edges.shape[0]
     owner = np.full(edges.shape[1], size)
     owner[partner[partner >= 0]] = np.flatnonzero(partner >= 0)

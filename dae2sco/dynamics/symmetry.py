@@ -24,14 +24,16 @@ _PERIODIC = ("sin", "cos", "tan")
 
 
 class Condition(NamedTuple):
-    """A direction must be orthogonal to `vector`, which may be the argument of a `periodic` function."""
+    """A linear combination that a shift must not change. It is `periodic` if it is the argument of sin, cos or tan."""
 
     vector: Vector
     periodic: bool
 
 
 def find_shifts(model: Model) -> tuple[Shift, ...]:
-    """A basis of the model's shifts, each anchored at the first state that it moves and the others do not."""
+    """A basis of the directions in which the variables can shift together. The first state that each moves is its
+    anchor.
+    """
     reader = Reader(model)
     conditions = _invariance(reader)
     basis = null_space((each.vector for each in conditions), model.size("state", "algebraic"))
@@ -47,7 +49,9 @@ def find_shifts(model: Model) -> tuple[Shift, ...]:
 def with_relative(
     model: Model, shifts: Sequence[Shift], conditions: Sequence[Condition] | None = None
 ) -> tuple[Shift, ...]:
-    """Marks the shifts that move no states but angles and those that the model calls `relative`."""
+    """Marks the shifts that may drift for ever: those that move only angles, and states that the model calls
+    `relative`.
+    """
     if not shifts:
         return ()
     allowed = _angles(model, _invariance(Reader(model)) if conditions is None else conditions)
@@ -64,7 +68,7 @@ def with_relative(
 
 
 def limited_state(system: System) -> str:
-    """Names a state that nothing restores, if a bound or `finally` limits where it may come to rest."""
+    """Names a state that has no restoring force but must come to rest within a bound or a `finally` constraint, if any."""
     model, bounded = system.model, set(_bounded(system.model))
     for shift in system.shifts:
         states = [place for place in shift.direction if place < model.size("state")]
@@ -86,7 +90,7 @@ def _angles(model: Model, conditions: Sequence[Condition]) -> set[int]:
 
 
 def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shift]) -> Constraint | None:
-    """The first of these constraints whose margin a shift changes."""
+    """The first of these constraints whose value changes when the variables shift together."""
     reader = Reader(model)
     moves = {s.anchor: {k: fmpq(x.numerator, x.denominator) for k, x in s.direction.items()} for s in shifts}
     for item in limits if shifts else ():
@@ -98,13 +102,13 @@ def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shi
 
 
 def _invariance(reader: Reader) -> list[Condition]:
-    """What a direction must meet to leave every equation as it is."""
+    """The linear combinations that a shift must not change, if it is to leave every equation as it is."""
     residuals = ((reader.model.guarded(item.residual), len(item.domain)) for item in reader.model.equations)
     return [condition for residual in residuals for condition in _conditions(reader, *residual)]
 
 
 def _conditions(reader: Reader, expr: Expr, size: int, periodic: bool = False) -> Iterator[Condition]:
-    """What a direction must meet to leave each row of `expr` as it is."""
+    """The linear combinations that a shift must not change, if it is to leave each row of `expr` as it is."""
     if not reader.moves(expr):
         return
     rows, others = reader.split(expr, size)
@@ -159,7 +163,9 @@ def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
 
 
 def _pinned(reader: Reader, basis: dict[int, Vector]) -> set[int]:
-    """The anchors of the shifts that change the problem when the operating point moves with the trajectory."""
+    """The anchors of the shifts that change the cost, a constraint or a disturbance, so that the model itself fixes
+    them.
+    """
     model = reader.model
     conditions = [{position: fmpq(1)} for position in _bounded(model)]
     for expr, size in _observed(model):
@@ -176,7 +182,7 @@ def _bounded(model: Model) -> Iterator[int]:
 
 
 def _observed(model: Model) -> Iterator[tuple[Expr, int]]:
-    """Every expression that a free shift must leave as it is, inlined, with its number of rows."""
+    """Each expression of the optimisation problem that a shift could change, with its number of rows."""
     if model.objective:
         yield model.inline(model.objective.expression), 1
     for constraint in model.constraints + model.always + model.final:

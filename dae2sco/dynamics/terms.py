@@ -1,4 +1,4 @@
-"""Equations taken apart: SymPy sorts an indexed expression into terms, and plain Python reads their rows."""
+"""Takes equations apart into terms. SymPy handles each indexed statement once, and plain Python reads its rows."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -15,13 +15,14 @@ from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Tabl
 from dae2sco.language.model import Model
 from dae2sco.proof.algebra import ONE, ZERO, Form, Monomial, sums
 
-Affine = dict[int, Form]  # coefficients by position (see `Model.offsets`), `rate(position)` or `CONSTANT`
+# the coefficient of each variable by its position, of each derivative by `rate`, and of `CONSTANT`
+Affine = dict[int, Form]
 
 CONSTANT = -1
 
 
 def rate(position: int) -> int:
-    """The key of a state's derivative in an `Affine`, and the other way round."""
+    """The key in an `Affine` of the derivative of the state at a position. It is its own inverse."""
     return -2 - position
 
 
@@ -59,7 +60,7 @@ def degree(expr: Expr, of_symbol: Callable[[Expr], int]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Row j of `coefficient * factor` is added to row `owner[j]` of a sum. The coefficient does not move."""
+    """One term of a sum: row j of `coefficient * factor` is added to row `owner[j]`. The coefficient holds no variable."""
 
     owner: Positions
     coefficient: Expr
@@ -89,7 +90,7 @@ class Reader:
         return type(atom) in (Ref, Der) and atom.target in self.model.offsets
 
     def terms(self, expr: Expr, size: int) -> list[Term]:
-        """`expr` as a sum of terms whose factors are 1, one variable, one derivative, or not affine."""
+        """Splits `expr` into terms, in each of which the factor is 1, one variable, one derivative, or nonlinear."""
         return list(self._terms(expr, np.arange(size), sympy.S.One))
 
     def _terms(self, expr: Expr, owner: Positions, coefficient: Expr) -> Iterator[Term]:
@@ -133,7 +134,7 @@ class Reader:
         return rows, others
 
     def polynomials(self, expr: Expr, size: int) -> list[Form]:
-        """The rows of an expression that does not move."""
+        """Each row of an expression that holds no state or algebraic variable, as a polynomial of `factors`."""
         if expr.is_Rational:
             return [ONE if expr == 1 else Form.of(fmpq(int(expr.p), int(expr.q)))] * size
         if isinstance(expr, Table):
@@ -176,7 +177,10 @@ class Reader:
         return self._known[key]
 
     def indexed(self, column: Sequence[Form]) -> list[tuple[list[int], list[fmpq], Expr]]:
-        """A column as a few indexed parts: row j of a part's numbers times its expression adds to its `rows[j]`."""
+        """Packs a list of polynomials into a few indexed expressions, as (rows, numbers, expression).
+
+        Entry `rows[j]` of the list gets `numbers[j]` times row j of the expression added to it.
+        """
         groups: dict[tuple[tuple[Expr, int], ...], list[tuple[int, fmpq, Monomial]]] = {}
         for row, polynomial in enumerate(column):
             for monomial, number in polynomial.terms.items():

@@ -1,4 +1,4 @@
-"""Typical values, from defaults and guesses. They choose among signs and branches; no proof rests on them."""
+"""Typical values, from the model's defaults and guesses. They choose signs and branches, and no proof rests on them."""
 
 from functools import reduce
 
@@ -11,11 +11,11 @@ from dae2sco.language.model import Declaration
 from dae2sco.proof.algebra import Form
 from dae2sco.runtime.model.kernels import Array
 
-_NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product keeps its sign
+_NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product with it keeps its sign
 
 
 class Typical:
-    """Evaluates what a `Reader` has read."""
+    """Evaluates expressions, and the polynomials of a `Reader`, at the model's defaults and guesses."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader

@@ -19,7 +19,9 @@ from dae2sco.runtime.results import by_name
 
 @dataclass(frozen=True)
 class Margins:
-    """`criterion` says what passes a simulation, which goes on for `horizon` after clearing."""
+    """The result of `dae2sco margin`. `criterion` says what a simulation must show, for `horizon` after the
+    disturbance.
+    """
 
     at: str
     method: str
@@ -43,7 +45,7 @@ class Margins:
 
 
 def disturbed_case(model: Model, options: Options, report: Callable[[str], None], certified: bool = True) -> Prepared:
-    """Raises unless the model has states and disturbances. A certificate is sought only if it is to be `certified`."""
+    """Prepares a model, which must have states and disturbances. With `certified`, it also searches for a certificate."""
     if not model.size("state") or not any(len(family.domain) for family in model.disturbances):
         lacking = "disturbances" if model.size("state") else "states"
         raise InputError(
@@ -55,7 +57,7 @@ def disturbed_case(model: Model, options: Options, report: Callable[[str], None]
 def margins(
     model: Model, options: Options, at: str = "optimum", report: Callable[[str], None] = lambda _: None
 ) -> Margins:
-    """`at` is "optimum", "guess" or "file", or the path of a result. Raises where there is no such point."""
+    """The margins at the operating point `at`: "optimum", "guess", "file", or the path of a result."""
     case = disturbed_case(model, options, report)
     with np.errstate(all="ignore"):
         point, solution = chosen_point(case, at)

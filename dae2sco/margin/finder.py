@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.margin.bisection import Limit, first_failure
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.resized import measure_of, resized
@@ -23,9 +24,10 @@ from dae2sco.runtime.simulation.contingency import FULL, Contingency
 from dae2sco.runtime.simulation.trial import Horizon, attempt
 
 _RESOLUTION = 1e-4  # seconds
-_SLOWEST = 100  # times as long as near the guesses: at a fold, the linearisation would never settle
-_REFINED = 1e-7  # the share of each of its values by which a stored point may be refined
-_RETREATS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 1.0)  # shares of a limit that are given up, until its path can be enclosed
+_SLOWEST = 100  # The settling time is at most this multiple of that at the guesses. Near a fold it would be infinite.
+_REFINED = 1e-7  # A stored point may be changed by this fraction of each value, to meet its equations.
+# A limit is lowered by these fractions in turn, until its trajectory is proved.
+_RETREATS = (0.0, 1e-3, 1e-2, 0.1, 0.5, 1.0)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Margin:
 
 
 class MarginFinder:
-    """`solution` is the solve that chose the point, if one did: its method and its horizons are kept to."""
+    """Finds margins at `point`. If a `solution` chose that point, its method and its horizons are used again."""
 
     def __init__(self, case: Prepared, point: Array, solution: Solution | None = None) -> None:
         self.case, self.point, self._solution = case, point, solution
@@ -61,7 +63,7 @@ class MarginFinder:
 
     @cached_property
     def _refined(self) -> Array:
-        """The point, on its equations to the precision of a proof. It may break its limits."""
+        """The point, refined to meet its equations as closely as a proof needs. It may break its limits."""
         return self._proofs[0].polished(self.point, limited=False)
 
     def worst(self, event: Event) -> Event:
@@ -76,19 +78,16 @@ class MarginFinder:
         return np.asarray(event.laid_over(self.case.params))
 
     def reserve(self, event: Event, most: float) -> float:
-        """About how many times as severe a disturbance can be in a simulation, up to `most`."""
-        low, high, horizon = 0.0, most, Horizon(self.watched)
-        for size in (most, *[None] * 10):
-            size = size or (low + high) / 2
-            failed = self._simulation.attempt(event, self.point, horizon, scaled(event, size)).problem
-            low, high = (low, size) if failed else (size, high)
-            if low == high:
-                break
-        return low
+        """Estimates by simulation the factor by which a disturbance could be more severe, up to `most`."""
+
+        def passes(size: float) -> bool:
+            return not self._simulation.attempt(event, self.point, Horizon(self.watched), scaled(event, size)).problem
+
+        return most if passes(most) else narrowed(passes, 0.0, most, steps=10)[0]
 
     @cached_property
     def _proofs(self) -> list[Instance]:
-        """An instance for each certificate, the one that the solve used first."""
+        """The problem under each certificate, starting with the one that the solve used."""
         basins, simulation = self.case.basins, self._simulation
         if self.case.unproved or not basins:
             return []
@@ -118,7 +117,7 @@ class MarginFinder:
 
     @cached_property
     def watched(self) -> float:
-        """How long a simulation goes on after clearing. A certificate's horizon is no measure of that."""
+        """How long a simulation goes on after the disturbance ends. That may be far longer than a certificate needs."""
         return max(self.settling[0], self._longest_entry) if self._stated == "auto" else float(self._stated)
 
     @cached_property
@@ -129,7 +128,7 @@ class MarginFinder:
         return Horizon(max(length, self.settling[0] * self.settling[1], 1.5 * self._longest_entry), patient=True)
 
     def _proof(self, event: Event) -> Instance | str:
-        """The first instance that has a set about the equilibrium after a disturbance, or why none has."""
+        """The first certificate that has a set about the equilibrium after a disturbance, or the reason why none has."""
         problems = []
         for instance in self._proofs:
             if not (problem := instance.target(event, self.point, exact=True).problem):
@@ -169,7 +168,7 @@ class MarginFinder:
         return float(self._contingency(event, None).times(self.point, FULL, self.params(event))[-1][0])
 
     def margin(self, event: Event, certify: bool = True) -> Margin:
-        """The certified limit is sought under the simulated one, so that it is above no size that was seen to fail."""
+        """Finds a disturbance's simulated limit, and then its certified one, which is sought only below that."""
         self.case.report(f"finding the limit of {event.name}")
         measure = measure_of(event, self.case.gains)
         values = dict(zip(map(self.case.plant.param_label, event.axes), event.values, strict=True))
@@ -205,7 +204,7 @@ class MarginFinder:
 
 
 def _confirmed(verdict: Callable[[float], Verdict], limit: Limit, present: float) -> tuple[Limit, Verdict]:
-    """The limit that integration gave, lowered until the final check passes it; and the last verdict of that."""
+    """Lowers the limit that integration gave until the final check passes it. Also returns that check's last verdict."""
     last, passes = Verdict(limit.cause), limit.passes
     if passes is None:
         return limit, last

@@ -17,13 +17,13 @@ from dae2sco.runtime.nlp.program import Box, Program
 from dae2sco.runtime.results import Solution
 
 _ERRORS = {"infeasible": InfeasibleError, "uncertified": UncertifiedError}
-_NOTICED = 1e-6  # a smaller move or violation, in typical moves, is rounding
-_UNGUESSED = 1e-3  # the weight of a decision that has no guess, which therefore gives way first
+_NOTICED = 1e-6  # A move or violation below this fraction of a variable's scale is taken for rounding.
+_UNGUESSED = 1e-3  # the weight of a decision that has no guess, which is therefore the first to move
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """`broken` names the limits that it misses, and `moved` the decisions that could not stay at their guesses."""
+    """An operating point. `broken` names the limits that it misses, and `moved` the decisions that left their guesses."""
 
     vector: Array
     broken: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ def chosen_point(case: Prepared, at: str) -> tuple[OperatingPoint, Solution | No
 
 
 def at_guess(case: Prepared) -> OperatingPoint:
-    """The equilibrium whose decisions are nearest to their guesses, with no bound and no inequality."""
+    """The equilibrium whose decisions are nearest to their guesses. Bounds and inequalities are ignored."""
     plant, count = case.plant, case.plant.decisions
     *_, clipped, scale = plant.limits(case.params)
     given = Kernel.of([plant.params], [plant.model.column(*UNKNOWNS, part="guess")])(case.params)[0]
@@ -62,7 +62,7 @@ def at_guess(case: Prepared) -> OperatingPoint:
 
 
 def read_result(path: Path, hint: str) -> Solution:
-    """The output of `solve --json`, as far as it gives an operating point and says what holds there."""
+    """Reads the operating point, and what is claimed of it, from a file that `solve --json` wrote."""
     place = Location(str(path))
     try:
         result = json.loads(path.read_bytes())
@@ -110,7 +110,7 @@ def _is_equation(rows: Rows) -> bool:
 
 
 def _equations(case: Prepared) -> list[Rows]:
-    """The model's equations at rest, its `subject to` equations, and the pins of its shifts."""
+    """The steady-state equations, the `subject to` equalities, and the equations that fix the reference of each shift."""
     return [rows for rows in case.plant.constraints if _is_equation(rows)]
 
 

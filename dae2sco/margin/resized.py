@@ -10,9 +10,9 @@ from dae2sco.runtime.simulation.contingency import FULL, Contingency
 
 
 def measure_of(event: Event, gains: Collection[str]) -> str:
-    """What can be scaled: its "duration", else its "jump", else nothing.
+    """Says what can be scaled in a disturbance: its "duration", else its "jump", else nothing.
 
-    A jump that adds to a conserved quantity cannot, since the inputs `gains` say how much it adds.
+    A jump that adds to a conserved quantity cannot be scaled, since the inputs `gains` hold the amount that it adds.
     """
     if any(stage.jump is None for stage in event.stages):
         return "duration"
@@ -21,9 +21,10 @@ def measure_of(event: Event, gains: Collection[str]) -> str:
 
 
 def resized(whole: Contingency, size: float, point: Array, params: Array) -> Contingency:
-    """Its stages last `size` seconds together, in their present shares; equal ones if all are zero.
+    """The disturbance with its stages scaled to last `size` seconds together. If all last no time, they share it
+    equally.
 
-    One that only jumps does so `size` times as far. Unlike a `Severity`, this leaves the start where it is.
+    A disturbance that only jumps does so `size` times as far.
     """
     lasting = np.array([stage.jump is None for stage in whole.event.stages], dtype=float)
     if not lasting.any():

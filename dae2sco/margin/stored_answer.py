@@ -1,4 +1,4 @@
-"""Checks a stored answer again, on the installed runtime and from a module's stored model: none of its code is run."""
+"""Checks a stored answer again, from the model that a module stores. None of the module's code is run."""
 
 import json
 import math
@@ -22,7 +22,7 @@ from dae2sco.runtime.outcome import described
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.search.instance import Finding
 
-_SAME = 1e-9  # how far a stated objective may be from the point's, as a share of it or of a typical move's effect
+_SAME = 1e-9  # A stated objective may differ from the point's own by this relative amount.
 
 
 def checked_again(

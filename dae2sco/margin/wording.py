@@ -27,7 +27,7 @@ def limit_text(margin: Margin, limit: Limit | None, unit: str) -> str:
 
 
 def criterion(finder: MarginFinder) -> str:
-    """What it takes to pass a simulation."""
+    """Says in words what a simulation must show for a disturbance to pass."""
     plant, time = finder.case.plant, f"{finder.watched:.3g} {finder.case.model.time_unit} after clearing"
     seen = "the `always` constraints hold for" if plant.margins.numel() else "the states are near their equilibrium"
     return f"{seen} {time}" + ", and the `finally` constraints hold at rest" * bool(plant.finals)

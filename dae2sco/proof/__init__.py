@@ -1,4 +1,17 @@
-"""The checker. It reads a model and a certificate's data, and imports nothing of the search."""
+"""The checker. It reads a model and a certificate's data, and imports nothing of the search.
+
+These terms are used here and in `certificates`:
+
+    piece       one Lyapunov function with its set, as JSON; a certificate may have one for each set of final inputs
+    at rest     at the equilibrium x* that the system returns to; the deviation is e = x − x*
+    polytope    the range of deviations on which V is shown to decrease
+    quantity    a param, decision, input or equilibrium value that a proof depends on
+    envelope    the box of quantities for which a piece is proved; the solver keeps the operating point inside it
+    shift       a direction in which variables can move together and change no equation, as all rotor angles can
+    anchor      the state that serves as the reference for a shift
+    channel     a nonlinear function of one linear combination of the variables
+    form        an expression in the exact normal form of `algebra`
+"""
 
 from collections.abc import Mapping
 from importlib import import_module
@@ -9,7 +22,7 @@ from dae2sco.language.model import Model
 from dae2sco.proof.precision import own_precision
 
 FORMATS = (1,)
-# The kinds of piece. Each is also the module here whose `check(model, piece, shifts)` proves it.
+# Each kind of certificate is proved by `check(model, piece, shifts)` in the module of the same name.
 _KINDS = ("energy", "lure", "popov", "polynomial", "local", "ball", "given")
 
 

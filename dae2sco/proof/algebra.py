@@ -1,4 +1,4 @@
-"""An exact normal form for the rows of indexed expressions, with no SymPy arithmetic per row.
+"""An exact normal form for expressions, in which identities are proved without calling SymPy for each row.
 
 A form is a sum of monomials in atoms, with rational coefficients. Equal forms are equal functions wherever both are
 defined. The converse fails (sin² + cos² is not 1 here), which can only make the checker refuse.
@@ -115,7 +115,9 @@ ZERO, ONE = Form({}), Form({(): _ONE})
 
 
 class Algebra:
-    """The forms of one model. `atoms[k]` says what the atom of number k is."""
+    """Turns one model's expressions into forms. An atom is a symbol or a function's value, and `atoms[k]` describes
+    number k.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -140,11 +142,11 @@ class Algebra:
         return [("ref", item.name, row) for item in items for row in range(len(item.domain))]
 
     def leaves(self, form: Form) -> frozenset[Atom]:
-        """The elements, variables and pi that a form holds, at any depth."""
+        """The symbols that a form depends on, at any depth: elements of the model, plain variables, and pi."""
         return frozenset().union(*(self._leaves[atom] for monomial in form.terms for atom, _ in monomial))
 
     def is_static(self, form: Form) -> bool:
-        """Whether a form holds no state, algebraic variable, derivative or plain symbol."""
+        """Whether a form is constant in time: it holds no state, algebraic variable, derivative or plain symbol."""
         kinds = self.model.declarations
         return all(
             leaf[0] in ("pi", "steady") or (leaf[0] == "ref" and kinds[leaf[1]].kind not in ("state", "algebraic"))
@@ -215,7 +217,9 @@ class Algebra:
         return self._elements[kind, name]
 
     def call(self, function: str, argument: Form) -> Form:
-        """A function of the language. An odd or even one gets an argument whose first coefficient is positive."""
+        """Applies a function of the language. The argument of an odd or even one is normalised to a positive first
+        term.
+        """
         if function == "fabs":
             first = argument.terms[min(argument.terms)] if argument else _ONE
             unit = argument * (1 / first)
@@ -232,7 +236,7 @@ class Algebra:
         return self.atom("call", function, argument)
 
     def applied(self, function: Expr, argument: Form) -> Form:
-        """A function of `S`, at a form."""
+        """Applies a SymPy function of `S` to a form."""
         return self._rows(function, 1, {S: [argument]})[0]
 
     def power(self, base: Form, exponent: Form | Number) -> Form:
@@ -284,7 +288,7 @@ class Algebra:
         return True
 
     def substitute(self, forms: Iterable[Form], replacements: Mapping[Atom, Form]) -> list[Form]:
-        """The forms with leaves replaced, all at once and at any depth."""
+        """Replaces symbols in the forms, all at once and at any depth."""
         images: dict[int, Form | None] = {}
 
         def image(number: int) -> Form | None:
@@ -314,7 +318,7 @@ class Algebra:
         return self.power(change(atom[1]), change(atom[2])) if atom[0] == "power" else change(atom[1])
 
     def derivative(self, form: Form, leaf: Atom) -> Form:
-        """The partial derivative with respect to a leaf, such as `("ref", "x", 0)` or `("var", "s")`."""
+        """The partial derivative with respect to a symbol, such as `("ref", "x", 0)` or `("var", "s")`."""
         return Form.sum(
             Form({_product(monomial, ((atom, -1),)): number * power}) * self._chain(self.atoms[atom], leaf)
             for monomial, number in form.terms.items()
@@ -339,7 +343,7 @@ class Algebra:
         return self.applied(_facts(function)[1], x)
 
     def is_antiderivative(self, potential: Expr, function: Expr, variable: Expr) -> bool:
-        """Whether the derivative of `potential` is `function`. Tangents become quotients, as d log(cos) gives them."""
+        """Whether the derivative of `potential` is `function`. It reads tan as sin / cos, which is what log(cos) gives."""
 
         def read(expr: Expr) -> Form:
             circular = expr.replace(sympy.tan, lambda x: sympy.sin(x) / sympy.cos(x))

@@ -8,6 +8,7 @@ Besides what `motion` reads, a piece holds:
     gamma   a bound on ‖G‖, where z' = (A + G) z
 
 A + G is the Jacobian averaged over the segment from rest to z. So V' ≤ −(λmin(Q) − 2γ‖P‖) z'z on the ball.
+Source: Li and Turitsyn, with the correction in docs/method.md.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +34,7 @@ from dae2sco.proof.motion import Motion, Regularity
 from dae2sco.proof.precision import own_precision
 
 MOST_CELLS = 2500
-PARTS = 8  # of the segment, over which a Jacobian that is no polynomial is averaged
+PARTS = 8  # A Jacobian that is no polynomial is averaged by the midpoint rule on this many parts.
 
 
 @own_precision()
@@ -79,13 +80,13 @@ def check(
 
 
 def _symmetric(square: fmpq) -> Range:
-    """A range that holds both roots of `square`."""
+    """A range that holds both square roots of `square`."""
     reach = exactly(arb(square).sqrt().upper())
     return -reach, reach
 
 
 def _projected(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
-    """The least V, given only the `kept` deviations. `shape` is the inverse of V's matrix."""
+    """The least value of V over all deviations but those `kept`. `shape` is the inverse of V's matrix."""
     if not kept:
         return Form.of(0)
     matrix = fmpq_mat([[shape[i, j] for j in kept] for i in kept]).inv()
@@ -94,10 +95,10 @@ def _projected(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
 
 
 class _Remainder:
-    """G on a cell. A term of degree d in e averages to itself over d + 1.
+    """Encloses the matrix G on a box. A term of degree d in e averages to itself divided by d + 1.
 
-    The mean of the other terms over a part of length h is their value at its middle, plus h²/24 times their second
-    derivative somewhere on it.
+    The mean of any other term over a part of length h is its value at the middle, plus h²/24 times its second
+    derivative somewhere on that part.
     """
 
     def __init__(self, motion: Motion, variables: Sequence[Atom], basis: fmpq_mat, linear: fmpq_mat) -> None:
@@ -116,7 +117,7 @@ class _Remainder:
         once, each, bent = (
             size**2 + len({term for form in forms for term in form.terms}) for forms in (exact, rest, bends)
         )
-        passes = min(1 + len(variables) - size, 4)  # of `Centred`, whose slopes are mostly shorter than the forms
+        passes = min(1 + len(variables) - size, 4)  # about how many times `Centred` evaluates each form
         self.terms = passes * once + len(self._parts) * (passes * each + bent)
 
     def is_below(self, cell: Cell, gamma: arb) -> bool:
@@ -137,7 +138,7 @@ class _Remainder:
 
 
 def _averaged(motion: Motion, slope: Form) -> tuple[Form, Form]:
-    """The mean of the terms that are polynomials in e, and the other terms as they are."""
+    """Splits an entry of the Jacobian: the exact average of its polynomial terms, and its other terms as they are."""
     algebra, exact, rest = motion.algebra, {}, {}
     for monomial, number in slope.terms.items():
         moving = [

@@ -20,12 +20,12 @@ from dae2sco.language.expressions import Expr
 from dae2sco.proof.functions import RULES, S
 from dae2sco.proof.precision import own_precision
 
-End: TypeAlias = int | float | Fraction | fmpq | arb  # a float stands for its binary value
+End: TypeAlias = int | float | Fraction | fmpq | arb  # A float stands for its exact binary value.
 Box = Mapping[Expr, tuple[End, End]]
 
 
 class Interval(NamedTuple):
-    """All real numbers from `lo` to `hi`, which are balls of radius zero."""
+    """All real numbers from `lo` to `hi`. The ends are exact numbers in python-flint's ball type."""
 
     lo: arb
     hi: arb
@@ -41,12 +41,12 @@ LINE = Interval(-_INFINITY, _INFINITY)
 
 
 def ball(number: End) -> arb:
-    """A ball that holds the number."""
+    """The number in ball arithmetic: a midpoint and a radius that together hold it."""
     return arb(fmpq(number.numerator, number.denominator)) if isinstance(number, Fraction) else arb(number)
 
 
 def exactly(end: arb) -> fmpq:
-    """The rational that a finite ball of radius zero is."""
+    """The exact rational value of a finite ball whose radius is zero."""
     mantissa, exponent = end.man_exp()
     if abs(exponent) > 4000:
         raise OverflowError("a number is out of range")
@@ -108,7 +108,7 @@ def _power(x: Interval, exponent: Fraction) -> Interval:
 
 
 def _may_meet(x: Interval, phase: float) -> bool:
-    """Whether x may hold (phase + 2k)·π for a whole k."""
+    """Whether the interval x may hold (phase + 2k)·π for some whole number k."""
     if not (x.lo.is_finite() and x.hi.is_finite()):
         return True
     first, last = ((end / arb.pi() - phase) / 2 for end in x)
@@ -117,7 +117,7 @@ def _may_meet(x: Interval, phase: float) -> bool:
 
 @cache
 def _limit(value: Expr | None, side: int) -> arb:
-    """One of a rule's `limits`, rounded outwards; infinite if it has none."""
+    """A function's lower or upper limit from `RULES`, rounded outwards; infinite if it has none."""
     if value is None or value.is_infinite:
         return LINE[side]
     return _enclose(value, {})[side]
@@ -193,9 +193,9 @@ def centre_of(x: Interval) -> arb:
 
 
 def _mean_value(expr: Expr, slopes: Mapping[Expr, Expr], box: Mapping[Expr, Interval]) -> tuple[arb, Expr]:
-    """A lower bound f(c) + f'(box)·(box - c), and the symbol that costs it the most.
+    """A lower bound of f by the mean value theorem, f(c) + f'(box)·(box - c), and the symbol that lowers it most.
 
-    Along a symbol in which f is monotone, c is at the lower end of f.
+    Along a symbol in which f is monotone, c is at the end where f is least.
     """
     point, losses = {}, {}
     for symbol, x in box.items():
@@ -275,5 +275,5 @@ def proves_joined_at_least(expr: Expr, box: Box, bound: End, work: int) -> bool:
     """
     joined = sympy.together(expr)
     if joined != expr and proves_at_least(joined, box, bound, work):
-        bound = -math.inf  # the two agree wherever `expr` is defined
+        bound = -math.inf  # The two forms agree wherever `expr` is defined, so only that is left to show.
     return proves_at_least(expr, box, bound, work)

@@ -1,4 +1,4 @@
-"""Exact forms evaluated in ball arithmetic, and statements proved on a box by cutting it into cells."""
+"""Evaluates exact forms in ball arithmetic, and proves statements on a box by cutting it into smaller boxes, or cells."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,12 +9,12 @@ from dae2sco.proof.boxes import branch_and_bound
 from dae2sco.proof.functions import RULES
 from dae2sco.proof.matrices import Range
 
-Cell = list[arb]  # a ball for each variable
+Cell = list[arb]  # a box, as a midpoint and a radius for each variable
 _Part = tuple[list[Range], Cell, list[float]]  # a cell with its exact ranges and its weighted widths
 
 
 class Balls:
-    """Encloses forms on a cell. Where a form may be undefined, its ball is not finite."""
+    """Evaluates forms on a box in ball arithmetic. Where a form may be undefined, its ball is not finite."""
 
     def __init__(self, algebra: Algebra, forms: Sequence[Form], variables: Sequence[Atom]) -> None:
         self._algebra = algebra
@@ -59,7 +59,9 @@ class Balls:
         return self._added(form, total)
 
     def _gathered(self, form: Form) -> dict[Monomial, dict[Monomial, fmpq]]:
-        """The terms by their factors that hold a deviation, so that coefficients cancel before those widen them."""
+        """Groups the terms that share their factors in the deviations, so that coefficients cancel before they are
+        multiplied.
+        """
         groups: dict[Monomial, dict[Monomial, fmpq]] = {}
         for monomial, number in form.terms.items():
             moving = tuple(
@@ -76,7 +78,7 @@ class Balls:
             return self._known[base, power]
         if power == -1:
             return self._added((base, power), lambda values: 1 / values[base])
-        # By products, since arb's own power is undefined on a ball that holds zero.
+        # Uses products, since python-flint's own power is undefined on a ball that holds zero.
         first, second = self._power(number, power // 2), self._power(number, power - power // 2)
         return self._added((base, power), lambda values: values[first] * values[second])
 
@@ -126,7 +128,9 @@ class Smooth:
 
 
 class Centred:
-    """Like `Balls`, by the mean-value theorem in the variables from `first` on, which may cancel between terms."""
+    """Encloses forms by the mean value theorem in the variables from number `first` on. That keeps cancellations in
+    those.
+    """
 
     def __init__(self, algebra: Algebra, forms: Sequence[Form], variables: Sequence[Atom], first: int) -> None:
         self.plain = Balls(algebra, forms, variables)
@@ -146,7 +150,9 @@ class Centred:
 
 
 def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: int) -> list[float]:
-    """How much cutting each variable is likely to help. The first `deviations` variables count in full, if read."""
+    """Estimates how much it helps to cut the box along each variable. The first `deviations` get 1 if they occur at
+    all.
+    """
     whole = list(map(spanning, box))
     probe = [ball.mid() + ball.rad() / 3 * (k < deviations) for k, ball in enumerate(whole)]
     weights = [float(k < deviations and any(subject.reads[k] for subject in subjects)) for k in range(len(box))]
@@ -163,7 +169,7 @@ def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: i
 
 
 def covers(box: Sequence[Range], weights: Sequence[float], holds: Callable[[Cell], bool], most: int = 8000) -> bool:
-    """Whether the box can be cut into cells, no more than `most`, on each of which `holds`."""
+    """Whether `holds` is true on every cell of some subdivision of the box, found within `most` tries."""
 
     def split(part: _Part) -> list[_Part] | None:
         ranges, cell, widths = part

@@ -1,10 +1,11 @@
-"""Conserved quantities. With one, an equilibrium is one of a family, and no Lyapunov function falls toward it alone.
+"""Conserved quantities. Each makes the equilibrium one of a family, so that no Lyapunov function can single it out.
 
-Let a weighted sum of the equations' residuals be dC/dt. Terms are added to some equations that make that sum
-dC/dt + k (C − c), where c is the value that C should have. They are zero while C = c, so what starts there moves as
-before. But the new equations have an isolated equilibrium, at which C = c, and a proof about them is one about the old.
+Let a weighted sum of the equations' residuals be dC/dt. Restoring terms are added to some equations, which make that
+sum dC/dt + k (C − c), where c is the value that C should have. They are zero while C = c, so a trajectory that starts
+there is unchanged. But the new equations have an isolated equilibrium, and a proof about them holds for the old.
 
-A record gives the `quantity` C, the `weights` by equation row, the rows that are `pulled`, the `rate` k, and a `name`.
+A record gives the `quantity` C, the `weights` by equation row, the rows that are `pulled` by a restoring term, the
+`rate` k, and a `name`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,19 +25,19 @@ from dae2sco.proof.matrices import Data
 
 
 def gain_of(record: Data) -> str:
-    """The input that says how much jumps have added to the quantity. No user's name has a space."""
+    """The name of the input that holds what jumps have added to the quantity. It has a space, which no user's name has."""
     return f"gain of {record['name']}"
 
 
 def is_constant(algebra: Algebra, form: Form, but: Sequence[Atom] = ()) -> bool:
-    """Whether a form stays the same under every disturbance, `but` for these variables."""
+    """Whether a form stays the same under every disturbance, apart from its dependence on the variables in `but`."""
     inputs = {item.name for item in algebra.model.of_kind("input")}
     others = algebra.leaves(form) - set(but)
     return all(algebra.is_static(algebra.atom(*leaf)) and leaf[-2:][0] not in inputs for leaf in others)
 
 
 def with_conserved(model: Model, records: Sequence[Data]) -> Model:
-    """The model that is held to its conserved set. Raises `ProofError` unless each quantity is conserved."""
+    """The model with its restoring terms added. Raises `ProofError` unless each quantity is conserved."""
     if not records:
         return model
     algebra = Algebra(model)
@@ -69,7 +70,7 @@ def _at_rest(model: Model, ref: Ref) -> Ref:
 
 
 def _with_terms(model: Model, terms: Mapping[int, Expr]) -> Model:
-    """With each term added to the residual of its row."""
+    """The model with each term added to the residual of its equation row."""
     equations, first = [], 0
     for item in model.equations:
         size = len(item.domain)
@@ -81,7 +82,7 @@ def _with_terms(model: Model, terms: Mapping[int, Expr]) -> Model:
 
 
 def _with_gain(model: Model, algebra: Algebra, quantity: Form, name: str) -> Model:
-    """With an input of this name if some jump changes the quantity."""
+    """The model with a new input of this name, if some jump changes the conserved quantity."""
     families = tuple(_carried(family, algebra, quantity, name) for family in model.disturbances)
     if all(new is old for new, old in zip(families, model.disturbances, strict=True)):
         return model
@@ -90,7 +91,7 @@ def _with_gain(model: Model, algebra: Algebra, quantity: Form, name: str) -> Mod
 
 
 def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -> Disturbance:
-    """Each stage after a jump, and the recovery, are told what the jumps so far have added."""
+    """Sets the input `name`, in each stage after a jump and after the disturbance, to what the jumps so far have added."""
     gains, stages = [Form.of(0)] * len(family.domain), []
     ending = () if family.stages and family.stages[-1].kind == "after" else (StageLine("after", (), family.location),)
     for stage in (*family.stages, *ending):
@@ -107,7 +108,7 @@ def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -
 
 
 def _gain(jump: StageLine, member: int, algebra: Algebra, quantity: Form) -> Form:
-    """What a jump adds. That must be known beforehand, and any share of the jump must add that share of it."""
+    """What a jump adds to the quantity. That must not depend on the state, and must be proportional to the jump's size."""
     share, moved = algebra.atom("var", "share"), {}
     for item in jump.assignments:
         values = algebra.rows(item.value, len(item.member))

@@ -18,15 +18,15 @@ from dae2sco.proof.matrices import Data, stored_number
 class Eliminated(NamedTuple):
     """The equations in explicit form. It holds wherever no pivot is zero, which each checker must show."""
 
-    rates: list[Form]  # of the coordinates
+    rates: list[Form]  # the time derivative of each coordinate
     solved: dict[Atom, Form]  # the value of each algebraic variable, and zero for each anchor
     left: list[Form]  # the equations that were not used
-    first_pivots: list[Form]  # as they were when they were divided by
-    pivots: list[Form]  # with all later eliminations substituted
+    first_pivots: list[Form]  # each divisor, as it was when it was divided by
+    pivots: list[Form]  # each divisor, with all later eliminations substituted
 
 
 class Coordinates:
-    """`moving` has the atoms of all states and algebraic variables, and `states` those of the coordinates."""
+    """A model's states, taken relative to the shifts' anchors. `moving` lists all states and algebraic variables."""
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
         self.model, self.piece, self.shifts = model, piece, shifts
@@ -41,7 +41,7 @@ class Coordinates:
         self._pinned = {self.moving[anchor]: Form.of(0) for anchor in anchors}
 
     def anchored(self, values: Sequence[Form]) -> list[Form]:
-        """A vector that is ordered as `moving`, less the shifts that bring the anchors to zero."""
+        """Shifts a vector of all variables, in the order of `moving`, so that each anchor's entry is zero."""
         result = list(values)
         for shift in self.shifts:
             for position, amount in zip(shift["positions"], shift["amounts"], strict=True):
@@ -49,7 +49,9 @@ class Coordinates:
         return result
 
     def unshifted(self, values: Sequence[Form]) -> list[Form]:
-        """The coordinates of a vector that is ordered as `moving`."""
+        """Shifts a vector of all variables so that the anchors' entries are zero, and then drops all but the
+        coordinates.
+        """
         result = self.anchored(values)
         return [result[position] for position in self.positions]
 
@@ -59,7 +61,9 @@ class Coordinates:
         return self.algebra.vanishes(form - self.algebra.substitute([form], elsewhere)[0])
 
     def solution(self, row: Form, unknown: Atom) -> tuple[Form, Form] | None:
-        """The pivot and the unknown's value, if the equation `row` = 0 is linear in the unknown."""
+        """Solves the equation `row` = 0 for an unknown in which it is linear. Returns the divisor and the value, or
+        None.
+        """
         algebra = self.algebra
         pivot = algebra.derivative(row, unknown)
         remainder = row - pivot * algebra.atom(*unknown)

@@ -1,8 +1,9 @@
-"""Where the equations are defined.
+"""Proves that the equations are defined on a set.
 
 Exact algebra forgets that: a term may cancel, or lie in an eliminated variable that no rate reads. So each checker
-takes the terms that can be undefined from the equations as they are written. They are defined at an equilibrium, and
-hence on any connected set about it on which none of their edges is zero.
+takes the terms that can be undefined from the equations as they are written. An edge of such a term is an expression
+that is zero on the boundary of its domain, as x is for log(x). The terms are defined at an equilibrium, and hence on
+any connected set about it on which no edge is zero.
 """
 
 import math
@@ -25,7 +26,7 @@ _ANYWHERE = (-math.inf, math.inf)
 
 
 def partial_terms(model: Model) -> list[tuple[Expr, int]]:
-    """Each quotient, power or function in the equations that moves and is not defined everywhere, with its size."""
+    """Each quotient, power or function of the variables that is not defined everywhere, with its number of rows."""
     seen: dict[tuple[Expr, int], bool] = {}
 
     def visit(expr: Expr, size: int) -> None:
@@ -47,12 +48,14 @@ def partial_terms(model: Model) -> list[tuple[Expr, int]]:
 
 
 def partial_forms(algebra: Algebra) -> list[Form]:
-    """The rows of `partial_terms`."""
+    """Every row of the terms that are not defined everywhere, as an exact form."""
     return [row for term, size in partial_terms(algebra.model) for row in algebra.rows(term, size)]
 
 
 def open_edges(algebra: Algebra, terms: Sequence[Form], defined: Sequence[Form], nonzero: Sequence[Form]) -> list[Form]:
-    """The moving edges of `terms` that may be reached, although some forms are `defined` and some `nonzero`."""
+    """The boundaries of the domains of `terms` that are still to be excluded, given forms known to be `defined` or
+    `nonzero`.
+    """
     if not terms:
         return []
     known = dict.fromkeys(_factors(algebra, defined))
@@ -75,7 +78,7 @@ def undefined(algebra: Algebra, edge: Form, where: str) -> ProofError:
 
 
 def _factors(algebra: Algebra, forms: Iterable[Form]) -> Iterator[tuple[int, bool]]:
-    """The number of each atom at any depth, and whether it is divided by."""
+    """The number of each atom in the forms, at any depth, and whether it is a divisor."""
     factors = ((atom, power < 0) for form in forms for monomial in form.terms for atom, power in monomial)
     for atom, divides in dict.fromkeys(factors):
         yield from _factors(algebra, [part for part in algebra.atoms[atom] if isinstance(part, Form)])
@@ -83,7 +86,7 @@ def _factors(algebra: Algebra, forms: Iterable[Form]) -> Iterator[tuple[int, boo
 
 
 def _edges(algebra: Algebra, number: int, divides: bool) -> Iterator[tuple[Form, bool]]:
-    """What is zero at the edge of a factor's domain, and whether the factor is undefined on that edge itself."""
+    """What is zero on the boundary of a factor's domain, and whether the factor is undefined on that boundary itself."""
     match atom := algebra.atoms[number]:
         case ("power", base, _):
             yield base, False
@@ -97,7 +100,7 @@ def _edges(algebra: Algebra, number: int, divides: bool) -> Iterator[tuple[Form,
 
 
 def _zeros(algebra: Algebra, form: Form) -> Iterator[Form]:
-    """Forms with a first coefficient of 1, of which one is zero wherever `form` is."""
+    """The factors of a form that can be zero, each scaled to a first coefficient of 1."""
     if len(form.terms) > 1:
         yield form * (1 / form.terms[min(form.terms)])
         return
@@ -142,9 +145,10 @@ def expression(algebra: Algebra, form: Form, leaves: Mapping[Atom, Expr] | None 
 
 
 class Edge:
-    """An edge as a function of the combinations `rows` of the `states`, and of the `quantities` that do not move.
+    """The boundary of a term's domain, as a function of linear combinations `rows` of the states and of constant
+    `quantities`.
 
-    There is one row, whose first entry is 1, if that will do; and otherwise one for each state in it.
+    There is one row, whose first entry is 1, if that will do. Otherwise there is one for each state that occurs.
     """
 
     def __init__(self, algebra: Algebra, form: Form, states: Sequence[Atom]) -> None:
@@ -163,7 +167,7 @@ class Edge:
         self.quantities = [atom for atom in atoms(self._function) if isinstance(atom, Ref)]
 
     def is_clear(self, ranges: Mapping[Row | Expr, tuple[End, End]], work: int = 2000) -> bool:
-        """Whether it is shown to keep its sign, given `ranges` for some of the rows and quantities."""
+        """Whether the boundary is shown not to be reached, given `ranges` for some of the rows and quantities."""
         box = {sympy.Symbol(f"y{k}"): ranges.get(row, _ANYWHERE) for k, row in enumerate(self.rows)}
         box |= {quantity: ranges.get(quantity, _ANYWHERE) for quantity in self.quantities}
         return any(proves_at_least(sign * self._function, box, POSITIVE, work) for sign in (1, -1))

@@ -93,7 +93,7 @@ def _check_shifts(piece: Data, directions: list[Vector], shifts: Sequence[Data])
 
 
 def _column(algebra: Algebra, piece: Data, name: str, size: int) -> list[Form]:
-    """A column of coefficients: row j of each part's numbers times its factor is added to the part's `rows[j]`."""
+    """Reads one stored list of coefficients. Each part adds its number j times row j of its factor to entry `rows[j]`."""
     terms, owner = [], []
     for part in piece[name]:
         factors = algebra.rows(decode(part["factor"]), len(part["rows"]))
@@ -110,7 +110,7 @@ def _not_negative(column: Sequence[Form], name: str) -> None:
 
 
 def _forces(algebra: Algebra, piece: Data, directions: list[Vector]) -> dict[int, Form]:
-    """∂U/∂q for each coordinate, once the shapes of the families are proved."""
+    """The force ∂U/∂q on each coordinate. It first proves that each force function has the shape that is claimed."""
     variables = [algebra.atom(*atom) for atom in algebra.moving()]
     strength, scale, offset = (_column(algebra, piece, key, len(directions)) for key in ("strength", "scale", "offset"))
     _not_negative(strength, "strength")
@@ -163,14 +163,17 @@ def _check_equations(algebra: Algebra, piece: Data, forces: Mapping[int, Form]) 
             link = link_weight[k] * rows[piece["links"][k]]
             require_static(link - algebra.atom(*rate) + velocity, piece["links"][k])
             remainder -= inertia[k] * algebra.atom("der", *moving[speed][1:])
-            share = algebra.derivative(remainder, rate)  # any multiple of der(q) - gain·ω that does not move is fixed
+            # The equation may hold any constant multiple of der(q) - gain·ω, which is itself constant.
+            share = algebra.derivative(remainder, rate)
             require_static(share, piece["balances"][k])
             remainder -= share * (algebra.atom(*rate) - velocity)
         require_static(remainder, piece["balances"][k])
 
 
 def _proved_function(algebra: Algebra, family: Data, algebraic: bool) -> Expr:
-    """A family's g. On an algebraic variable its slope must be positive, to keep the algebraic Jacobian regular."""
+    """Proves and returns a force function g. Of an algebraic variable it must rise strictly, to keep the Jacobian
+    regular.
+    """
     if family["shape"] == "linear":
         return S
     if family["shape"] == "sine":
@@ -185,7 +188,7 @@ def _proved_function(algebra: Algebra, family: Data, algebraic: bool) -> Expr:
 
 
 def _check_shape(function: Expr, potential: Expr, lower: list[float], upper: list[float], algebraic: bool) -> None:
-    """A side is [] or [edge] or [edge, turn, end], going outwards.
+    """Proves where g rises and falls. Each side of its range is [], [edge] or [edge, turn, end], going outwards.
 
     Between the edges g rises. From an edge to its turn it bends back, and from there to the end it falls; so on each
     side it has one extremum, and it cannot come back to g(s*) twice. It is analytic and not constant, hence nowhere

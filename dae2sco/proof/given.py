@@ -28,9 +28,9 @@ from dae2sco.proof.precision import own_precision
 
 
 class GivenFunction:
-    """The model's function as `value`, with `decay` = −V'. Both are exact at every equilibrium.
+    """The model's V as `value`, and −V' as `decay`. Both are exact at every equilibrium.
 
-    `decay` and its slopes vanish wherever the `damped` deviations do, and they are the fewest with that property.
+    `damped` is the smallest set of deviations such that `decay` and its slopes vanish wherever those do.
     """
 
     def __init__(self, motion: Motion) -> None:
@@ -54,7 +54,7 @@ class GivenFunction:
         return [self.motion.algebra.derivative(form, deviation) for deviation in self.motion.deviations]
 
     def hessian(self, form: Form, kept: Sequence[int]) -> list[Form]:
-        """Row by row, in the `kept` deviations."""
+        """The Hessian of a form in the `kept` deviations, row by row."""
         slopes = self.gradient(form)
         return [self.motion.algebra.derivative(slopes[i], self.motion.deviations[j]) for i in kept for j in kept]
 
@@ -71,7 +71,7 @@ class GivenFunction:
 
 @own_precision()
 def strongest_claim(candidate: GivenFunction, piece: Data) -> str:
-    """What is proved of the piece's set, "converges" or "bounded"; or a `ProofError`."""
+    """Proves the given V on its set. Returns "converges" or "bounded", whichever is shown, or raises `ProofError`."""
     proof = _Proof(candidate, piece)
     if not proof.is_enclosed():
         raise ProofError("V is not shown to be above the level on the polytope's boundary")
@@ -123,7 +123,7 @@ class _Proof:
         self.value = Smooth(algebra, candidate.value, self.variables)
 
     def _covers(self, subjects: Sequence[Balls], holds: Callable[[Cell], bool], box: Sequence[Range] = ()) -> bool:
-        """Whether `holds` on the polytope, or on its part in a smaller box."""
+        """Whether `holds` is true throughout the polytope, or throughout its part in a smaller box."""
 
         def settled(cell: Cell) -> bool:
             return any(margin < 0 for margin in self.margins(cell)) or holds(cell)
@@ -158,7 +158,7 @@ class _Proof:
         return self._is_positive(self.candidate.decay, self.candidate.damped, self.box)
 
     def settles(self) -> bool:
-        """LaSalle: V' = 0 only where the damped deviations are zero, and there one of them moves, except at rest."""
+        """LaSalle's principle: V' = 0 only where the damped deviations are zero, and only the equilibrium stays there."""
         damped, size = self.candidate.damped, self.motion.size
         if len(damped) in (0, size):
             return bool(damped)
@@ -168,9 +168,10 @@ class _Proof:
         return self._is_positive(Form.sum(push * push for push in pushes), free, box)
 
     def _is_positive(self, form: Form, kept: Sequence[int], box: Sequence[Range]) -> bool:
-        """Below the level and unless the `kept` deviations are zero, where the form and its slopes in them are.
+        """Whether a form is positive below the level, except where the `kept` deviations are zero.
 
-        Near there it is half a quadratic form of its Hessian at some point between the cell and zero.
+        There the form and its slopes vanish, so nearby it is half a quadratic form of its Hessian at some point
+        between.
         """
         algebra, zero = self.motion.algebra, arb(0)
         far = Smooth(algebra, form, self.variables)

@@ -6,7 +6,7 @@ from dae2sco.proof.matrices import Data
 
 
 def check(model: Model, piece: Data, shifts: list[Data]) -> list[str]:
-    """All that it relies on beforehand is the shifts, which are checked for every certificate."""
+    """Checks that nothing is stored. The method relies only on the shifts, which are checked for every certificate."""
     if set(piece) != {"kind"}:
         raise ProofError("a local certificate holds no data, but this one does")
     return ["nothing else is stored: V and its remainder bound are found and proved at each solve"]

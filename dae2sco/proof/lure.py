@@ -10,6 +10,7 @@ Besides what `coordinates` reads, a piece holds:
     facets        further facets, which only shrink the set and so need no proof
 
 The steps below show that V decreases strictly in the polytope, about every equilibrium x* in the envelope.
+Source: the circle criterion, as in Khalil, "Nonlinear Systems" (3rd ed.), section 7.1.
 """
 
 from collections.abc import Sequence
@@ -50,7 +51,7 @@ def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
 
 
 def check_form(model: Model, piece: Data, reading: "Reading") -> list[str]:
-    """The equations are defined, they are the piece's Lur'e form, and its channels stay in their sectors."""
+    """Proves that the equations are defined, that they have the stored Lur'e form, and that each sector holds."""
     _check_rests(piece, reading)
     explicit = reading.eliminated(reading.algebra.residuals())
     _check_pivots(piece, reading, explicit)
@@ -67,7 +68,7 @@ def check_form(model: Model, piece: Data, reading: "Reading") -> list[str]:
 
 
 class Reading(Coordinates):
-    """A piece's coordinates, quantities and functions, as exact forms of the model."""
+    """The coordinates, quantities and functions of a Lur'e certificate, as exact forms of the model."""
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
         super().__init__(model, piece, shifts)
@@ -81,7 +82,7 @@ class Reading(Coordinates):
         self.quantities = {symbol: self.algebra.scalar(decode(entry["quantity"])) for symbol, entry in entries.items()}
 
     def form(self, curve: Data) -> Form:
-        """A stored function, of its argument and of quantities that are constant in time."""
+        """Reads a stored function. It may depend only on its argument, and on quantities that are constant in time."""
         function = decode(curve["function"])
         bindings = {symbol: form for symbol, form in self.quantities.items() if self.algebra.is_static(form)}
         if curve["argument"] is not None:
@@ -97,7 +98,7 @@ class Reading(Coordinates):
 
 
 def check_inequality(piece: Data, reading: Reading, weights: Sequence[tuple[fmpq, fmpq]]) -> None:
-    """V' + Σ T (φ − γy)(βy − φ) is negative definite in (e, φ), with T ≥ 0.
+    """Proves that V' + Σ T (φ − γy)(βy − φ) is negative definite in (e, φ), with T ≥ 0.
 
     V is e'Pe + Σ λ ∫(φ − γy) + μ ∫(βy − φ), for each channel's `weights` λ and μ.
     """
@@ -120,7 +121,7 @@ def check_inequality(piece: Data, reading: Reading, weights: Sequence[tuple[fmpq
 
 
 def _check_rests(piece: Data, reading: Reading) -> None:
-    """The envelope confines each bounded argument at rest, strictly inside its range."""
+    """Proves that the envelope keeps each argument's value at the equilibrium strictly inside the polytope."""
     coordinates = reading.unshifted(reading.variables)
     for number, (argument, row) in enumerate(zip(piece["arguments"], reading.rows, strict=True), 1):
         if "range" in argument:
@@ -133,7 +134,7 @@ def _check_rests(piece: Data, reading: Reading) -> None:
 
 
 def _check_pivots(piece: Data, reading: Reading, explicit: Eliminated) -> None:
-    """Each pivot is the product of its stored factors, and none of those is zero in the polytope."""
+    """Proves that each divisor is the product of its stored factors, and that none of those is zero in the polytope."""
     for step, pivot in zip(piece["eliminations"], explicit.first_pivots, strict=True):
         name = reading.moving[step["unknown"]][1]
         if not all(keeps_its_sign(decode(factor["function"]), reading.box(factor)) for factor in step["factors"]):
@@ -143,7 +144,7 @@ def _check_pivots(piece: Data, reading: Reading, explicit: Eliminated) -> None:
 
 
 def _check_defined(piece: Data, reading: Reading, explicit: Eliminated) -> None:
-    """The channels are defined in the polytope and the pivots are not zero. No other edge may meet it either."""
+    """Proves that the polytope stays within the domain of each term that the sectors and divisors do not already cover."""
     algebra = reading.algebra
     terms = algebra.substitute(partial_forms(algebra), explicit.solved)
     pivots = [reading.form(factor) for step in piece["eliminations"] for factor in step["factors"]]
@@ -157,7 +158,7 @@ def _check_defined(piece: Data, reading: Reading, explicit: Eliminated) -> None:
 
 
 def _check_identity(piece: Data, reading: Reading, rates: Sequence[Form]) -> None:
-    """x' − A x − Σ b h(c · x) is the same at any two points, and so drops out of the deviations."""
+    """Proves that x' − A x − Σ b h(c · x) is the same at any two states, so that it drops out of the deviations."""
     channels = piece["channels"]
     matrix = stored_matrix(piece["A"], reading.size, reading.size).tolist()
     outputs = [reading.form(channel) for channel in channels]

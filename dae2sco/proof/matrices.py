@@ -14,7 +14,7 @@ from dae2sco.language.expressions import exact
 Data = Mapping[str, Any]  # a part of a certificate, as JSON gives it
 Range = tuple[fmpq, fmpq]
 Stored = str | int | float  # a rational as text, or a number that stands for its shortest decimal
-_MOST_ELIMINATED = 60  # rows, as in the largest LMI
+_MOST_ELIMINATED = 60  # the most rows for which exact elimination is tried, which is the size of the largest LMI
 
 
 def stored_number(value: Stored) -> fmpq:

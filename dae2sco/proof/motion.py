@@ -24,10 +24,11 @@ from dae2sco.proof.matrices import Data
 
 
 class Motion(Coordinates):
-    """At every equilibrium, e' = `rates` and each algebraic variable is defined, as far as no form of `pivots` is zero.
+    """The model as e' = `rates`, about any equilibrium. That holds, with every term defined, where no form in `pivots`
+    is zero.
 
-    Where an equilibrium's equation can be solved for a state or a decision, that is replaced everywhere. The other
-    equations are kept as `relations`.
+    Where a steady-state equation can be solved for a state or a decision, that is replaced everywhere. The other
+    steady-state equations are kept as `relations`.
     """
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
@@ -52,7 +53,7 @@ class Motion(Coordinates):
         self.pivots = list(dict.fromkeys(pivot for pivot in pivots if not pivot.number))
 
     def at_rest(self, form: Form) -> Form:
-        """A form at e = 0."""
+        """The value of a form at the equilibrium, e = 0."""
         return self.algebra.substitute([form], dict.fromkeys(self.deviations, Form.of(0)))[0]
 
     def read(self, expr: Expr) -> Form:
@@ -64,7 +65,9 @@ class Motion(Coordinates):
         return self._replaced(algebra.substitute(algebra.rows(expr, 1), values))[0]
 
     def is_zero(self, form: Form) -> bool:
-        """Whether a form is shown to vanish at every equilibrium, by taking off multiples of the relations."""
+        """Whether a form is shown to vanish at every equilibrium, by subtracting multiples of the steady-state
+        equations.
+        """
         while not self.algebra.vanishes(form):
             shorter = (form - multiple for relation in self.relations for multiple in _multiples(form, relation))
             best = min(shorter, key=lambda other: len(other.terms), default=form)
@@ -74,12 +77,12 @@ class Motion(Coordinates):
         return True
 
     def quantities(self, forms: Sequence[Form]) -> list[Atom]:
-        """What the forms hold besides deviations, in a fixed order."""
+        """The symbols in the forms other than the deviations, in a fixed order."""
         leaves = frozenset().union(*map(self.algebra.leaves, forms))
         return sorted(leaf for leaf in leaves if leaf[0] != "pi" and leaf not in self.deviations)
 
     def confined(self, forms: Sequence[Form], envelope: Sequence[Data]) -> dict[Atom, Data]:
-        """The envelope's entry for each quantity of the forms."""
+        """Finds the envelope's entry for each symbol in the forms, or raises `ProofError` if one has none."""
         algebra = self.algebra
         names = {entry["name"] for entry in envelope} | {name for _, name in self.deviations}
         if len(names) < len(envelope) + self.size:
@@ -123,7 +126,9 @@ class Motion(Coordinates):
             raise ProofError("the centre is not an equilibrium")
 
     def _settle(self, relations: list[Form]) -> tuple[list[Form], list[Form]]:
-        """Solves the equilibrium's equations as far as pivots of params alone allow: those left, and the pivots."""
+        """Solves those steady-state equations whose divisor holds only params. Returns the equations left, and the
+        divisors.
+        """
         pivots: list[Form] = []
         while options := [
             (rank, number, leaf, solved)
@@ -140,7 +145,7 @@ class Motion(Coordinates):
         return [relation for relation in relations if relation], pivots
 
     def _rank(self, leaf: Atom, pivot: Form, value: Form) -> tuple[int, ...]:
-        """Lower is better; empty if the pivot may well be zero."""
+        """Ranks a way to solve a steady-state equation, lowest first. It is empty if the divisor could be zero."""
         if len(pivot.terms) > 1:
             return ()
         (monomial,) = pivot.terms
@@ -151,7 +156,7 @@ class Motion(Coordinates):
 
 
 def _multiples(form: Form, relation: Form) -> list[Form]:
-    """The multiples of a relation that cancel a term of the form, and divide by nothing new."""
+    """The multiples of an equation that cancel a term of the form, without bringing in a new divisor."""
     multiples = []
     for term, number in form.terms.items():
         for lead, divisor in relation.terms.items():
@@ -162,7 +167,7 @@ def _multiples(form: Form, relation: Form) -> list[Form]:
 
 
 class Regularity:
-    """Tests that on a cell the rates are defined and no pivot is zero."""
+    """Tests that the rates are defined, and that no divisor is zero, throughout a box."""
 
     def __init__(self, motion: Motion, variables: Sequence[Atom]) -> None:
         algebra = motion.algebra

@@ -36,7 +36,7 @@ def check(model: Model, piece: Data, shifts: Sequence[Data]) -> list[str]:
 
 
 def _weights(channel: Data, number: int, reading: Reading) -> tuple[fmpq, fmpq]:
-    """A channel's λ and μ, once its potential is shown to be an antiderivative throughout the polytope."""
+    """Returns the two Popov weights of a nonlinearity, once its potential is proved to be its integral in the polytope."""
     if "weights" not in channel:
         return fmpq(0), fmpq(0)
     above, below = map(stored_number, channel["weights"])

@@ -29,7 +29,7 @@ from dae2sco.proof.boxes import (
 )
 
 _Part = dict[Expr, Interval]
-_WORK = 20_000  # boxes for one bound
+_WORK = 20_000  # the most boxes to spend on one side of a sector
 
 
 def proves_sector(function: Expr, argument: Expr, box: Box, rests: tuple[End, End], sector: tuple[End, End]) -> bool:
@@ -53,7 +53,9 @@ def proves_sector(function: Expr, argument: Expr, box: Box, rests: tuple[End, En
 
 
 class _Quotient:
-    """Q and its slopes, each as a pair: as written, and as a function of y whose range on the hull holds it."""
+    """The difference quotient Q and its slopes. Each is a pair: its formula, and a derivative of h whose range holds
+    it.
+    """
 
     def __init__(self, function: Expr, argument: Expr, rest: Expr, symbols: list[Expr]) -> None:
         self.argument, self.rest = argument, rest
@@ -84,7 +86,9 @@ class _Quotient:
         return branch_and_bound(whole, split, _WORK)
 
     def _narrowed(self, part: _Part) -> tuple[_Part, dict[Expr, arb]]:
-        """A face of the box on which Q is least, and how far each symbol can lower Q there from its middle."""
+        """Shrinks the box to a face along each symbol in which Q is monotone, and bounds what each other symbol can
+        lower Q by.
+        """
         face, losses = dict(part), {}
         for symbol, x in reversed(part.items()):
             if x.lo == x.hi:
@@ -100,7 +104,7 @@ class _Quotient:
         return face, losses
 
     def _slope(self, symbol: Expr, part: _Part) -> Interval:
-        """The slope of Q. In y and s it is that at their middles, give or take a third of |h'''| times the distance."""
+        """Encloses a slope of Q. In y and s, it is that at their midpoints, to within |h'''| / 3 times the distance."""
         third = self._on_hull(self.third, part) if symbol in (self.argument, self.rest) else LINE
         if not (third.lo.is_finite() and third.hi.is_finite()):
             return self._enclosed(self.slopes[symbol], part)

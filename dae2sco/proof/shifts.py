@@ -1,4 +1,4 @@
-"""Proof that the shifts which the solver divides out leave every equation as it is."""
+"""Proves that no equation changes when variables shift together in a stored direction, as all rotor angles may."""
 
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
@@ -12,7 +12,7 @@ from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.domains import partial_forms
 from dae2sco.proof.matrices import Data
 
-Vector = dict[int, fmpq]  # its entries that are not zero, by position
+Vector = dict[int, fmpq]  # a sparse vector: its nonzero entries by position
 
 
 def check(model: Model, shifts: Sequence[Data]) -> list[str]:
@@ -48,7 +48,7 @@ def check(model: Model, shifts: Sequence[Data]) -> list[str]:
 
 
 def changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
-    """The keys of the moves that change one of the linear combinations in `conditions`."""
+    """The keys of the directions in `moves` that change at least one of the linear combinations in `conditions`."""
     through: dict[int, Vector] = {}
     for key, direction in moves.items():
         for position, amount in direction.items():

@@ -25,13 +25,13 @@ from dae2sco.certificates.rounding import short
 from dae2sco.certificates.sdp import Affine, Indices, Sdp, triangle
 from dae2sco.runtime.model.kernels import Array
 
-_ROUNDNESS = 1e-3  # the weight in the cost of V's size in all directions, against that of V at the cleared states
+_ROUNDNESS = 1e-3  # the weight in the cost of V's trace, beside V at the ends of the disturbances
 _FLATTEST = 1e-5  # the least eigenvalue of P, for a level of 1 in the loop's coordinates
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """e' = A e + B φ(C e), in coordinates z = `basis` e and with time in units of 1 / `speed`.
+    """A Lur'e system e' = A e + B φ(C e), in coordinates z = `basis` e and with time in units of 1 / `speed`.
 
     Its weights are the multipliers T, and then two for each of the channels that are `integrated` in V.
     """
@@ -46,7 +46,7 @@ class Loop:
 
     @classmethod
     def scaled(cls, matrix: Array, columns: Array, rows: Array, slopes: Array, integrated: list[int]) -> "Loop | None":
-        """The loop in coordinates where |z|² decreases for φ = slopes · y; nothing if that system is not stable."""
+        """Scales a system so that |z|² decreases along its linearisation, φ = slopes · y. None if that is not stable."""
         jacobian = matrix + (columns * slopes) @ rows
         if not np.isfinite(jacobian).all():
             return None
@@ -66,27 +66,27 @@ class Loop:
         return cls(*system, basis, speed, margin, integrated)
 
     def covectors(self, rows: Array) -> Array:
-        """Rows that act on e, as rows that act on z."""
+        """Turns linear functions of the deviation e, a row each, into the same functions of the scaled state z."""
         return np.asarray(np.linalg.solve(self.basis.T, rows.T).T, dtype=float)
 
     def gains(self, sectors: Array) -> tuple[Array, Array]:
-        """For each channel, |b| and the gain |b| |c| (β − γ) / 2 of what its sector leaves uncertain."""
+        """For each nonlinearity, |b| and the loop gain |b| |c| (β − γ) / 2 of its deviation from its sector's middle."""
         lengths = np.linalg.norm(self.columns, axis=0)
         return lengths, lengths * np.linalg.norm(self.rows, axis=1) * (sectors[:, 1] - sectors[:, 0]) / 2
 
     @property
     def term_units(self) -> Array:
-        """What a weight of 1 multiplies each Popov term by."""
+        """The factor on each Popov term in V when its scaled weight is 1."""
         ratios = np.linalg.norm(self.columns, axis=0) / np.linalg.norm(self.rows, axis=1)
         return np.repeat(2 * ratios[self.integrated], 2)
 
     def units(self, sectors: Array) -> Array:
-        """What a weight of 1 is in the model's units."""
+        """The factors that turn the scaled weights into the model's units."""
         lengths, gains = self.gains(sectors)
         return np.concatenate([lengths**2 / gains * self.speed, self.term_units])
 
     def centred(self, sectors: Array) -> tuple[Array, Array, Array]:
-        """A, B and C of the same loop with every sector made [−1, 1]."""
+        """The matrices A, B and C after the loop transformation that makes every sector [−1, 1]."""
         lengths, gains = self.gains(sectors)
         middle = self.matrix + (self.columns * sectors.mean(axis=1)) @ self.rows
         columns = self.columns * np.sqrt(gains) / lengths
@@ -94,12 +94,12 @@ class Loop:
         return middle, columns, rows
 
     def inequality(self, sectors: Array, quadratic: Array, weights: Array) -> Array:
-        """The matrix that must be negative definite. Leading axes of `quadratic` and `weights` are kept."""
+        """The matrix of the LMI, which must be negative definite. `quadratic` and `weights` may be stacks."""
         middle, columns, rows = self.centred(sectors)
         count, multipliers = len(rows), weights[..., : len(rows)]
         flow, coupling = quadratic @ middle, quadratic @ columns
         corner = flow + flow.mT + (rows.T * multipliers[..., None, :]) @ rows
-        # With |u| ≤ |y| for what a sector leaves uncertain, the Popov terms grow at the rates 2 (y ± u) y'.
+        # In the transformed loop, whose nonlinearities have |u| ≤ |y|, the Popov terms grow at the rates 2 (y ± u) y'.
         rates = np.repeat((rows @ np.hstack([middle, columns]))[self.integrated], 2, axis=0)
         gaps = np.array([[*rows[k], *side * np.eye(count)[k]] for k in self.integrated for side in (1, -1)])
         growth = (gaps.reshape(rates.shape).T * weights[..., None, count:]) @ rates
@@ -124,13 +124,15 @@ class Lmi:
     terms: Array
 
     def values(self, quadratic: Array, weights: Array, curvatures: Array) -> Array:
-        """V at the targets, and then its lower bound on each facet. `curvatures` has t for each normal."""
+        """V at the targets, and then its lower bound on each facet. `curvatures` has the t in P ⪰ t c c' for each
+        normal c.
+        """
         at_targets = np.einsum("ti,...ij,tj->...t", self.targets, quadratic, self.targets)
         on_facets = curvatures[..., self.directions] * self.distances**2
         return np.concatenate([at_targets, on_facets], axis=-1) + weights[..., len(self.sectors) :] @ self.terms.T
 
     def rows(self, quadratic: Array, weights: Array, curvatures: Array) -> Array:
-        """The parts of the constraints that change with the polytope: minus the inequality, and then `values`."""
+        """The constraints that depend on the polytope, as one vector: minus the LMI's matrix, and then `values`."""
         inequality = triangle(self.loop.inequality(self.sectors, quadratic, weights))
         return np.concatenate([-inequality, self.values(quadratic, weights, curvatures)], axis=-1)
 
@@ -199,7 +201,7 @@ def best_shape(lmi: Lmi, slopes: Sequence[Array] = (), trust: float = 0.0) -> Sh
     def holds(chosen: Array) -> bool:
         return bool(np.linalg.eigvalsh(loop.inequality(lmi.sectors, quadratic, chosen))[-1] <= -loop.margin / 4)
 
-    pruned = found * ((term_sizes == 0) | (found * term_sizes > 1e-7))  # without the Popov terms that hardly count
+    pruned = found * ((term_sizes == 0) | (found * term_sizes > 1e-7))  # Drops the Popov terms that are nearly zero.
     if np.linalg.eigvalsh(quadratic)[0] <= 0 or not (len(slopes) or holds(pruned) or holds(found)):
         return None
     chosen, scale = pruned if len(slopes) or holds(pruned) else found, reach / level

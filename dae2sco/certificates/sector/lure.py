@@ -33,15 +33,17 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.regions.popov import PopovRegion
 from dae2sco.runtime.regions.region import Frame
 
-_SHRINKING = (1.0, 0.995, 0.97, 0.85, *[0.6] * 6, *[0.2] * 8)  # factors on the radii, until the LMI is feasible
-_PER_PROGRAM = 0.025  # seconds to build one
-_LARGE_ENOUGH = 0.01  # a ratio below which a larger set is of no use
+# The polytope shrinks by these factors in turn, until the LMI is feasible.
+_SHRINKING = (1.0, 0.995, 0.97, 0.85, *[0.6] * 6, *[0.2] * 8)
+_PER_PROGRAM = 0.025  # estimated seconds to build one SDP
+# If V at the end of each disturbance is below this fraction of the level, the set is large enough.
+_LARGE_ENOUGH = 0.01
 _MOST_STEPS = 30
-_FEW_STEPS = 2  # under an automatic horizon, where the set's size hardly matters
+_FEW_STEPS = 2  # Under an automatic horizon the set's size hardly matters, so this many steps are enough.
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the Lur'e form."""
+    """Describes the model's Lur'e form, or raises `UncertifiedError` if it has none."""
     states, channels = LureSystem(system).columns.shape
     return f"Lur'e form with {counted(states, 'state')} and {counted(channels, 'channel')}"
 
@@ -53,23 +55,23 @@ def search(optimiser: Optimiser) -> Certificate:
 
 @dataclass(frozen=True, eq=False)
 class LureProgram:
-    """What stays the same while the radii are chosen."""
+    """The SDPs at one operating point. They differ in the radii: how far the polytope lets each argument leave rest."""
 
     plant: LureSystem
     site: Site
     padding: Box
     loop: Loop
-    distances: Array  # of the model's own facets
-    reaches: Box  # how far the model's region lets each argument go from rest; infinite where a radius decides
+    distances: Array  # from the equilibrium to each facet that the model states
+    reaches: Box  # how far the model's `region` lets each argument fall and rise; infinite if it sets no bound
     clock: WorkClock
 
     @cached_property
     def tuned(self) -> list[int]:
-        """The arguments that have a radius."""
+        """The arguments of nonlinearities whose range the search chooses, since the model's `region` leaves it open."""
         return np.flatnonzero(np.isinf(self.reaches).any(axis=0)).tolist()
 
     def lmi(self, radii: Array, site: Site | None = None) -> tuple[Layout, Lmi] | None:
-        """The polytope with these radii and the conditions on V in it; nothing if a channel is undefined there."""
+        """The polytope with these radii, and the conditions on V in it. None if a nonlinearity is undefined there."""
         plant, loop = self.plant, self.loop
         if (layout := plant.layout(site or self.site, self.padding, radii, self.reaches, self.distances)) is None:
             return None
@@ -79,7 +81,7 @@ class LureProgram:
         )
         normals, directions = loop.covectors(plant.normals), plant.directions
         steps = np.append(OUTWARD * reaches, self.distances * plant.units)
-        if not len(steps):  # V falls everywhere, and any box serves to fix its scale
+        if not len(steps):  # With no facet, V decreases everywhere, and any box serves to fix its scale.
             normals, directions, steps = (
                 np.eye(len(loop.matrix)),
                 np.arange(len(loop.matrix)),
@@ -102,7 +104,7 @@ class LureProgram:
         return LureFit(self, radii, *found, shape, shape) if found and shape else None
 
     def stepped(self, proposal: "LureFit") -> "LureFit | None":
-        """The fit at the radii that a step proposes, or a little inside where the sectors' curvature forbids those."""
+        """Solves again at the radii that a proposal chose, or at slightly smaller ones if the LMI is infeasible there."""
         growth = np.ones(len(proposal.radii))
         growth[self.tuned] = np.sqrt(1 + proposal.shape.step)
         for retreat in (0.0, abs(np.log(growth)).max(initial=0.0) / 4):
@@ -113,7 +115,7 @@ class LureProgram:
 
 @dataclass(frozen=True, eq=False)
 class LureFit:
-    """A solution for some radii. `priced` is one in which they were free to move, and gives the sensitivities."""
+    """A V for given radii. `priced` is a solution in which the radii could move, so its multipliers give sensitivities."""
 
     program: LureProgram
     radii: Array
@@ -142,7 +144,9 @@ class LureFit:
         return fit if fit and fit.ratio <= most else None
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
-        """This V and its polytope, moved with the equilibrium, under a level that follows the quantities."""
+        """Predicts the set near this operating point: V and the polytope move with it, and the level changes to first
+        order.
+        """
         program, plant, centre = self.program, self.program.plant, self.layout.centre
         frozen = plant.piece(self.layout, *self.matrices)
         for entry, value in zip(frozen["envelope"], centre, strict=True):
@@ -155,7 +159,7 @@ class LureFit:
         return frozen | {"kind": "lure forecast", "moving": plant.quantities.data(box), "trend": encode(trend)}
 
     def _derivative(self, moved: Callable[[float], tuple[Layout, Lmi] | None], size: float) -> Array:
-        """Of `Lmi.rows` along a family of polytopes, by a difference on whichever side is defined."""
+        """The derivative of `Lmi.rows` as `moved` changes the polytope, by a one-sided difference."""
         solution = self.shape.quadratic, self.shape.weights, self.shape.curvatures
         here = self.lmi.rows(*solution)
         for step in (size, -size):
@@ -169,7 +173,7 @@ class LureFit:
 
     @cached_property
     def _quantity_slopes(self) -> Array:
-        """How the logarithm of the best ratio grows with each quantity, through the sectors."""
+        """The derivative of log(V / level), for the best V, in each quantity of the envelope."""
         program, site, scales = self.program, self.program.site, self.layout.scales
 
         def moved(unit: Array, step: float) -> tuple[Layout, Lmi] | None:
@@ -193,7 +197,7 @@ class LureFit:
 
 
 class _LureForecast(PopovRegion, kind="lure forecast"):
-    """The set of `LureFit.forecast`, for operating points in the envelope `moving`. It proves nothing."""
+    """The set that `LureFit.forecast` predicts, for operating points in the box `moving`. It proves nothing."""
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
@@ -227,7 +231,7 @@ class Quadratics(Family):
         return None
 
     def _prepared(self, site: Site, padding: Box, previous: LureFit | None) -> tuple[LureProgram, Array] | None:
-        """The program at a site, and the radii to start from."""
+        """Sets up the SDPs at one operating point, and chooses the radii to start from."""
         plant = self.plant
         distances = site.least(facet.distance for facet in plant.facets)
         if not (distances > 0).all():
@@ -246,7 +250,7 @@ class Quadratics(Family):
         return LureProgram(plant, site, padding, loop, distances, reaches, self.clock), radii
 
     def _reshaped(self, fit: LureFit, trust: float) -> LureFit:
-        """Improve the radii, in a trust region on the relative change of their squares."""
+        """Improves the polytope's radii by a trust-region method on the relative change of their squares."""
         program = fit.program
         for _ in range(self._steps if len(program.tuned) else 0):
             if trust < 1e-3 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:

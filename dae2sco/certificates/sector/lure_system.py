@@ -1,4 +1,4 @@
-"""A Lur'e form made ready for the search: its matrices, its quantities, its sectors on a polytope, and its data."""
+"""A model in Lur'e form, made ready for the search: its matrices, its sectors on a polytope, and what is stored."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,8 +25,8 @@ from dae2sco.proof.functions import S
 from dae2sco.proof.matrices import stored_number
 from dae2sco.runtime.model.kernels import Array
 
-MOST_ROWS = 60  # of the LMI
-_EDGE_WORK = 60  # boxes, in which the search must be able to show that an edge is outside the polytope
+MOST_ROWS = 60  # the largest LMI that is tried, in states plus nonlinearities
+_EDGE_WORK = 60  # the most boxes to spend on showing that a term is defined throughout the polytope
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Layout:
 
 
 class _Sampled:
-    """A curve in terms of quantities. `bounded` is its argument's place among the bounded ones, if it is one."""
+    """A nonlinearity whose sector is found by sampling. `bounded` numbers its argument among those with a range."""
 
     def __init__(self, curve: Curve, quantities: Quantities, bounded: list[int], rests: list[int]) -> None:
         self.argument = curve.argument
@@ -68,7 +68,9 @@ class _Sampled:
 
 
 class _Integral:
-    """The two Popov terms of the channel of that `number`. `bounded` is its argument's place among the bounded ones."""
+    """The two Popov terms of the nonlinearity of that `number`. `bounded` numbers its argument among those with a
+    range.
+    """
 
     def __init__(self, plant: "LureSystem", number: int, bounded: int, potential: Expr) -> None:
         self.number, self.bounded, self.potential = number, bounded, potential
@@ -77,7 +79,9 @@ class _Integral:
         self._values = sympy.lambdify(symbols, [potential, plant.channels[number].function], "numpy", docstring_limit=0)
 
     def terms(self, steps: Array, quantities: Array, sector: Array, reaches: Array) -> Array:
-        """Both terms, a row for each step from rest; continued as parabolas past `reaches` below and above."""
+        """Evaluates both terms, a row for each of the argument's `steps` from rest. Past `reaches` they go on as
+        parabolas.
+        """
         rest = quantities[self._rest]
         beyond = np.maximum(1, np.maximum(-steps / reaches[0], steps / reaches[1]))
         steps = steps / beyond
@@ -137,20 +141,20 @@ class LureSystem:
         self.integrals = list(self._integrals()) if with_integrals else []
 
     def _integrals(self) -> Iterator[_Integral]:
-        """Of the channels whose argument is bounded, and whose function has an antiderivative in closed form."""
+        """The Popov terms of each nonlinearity that has a bounded argument and an antiderivative in closed form."""
         for number, channel in enumerate(self.channels):
             potential = None if channel.bounded is None else antiderivative(channel.function.xreplace({ARGUMENT: S}))
             if channel.bounded is not None and potential is not None and not potential.has(sympy.I):
                 yield _Integral(self, number, channel.bounded, potential.xreplace({S: ARGUMENT}))
 
     def slopes(self, site: Site) -> Array:
-        """Each channel's derivative at rest."""
+        """The slope of each nonlinearity at the equilibrium."""
         point = site.values[[0, 0]]
         boxes = (channel.box(point[:, self.rests], point) for channel in self.channels)
         return np.array([channel.sampler.quotients(box)[0] for channel, box in zip(self.channels, boxes, strict=True)])
 
     def layout(self, site: Site, padding: Box, radii: Array, reaches: Box, distances: Array) -> Layout | None:
-        """The layout with these radii, where `reaches` leave them to decide; nothing if a channel is undefined."""
+        """The polytope with these radii, its envelope and its sectors. None if a nonlinearity is undefined in it."""
         scales = site.scales
         radii = np.where(np.isinf(reaches).any(axis=0), radii, reaches.min(axis=0))
         scales[self.rests] = radii
@@ -176,7 +180,7 @@ class LureSystem:
         return all(edge.is_clear(stored, _EDGE_WORK) for edge in self.edges)
 
     def stretched(self, layout: Layout, free: Any) -> Layout:
-        """The layout with each `free` end of a range moved out, as far as that leaves the sectors as they are."""
+        """Moves each `free` facet of the polytope outwards, as far as that does not widen any sector."""
         ranges = layout.ranges
         for side, k in zip(*np.nonzero(free), strict=True):
             scale = layout.scales[self.rests[k]]
@@ -235,7 +239,7 @@ class LureSystem:
 
 
 def _edges(form: Explicit) -> list[Edge]:
-    """Where the equations stop being defined, although no rate and no pivot shows it. The polytope must avoid them."""
+    """The boundaries of the equations' domain that no rate or pivot reveals. The polytope must keep clear of them."""
     algebra = Algebra(form.model)
 
     if not (terms := partial_forms(algebra)):

@@ -15,8 +15,8 @@ from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.language.expressions import Expr
 from dae2sco.runtime.model.kernels import Array
 
-_MARGIN = 2e-4  # of a sector's width
-_ALONG, _ACROSS = 129, 300  # samples of y, and at most so many of the other variables together
+_MARGIN = 2e-4  # A sampled sector is widened by this fraction of its width.
+_ALONG, _ACROSS = 129, 300  # the number of samples of y, and the most for all other variables together
 _LINE = np.linspace(-1.0, 1.0, 17)
 
 
@@ -39,7 +39,7 @@ class Sampler:
         return _extremes(quotient, box)
 
     def sector(self, box: Box) -> Array | None:
-        """Short decimals just outside the quotients, if those are finite."""
+        """The sampled sector, rounded outwards to short decimals. None if h is undefined somewhere in the box."""
         low, high = self.quotients(box)
         if not np.isfinite(high - low):
             return None
@@ -47,7 +47,7 @@ class Sampler:
         return np.array([rounded_down(low - margin, margin / 10), rounded_up(high + margin, margin / 10)])
 
     def keeps_sign(self, box: Box) -> bool:
-        """Whether h stays clear of zero."""
+        """Whether the samples of h on the box all have one sign, and none is near zero."""
         low, high = _extremes(lambda points: self._value(points[0], *points[2:]) + 0 * points[0], box)
         return bool(np.isfinite(high - low) and low * high > 0 and min(abs(low), abs(high)) > 1e-6 * (high - low))
 

@@ -1,4 +1,4 @@
-"""What a set should hold, and how well it does.
+"""The cost that the search for a polynomial V minimises: how far its set is from holding the disturbed states.
 
 The gauge of a point is the factor by which the set V ≤ 1 must be stretched to reach it.
 """
@@ -13,7 +13,8 @@ from dae2sco.certificates.sdp import Affine, Sdp
 from dae2sco.certificates.squares.enclosures import RADIUS, Enclosure
 from dae2sco.runtime.model.kernels import Array
 
-_VOLUME_SHARE = 0.02  # keeps a set that is aimed at one point from becoming a needle
+# The weight of the set's volume in the cost. Without it, a set that must hold one point becomes a needle.
+_VOLUME_SHARE = 0.02
 
 
 @cache
@@ -34,7 +35,7 @@ def _unit(points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SublevelSet:
-    """The set on which the polynomial `value` is at most 1, as seen from the equilibrium."""
+    """The set on which the polynomial `value` is at most 1. It is measured along rays from the equilibrium."""
 
     enclosure: Enclosure
     value: Array
@@ -72,7 +73,7 @@ class SublevelSet:
         return self.boundary(directions(len(self.basis)))
 
     def completed(self, points: Array) -> Array:
-        """Points with their algebraic variables, by Newton's method on the middle of the inclusion."""
+        """Appends the algebraic variables to each state, by Newton's method on their polynomial equations."""
         space, constraints, states = self.enclosure.plan.space, self.enclosure.constraints.middle, len(self.basis)
         points = np.pad(points, ((0, 0), (0, space.size - states)))
         slopes = [space.derivative(constraints, k) for k in range(states, space.size)]
@@ -84,7 +85,7 @@ class SublevelSet:
 
     @cached_property
     def extents(self) -> Array:
-        """About how far the set goes toward each wall."""
+        """Estimates how far the set extends toward each facet of the polytope."""
         walls, states = self.enclosure.plan.walls @ self.enclosure.basis, len(self.basis)
         points = self.outline
         for spread in (0.4, 0.2, 0.1, 0.05) if states > 2 and len(walls) else ():
@@ -95,7 +96,7 @@ class SublevelSet:
 
     @cached_property
     def falls(self) -> Array:
-        """About how far each limit's margin falls on the set."""
+        """Estimates how far the margin of each curved `always` constraint falls within the set."""
         enclosure = self.enclosure
         margins = enclosure.plan.space.at(
             enclosure.limits.middle, self.completed(np.vstack([self.outline, self.outline / 2]))
@@ -105,10 +106,11 @@ class SublevelSet:
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """Each of `groups` holds the cleared states at one value of the params. `around` are points on all sides.
+    """The states that the set should hold. Each of `groups` has the disturbances' end states for one value of the
+    params.
 
-    The merit, which is to be small, is the logarithm of a mean over the groups of their largest gauge. The mean is that
-    of an area. Without groups, the set is aimed at volume alone.
+    The merit, which is minimised, is the logarithm of a mean over the groups of their largest gauge. `around` are
+    points on all sides, which measure the set's volume. Without groups, only the volume counts.
     """
 
     groups: Sequence[Array]
@@ -125,7 +127,7 @@ class Aim:
         return _VOLUME_SHARE * volume - float(np.log(np.mean(self._largest(shape) ** -2))) / 2
 
     def set_cost(self, program: Sdp, value: Affine, near: SublevelSet) -> None:
-        """Makes the merit a program's cost, to first order about a shape."""
+        """Sets the program's cost to the merit, linearised in V about the set `near`."""
         rows, _ = self._linearised(self.around, near)
         program.cost = value.map(np.matmul, rows.mean(axis=0, keepdims=True) * (_VOLUME_SHARE if self.groups else 1))
         if self.groups:
@@ -137,7 +139,7 @@ class Aim:
 
     @staticmethod
     def _linearised(deviations: Array, near: SublevelSet) -> tuple[Array, Array]:
-        """log gauge = rows · V + constants: the boundary moves in by the rise of V there, over its radial slope."""
+        """Linearises log gauge as rows · V + constants: the boundary moves in by the rise of V over its radial slope."""
         plan = near.enclosure.plan
         values = plan.space.values(near.boundary(near.scaled(deviations)), plan.degree)
         values = np.pad(values, ((0, 0), (0, len(plan.space) - values.shape[1])))

@@ -2,6 +2,8 @@
 
 Solving for each with the other fixed crawls. So each round first moves both, with their product linearised in a trust
 region. It then keeps the new s and solves for V again, which gives a proof; a round that gains nothing is undone.
+Source: the V-s iteration, as in Topcu, Packard and Seiler, "Local stability analysis using simulations and sum-of-
+squares programming" (2008).
 """
 
 from collections.abc import Callable, Iterator
@@ -23,14 +25,15 @@ from dae2sco.runtime.model.kernels import Array
 _MOST_ROUNDS = 40
 _MOST_TRUST, _LEAST_TRUST = 0.6, 0.008
 _LEAST_GAIN = 4e-4
-_NEGLIGIBLE = 2e-4  # a relative error of the enclosures that is not worth weighing
-LARGE_ENOUGH = 0.3  # a gauge below which a larger set is of no use
-_SITE_SHARE = 0.35  # of the most work, that one operating point may take
+_NEGLIGIBLE = 2e-4  # A relative error of the polynomial approximations below this is ignored.
+# If the disturbed states are within this fraction of the way to the boundary, the set is large enough.
+LARGE_ENOUGH = 0.3
+_SITE_SHARE = 0.35  # One operating point may take this fraction of the search's budget.
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A solution of the `conditions`, whose cost was the `aim` linearised about the shape `near`."""
+    """A V that meets the SOS `conditions`. Their cost was the `aim`, linearised about the set `near`."""
 
     conditions: Conditions
     answer: SdpAnswer
@@ -55,7 +58,7 @@ class Candidate:
         return self.conditions.program.price(self.answer)
 
     def loss(self, box: Box, ends: Array) -> float:
-        """To first order, how much the merit would rise with another envelope or other walls. No program is solved."""
+        """How much the merit would rise, to first order, with another envelope or other facets. No SDP is solved."""
         try:
             conditions = Conditions(self.shape.enclosure.nudged(box, ends), self.multiplier)
         except ProofError:
@@ -65,7 +68,7 @@ class Candidate:
 
     @cached_property
     def wall_slopes(self) -> Array:
-        """How the merit changes with the logarithm of each wall's distance: more padding, but looser enclosures."""
+        """The merit's slope in the logarithm of each facet's distance. A far facet gives room, but a larger remainder."""
         enclosure, slopes = self.shape.enclosure, np.full(len(self.shape.enclosure.walls), -1.0)
         for k, unit in enumerate(np.eye(len(enclosure.ends))[: 2 * len(enclosure.plan.lifting.bounded)]):
             if enclosure.relative_error > _NEGLIGIBLE:
@@ -75,10 +78,11 @@ class Candidate:
 
 @dataclass(eq=False)
 class Alternation:
-    """The search at one site. `envelope` gives the box and the quantities' scales for a basis.
+    """The search for V at one operating point. `envelope` gives the box of operating points, and its scales, for a
+    basis.
 
-    `limits` are the farthest that each wall may be, and then the margins of the curved limits at rest. `failure` is
-    the last reason why a polytope was refused.
+    `limits` are the farthest that each facet may be, and then the margins at rest of the curved `always` constraints.
+    `failure` is the last reason why a polytope was refused.
     """
 
     plan: Degrees
@@ -101,7 +105,7 @@ class Alternation:
         return Candidate(conditions, answer, aim, near) if answer else None
 
     def first(self, matrix: Array, response: Array, groups: list[Array], cleared: Array) -> Candidate | None:
-        """From the linearisation's ellipsoid, at the largest size tried at which the inclusion points inward."""
+        """A first V. It starts from the linearisation's ellipsoid, at the largest size on which the flow points inward."""
         plan, space, states = self.plan, self.plan.space, len(matrix)
         basis = self._common(_ellipsoid(matrix), matrix, response, cleared)
         local = np.linalg.solve(basis, matrix @ basis)
@@ -124,7 +128,7 @@ class Alternation:
         return None
 
     def _about(self, basis: Array, response: Array, speed: float) -> Enclosure | None:
-        """A enclosure with padding about the ellipsoid of a basis."""
+        """Encloses the dynamics on a polytope that is half as large again as the ellipsoid of a basis."""
         reach = np.linalg.norm(self.plan.walls @ np.vstack([basis, response @ basis]), axis=1)
         if (1.1 * reach > self.limits[: len(reach)]).any():
             return None
@@ -132,7 +136,7 @@ class Alternation:
         return self.enclosure(scipy.linalg.block_diag(basis, self._algebraic_scales(ends)), ends, speed)
 
     def _common(self, basis: Array, matrix: Array, response: Array, cleared: Array) -> Array:
-        """Where the envelope is wide, the basis of an ellipsoid that shrinks at all of its corners."""
+        """For a wide envelope, the basis of a quadratic Lyapunov function that is common to all of its corners."""
         sizes, states = list(self._sizes(basis, cleared))[10:], len(basis)
         speed = np.abs(np.linalg.eigvals(matrix)).max()
         enclosure = next(filter(None, (self._about(size * basis, response, speed) for size in sizes)), None)
@@ -159,14 +163,14 @@ class Alternation:
         return np.diag([max(ends[2 * place : 2 * place + 2]) for place in places]).reshape(len(places), len(places))
 
     def moved(self, old: Candidate, aim: Aim) -> Candidate | None:
-        """The best V here under the multiplier and the polytope of a candidate from elsewhere."""
+        """The best V at this operating point, with the multiplier and the polytope of a candidate from another."""
         before = old.shape.enclosure
         enclosure = self.enclosure(before.basis, before.ends, before.speed)
         found = enclosure and self.solved(SublevelSet(enclosure, old.shape.value), old.multiplier, aim)
         return replace(found, trust=old.trust) if found else None
 
     def improved(self, best: Candidate, cleared: Array) -> list[Candidate]:
-        """Each candidate that was the best so far."""
+        """Runs the rounds of alternation, and returns each candidate that improved on the one before."""
         history, trust, idle = [best], min(max(4 * best.trust, 0.1), _MOST_TRUST), 0
         share = min(1.0, self.budget.work / self.budget.most + _SITE_SHARE)
         for _ in range(_MOST_ROUNDS if len(cleared) else 0):
@@ -175,7 +179,8 @@ class Alternation:
                 break
             found = self._round(best, trust)
             gain = best.merit - found.merit if found else -np.inf
-            far = 0.02 * np.log(gauge) if len(best.aim.groups) <= 1 else 0.0  # a state far outside needs long strides
+            # With a state far outside the set, a small gain counts as none.
+            far = 0.02 * np.log(gauge) if len(best.aim.groups) <= 1 else 0.0
             idle = idle + 1 if -_LEAST_GAIN < gain < max(_LEAST_GAIN, far) else 0 if gain > 0 else idle
             trust = min(1.5 * trust, _MOST_TRUST) if gain > 0 else trust / 3
             if found and gain > 0:
@@ -189,12 +194,13 @@ class Alternation:
         return self.solved(proposal.shape, proposal.multiplier, best.aim) if proposal else None
 
     def _rebased(self, best: Candidate, trust: float) -> tuple[SublevelSet | None, Array]:
-        """The same V and s with padding to grow, in coordinates in which the set is about the unit ball again."""
+        """The same V and s in a larger polytope, and in coordinates in which the set is about the unit ball again."""
         plan, shape = self.plan, best.shape
         basis, value, multiplier = shape.enclosure.basis, shape.value, best.multiplier
         steps = np.where(best.wall_slopes < 0, 1 / 2, np.maximum(-1 / 3, 1 / 2 - 20 * best.wall_slopes))
         ends = np.maximum(shape.extents, 0.05 * shape.enclosure.ends[: len(steps)]) * (1.002 + trust * steps)
-        if plan.lifting.limits:  # a limit that is far away leaves its fallback margin to the envelope
+        # Only part of a distant limit's margin is used. The rest lets the operating point move.
+        if plan.lifting.limits:
             ends = np.append(ends, np.maximum(2 * shape.falls, 0.1 * self.limits[len(ends) :]))
         change = np.linalg.cholesky(shape.outline.T @ shape.outline)
         change *= np.linalg.norm(np.linalg.solve(change, shape.outline.T), axis=0).max() / 1.15
@@ -209,7 +215,7 @@ class Alternation:
 
 
 def _ellipsoid(matrix: Array) -> Array:
-    """A basis in which the linearisation shrinks every ball. It does not depend on the states' units."""
+    """A basis in which the linearised flow points into every ball. It does not depend on the states' units."""
     balanced, (sizes, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     balanced /= np.linalg.norm(balanced, 2)
     quadratic = np.eye(len(matrix))

@@ -2,7 +2,7 @@
 
     V − μ|u|²                            is a sum of squares, and so is y'∇²V y where V must be convex
     V − 1 − σ·(beyond a wall)            likewise, for each wall and for the ball that bounds the set
-    V − 1 − λ·(margin under a limit)       likewise, for each curved limit and with any polynomial λ
+    V − 1 − λ·(margin of a limit)        likewise, for each curved limit and with any polynomial λ
     −∇V·f − remainders − s·(1 − V)       likewise, at each corner of the noises
 
 All are linear in V but for the product s·V. So either s is fixed, or the product is linearised.
@@ -20,12 +20,12 @@ from dae2sco.certificates.squares.enclosures import RADIUS, Degrees, Enclosure, 
 from dae2sco.runtime.model.kernels import Array
 
 _FLOOR = 1e-3
-Writer = Callable[[Array], Any]  # from the solver's unknowns to a part of the piece
+Writer = Callable[[Array], Any]  # turns the SDP's solution into a part of the stored certificate
 
 
 @dataclass(frozen=True, eq=False)
 class Trust:
-    """Linearise about this V. It and the multiplier may change by these shares of their largest coefficients."""
+    """A trust region about the V in `value`. V and s may change by these fractions of their largest coefficients."""
 
     value: Array
     in_value: float
@@ -41,7 +41,10 @@ def _stored(powers: Any, gram: Array) -> dict[str, Any]:
 
 
 class _Positivity:
-    """Writes conditions into a program. A writer multiplies what it stores by the `factor` that was divided out."""
+    """Adds conditions of positivity to an SDP, by the S-procedure with multipliers that are sums of squares.
+
+    Each condition returns a `Writer`, which multiplies what it stores by the `factor` that was divided out.
+    """
 
     def __init__(self, plan: Degrees) -> None:
         self.plan, self.space, self.program = plan, plan.space, Sdp()
@@ -51,7 +54,7 @@ class _Positivity:
         return lambda x: _stored(self.space.powers[basis], factor * gram.at(x))
 
     def _along(self, polynomial: Affine, field: Array) -> Affine:
-        """∇polynomial · field."""
+        """The derivative of a polynomial along a vector field: ∇polynomial · field."""
         space = self.space
         return total(
             [
@@ -68,7 +71,9 @@ class _Positivity:
         equalities: Sequence[Writer] = (),
         factor: float = 1.0,
     ) -> Writer:
-        """Each of `corners` is positive where the `inequalities` are; these come with their multipliers' bases."""
+        """Requires each of `corners` to be positive wherever the `inequalities` hold. Each has its multiplier's
+        monomials.
+        """
         space, multipliers = self.space, []
         for inequality, monomials in inequalities:
             multiplier, gram = self.program.sum_of_squares(space.table(monomials), len(space))
@@ -82,7 +87,9 @@ class _Positivity:
 
 
 class Conditions(_Positivity):
-    """`value` is V. Without `trust`, `multiplier` is the Gram matrix of s, and a solution is a proof."""
+    """All conditions on V, which is `value`. Without `trust`, s has the fixed Gram matrix `multiplier`, and a solution
+    is a proof.
+    """
 
     def __init__(self, enclosure: Enclosure, multiplier: Array, trust: Trust | None = None) -> None:
         super().__init__(enclosure.plan)
@@ -93,7 +100,7 @@ class Conditions(_Positivity):
         self.value = self.program.polynomial(self._terms, len(space))
         self._ball = RADIUS**2 * space.one - space.norm(self.states, 2)
         present = np.abs(enclosure.constraints.corners).sum(axis=0) + enclosure.constraints.radius > 0
-        self._degrees = (present * space.degrees[:, None]).max(axis=0)  # of the algebraic equations
+        self._degrees = (present * space.degrees[:, None]).max(axis=0)  # the degree of each algebraic equation
         self._on_branch = [bool(row[self.states :].any()) for row in plan.walls]
         sides = [wall for wall, on_branch in zip(enclosure.walls, self._on_branch, strict=True) if on_branch]
         self._branch = [space.times(low, high) for low, high in zip(sides[::2], sides[1::2], strict=True)]
@@ -125,7 +132,7 @@ class Conditions(_Positivity):
         return self._positive([self.value - space.one], space.between(0, half, self.states), [outside])
 
     def _touching(self, wall: Array) -> Writer:
-        """V exceeds 1 where the algebraic equations meet a wall."""
+        """Requires V > 1 wherever the algebraic equations hold on this facet of the polytope."""
         space = self.space
         half = max(self.plan.degree // 2, int(self._degrees.max() + 1) // 2)
         terms, writers = self._on_constraints(0, 2 * half, 1.0)
@@ -137,7 +144,7 @@ class Conditions(_Positivity):
         return self._positive(corners, space.between(0, half), inside, writers)
 
     def _limited(self, k: int) -> Writer:
-        """V exceeds 1 where a limit's margin has fallen by its reach."""
+        """Requires V > 1 wherever the margin of the curved `always` constraint k has fallen as far as it may."""
         space, field = self.space, self.enclosure.limits
         margins, radius = [corner[:, k] for corner in field.corners], field.radius[:, k]
         degree = int(space.degrees[np.abs(margins).sum(axis=0) + radius > 0].max())
@@ -159,7 +166,9 @@ class Conditions(_Positivity):
         return self._positive(corners if varies else corners[:1], space.between(0, half), inside, writers)
 
     def _on_constraints(self, lowest: int, highest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
-        """Σ λ·g with its remainders at each corner, for new multipliers λ of the algebraic equations g."""
+        """Σ λ·g plus its remainder, for new multipliers λ of the algebraic equations g, at each corner of the
+        uncertainties.
+        """
         space, field = self.space, self.enclosure.constraints
         sums = [Affine.of(np.zeros(len(space))) for _ in field.corners]
         writers: list[Writer] = []
@@ -195,7 +204,7 @@ class Conditions(_Positivity):
             self.program.at_least_zero(side + np.full(len(change), size))
 
     def _convex(self) -> Writer:
-        """y'∇²(V − μ|u|²)y, over the monomials y_i·m(u). Row (i, j, k) of the form is that of y_i y_j m_k."""
+        """Requires y'∇²(V − μ|u|²)y to be a sum of squares in the monomials y_i·m(u). Its row (i, j, k) is y_i y_j m_k."""
         space, n = self.space, self.states
         basis, count = space.between(0, self.plan.degree // 2 - 1, n), len(space.between(0, self.plan.degree - 2))
         pairs = [(i, j) for i in range(n) for j in range(i + 1)]
@@ -214,7 +223,7 @@ class Conditions(_Positivity):
 
 
 class Floor(_Positivity):
-    """The largest a|u|² + b|u|^degree below a given V."""
+    """The SDP for the largest lower bound a|u|² + b|u|^degree of a given V."""
 
     def __init__(self, plan: Degrees, value: Array) -> None:
         super().__init__(plan)
@@ -228,7 +237,7 @@ class Floor(_Positivity):
 
 
 class CommonQuadratic(_Positivity):
-    """u'Pu with a trace of 1 that falls fastest along the linear part of every corner. It is only a place to start."""
+    """The SDP for the u'Pu of trace 1 that decreases fastest along all corners' linearisations. It is only a start."""
 
     def __init__(self, enclosure: Enclosure) -> None:
         super().__init__(enclosure.plan)

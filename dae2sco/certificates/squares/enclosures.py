@@ -28,17 +28,17 @@ from dae2sco.proof.polynomial.enclosed import Enclosed
 from dae2sco.proof.polynomial.inclusion import Inclusion, ranges
 from dae2sco.runtime.model.kernels import Array
 
-RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball
+RADIUS = 2.0  # The set must lie in a ball of this radius, in coordinates in which it is about the unit ball.
 _TINY_GRAM, _QUICK_GRAM = 6, 20
-_FEWEST_PROGRAMS = 30  # that a search needs to be of use
-_WORK_SHARE = 0.35  # the part of the time for a search to plan on
-_NOTABLE = 5e-4  # the relative size above which an uncertainty is worth its corners
+_FEWEST_PROGRAMS = 30  # A search that has time for fewer SDPs than this is refused.
+_WORK_SHARE = 0.35  # The search plans its SDPs to take this fraction of its time.
+_NOTABLE = 5e-4  # An uncertainty above this relative size is checked at both ends, and not just bounded.
 _GRID = np.cos(np.linspace(0, np.pi, 401))
 
 
 @dataclass(frozen=True, eq=False)
 class Degrees:
-    """The degrees of a search. The condition of decrease has twice the degree `half`.
+    """The degrees of a search: V has the degree `degree`, and the condition V' < 0 twice the degree `half`.
 
     `most_work` is in seconds as estimated from the programs' sizes, so that a result does not depend on the machine.
     """
@@ -51,7 +51,7 @@ class Degrees:
 
     @staticmethod
     def of(lifting: Lifting, options: Options, highest: int, convex: bool) -> "Degrees":
-        """The richest plan that is quick, or an `UncertifiedError` if even the plainest is too large.
+        """The highest degrees that are quick to solve, or an `UncertifiedError` if even the lowest are too slow.
 
         Unless the options give the degree, it is the highest up to `highest` that there is time for.
         """
@@ -84,7 +84,7 @@ class Degrees:
 
     @property
     def order(self) -> int:
-        """The highest degree of the rates that the condition of decrease has padding for."""
+        """The highest degree of the rates that fits in the condition V' < 0."""
         return 2 * self.half - self.degree + 1
 
     @cached_property
@@ -93,17 +93,17 @@ class Degrees:
 
     @cached_property
     def rows(self) -> int:
-        """Of the largest Gram matrix."""
+        """The number of rows of the largest Gram matrix."""
         return len(self.space.between(1, self.half))
 
     @property
     def assembly(self) -> float:
-        """An estimate of the seconds to build a enclosure and its program."""
+        """Estimates the seconds that it takes to enclose the dynamics and build one SDP."""
         return 0.005 + 4e-5 * len(self.space) * (1 + len(self.lifting.auxiliaries))
 
     @cached_property
     def walls(self) -> Array:
-        """The outward normals of the polytope: both sides of each bounded coordinate, then the model's facets."""
+        """The outward normals of the polytope's facets: both sides of each bounded coordinate, then the model's own."""
         lifting = self.lifting
         rows = [sign * lifting.rows[k] for k in lifting.bounded for sign in (-1, 1)]
         rows += [np.pad(facet.row, (0, len(lifting.constraints))) for facet in lifting.facets]
@@ -112,7 +112,7 @@ class Degrees:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Polynomials, a column each: their values at each corner of the noises, and a radius about those."""
+    """Uncertain polynomials, a column each: their coefficients at each corner of the uncertainties, and a remainder."""
 
     corners: list[Array]
     radius: Array
@@ -124,10 +124,12 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """Deviations are `basis` · (u, w), and wall k lies at `ends[k]`. `data` is the piece, but for V and its proofs.
+    """The dynamics on one polytope, as polynomials with a remainder. `data` is the certificate, without V and its
+    proofs.
 
-    `rates` and `constraints` are divided by `speed` and `weights`, which bring them to order one. The last `ends` are
-    how far each limit's margin may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
+    The deviations from rest are `basis` · (u, w), and facet k lies at `ends[k]`. `rates` and `constraints` are divided
+    by `speed` and `weights`, which bring them to order one. The last `ends` are how far the margin of each curved
+    `always` constraint may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
     """
 
     plan: Degrees
@@ -141,15 +143,15 @@ class Enclosure:
     limits: Field
     speed: float
     weights: Array
-    relative_error: float  # the largest relative error of an enclosure
+    relative_error: float  # the largest among the polynomial approximations
 
     def nudged(self, box: Box, ends: Array) -> "Enclosure":
-        """A enclosure nearby, whose programs have the same shape."""
+        """The enclosure for a slightly different envelope or polytope. Its SDPs have the same shape as this one's."""
         return enclosure_of(self.plan, box, self.scales, self.basis, ends, self.speed, self.data["noises"])
 
     @cached_property
     def walls(self) -> list[Array]:
-        """Linear polynomials that are 1 at the equilibrium and 0 on a wall."""
+        """For each facet, the linear polynomial that is 1 at the equilibrium and 0 on the facet."""
         space, rows = self.plan.space, self.plan.walls @ self.basis
         return [space.one - space.linear(row) for row in rows / self.ends[: len(rows), None]]
 
@@ -157,7 +159,7 @@ class Enclosure:
 def enclosure_of(
     plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, speed: float, noises: Sequence[str] | None = None
 ) -> Enclosure:
-    """Raises `ProofError`, with the term, where something may be undefined or singular in the polytope."""
+    """Encloses the dynamics on a polytope. Raises `ProofError` with any term that may be undefined or singular there."""
     lifting = plan.lifting
     basis, ends = np.array(short(basis, 5)), np.array([rounded_down(end, 1e-7 * end) for end in ends])
     reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))
@@ -220,7 +222,7 @@ def _field(plan: Degrees, data: dict[str, Any], rows: Sequence[Enclosed]) -> Fie
 
 
 def _auxiliaries(plan: Degrees, data: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, float]]:
-    """Each auxiliary as a piece stores it, and the relative size of what stays unknown about it."""
+    """Each auxiliary variable as the certificate stores it, and the relative error of its polynomial approximation."""
     lifting, box, stored, relative_errors = plan.lifting, ranges(data), [], {}
     for curve in lifting.auxiliaries:
         name, label, moving = curve.symbol.name, lifting.labels[curve.symbol], lifting.moves(curve.argument)
@@ -244,7 +246,7 @@ def _undefined(label: str) -> Any:
 
 
 def _fitted(curve: Auxiliary, label: str, ends: Sequence[float], order: int) -> tuple[list[float], float, float]:
-    """A polynomial on [−1, 1], a bound on the error of its slope, and that bound relative to the slope."""
+    """Fits a polynomial on [−1, 1] to a function. Also returns the error of its slope, absolute and relative."""
     centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
 
     def slope(t: Array) -> Array:
@@ -261,7 +263,7 @@ def _fitted(curve: Auxiliary, label: str, ends: Sequence[float], order: int) -> 
 
 
 def _noises(plan: Degrees, box: Box, scales: Array, relative_errors: dict[str, float]) -> list[str]:
-    """The largest uncertainties, which the proof follows to their corners. It bounds the others more crudely."""
+    """Chooses the largest uncertainties, which the proof checks at both ends. It bounds the others more crudely."""
     lifting = plan.lifting
     direct = [*lifting.polynomials, *(c.argument for c in lifting.auxiliaries if lifting.moves(c.argument))]
     for k, item in enumerate(lifting.quantities.items):

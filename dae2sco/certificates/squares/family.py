@@ -1,4 +1,4 @@
-"""Polynomial proofs as a family that `tuner.tune` can search."""
+"""Fits a polynomial V to each operating point that `tuner.tune` tries."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -32,11 +32,12 @@ from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.regions.polynomial import PolynomialRegion
 from dae2sco.runtime.regions.region import Frame
 
-_SAMPLES = 31  # of the params that shape the disturbances; odd, so that a symmetric set is seen twice as finely
+# the number of samples of the params that disturbances read; odd, so that mirrored samples do not coincide
+_SAMPLES = 31
 
 
 def described(plan: Degrees) -> str:
-    """A line on the size of a search."""
+    """Describes the size of a search in one line."""
     auxiliaries = counted(len(plan.lifting.auxiliaries), "auxiliary variable")
     return f"V of degree {plan.degree} with {auxiliaries}, and Gram matrices of up to {plan.rows} rows"
 
@@ -55,7 +56,9 @@ def best_certificate(optimiser: Optimiser, method: str, plan: Degrees) -> Certif
 
 
 class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
-    """A set that shrinks with the quantities as a proof fitted afresh would, to first order. It proves nothing."""
+    """Predicts, to first order, how the set would shrink if V were fitted at a nearby operating point. It proves
+    nothing.
+    """
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
@@ -64,7 +67,7 @@ class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
         self.value = ca.substitute(self.value, frame.state, frame.rest + stretch * (frame.state - frame.rest))
 
     def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
-        """The polytope will follow the set."""
+        """Adds no facet, since the polytope will be fitted again with the set."""
 
     def _keep_away(self, label: str, distance: SX, reach: float) -> None:
         self.levels = stacked([self.levels, distance * ca.fabs(distance) / reach**2])
@@ -72,7 +75,7 @@ class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
 
 @dataclass(frozen=True, eq=False)
 class _PolynomialFit:
-    """See `designs.Fit`. The ratio is the square of the largest gauge, as it would be for a quadratic V."""
+    """A polynomial V for one operating point. Its ratio is the square of the largest gauge, as for a quadratic V."""
 
     family: "_Polynomials"
     site: Site
@@ -112,12 +115,12 @@ class _PolynomialFit:
             "envelope": quantities.data(box),
             "slopes": list(zip(names, site.values.mean(axis=0).tolist(), self._slopes, strict=True)),
             "stretch": ratio**-0.5
-            * (0.5 if self.ratio < LARGE_ENOUGH**2 else 1.0),  # an useful_radius set was left with padding to grow
+            * (0.5 if self.ratio < LARGE_ENOUGH**2 else 1.0),  # The search stopped early, so this set could still grow.
         }
 
     @cached_property
     def _slopes(self) -> list[float]:
-        """How the merit grows with each quantity."""
+        """The derivative of the search's merit in each quantity of the envelope."""
         enclosure = self.candidate.shape.enclosure
         return [
             float(np.nan_to_num(self.candidate.loss(enclosure.box + step, enclosure.ends) / step.sum()))
@@ -128,7 +131,7 @@ class _PolynomialFit:
 
 
 class _Polynomials(Family):
-    """Past its budget, this search only moves the proofs that it has. Past half as much again, it stops."""
+    """The search for polynomial certificates. Past its budget it only reuses old ones, and at 1.5 times that it stops."""
 
     def __init__(self, optimiser: Optimiser, plan: Degrees) -> None:
         super().__init__(optimiser, plan.lifting.quantities)
@@ -136,12 +139,14 @@ class _Polynomials(Family):
         self._latest: _PolynomialFit | None = None
 
     def cleared(self, deviations: Array) -> Array:
-        """The states' part of those deviations that are not zero."""
+        """Keeps the states' entries of the deviations at the ends of the disturbances, and drops the rows that are
+        zero.
+        """
         states = deviations[:, list(self.lifting.form.positions)]
         return states[np.abs(states).max(axis=1) > 1e-100]
 
     def _scales(self, site: Site, basis: Array) -> Array:
-        """A coordinate at rest is measured against the set's width, and any other quantity against its own size."""
+        """The scale of each quantity: the set's width for the equilibrium's coordinates, and else its own size."""
         sizes = np.abs(site.values).max(axis=0)
         scales = np.where((site.typical == 1) & (sizes > 1e-12) & (sizes < 1e-7), sizes, site.typical)
         for k, place in self.lifting.rests.items():
@@ -177,7 +182,7 @@ class _Polynomials(Family):
             shape = nearby.candidate.shape
             start = search.moved(nearby.candidate, Aim(groups, shape.outline @ shape.basis.T))
         history = []
-        with suppress(np.linalg.LinAlgError):  # a set too thin for floating point
+        with suppress(np.linalg.LinAlgError):  # The set became too thin for floating point.
             start = start or search.first(*linear, groups, cleared)
             history = search.improved(start, cleared) if start else []
         for candidate in reversed(history):
@@ -190,7 +195,7 @@ class _Polynomials(Family):
         return None
 
     def _linearised(self, site: Site) -> tuple[Array, Array] | None:
-        """The linearisation, at a site where a proof may exist."""
+        """The linearisation at an operating point. None if it is not stable there, or the point breaks a limit."""
         lifting = self.lifting
         if not (self._limits(site) > 0).all():
             self.fail(1, *OUTSIDE)
@@ -209,7 +214,7 @@ class _Polynomials(Family):
         return None
 
     def _groups(self, site: Site) -> Iterator[Array]:
-        """The cleared states at this point and over the params' ranges. With a horizon they say little."""
+        """The states at the ends of the disturbances, here and over the params' ranges. With a horizon, none are used."""
         if self.optimiser.options.horizon != 0:
             return
         names = [name for name, outcome in site.point.outcomes.items() if outcome in site.outcomes]
@@ -246,7 +251,7 @@ class _Polynomials(Family):
         return points
 
     def proved(self, site: Site, candidate: Candidate) -> _PolynomialFit | None:
-        """A candidate as a piece, if the checker accepts that."""
+        """The candidate as a certificate, if the checker accepts it."""
         plan, shape = self.plan, candidate.shape
         floor = Floor(plan, shape.value)
         answer = floor.program.solve(self.budget)

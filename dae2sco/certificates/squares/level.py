@@ -3,6 +3,8 @@
 Choose it over `sos` where the region of attraction is far from convex. Convexity serves only the facet conditions;
 without them, the set cannot shrink at solve time to fit a facet that has moved closer.
 A search over more functions can end at a worse one, so where the set's size matters that of `sos` is made too.
+Source: Parrilo, "Structured Semidefinite Programs and Semialgebraic Geometry Methods in Robustness and Optimization"
+(thesis, 2000).
 """
 
 from contextlib import suppress
@@ -23,7 +25,7 @@ def _plan(system: System, options: Options) -> Degrees:
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the semidefinite program."""
+    """Describes the size of the semidefinite program, or raises `UncertifiedError` if it is too large."""
     return described(_plan(system, options))
 
 

@@ -36,7 +36,7 @@ _MOST_LIMITS = 12
 
 @dataclass(frozen=True, eq=False)
 class AlwaysRow:
-    """Row number `row` of the `always` constraints: its `margin`, and that as a `polynomial` less a constant."""
+    """One `always` constraint: its `row` among them all, its `margin`, and that as a `polynomial` less a constant."""
 
     row: int
     margin: Expr
@@ -44,11 +44,11 @@ class AlwaysRow:
 
 
 class Lifting:
-    """`coordinates` name linear forms of the `variables`, which come first themselves.
+    """The recast system of a model. `coordinates` name linear combinations of the `variables`, starting with those.
 
-    `rests` gives the quantity that holds a coordinate's value at rest, where the proof depends on that, and
-    `bounded` lists the coordinates that the polytope must confine. `limits` are the first few rows of `always`
-    that are neither facets nor `caps`; the solver lowers the level for any others.
+    `rests` gives the quantity that holds a coordinate's value at the equilibrium, where the proof depends on that.
+    `bounded` lists the coordinates that the polytope must bound. `limits` are the first few `always` constraints that
+    are curved; the solver meets any others by lowering the level.
     """
 
     def __init__(self, system: System, most_limits: int = _MOST_LIMITS) -> None:
@@ -83,7 +83,7 @@ class Lifting:
             return False
         try:
             Quantities(self.model).abstracted(self._moving_part(reduced), self.variables)
-        except InputError:  # a param without a range
+        except InputError:  # The constraint holds a param that has no range.
             return False
         unmoved = (
             not form.anchors or sympy.expand(form.lifted(margin.xreplace(dict.fromkeys(form.anchors, 0))) - margin) == 0
@@ -91,7 +91,7 @@ class Lifting:
         return bool(unmoved and reduced.has(*self.variables))
 
     def _capped(self, margin: Expr) -> tuple[int, Expr] | None:
-        """The algebraic variable that a margin bounds alone, if it is one that is left, and the margin's slope."""
+        """If a constraint is a bound on one algebraic variable that was not eliminated, returns its number and slope."""
         slopes = [(k, slope) for k, slope in enumerate(self._row(margin)) if slope != 0]
         alone = len(slopes) == 1 and not margin.has(*self.form.solved, *self.form.anchors)
         return slopes[0] if alone and slopes[0][0] >= self.states and slopes[0][1].is_number else None
@@ -109,11 +109,11 @@ class Lifting:
         return expr if expr.has(*self.variables) else sympy.S.Zero
 
     def _named(self, expr: Expr) -> Expr:
-        """`expr` in quantities and coordinates."""
+        """Rewrites `expr` in the symbols of the certificate: its coordinates, and the quantities of its envelope."""
         return self._in_coordinates(self.quantities.abstracted(with_exponentials(expr), self.variables), False)
 
     def _in_coordinates(self, expr: Expr, inside: bool) -> Expr:
-        """`inside` a function, the linear part of a sum is one coordinate."""
+        """Rewrites `expr` in coordinates. `inside` a function, the linear part of a sum becomes one coordinate."""
         if expr.is_Atom:
             return self._coordinate(expr) if expr in self.variables else expr
         inside = inside or not is_polynomial_step(expr)
@@ -130,7 +130,7 @@ class Lifting:
         return next(symbol for symbol, known in self.coordinates.items() if known == linear)
 
     def restored(self, expr: Expr) -> Expr:
-        """`expr` in coordinates and quantities alone."""
+        """Replaces each auxiliary variable in `expr` by the function that it stands for."""
         return restored(expr, self.auxiliaries)
 
     def moves(self, expr: Expr) -> bool:
@@ -138,7 +138,9 @@ class Lifting:
         return bool(self.restored(expr).has(*self.coordinates))
 
     def require_defined(self, values: Box, reaches: Box) -> None:
-        """Refuses a region in which a term can be undefined. It `reaches` down and up along each coordinate."""
+        """Raises `UncertifiedError` if a term can be undefined in the model's `region`, which `reaches` so far each
+        way.
+        """
         box = {item.symbol: tuple(values[:, k]) for k, item in enumerate(self.quantities.items)}
         for k, (symbol, row) in enumerate(zip(self.coordinates, self.rows, strict=True)):
             if k in self.rests:
@@ -159,7 +161,7 @@ class Lifting:
 
     @cached_property
     def labels(self) -> dict[Expr, str]:
-        """What each auxiliary stands for, in the user's names."""
+        """What each auxiliary variable stands for, in the user's names."""
         return {y.symbol: self.spelled(y.symbol) for y in self.auxiliaries}
 
     def _needs(self) -> tuple[list[int], dict[int, int]]:
@@ -183,7 +185,7 @@ class Lifting:
 
     @cached_property
     def caps(self) -> list[tuple[int, Expr]]:
-        """The `always` rows that bound one algebraic variable: the number of its wall, and the distance at rest."""
+        """The `always` constraints that bound one algebraic variable: each one's facet, and its distance from rest."""
         found = [(margin, *cap) for margin in margins_of(self.model) if (cap := self._capped(margin))]
         return [(2 * self.bounded.index(k) + bool(slope < 0), margin / abs(slope)) for margin, k, slope in found]
 
@@ -198,14 +200,16 @@ class Lifting:
         return sympy.lambdify(symbols, rows.jacobian(symbols[0]), "numpy")  # type: ignore[no-any-return]
 
     def linearised(self, values: Array) -> tuple[Array, Array]:
-        """At rest with these quantities: the matrices that take the states' deviation to its rate, and to z's."""
+        """Linearises at the equilibrium with these quantities. Returns A and Z in e' = A e, with the algebraic
+        deviations Z e.
+        """
         rests = [values[self.rests[k]] if k in self.rests else np.float64(0) for k in range(len(self.rows))]
         jacobian, n = np.array(self._jacobian(rests, values), dtype=float) @ self.rows, self.states
         response = -np.linalg.solve(jacobian[n:, n:], jacobian[n:, :n])
         return jacobian[:n, :n] + jacobian[:n, n:] @ response, response
 
     def degree(self, order: int) -> int:
-        """Of the equations, if each auxiliary were a polynomial of this order in its argument."""
+        """The degree of the equations, if each auxiliary variable were a polynomial of this order in its argument."""
         degrees = Counter(self.coordinates.keys())
         for y in self.auxiliaries:
             degrees[y.symbol] = order * int(degree(y.argument, degrees.__getitem__))
@@ -213,7 +217,7 @@ class Lifting:
 
     @cached_property
     def data(self) -> dict[str, Any]:
-        """The part of a piece that does not depend on the operating point."""
+        """The part of the stored certificate that does not depend on the operating point."""
         symbols = moving_symbols(self.model)
         coordinates = [
             {"name": a.name, "label": self.spelled(a), "row": list(map(str, self._row(linear)))}

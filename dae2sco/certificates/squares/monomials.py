@@ -33,14 +33,14 @@ class Monomials:
         return np.flatnonzero((low <= self.degrees) & (self.degrees <= high) & ~others)
 
     def products(self, k: int) -> Indices:
-        """Where monomial k takes each monomial, as far as the degree allows."""
+        """The index of monomial k times each monomial, for as many as stay within the degree."""
         if k not in self._products:
             rows = (row for row in self.factors if len(row) + self.degrees[k] <= self.degree)
             self._products[k] = np.array([self.index[tuple(sorted(row + self.factors[k]))] for row in rows])
         return self._products[k]
 
     def table(self, basis: Indices) -> Indices:
-        """The product of each pair of monomials."""
+        """The index of the product of each pair of monomials in `basis`."""
         return np.array([self.products(k)[basis] for k in basis])
 
     def times(self, polynomial: Array, other: Array) -> Array:
@@ -59,7 +59,7 @@ class Monomials:
         return np.concatenate([[0], row, np.zeros(len(self) - 1 - len(row))])
 
     def norm(self, size: int, degree: int) -> Array:
-        """|u|^degree, for the first `size` variables."""
+        """The polynomial |u|^degree, where u is the first `size` variables."""
         square, result = np.zeros(len(self)), self.one
         square[[self.index[k, k] for k in range(size)]] = 1
         for _ in range(degree // 2):
@@ -67,7 +67,7 @@ class Monomials:
         return result
 
     def square(self, basis: Indices, gram: Array) -> Array:
-        """m'Qm."""
+        """The polynomial m'Qm, for the monomials m in `basis` and the Gram matrix Q."""
         return np.bincount(self.table(basis).ravel(), gram.ravel(), len(self)).astype(float)
 
     def values(self, points: Array, degree: int) -> Array:
@@ -95,7 +95,9 @@ class Monomials:
 
     @cached_property
     def halves(self) -> Indices:
-        """For each monomial ab, with its factors dealt out in turn: a² and b². The degree must be even."""
+        """Splits each monomial into a·b, of about equal degrees, and gives the indices of a² and b². The degree must be
+        even.
+        """
         return np.array([[self.index[tuple(sorted(2 * row[k::2]))] for k in (0, 1)] for row in self.factors])
 
     def bound(self, radius: Array) -> Array:
@@ -106,7 +108,7 @@ class Monomials:
         return result
 
     def vector(self, terms: Iterable[tuple[Sequence[int], Any]]) -> Array:
-        """From pairs of exponents and coefficient."""
+        """The vector of a polynomial that is given as pairs of exponents and coefficient."""
         result = np.zeros(len(self))
         for powers, number in terms:
             result[self.index[tuple(k for k in range(self.size) for _ in range(powers[k]))]] += float(number)

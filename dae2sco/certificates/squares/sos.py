@@ -19,7 +19,7 @@ def _plan(system: System, options: Options) -> Degrees:
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the semidefinite program."""
+    """Describes the size of the semidefinite program, or raises `UncertifiedError` if it is too large."""
     return f"SOS-convex {described(_plan(system, options))}"
 
 

@@ -4,6 +4,7 @@
 
 Along trajectories V' = -Σ damping·(q' - q'*)². V follows the equilibrium exactly, so it needs no ranges for params,
 and its cost grows with the number of couplings only. Choose it for lossless networks and mechanical systems.
+Source: Bergen and Hill, "A structure preserving model for power system stability analysis" (1981).
 """
 
 import math
@@ -32,7 +33,7 @@ _SINE = sympy.sin(S)
 
 
 def applies(system: System, options: Options) -> str:
-    """A line on the gradient form, or an `UncertifiedError` with the term in the way."""
+    """Describes the model's gradient form, or raises `UncertifiedError` with the term that prevents one."""
     piece = energy_piece(system.model)
     algebraic = system.model.size("algebraic")
     second = sum(speed >= 0 for speed in piece["speeds"])
@@ -44,7 +45,7 @@ def applies(system: System, options: Options) -> str:
 
 
 def search(optimiser: Optimiser) -> Certificate:
-    """The energy function. One piece serves every disturbance, as its inputs are symbols."""
+    """The energy function. The inputs are symbols in it, so one function serves every disturbance."""
     return Certificate("energy", (energy_piece(optimiser.system.model),))
 
 
@@ -55,7 +56,7 @@ def _counted(counts: dict[str, int], noun: str) -> str:
 
 @lru_cache(maxsize=1)
 def energy_piece(model: Model) -> dict[str, Any]:
-    """The data that `proof.energy` checks and `runtime.regions.energy` evaluates; the former says what they mean."""
+    """The energy function as a certificate stores it. `proof.energy` says what each entry means."""
     require_smooth(model)
     form = gradient_form(model)
     families = _families(form)
@@ -95,7 +96,7 @@ def _encoded(form: GradientForm, column: Sequence[Form]) -> list[dict[str, Any]]
 
 
 def _families(form: GradientForm) -> list[tuple[Family, list[Coupling]]]:
-    """The channels, grouped by their function and by the range on which it is used."""
+    """Groups the terms of the potential by their force function, and by the range on which that is used."""
     states = form.reader.model.size("state")
     branches: dict[tuple[Expr, bool], Branches] = {}
     families: dict[Hashable, tuple[Family, list[Coupling]]] = {}
@@ -145,7 +146,7 @@ def _general(branches: Branches, sides: tuple[Side, Side]) -> Family:
 
 
 def _switched(form: GradientForm, channels: list[Coupling]) -> list[int]:
-    """The channels whose strength may well be zero: a factor typically is, or a permanent change sets it."""
+    """The couplings that may be switched off: a factor of the strength is usually zero, or an `after` line sets it."""
     changed = {
         (assignment.target, position)
         for disturbance in form.reader.model.disturbances

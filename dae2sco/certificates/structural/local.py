@@ -2,6 +2,7 @@
 
 It covers any model whose linearisation decays, and needs no search, no envelope and no param ranges. Its set
 is small, so it is for use with a horizon. The function is found and proved at solve time: see `runtime.regions.local`.
+Source: Lyapunov's indirect method, as in Khalil, "Nonlinear Systems" (3rd ed.), sections 4.3 and 8.2.
 """
 
 from dae2sco.certificates.certificate import Certificate

@@ -1,4 +1,4 @@
-"""For a channel's function g: an antiderivative, and the ranges on which g rises and then falls."""
+"""Finds the potential of a force function g, and the ranges on which g rises and then falls."""
 
 import math
 from bisect import bisect_left
@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import sympy
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.certificates.rounding import short
 from dae2sco.language.expressions import Expr
 from dae2sco.proof.boxes import proves_at_least, proves_joined_at_least
@@ -18,11 +19,11 @@ from dae2sco.runtime.model.kernels import Array
 _MOST_OPERATIONS = 60
 _DISTANCES = np.geomspace(1e-15, 1e6, 8400)
 _rounded = partial(short, digits=10)
-_GAP = 1e-7  # between a turning point and the ranges on either side, relative to the branch's size
+_GAP = 1e-7  # The proved ranges stop this far short of a turning point of g, relative to their size.
 
 
 def antiderivative(function: Expr) -> Expr | None:
-    """G with G' = function, term by term: polynomials, h(u)·u' for h of the language, and partial fractions."""
+    """An antiderivative in closed form, or None. It knows polynomials, h(u)·u' and partial fractions."""
     if function.is_Add:
         parts = [antiderivative(part) for part in function.args]
         return None if None in parts else sympy.Add(*parts)
@@ -53,7 +54,7 @@ def _substitutions(factor: Expr) -> list[tuple[Expr, Expr]]:
 
 @dataclass(frozen=True)
 class Side:
-    """Going outwards, g is monotone up to `edge`, and, if `turn` is given, comes back from `turn` to `end`."""
+    """One side of a range. Going outwards, g is monotone up to `edge`, and may then turn back between `turn` and `end`."""
 
     edge: float
     turn: float | None = None
@@ -73,7 +74,7 @@ class Branches:
         self._near: dict[float, tuple[Side, Side] | None] = {}
 
     def near(self, point: float) -> tuple[Side, Side] | None:
-        """The lower and upper sides of the branch that holds `point`, or else of the nearest one."""
+        """Both sides of the range on which g rises that holds `point`, or else of the nearest such range."""
         if point not in self._near:
             start = self._rising_near(point)
             branch = next((b for b in self._found if start is not None and b[0].edge < start < b[1].edge), None)
@@ -103,7 +104,7 @@ class Branches:
         return float(points[rising[0]]) if len(rising) else None
 
     def _last(self, start: float, outward: int, sign: int) -> float:
-        """How far from `start` the slope keeps its sign; infinitely far if no sample says otherwise."""
+        """The last point from `start` at which the slope still has this sign; infinite if no sample changes it."""
         points = np.concatenate([[start], start + outward * _DISTANCES])
         least = 1e-6 * float(self._slopes(points[:1])[0]) if self.strict else 0.0
         for _ in range(6):
@@ -116,7 +117,7 @@ class Branches:
     def _proves(self, expr: Expr, first: float, second: float, bound: float = 0.0) -> bool:
         with np.errstate(all="ignore"):
             if math.isfinite(second) and not np.isfinite(self._numeric(np.array([second]))[2]).all():
-                return False  # the level at such a facet would overflow
+                return False  # The potential overflows at this end.
         box = {S: (min(first, second), max(first, second))}
         defined = all(proves_at_least(part, box, -math.inf, 200) for part in (self.function, self.potential))
         return defined and proves_joined_at_least(expr, box, bound, 1000)
@@ -131,16 +132,14 @@ class Branches:
         if outward * (edge - start) > 0 and self._rises(start, edge):
             turns = gap and not self.strict
             return (turns and self._falling(edge, _rounded(last + gap), outward)) or Side(edge)
-        # A proof that fails is slow, so the range's order of magnitude is found first, by bisection too.
+        # A proof that fails is slow, so a binary search first finds the order of magnitude of the range.
         reach = outward * min(abs(last - start), 2048 * max(1.0, abs(start)))
         ends = [_rounded(start + reach / 2**halvings) for halvings in range(41)]
         first = bisect_left(ends, True, lo=1, key=lambda end: self._rises(start, end))
         if first == len(ends):
             return None
-        proved, failed = ends[first], ends[first - 1]
-        for _ in range(7):  # to within 1%
-            middle = _rounded((proved + failed) / 2)
-            proved, failed = (middle, failed) if self._rises(start, middle) else (proved, middle)
+        rises, bracket = partial(self._rises, start), (ends[first], ends[first - 1])
+        proved, _ = narrowed(rises, *bracket, steps=7, middle=lambda good, bad: _rounded((good + bad) / 2))
         return Side(proved) if outward * (proved - start) > 0 else None
 
     def _falling(self, edge: float, turn: float, outward: int) -> Side | None:

@@ -29,20 +29,21 @@ from dae2sco.runtime.model.kernels import Array
 
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-_NO_BALL = 1e4  # stands for 2γ over λmin(Q) where Q is not positive
-_THINNEST = 4.0  # length over width of a slanted set, past which shaping pays: cells lie along the axes
-_LEAST_PIVOT = 0.01  # on the ball, as a share of its value at rest
-_MOST_WORK = 10.5  # seconds as estimated from counts, so that a result does not depend on the machine
-_PER_CELL, _PER_TERM = 3e-5, 1.5e-6  # of the checker
+_NO_BALL = 1e4  # the value that stands for 2γ / λmin(Q) where no ball exists
+# A slanted set that is this much longer than wide is penalised, as the checker's boxes lie along the axes.
+_THINNEST = 4.0
+_LEAST_PIVOT = 0.01  # A divisor must keep this fraction of its value at rest, throughout the ball.
+_MOST_WORK = 10.5  # the budget in seconds, estimated by counting work so that a result does not depend on the machine
+_PER_CELL, _PER_TERM = 3e-5, 1.5e-6  # estimated seconds that the checker takes for each box, and each term in it
 _PER_SAMPLING, _PER_SAMPLE = 2.8e-4, 4e-9
-_CHECK_SHARE = 0.17  # of the most work, that one check may take
-_MANY_TERMS = 600  # in a cell
+_CHECK_SHARE = 0.17  # One run of the checker may take this fraction of the budget.
+_MANY_TERMS = 600  # With more terms than this, each box is expensive to check.
 _OUT_OF_WORK = "the search reached its limit of work or time"
-_GRACE = 3.0  # seconds past the time limit, for a first proof
+_GRACE = 3.0  # A first proof may run this many seconds past the time limit.
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the ODE."""
+    """Describes the model as an ODE, or raises `UncertifiedError` if it is none or is too large."""
     form = ordinary(system, "ball", MOST_STATES)
     kind = "polynomial" if all(rate.is_polynomial(*form.states) for rate in form.rates) else "smooth"
     return f"a {kind} ODE with {counted(len(form.states), 'state')}"
@@ -73,7 +74,8 @@ def search(optimiser: Optimiser) -> Certificate:
 class _BallRegime:
     def __init__(self, view: Deviations, budget: Budget) -> None:
         self.view, self.budget = view, budget
-        self._proved, self._abandoned = 0.0, np.inf  # shares of the sampled level: the most proved, the least given up
+        # As fractions of the sampled level: the highest that was proved, and the lowest that took too long.
+        self._proved, self._abandoned = 0.0, np.inf
         self.rays = rays(view.size, 32 if view.size < 3 else 96)
         view.confine()
 
@@ -87,9 +89,9 @@ class _BallRegime:
         return self.view.sampled(self.view.motion.rates)
 
     def prove(self, piece: Piece, share: float) -> None:
-        """Runs the checker, and ends it with a `ProofError` if it takes more work than there is to fallback.
+        """Runs the checker, and stops it with a `ProofError` if it takes more than its part of the budget.
 
-        A new `share` of the sampled level that is near 1 gains little over the next, and so is given up sooner.
+        `share` is the level as a fraction of the sampled one. A new one near 1 gains little, and so is given up sooner.
         """
         budget, is_new = self.budget, share > 1.01 * self._proved
         most = budget.work + _CHECK_SHARE * budget.most * (min(1.0, 0.4 + 2 * (1 - share)) if is_new else 1.0)
@@ -99,7 +101,7 @@ class _BallRegime:
         def charge(terms: int) -> None:
             # Until there is a first proof, a check may run well past the budget.
             if budget.work > most or not (budget.allows(1.15) if self._proved else budget.allows(2.0, _GRACE)):
-                # Where cells are dear, a share that is only a little lower would fare no better.
+                # Where boxes are expensive to check, a level that is only a little lower would take too long as well.
                 self._abandoned = min(
                     self._abandoned, max(5 * share - 4, 0.7 * share) if terms > _MANY_TERMS else share
                 )
@@ -116,7 +118,7 @@ class _BallRegime:
         return values.reshape(*values.shape[:-1], self.view.size, self.view.size)
 
     def draft(self, site: Site, points: Array, previous: "_Ball | None") -> "_Ball":
-        """The coordinates in which the cleared states lie deepest in the ball."""
+        """Chooses the ball's coordinates so that the states at the ends of the disturbances lie deepest inside it."""
         linear = self.jacobians(np.zeros(self.view.size), points[0])
         if not np.isfinite(linear).all() or np.linalg.eigvals(linear).real.max() >= -1e-9 * abs(linear).max():
             raise UncertifiedError(UNSTABLE[0], hint=UNSTABLE[1])
@@ -146,7 +148,7 @@ class _BallRegime:
 
 
 def _first_bases(linear: Array) -> list[Array]:
-    """Coordinates in which the linearisation contracts, at several shares of its slowest rate."""
+    """Coordinates in which the linearisation contracts, at 0, 50% and 90% of its slowest rate of decay."""
     balanced, (scales, _) = scipy.linalg.matrix_balance(linear, permute=False, separate=True)
     rate, unit, bases = -np.linalg.eigvals(linear).real.max(), np.eye(len(linear)), []
     for share in (0.0, 0.5, 0.9):
@@ -158,7 +160,7 @@ def _first_bases(linear: Array) -> list[Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Ball:
-    """V = ‖basis · e‖²."""
+    """A candidate ball, with V = ‖basis · e‖². `cleared` has the deviations e at the ends of the disturbances."""
 
     regime: _BallRegime
     basis: Array
@@ -170,14 +172,14 @@ class _Ball:
 
     @cached_property
     def _similar(self) -> Array:
-        """Takes a matrix in e, laid out as a row, to the matrix in z."""
+        """The similarity transform from the coordinates e to z, acting on a matrix that is laid out as a row."""
         return np.asarray(np.kron(self.basis.T, self._inverse), dtype=float)
 
     def highest(self, site: Site | None = None) -> float:
         return float(((self.cleared @ self.basis.T) ** 2).sum(axis=1).max())
 
     def _split(self, radius: float, points: Array) -> tuple[float, Array, float]:
-        """The averaged Jacobian as A + G on a ball: 2γ over λmin(Q), A, and half of λmin(Q).
+        """Splits the averaged Jacobian on a ball into A + G. Returns 2γ / λmin(Q), A, and λmin(Q) / 2.
 
         A is the linearisation or the middle of the sampled range, whichever does better.
         """
@@ -186,7 +188,7 @@ class _Ball:
         with np.errstate(all="ignore"):
             slopes = regime.jacobians((1 + _NODES[:, None, None, None]) / 2 * ends[:, None], points)
             means = (_WEIGHTS / 2 @ slopes.reshape(len(_NODES), -1)).reshape(-1, size * size) @ self._similar
-            # Where the quadrature does not give the rates back, it has stepped over a pole or a ridge.
+            # If the averaged Jacobian does not reproduce the rates, the quadrature has missed a pole or a sharp peak.
             rates = regime.rates(ends[1:, None], points) @ self.basis.T
             averaged = means.reshape(len(ends), -1, size, size)[1:] @ (radius * regime.rays)[:, None, :, None]
             resolved = not radius or abs(averaged[..., 0] - rates).max() <= 0.01 * radius * abs(means).max()
@@ -227,7 +229,9 @@ class _Ball:
         return float(scipy.optimize.brentq(excess, low, high, xtol=1e-14 * high, rtol=1e-5) ** 2)
 
     def depth(self, points: Array) -> float:
-        """What shaping lowers: the logarithm of the ratio, or a large number that falls toward there being a ball."""
+        """The cost of this shape: log(V / level) at the worst disturbance. With no ball, it is large and falls toward
+        one.
+        """
         if level := self.level(points):
             volume = abs(np.linalg.det(self.basis)) ** (2 / len(self.basis))
             thinness = np.linalg.cond(self.basis / np.linalg.norm(self.basis, axis=0))

@@ -1,4 +1,4 @@
-"""Where a user's Lyapunov function fails: sampled tests, and refusals that show a point in the user's names."""
+"""Tests a user's Lyapunov function at sample points, and words each failure with a point in the user's names."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,7 +19,7 @@ from dae2sco.runtime.model.kernels import Array
 
 Verdicts = Any  # an array of truth values
 
-_NOISE = 1e-11  # of a sum, relative to its terms
+_NOISE = 1e-11  # A sum is taken as zero below this fraction of the sizes of its terms.
 _SHIFT_HINT = "write it in deviations, such as x - steady(x)"
 
 
@@ -29,14 +29,14 @@ def refusal(model: Model, cause: str, hint: str) -> UncertifiedError:
 
 
 class Counterexamples:
-    """The tests of one regime. Deviations and quantities lie along the last axes of arrays that broadcast."""
+    """The tests under one set of inputs. Deviations and quantities lie along the last axes of arrays that broadcast."""
 
     def __init__(self, view: Deviations, candidate: GivenFunction) -> None:
         self.view, self.candidate = view, candidate
 
     @cached_property
     def values(self) -> Sampled:
-        """V."""
+        """Evaluates V."""
         return self.view.sampled([self.candidate.value])
 
     @cached_property
@@ -52,7 +52,7 @@ class Counterexamples:
         return entries.reshape(*entries.shape[:-1], self.view.size, self.view.size)
 
     def convex(self, deviations: Array, points: Array) -> Verdicts:
-        """Whether the Hessian has positive pivots."""
+        """Whether the Hessian of V is positive definite at each point, by the signs of its pivots."""
         matrix = self.hessians(deviations, points)
         good = np.isfinite(matrix).all(axis=(-1, -2))
         with np.errstate(all="ignore"):
@@ -67,7 +67,7 @@ class Counterexamples:
             return terms.sum(axis=-1) >= -_NOISE * abs(terms).sum(axis=-1)
 
     def sound(self, deviations: Array, points: Array) -> Verdicts:
-        """Whether V is convex and does not grow, and no pivot has changed its sign."""
+        """Whether, at each point, V is convex, V' ≤ 0, and no divisor in the equations has changed its sign."""
         signs = self.view.pivots(deviations, points) * self.view.pivots(np.zeros(self.view.size), points)
         return self.convex(deviations, points) & self._falls(deviations, points) & (signs > 0).all(axis=-1)
 
@@ -80,7 +80,7 @@ class Counterexamples:
         )
 
     def off_centre(self, outcomes: Sequence[Outcome]) -> UncertifiedError:
-        """The refusal of a V that is not shown to be zero and flat at rest."""
+        """The error for a V whose value and gradient are not shown to be zero at the equilibrium."""
         view, model = self.view, self.view.model
         for outcome in outcomes:
             height, *slopes = (outcome.value(view.expression(form, {})) for form in self.candidate.tangent)
@@ -120,7 +120,9 @@ class Counterexamples:
         raise refusal(self.view.model, cause, "add a quadratic term in every state")
 
     def require_sound(self, site: Site, ends: Array, points: Array) -> None:
-        """Refuses a V that fails next to rest, toward any of these `ends` and at any of the `points`."""
+        """Refuses a V that fails just beside the equilibrium, in the direction of any of `ends`, at any of the
+        `points`.
+        """
         here, outcome = site.values[0], site.outcomes[0]
         near = 1e-4 * ends
         if not self.sound(near, here).all():
@@ -139,7 +141,9 @@ class Counterexamples:
             )
 
     def require_region(self, site: Site, ends: Array) -> None:
-        """Refuses a V that fails on the way to these points of the region's boundary."""
+        """Refuses a V that fails between the equilibrium and any of these points on the boundary of the model's
+        `region`.
+        """
         here, outcome = site.values[0], site.outcomes[0]
         inner = (np.linspace(0, 0.999, 41)[1:, None, None] * ends).reshape(-1, self.view.size)
         if not self.sound(inner, here).all():
@@ -148,7 +152,7 @@ class Counterexamples:
             )
 
     def _refuse(self, outcome: Outcome | None, probes: Array, point: Array, where: str, hint: str) -> None:
-        """Raises the refusal for the worst probe. Without an outcome, it is shown as a deviation."""
+        """Raises the error for the worst of the `probes`. Without an `outcome`, that is shown as a deviation from rest."""
         convex, falls = self.convex(probes, point), self._falls(probes, point)
         if not convex.all():
             least = np.linalg.eigvalsh(np.nan_to_num(self.hessians(probes, point), posinf=0, neginf=0))[:, 0]

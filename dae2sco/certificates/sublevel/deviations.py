@@ -1,4 +1,4 @@
-"""A small model in deviations from rest, as the searches of `ball` and `given` sample it."""
+"""A small model in deviations from its equilibrium, evaluated in floating point for `ball` and `given`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -25,7 +25,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 
 Inputs = tuple[tuple[Ref, Expr], ...]
-# Takes deviations and quantities along the last axes, which broadcast, and gives the forms along the last axis.
+# Evaluates expressions at deviations and quantities. Each lies along the last axis, and the other axes broadcast.
 Sampled = Callable[[Array, Array], Array]
 
 _MOST_CORNERS = 32
@@ -64,9 +64,10 @@ def final_inputs(model: Model) -> dict[str, Inputs]:
 
 
 class Deviations:
-    """The motion under one set of inputs. `data` are the entries of a piece that `proof.motion` reads.
+    """The model about its equilibrium, under one set of inputs. `data` is the part of a certificate that `proof.motion`
+    reads.
 
-    The `region` is `rows` · e ≤ `distances`.
+    The model's `region` is `rows` · e ≤ `distances`.
     """
 
     def __init__(
@@ -99,18 +100,18 @@ class Deviations:
         self._symbols: dict[Atom, Expr] = {atom: sympy.Symbol(atom[1]) for atom in self.motion.deviations}
 
     def cleared(self, site: Site) -> Array:
-        """The cleared states of a site, a row each. They are remembered for `useful_radius`."""
+        """The deviations at the ends of the disturbances, a row each. They are remembered for `useful_radius`."""
         cleared = site.deviations[:, self.form.positions]
         self._seen = np.vstack([self._seen, cleared])
         return cleared
 
     def useful_radius(self, basis: Array, cleared: Array) -> float:
-        """A length of basis · e beyond which a larger set is of no use, here or at any point tried before."""
+        """The length of basis · e beyond which a larger set would not help, at any operating point tried so far."""
         now, ever = (np.linalg.norm(states @ basis.T, axis=1).max() for states in (cleared, self._seen))
         return float(max(30 * now, 2 * ever) or 30 * abs(basis).max())
 
     def confine(self, forms: Sequence[Form] = ()) -> None:
-        """Adds to the quantities those of the motion, the region and these forms."""
+        """Adds to the envelope each quantity that the equations, the model's `region` or these forms depend on."""
         for leaf in self.motion.quantities([*self.motion.rates, *self.motion.pivots, *self._distances, *forms]):
             place = self.quantities.number(self._meaning(leaf))
             self._symbols[leaf] = self.quantities.items[place].symbol
@@ -119,13 +120,13 @@ class Deviations:
         return self.form.lifted((Steady if leaf[0] == "steady" else Ref)(leaf[1], [leaf[2]]))
 
     def expression(self, form: Form, symbols: Mapping[Atom, Expr] | None = None) -> Expr:
-        """A form in the symbols of deviations and quantities; with `symbols`, in those and the model's own."""
+        """A form as a SymPy expression of the certificate's symbols; or, with `symbols`, of those and the model's own."""
         leaves = {leaf: self._meaning(leaf) for leaf in self.motion.quantities([form])}
         return expression(self.motion.algebra, form, leaves | dict(self._symbols if symbols is None else symbols))
 
     @cached_property
     def pivots(self) -> Sampled:
-        """The forms that must not be zero."""
+        """Evaluates the divisors in the equations, and whatever else must not be zero."""
         return self.sampled(self.motion.pivots)
 
     @cached_property
@@ -137,7 +138,7 @@ class Deviations:
         return self._sampled_distances(np.zeros(self.size), points).min(axis=0)
 
     def sampled(self, forms: Sequence[Form]) -> Sampled:
-        """Forms in floating point. Call it once every regime's quantities are known."""
+        """Compiles forms to a floating-point function. Call it only once the envelope has all of its quantities."""
         symbols = [self._symbols[atom] for atom in self.motion.deviations]
         symbols += [item.symbol for item in self.quantities.items]
         function = sympy.lambdify(symbols, list(map(self.expression, forms)), "numpy", cse=True)

@@ -15,6 +15,7 @@ from typing import NoReturn
 import numpy as np
 import sympy
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser, Outcome
 from dae2sco.certificates.rounding import short
@@ -44,7 +45,7 @@ _STEPS = np.geomspace(1e-4, 1, 48)
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the ODE. Asking for this method without a function is bad input."""
+    """Describes the model as an ODE. To ask for this method without giving a function is an `InputError`."""
     if system.model.lyapunov is None:
         cause, hint = "the method given needs a Lyapunov function", "add  certificate { lyapunov = EXPR }"
         if options.method == "given":
@@ -87,7 +88,7 @@ def _refuse(error: UncertifiedError, *_: object) -> NoReturn:
 
 
 def _fallback(model: Model) -> Piece:
-    """What shows the operating point to be stable, where V is written only for after the permanent changes."""
+    """A certificate for the undisturbed operating point, where the user's V holds only after the permanent changes."""
     try:
         return energy_piece(model)
     except UncertifiedError:
@@ -97,7 +98,7 @@ def _fallback(model: Model) -> Piece:
 def _centred(
     system: System, form: Explicit, inputs: Inputs, quantities: Quantities, outcomes: list[Outcome]
 ) -> "_GivenRegime":
-    """The regime in which V is exactly zero at rest: by the equations, or because rest has an exact value."""
+    """Reads the model so that V is exactly zero at rest: by the steady-state equations, or by an exact equilibrium."""
     first = None
     centres: list[list[Expr]] = [[], *(_centres(form, outcomes[0]) if outcomes else ())]
     for centre in centres:
@@ -117,7 +118,7 @@ def _centred(
 
 
 def _centres(form: Explicit, outcome: Outcome) -> Iterator[list[Expr]]:
-    """Exact values that the equilibrium may have: simple fractions, multiples of pi, or what V compares it with."""
+    """Guesses exact values for the equilibrium: simple fractions, multiples of pi, or the params and decisions in V."""
     model = form.model
     rests = [outcome.value(form.lifted(state)) for state in form.states]
     written = scalars(model, model.lyapunov.expression, 1)[0] if model.lyapunov else sympy.S.Zero
@@ -162,7 +163,8 @@ class _GivenRegime:
             )
         faults.require_sound(site, draft.rays * np.minimum(draft.limits(here[None]), 1)[:, None], points)
         if len(self.view.rows):
-            # An unbounded region is tested only on the way to each facet, as the rest of the polytope is chosen.
+            # An unbounded region is tested only on the way to each of its facets, since the search chooses the other
+            # facets.
             toward = np.linalg.solve(root @ root.T, self.view.rows.T).T
             bounded = np.isfinite(draft.limits(here[None])).all()
             probes = _Sublevel(self, np.vstack([toward, draft.rays]) if bounded else toward)
@@ -178,13 +180,15 @@ class _Sublevel:
     rays: Array
 
     def highest(self, site: Site) -> float:
-        """V is raised at a state where it has begun to fall again, as it has beyond a pole that slipped."""
+        """The largest V at the end of a disturbance. Any fall of V on the way there, as past a slipped pole, counts as
+        a rise.
+        """
         cleared = site.deviations[:, self.regime.view.form.positions]
         values = self.regime.faults.values(np.linspace(0, 1, 17)[:, None, None] * cleared, site.values[0])[..., 0]
         return float(np.nan_to_num(abs(np.diff(values, axis=0)).sum(axis=0), nan=1e100).max())
 
     def limits(self, points: Array) -> Array:
-        """The share of each ray that lies in the region."""
+        """The fraction of each ray that lies in the model's `region`."""
         speeds = self.rays @ self.regime.view.rows.T
         with np.errstate(divide="ignore"):
             return (self.regime.view.distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
@@ -199,14 +203,11 @@ class _Sublevel:
         if not count.all():
             return 0.0
         low, high = _STEPS[count - 1], _STEPS[np.minimum(count, len(_STEPS) - 1)]
-        for _ in range(14):
-            middle = (low + high) / 2
-            good = faults.sound(middle[..., None] * ends, points)
-            low, high = np.where(good, middle, low), np.where(good, high, middle)
+        low, _ = narrowed(lambda shares: faults.sound(shares[..., None] * ends, points), low, high, steps=14)
         return float(faults.values(low[..., None] * ends, points)[..., 0].min())
 
     def _bounds(self, points: Array, level: float) -> Array:
-        """The least box that holds the set below a level, at each point."""
+        """The smallest box that holds the set V ≤ level, for all of these values of the quantities."""
         regime, size = self.regime, self.regime.view.size
 
         def reach(direction: Array, point: Array) -> Array:

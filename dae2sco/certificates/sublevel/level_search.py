@@ -1,7 +1,8 @@
-"""Tuning for certificates with one fixed level: sample how high it could be, then step down until it is proved."""
+"""The search of `ball` and `given`: it estimates the highest level by sampling, and lowers that until it is proved."""
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, cast
@@ -9,6 +10,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 import sympy
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.certificates.optimiser import Optimiser, Outcome
 from dae2sco.certificates.rounding import decimal, short
 from dae2sco.certificates.sublevel.deviations import corners
@@ -21,34 +23,38 @@ from dae2sco.runtime.model.plant import UNDISTURBED
 
 Piece = dict[str, Any]
 
-_PER_CHECK = 0.1  # seconds
-_SHARES = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
-_LAST_USUAL_STEP = 4  # below this step the samples have missed something, which says little about the next fit
+_PER_CHECK = 0.1  # estimated seconds for one run of the checker
+# the fractions of the sampled level that are tried in turn
+_SHARES = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)
+# A level that is proved only past this entry of `_SHARES` is an exception, so the next fit does not start from it.
+_LAST_USUAL_STEP = 4
 
 
 class Draft(Protocol):
-    """A Lyapunov function for one site. `points` are values of the quantities, a row each, the centre first."""
+    """A Lyapunov function that has no level yet. `points` are values of the envelope's quantities, its centre first."""
 
     def highest(self, site: Site) -> float:
-        """The largest V among the cleared states."""
+        """The largest V among the states at the ends of the disturbances."""
 
     def level(self, points: Array) -> float:
-        """The largest level that samples find no fault with; zero if there is none."""
+        """The largest level below which V passes the tests at every sample; zero if there is none."""
 
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
-        """The piece at a level that is a share of the `sampled` one."""
+        """The certificate's data for a `level`, which is somewhat below the `sampled` one."""
 
     def proved(self, piece: Piece) -> Piece:
-        """The piece, once the checker has accepted it. Raises `ProofError`."""
+        """Passes the certificate's data through the checker, and returns it. Raises `ProofError` if it fails."""
 
 
-# Drafts a function for a site and points, given the last draft if there is one. Raises `UncertifiedError`.
+# Proposes a V for an operating point, given the last proposal if there is one. Raises `UncertifiedError` if it cannot.
 Drafter = Callable[[Site, Array, Any], Draft]
 
 
 @dataclass(frozen=True, eq=False)
 class _LevelFit:
-    """Until it is `proved`, the data serve only for forecasts."""
+    """A V with a level, which is the fraction `share` of the `sampled` one. Until it is `proved`, it only guides the
+    search.
+    """
 
     search: "LevelSearch"
     site: Site
@@ -100,7 +106,7 @@ class _LevelFit:
 
 @dataclass(frozen=True, eq=False)
 class _Untuned:
-    """A piece that needs no tuning."""
+    """A certificate that holds at any operating point, and so needs no tuning."""
 
     data: Piece
     ratio: float = 0.0
@@ -116,10 +122,10 @@ class _Untuned:
 
 
 class LevelSearch(Family):
-    """`drafters` has an entry for each disturbance, by name.
+    """Fits a level to each operating point. `drafters` proposes the V for each disturbance, by name.
 
-    `unproved` words a refusal. Where every disturbance is permanent, the operating point must be stable as well, and
-    a `fallback` piece shows that if no draft does.
+    `unproved` words the error if no level is proved. Where every disturbance is permanent, the operating point must be
+    stable as well, and `fallback` gives a certificate for that if no proposed V serves.
     """
 
     def __init__(
@@ -141,7 +147,7 @@ class LevelSearch(Family):
         except UncertifiedError as error:
             if self._fallback and name == UNDISTURBED and len(self._drafters) > 1:
                 return _Untuned(self._fallback())
-            # The tuner tries the plain optimum and then the guess, which is the point that the user has in mind.
+            # The second point tried is the model's guess, which the user has in mind, so its error is the one to keep.
             self._failures += 1
             if self._failures <= 2:
                 self.failure = error
@@ -158,7 +164,7 @@ class LevelSearch(Family):
         return self.descended(fit)
 
     def descended(self, fit: _LevelFit) -> _LevelFit:
-        """The fit at the first step that is proved. Later fits start from there."""
+        """The fit at the highest of `_SHARES` that the checker proves. Later fits start from there."""
         step, cause = self._step - (self._step > 2), ""
         while step < len(_SHARES):
             try:
@@ -171,11 +177,16 @@ class LevelSearch(Family):
         raise self._unproved(cause)
 
     def _raised(self, fit: _LevelFit, failed: float) -> _LevelFit:
-        """Bisects between a proved share and one that `failed`."""
-        while failed > 1.3 * fit.share and self.clock.left() > 0:
-            share = math.sqrt(failed * fit.share)
-            try:
-                fit = replace(fit, share=share, proved=None).checked()
-            except ProofError:
-                failed = share
-        return fit
+        """Raises a proved level by bisection, toward the fraction that `failed`."""
+        proved = [fit]
+
+        def passes(share: float) -> bool:
+            with suppress(ProofError):
+                proved.append(replace(fit, share=share, proved=None).checked())
+            return proved[-1].share == share
+
+        def is_done(good: float, bad: float) -> bool:
+            return bad <= 1.3 * good or self.clock.left() <= 0
+
+        narrowed(passes, fit.share, failed, is_done=is_done, middle=lambda good, bad: math.sqrt(good * bad))
+        return proved[-1]

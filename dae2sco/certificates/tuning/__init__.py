@@ -1,1 +1,1 @@
-"""What the families share to fit a proof and its envelope to an operating point."""
+"""What the methods share to fit a certificate to an operating point, and to move that point to a lower cost."""

@@ -1,4 +1,4 @@
-"""Designs: an operating point with a proof fitted about it for each regime, and the solves that judge or move one."""
+"""A design is an operating point with a certificate fitted to it. This file makes designs, tests them and moves them."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,9 +17,9 @@ from dae2sco.language.model import Model
 
 Piece = Mapping[str, Any]
 
-NARROW = 2e-4  # padding about a point, in units of each quantity's scale
+NARROW = 2e-4  # the least width of the envelope about a point, in units of each quantity's scale
 _MOST_PROBES = 10
-# The causes, with their hints, for which any family may fail at its first two steps.
+# The first two reasons why any method may fail at an operating point, each with its hint.
 OUTSIDE = (
     "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried",
     "move the guesses inside",
@@ -31,23 +31,27 @@ UNSTABLE = (
 
 
 class Fit(Protocol):
-    """A proof fitted to a site. `ratio` is the largest V over its level among the cleared states."""
+    """A certificate for one operating point. `ratio` is the largest V / level at the end of a disturbance."""
 
     @property
     def ratio(self) -> float: ...
 
     def piece(self) -> Piece:
-        """The proof, for the checker."""
+        """The certificate's data, for the checker."""
 
     def widened(self, padding: Box, most: float) -> "Fit | None":
-        """A proof for the same site with more padding, if one with a ratio of `most` or less is found quickly."""
+        """The same certificate with a wider envelope, if one whose ratio is at most `most` is found quickly."""
 
     def forecast(self, trust: float, ratio: float) -> Piece:
-        """No proof, but a guide: it admits the points within `trust` scales where a new fit should reach `ratio`."""
+        """Predicts which operating points, within `trust` scales of this one, a new fit would certify with this
+        `ratio`.
+
+        The prediction has the form of a certificate, so that the solver can optimise under it. It proves nothing.
+        """
 
 
 class Family:
-    """The proofs of one method for one model. `failure` is the error to raise if none can be fitted."""
+    """The certificates of one method for one model. `failure` is the error to raise if none can be fitted."""
 
     def __init__(self, optimiser: Optimiser, quantities: Quantities) -> None:
         self.optimiser, self.clock, self.quantities = optimiser, optimiser.clock, quantities
@@ -58,7 +62,9 @@ class Family:
         )
 
     def fit(self, site: Site, padding: Box, previous: Any) -> Fit | None:
-        """A proof whose envelope is the site's core with `padding` scales on each side. `previous` may be `None`."""
+        """A certificate whose envelope is `site.core`, widened by `padding` scales. `previous` is an earlier fit or
+        None.
+        """
         raise NotImplementedError
 
     def fail(self, progress: int, cause: str, hint: str) -> None:
@@ -69,7 +75,7 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A point with a fit for each regime."""
+    """An operating point, with a certificate for each group of disturbances in `Optimiser.regimes`."""
 
     point: Point
     sites: Sequence[Site]
@@ -85,7 +91,7 @@ def hull(first: Box, second: Box) -> Box:
 
 
 def _extreme_params(model: Model) -> Iterator[dict[str, Any]]:
-    """All params at the same end of their ranges, and then each alone at either end."""
+    """Extreme values of the params: all at the same end of their ranges, and then each alone at either end."""
     ends = {
         item.name: (bounds if item.domain.indexed else bounds[:, 0]).tolist()
         for item in model.of_kind("param")
@@ -97,13 +103,13 @@ def _extreme_params(model: Model) -> Iterator[dict[str, Any]]:
 
 
 class Designer:
-    """Makes designs from one family. `spreads` stretch each regime's envelope toward the `extremes` of the params."""
+    """Makes designs by one method. `spreads` widen each envelope toward the operating points at the params' `extremes`."""
 
     def __init__(self, optimiser: Optimiser, method: str, family: Family) -> None:
         self.optimiser, self.method, self.family = optimiser, method, family
         self.quantities = family.quantities
         self.narrow = np.full((2, len(self.quantities.items)), NARROW)
-        self.by_ratio = optimiser.options.horizon == 0  # with a horizon, a cleared state may lie outside the set
+        self.by_ratio = optimiser.options.horizon == 0  # With a horizon, a disturbance may end outside the set.
         self.plain = optimiser.plain()
         self.guess = optimiser.nearest_to_guess()
         known = [point for point in (self.guess, self.plain) if math.isfinite(point.cost)]
@@ -133,7 +139,9 @@ class Designer:
         return point if point.recovers else None
 
     def _values(self, point: Point) -> list[Box] | None:
-        """Each regime's quantities, if every disturbance has an equilibrium to return to."""
+        """The values of the envelope's quantities in each regime. None if some disturbance has no equilibrium to return
+        to.
+        """
         if not math.isfinite(point.cost):
             return None
         for outcome in point.outcomes.values():
@@ -143,7 +151,9 @@ class Designer:
         return boxes if np.isfinite(boxes).all() else None
 
     def _forced(self, point: Point) -> list[Box]:
-        """How far the ends of the params' ranges force each regime's quantities away from their values at a point."""
+        """How far the envelope's quantities must move from their values at a point, to be feasible at the params'
+        extremes.
+        """
         here = self._values(point)
         if here is None:
             return self.spread_to(point, [])
@@ -156,7 +166,9 @@ class Designer:
         return self.spread_to(point, [self.optimiser.least(distance, **params) for params in self.extremes])
 
     def spread_to(self, point: Point, others: Sequence[Point | None]) -> list[Box]:
-        """How far below and above their values at a point each regime's quantities lie at the others."""
+        """How far below and above their values at `point` the envelope's quantities lie at the `others`, in each
+        regime.
+        """
         spreads, here = [0 * self.narrow for _ in self.optimiser.regimes], self._values(point) or []
         for other in filter(None, others) if here else ():
             for spread, old, new in zip(spreads, here, self._values(other) or here, strict=True):
@@ -166,7 +178,7 @@ class Designer:
         return spreads
 
     def design(self, point: Point, previous: Design | None = None) -> Design | None:
-        """Narrow fits about a point."""
+        """Fits a certificate with a narrow envelope to a point, for each regime. None if one fails."""
         boxes = self._values(point)
         if boxes is None:
             return None
@@ -182,7 +194,7 @@ class Designer:
         return Design(point, sites, fits)
 
     def certified(self, design: Design) -> Design | None:
-        """The design at the best point that its own proof admits."""
+        """The design moved to the best operating point that its own certificate admits; None if there is none."""
         if self.by_ratio and design.ratio > 1:
             return None
         point = self.solved([fit.piece() for fit in design.fits], design.point)

@@ -23,12 +23,15 @@ from dae2sco.runtime.model.kernels import Array
 Box = Array  # a row of lower bounds over a row of upper bounds
 
 OUTWARD = np.array([[-1.0], [1.0]])
-_ROUNDING = 1e-9  # relative padding about a quantity that the solver cannot move, so that its float passes
+# A quantity that the solver cannot move gets this relative width, so that rounding does not put it outside.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`symbol` stands for `expr` in a proof. A param has its declared `span`; the solver can change a `movable` one."""
+    """One quantity: `symbol` stands for `expr`. A param has its declared range as `span`. The solver can change a
+    `movable` one.
+    """
 
     symbol: Expr
     expr: Expr
@@ -38,14 +41,14 @@ class Quantity:
 
 
 class Quantities:
-    """The quantities of one proof, in the order in which they were named."""
+    """The quantities that one certificate depends on, in the order in which they were added."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.items: list[Quantity] = []
 
     def number(self, expr: Expr) -> int:
-        """The place of a quantity, which is added if it is new. Each param behind it must have a range."""
+        """The index of a quantity, which is added if it is new. Each param that it depends on must have a range."""
         known = [item.expr for item in self.items]
         if expr in known:
             return known.index(expr)
@@ -66,7 +69,9 @@ class Quantities:
         return len(known)
 
     def abstracted(self, expr: Expr, variables: Sequence[Expr]) -> Expr:
-        """`expr` in `variables` and quantities: each param, and each largest part without a param or a variable."""
+        """Rewrites `expr` in `variables` and quantities. Each param becomes a quantity, as does each other constant
+        part.
+        """
 
         def whole(part: Expr) -> bool:
             return not any(atom in variables or self._is_param(atom) for atom in part.free_symbols)
@@ -91,7 +96,9 @@ class Quantities:
         return np.array([table.min(axis=0), table.max(axis=0)])
 
     def box(self, core: Box, padding: Box, scales: Array) -> Box:
-        """`core` with `padding * scales` added to each side that can move, in short decimals."""
+        """The envelope: the box `core`, widened by `padding * scales` where the solver can move it, and rounded
+        outwards.
+        """
         box = np.empty_like(core)
         for k, item in enumerate(self.items):
             low, high = item.span or core[:, k]
@@ -136,10 +143,11 @@ class Quantities:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """The disturbances of one regime at one operating point.
+    """What a certificate is fitted to: an operating point, and those disturbances that leave the same inputs in force.
 
-    `values` holds their quantities, and `core` also those to which the params' ranges would force the point.
-    `typical` is each quantity's order of magnitude.
+    `deviations` has the state at the end of each, less its equilibrium. `values` is the box of the envelope's
+    quantities there, and `core` also holds those to which the params' ranges would force the point. `typical` is each
+    quantity's order of magnitude.
     """
 
     point: Point

@@ -17,7 +17,7 @@ from dae2sco.runtime.model.kernels import Array
 
 @dataclass(frozen=True, eq=False)
 class Facet:
-    """`row · e < distance`, with `distance` read at the equilibrium. It is `given` if it is part of the `region`."""
+    """The half-space `row · e < distance`, with `distance` read at the equilibrium. Those of the `region` are `given`."""
 
     row: Array
     distance: Expr

@@ -5,8 +5,9 @@ forecast, which says how a proof fitted afresh would fare anywhere in a trust re
 proof, narrow about the new point, lets the solver certify it at a lower cost. At the end the envelope is widened for
 as long as that is nearly free, and stretched to a certified point for each end of the params' ranges.
 
-With a long horizon the set's size hardly matters. The answer is then found first, under `local`, and a roomy proof is
-centred on it.
+With a long horizon the set's size hardly matters. The answer is then found first, under `local`, and a wide envelope
+is centred on it.
+A fit's ratio is the largest V / level at the end of a disturbance. With no horizon it must be below 1.
 """
 
 import math
@@ -26,11 +27,12 @@ from dae2sco.language.scalars import scalars
 
 _FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
 _PADDINGS = (0.4, 0.15, 0.05, 0.015, 0.004)
-_PADDING_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
+_PADDING_SHARE = 0.25  # A wider envelope may raise the cost by this fraction of the cost of stability.
 _MOST_MOVES = 30
-_DESCENT_SHARE = 0.85  # of the work; the rest is kept for widening the envelope
-_MOST_SHRINKING = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
-_COVER_SHARE = 0.1  # of the cost's size, or else all that stability adds to it, that may be spent on the params' ranges
+_DESCENT_SHARE = 0.85  # Lowering the cost may take this fraction of the budget. The rest is for widening the envelope.
+_MOST_SHRINKING = 12.0  # Under a long horizon, V / level may grow by this factor in return for a wider envelope.
+# Covering the params' ranges may raise the cost by this fraction of itself, or by the cost of stability if less.
+_COVER_SHARE = 0.1
 
 
 def tune(optimiser: Optimiser, method: str, family: Family, spent: Callable[[], float] = lambda: 0.0) -> Certificate:
@@ -70,7 +72,7 @@ class _Tuner(Designer):
         return (self._centred() if is_long else None) or self._covering(self._widened(best))
 
     def _locally(self, start: Point | None = None, **params: Any) -> Point | None:
-        """The answer under `local`, which needs no envelope."""
+        """The optimum under the method `local`, which needs no envelope."""
         self.optimiser.report("looking for the answer, to centre the certificate on it")
         point = self.optimiser.solve(local.search(self.optimiser), start, **params)
         return point if point.recovers else None
@@ -79,8 +81,9 @@ class _Tuner(Designer):
         return abs(point.cost - other.cost) <= 5 * self._gain_worth_having(other.cost)
 
     def _centred(self) -> Design | None:
-        """Roomy fits about the answer that also hold the answers at the ends of the params' ranges, or the most of the
-        way there that can be proved. Nothing, if they do not admit the answer.
+        """Fits wide envelopes about the optimum under `local`. None if they do not admit that optimum.
+
+        They also hold the optima at the ends of the params' ranges, or as much of the way there as can be proved.
         """
         if (answer := self.answer) is None:
             return None
@@ -104,9 +107,7 @@ class _Tuner(Designer):
         return next(filter(None, wider), fit)
 
     def _covering(self, best: Design) -> Design:
-        """A design that also certifies a point at each end of the params' ranges, or at more of them than `best`
-        does, if that costs little.
-        """
+        """Stretches a design to certify a point at more ends of the params' ranges, if that adds little to the cost."""
         missed, design = self.missed(best), best
         allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._stability_cost(best.point.cost))
         allowed = max(allowed, best.point.cost + 5 * self._gain_worth_having(best.point.cost))
@@ -144,7 +145,7 @@ class _Tuner(Designer):
                 yield from (self.optimiser.between(self.guess, worst, share) for share in (0.5, 0.1, 0.9))
 
     def _start(self) -> tuple[Design | None, bool]:
-        """A first certified design, or else the nearest to being one."""
+        """Finds a first design, and says whether it is certified. If none is, it is the one that comes nearest."""
         self.optimiser.report("looking for a point that can be certified")
         nearest = None
         for point in self._candidates():
@@ -158,7 +159,7 @@ class _Tuner(Designer):
         return self._restored(nearest) if nearest else (None, False)
 
     def _restored(self, design: Design) -> tuple[Design, bool]:
-        """Lower the ratio step by step until a point is certified."""
+        """Moves the operating point to lower V / level step by step, until it is certified or no step helps."""
         trust, share = 2 * _FIRST_TRUST, 1.0
         for _ in range(_MOST_MOVES):
             if share < 0.03 or trust < _LEAST_TRUST or self._is_late():
@@ -203,12 +204,14 @@ class _Tuner(Designer):
         return best
 
     def _refitted(self, best: Design) -> Design | None:
-        """A design fitted at its own point, if its fits were made for a far milder one and may be too small."""
+        """Fits the certificate again at the design's own point, if it was made for a far milder one and may be too
+        small.
+        """
         design = self.design(best.point, best) if best.ratio < 0.05 else None
         return design and self.certified(design)
 
     def _corrected(self, best: Design, point: Point, trust: float) -> Design | None:
-        """A certified design at a point that a forecast proposed, or nearby where the forecast was too hopeful."""
+        """A certified design at the point that a forecast proposed, or nearby if the forecast was too optimistic."""
         design = best
         for ratio in (0.998, 0.99, None):
             fitted = self.design(point, design)
@@ -224,7 +227,7 @@ class _Tuner(Designer):
         return None
 
     def _widened(self, best: Design) -> Design:
-        """The design with the roomiest envelope that costs next to nothing."""
+        """The design with the widest envelope that adds almost nothing to the cost."""
         self.optimiser.report("widening the envelope")
         cost = best.point.cost
         allowed = cost + max(
@@ -235,7 +238,7 @@ class _Tuner(Designer):
                 self._padded(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
                 for fit, site, old in zip(design.fits, design.sites, best.sites, strict=True)
             ]
-            with suppress(UncertifiedError):  # a fit that left its proof for now may have none
+            with suppress(UncertifiedError):  # A fit that put off its proof may turn out to have none.
                 point = self.solved([fit.piece() for fit in fits], design.point)
                 if point and point.cost <= allowed:
                     return Design(point, design.sites, fits)
@@ -244,7 +247,9 @@ class _Tuner(Designer):
         return best
 
     def _slack_designs(self, best: Design, allowed: float) -> Iterator[tuple[Design, float]]:
-        """Designs to widen, each with the ratio that it may reach. Cost is spent only where params can change."""
+        """Designs to widen, each with the V / level that it may reach. Only a model with params gives up cost for
+        width.
+        """
         design = self.design(best.point, best) or best
         if self.optimiser.system.model.of_kind("param"):
             if not self.by_ratio:
@@ -256,7 +261,7 @@ class _Tuner(Designer):
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
     def _padded(self, fit: Fit, most: float, safer: Any) -> Fit:
-        """Widen the `safer` sides, then all sides, then each alone, with a share of the way to the ratio `most`."""
+        """Widens the envelope's `safer` sides, then all sides, then each alone, while V / level stays below `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
         alone = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
         turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _PADDINGS), (movable, 0.7, _PADDINGS)]

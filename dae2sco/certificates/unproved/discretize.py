@@ -1,4 +1,4 @@
-"""`discretize`: discretize, then optimize. It is the usual way, and is here to be compared with."""
+"""`discretize`: discretizes the dynamics on a time grid and optimises. It is the usual method, kept for comparison."""
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser

@@ -1,4 +1,4 @@
-"""`simulate`: a finite horizon, by shooting, with no certificate. It is for models that nothing damps."""
+"""`simulate`: optimises by shooting over a finite horizon, with no certificate. It suits undamped models."""
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser

@@ -79,7 +79,7 @@ class _Claims:
         return [tuple(int(k == j) for k in range(self.ring.size)) for j in range(count)]
 
     def check_floor(self) -> None:
-        """V ≥ a|u|² + b|u|^degree."""
+        """Proves that V ≥ a|u|² + b|u|^degree, so that V is positive."""
         low, high = map(stored_number, self.piece["floor"])
         degree = self.piece["degree"]
         if not (low > 0 and high >= 0 and degree in range(2, 14, 2)):
@@ -89,9 +89,10 @@ class _Claims:
             raise ProofError("V is not shown to be positive")
 
     def check_containment(self) -> None:
-        """V exceeds the level beyond each wall of the states, and on each wall of the algebraic variables.
+        """Proves that the set lies in the polytope: V exceeds the level beyond each facet of the states.
 
-        A trajectory is continuous, so it cannot get beyond a wall of the second kind without touching one first.
+        For a facet of the algebraic variables it is enough that V exceeds the level on the facet itself, since a
+        trajectory is continuous and cannot pass it without touching it.
         """
         piece, inclusion = self.piece, self.inclusion
         radius: fmpq = stored_number(piece["radius"])
@@ -118,7 +119,7 @@ class _Claims:
                 raise ProofError("the set is not shown to lie inside the polytope")
 
     def check_limits(self) -> None:
-        """V exceeds the level wherever a margin has fallen by exactly its reach.
+        """Proves that V exceeds the level wherever a constraint's margin has fallen by exactly its stored `reach`.
 
         Each point of the set flows to rest without leaving it, so by continuity no margin has fallen further.
         """

@@ -1,4 +1,4 @@
-"""Functions of one argument on a range: their values, and how closely a polynomial follows their slope."""
+"""Bounds for a function of one argument on a range: of its values, and of the error of a polynomial fitted to it."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -30,7 +30,7 @@ def span(expr: Expr, box: dict[Expr, Range]) -> Range | None:
 
 
 def image(function: Expr, ends: Range, parts: int = 32) -> Range | None:
-    """As `span` for a function of `S`, but part by part, which is tighter."""
+    """A range that holds a function of `S` between two ends. It is found part by part, which is tighter than `span`."""
     low, high = ends
     cuts = [low + (high - low) * k / parts for k in range(parts + 1)]
     found = [span(function, {S: (cuts[k], cuts[k + 1])}) for k in range(parts)]
@@ -49,7 +49,7 @@ def follows_slope(function: Expr, ends: Range, polynomial: Sequence[fmpq], error
         t = arb_series([at, 1], prec=_TERMS)
         fitted = reduce(lambda total, number: total * t + arb(number), reversed(polynomial), t * 0)
         gap = _series(function, t * arb(half) + arb(centre)) - fitted
-        if gap.prec < _TERMS:  # the terms that a series was cut short of are unknown, and not zero
+        if gap.prec < _TERMS:  # The terms past the end of a shortened series are unknown, and not zero.
             raise ArithmeticError
         return [gap[power] for power in range(_TERMS)]
 

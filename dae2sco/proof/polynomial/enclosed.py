@@ -2,6 +2,8 @@
 
 v are the variables. δ are noises: unknown numbers between −1 and 1, each shared by all functions of one `Ring`.
 The middle is affine in each noise, so it is a convex combination of its values at the corners of their cube.
+The noises are the noise symbols of affine arithmetic: de Figueiredo and Stolfi, "Affine arithmetic: concepts and
+applications" (2004).
 """
 
 from collections import defaultdict
@@ -17,7 +19,9 @@ Exponents = tuple[int, ...]
 
 
 class Ring:
-    """Variables with |v_j| ≤ `bounds[j]`, and named noises. Terms above `degree` are bounded by lower ones."""
+    """Polynomials of variables with |v_j| ≤ `bounds[j]`, and of noise symbols. Terms above `degree` are bounded by
+    lower ones.
+    """
 
     def __init__(self, bounds: Sequence[fmpq], noises: Sequence[str], degree: int) -> None:
         self.bounds, self.size, self.degree = bounds, len(bounds), degree
@@ -30,7 +34,7 @@ class Ring:
         return Enclosed(self, self.zero + value, self.zero)
 
     def unknown(self, name: str, centre: fmpq, half: fmpq) -> "Enclosed":
-        """A number within `half` of `centre`: a noise if one has this name, and otherwise a plain bound."""
+        """An unknown number within `half` of `centre`. It uses the noise symbol of this name, if there is one."""
         if name in self.noises:
             return self.exact(self.noises[name] * half + centre)
         return Enclosed(self, self.zero + centre, self.zero + half)
@@ -40,7 +44,9 @@ class Ring:
         return self.context.from_dict({powers: abs(number) for powers, number in polynomial.terms()})
 
     def swept(self, middle: Polynomial, radius: Polynomial) -> "Enclosed":
-        """Moves into the radius what is of too high a degree, or not affine in a noise."""
+        """Moves each term that has too high a degree, or is not affine in the noise symbols, into the error bound
+        `radius`.
+        """
         size, quiet = self.size, (0,) * len(self.noises)
         kept: dict[Exponents, fmpq] = defaultdict(fmpq)
         lost: dict[Exponents, fmpq] = defaultdict(fmpq)
@@ -48,7 +54,7 @@ class Ring:
             low, noise = sum(powers[:size]) <= self.degree, powers[size:]
             if low and max(noise, default=0) <= 1:
                 kept[powers] += number
-            elif low and not any(power % 2 for power in noise):  # between 0 and 1
+            elif low and not any(power % 2 for power in noise):  # An even power lies between 0 and 1.
                 kept[powers[:size] + quiet] += number / 2
                 lost[powers[:size]] += abs(number) / 2
             else:
@@ -72,7 +78,9 @@ class Ring:
 
 @dataclass(frozen=True, eq=False)
 class Enclosed:
-    """The radius has no noises and no negative coefficients."""
+    """A function within `radius` of the polynomial `middle`. The radius has no noise symbol and no negative
+    coefficient.
+    """
 
     ring: Ring
     middle: Polynomial
@@ -90,17 +98,17 @@ class Enclosed:
         return self.ring.swept(self.middle * other.middle, radius)
 
     def times(self, factor: Polynomial) -> "Enclosed":
-        """The product with a polynomial that has no noise, at its full degree."""
+        """The product with a polynomial that has no noise symbol. No term is dropped, whatever its degree."""
         factor = self.ring.zero + factor
         return Enclosed(self.ring, self.middle * factor, self.radius * self.ring.magnitude(factor))
 
     def about_centre(self) -> tuple[fmpq, fmpq]:
-        """For a function without variables: a number, and how far the function can be from it."""
+        """For a function that holds no variable, returns a number and a bound on the function's distance from it."""
         centre = sum((number for powers, number in self.middle.terms() if not any(powers)), fmpq(0))
         return centre, sum(map(abs, [*(self.middle - centre).coeffs(), *self.radius.coeffs()]), fmpq(0))
 
     def corners(self) -> Iterator[Polynomial]:
-        """The middle with each noise at −1 or 1."""
+        """The polynomial `middle` at each combination of −1 and 1 for the noise symbols."""
         names = self.ring.context.names()[self.ring.size :]
         for signs in product((-1, 1), repeat=len(names)):
             yield self.middle.subs(dict(zip(names, signs, strict=True))) if names else self.middle
@@ -108,7 +116,9 @@ class Enclosed:
 
 @dataclass(frozen=True, eq=False)
 class Increment:
-    """A function of the state: its value at `rest`, where the envelope confines that, and its `change` from there."""
+    """A function of the state, as its value at `rest` plus its `change`. `rest` is None if the envelope does not bound
+    it.
+    """
 
     rest: Enclosed | None
     change: Enclosed

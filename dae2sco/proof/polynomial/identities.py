@@ -1,4 +1,4 @@
-"""Proof that a piece's polynomial equations are the model's, by exact algebra."""
+"""Proves by exact algebra that the polynomial equations in a certificate are those of the model."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -31,7 +31,7 @@ def margins_of(model: Model, constraints: Sequence[Constraint] | None = None) ->
 
 
 def check_equations(model: Model, piece: Data, shifts: Sequence[Data]) -> None:
-    """Each stored rate and constraint differs from the model's by a constant, which drops out of the deviations."""
+    """Proves that each stored equation differs from the model's by a constant, which drops out of the deviations."""
     reading = _Reading(model, piece, shifts)
     rows = [reading.form(row) for item in model.equations for row in scalars(model, item.residual, len(item.domain))]
     rates, solved, left, _, pivots = reading.eliminated(rows, piece["algebraic"])
@@ -51,7 +51,9 @@ def check_equations(model: Model, piece: Data, shifts: Sequence[Data]) -> None:
 
 
 def _check_defined(model: Model, piece: Data, reading: "_Reading", solved: dict[Atom, Form]) -> None:
-    """The enclosures show that the auxiliaries are defined and no pivot is zero. That must leave no edge open."""
+    """Proves that every term is defined in the polytope, given that the auxiliary variables are and that no divisor is
+    zero.
+    """
     algebra = reading.algebra
     terms = [reading.form(row) for term, size in partial_terms(model) for row in scalars(model, term, size)]
     defined = [reading.stored(["var", item["name"]]) for item in piece["auxiliaries"]]
@@ -61,7 +63,7 @@ def _check_defined(model: Model, piece: Data, reading: "_Reading", solved: dict[
 
 
 def _check_limits(model: Model, limits: Sequence[Data], reading: "_Reading", solved: dict[Atom, Form]) -> None:
-    """No shift moves the margin of a limit, and it differs from the stored one by a constant."""
+    """Proves that each stored `always` margin is the model's plus a constant, and that no common shift changes it."""
     algebra, margins = reading.algebra, margins_of(model) if limits else []
     unshifted = dict(zip(reading.moving, reading.anchored(reading.variables), strict=True))
     for limit in limits:
@@ -75,7 +77,7 @@ def _check_limits(model: Model, limits: Sequence[Data], reading: "_Reading", sol
 
 
 class _Reading(Coordinates):
-    """A piece's names, as exact forms of the model."""
+    """The symbols of a polynomial certificate, as exact forms of the model."""
 
     def __init__(self, model: Model, piece: Data, shifts: Sequence[Data]) -> None:
         super().__init__(model, piece, shifts)

@@ -26,7 +26,7 @@ _MOST_NOISES = 6
 
 
 def ranges(piece: Data) -> dict[Expr, Range]:
-    """The range of each quantity, and of each coordinate that has both a value at rest and a reach."""
+    """The range of each quantity of the envelope, and of each coordinate that the envelope and the polytope bound."""
     box = {sympy.Symbol(entry["name"]): stored_range(entry["range"]) for entry in piece["envelope"]}
     for item in piece["coordinates"]:
         if "reach" in item and "rest" in item:
@@ -36,7 +36,7 @@ def ranges(piece: Data) -> dict[Expr, Range]:
 
 
 def restored(piece: Data, tree: Any) -> Expr:
-    """A stored expression with each auxiliary written out."""
+    """A stored expression, with each auxiliary variable replaced by the function that it stands for."""
     expr = decode(tree)
     for item in reversed(piece["auxiliaries"]):
         definition = decode(item["function"]).xreplace({S: decode(item["argument"])})
@@ -45,10 +45,11 @@ def restored(piece: Data, tree: Any) -> Expr:
 
 
 class Inclusion:
-    """`rates` encloses u', and `constraints` the algebraic equations, as functions of (u, w). Each of `limits` is
-    1 plus the change of a margin over its reach.
+    """Encloses the dynamics by polynomials of the scaled states u and algebraic variables w.
 
-    Raises `ProofError` unless all is defined, every pivot is not zero and the algebraic equations are regular.
+    `rates` encloses u', and `constraints` the algebraic equations. Each of `limits` is 1 plus the change of an `always`
+    margin, divided by how far that may fall. Raises `ProofError` unless every term is defined, no divisor is zero, and
+    the algebraic equations are regular.
     """
 
     def __init__(self, piece: Data) -> None:
@@ -90,7 +91,7 @@ class Inclusion:
         return self._increment(decode(limit["margin"])).change.times(1 / reach) + self.ring.exact(1)
 
     def _bounds(self, piece: Data) -> list[fmpq]:
-        """Of |u| by the radius, and of each |w| by its reach."""
+        """Bounds each variable's size: a state's by the radius of the ball, and an algebraic one's by the polytope."""
         size, radius = self.basis.nrows(), stored_number(piece["radius"])
         if radius <= 0:
             raise ProofError("the radius must be positive")
@@ -107,7 +108,7 @@ class Inclusion:
         return sum(variable * entry for variable, entry in zip(self.ring.variables, entries, strict=True))
 
     def wall(self, row: Sequence[Any], end: float) -> Polynomial:
-        """1 − row · e / end, which is positive on the equilibrium's side of row · e = end."""
+        """The facet row · e = end, as the polynomial 1 − row · e / end, which is positive on the equilibrium's side."""
         return 1 - self._form(row) / stored_number(end)
 
     def walls(self, row: Sequence[Any], reach: Sequence[float]) -> list[Polynomial]:
@@ -117,7 +118,7 @@ class Inclusion:
         return [self.wall(row, end) for end in reach]
 
     def is_branch(self, coordinate: Data) -> bool:
-        """Whether a coordinate's reach confines the algebraic variables."""
+        """Whether the polytope's bound on this coordinate restricts the algebraic variables."""
         return "reach" in coordinate and any(map(stored_number, coordinate["row"][self.states :]))
 
     def _constant(self, name: str, ends: Range) -> Increment:
@@ -166,7 +167,8 @@ class Inclusion:
         at = centre + half * middle
         low, high = (abs(middle) <= 1 and span(function, {S: (at, at)})) or _refuse("an envelope is too wide")
         gap = low - sum(number * middle**k for k, number in enumerate(polynomial))
-        offset = Enclosed(self.ring, self.ring.zero + gap, self.ring.zero + (high - low + error * width))  # R at rest
+        # the remainder R at rest
+        offset = Enclosed(self.ring, self.ring.zero + gap, self.ring.zero + (high - low + error * width))
         self.increments[symbol] = fitted + Increment(offset, self.ring.unknown(name, fmpq(0), error) * t.change)
         self.moving.add(symbol)
 
@@ -177,7 +179,7 @@ class Inclusion:
                 raise ProofError(f"the coefficient {step['label']} may vanish in the polytope")
 
     def _check_regular(self, piece: Data) -> None:
-        """No matrix between the bounds of the Jacobian's entries is singular.
+        """Proves that no matrix between the bounds of the algebraic Jacobian's entries is singular.
 
         The polytope is convex, so by the mean value theorem it then holds at most one solution for each state.
         """

@@ -2,6 +2,7 @@
 
 A stored square is m'Qm: a list of `monomials` m, and the lower triangle of a `gram` matrix Q. It need only be close to
 the polynomial that it stands for. The whole difference is added to Q, and that matrix must be positive definite.
+Source: Peyrl and Parrilo, "Computing sum of squares decompositions with rational coefficients" (2008).
 """
 
 from collections import defaultdict
@@ -76,10 +77,10 @@ def is_positive(
     equalities: Sequence[Enclosed],
     witnesses: Sequence[Exponents],
 ) -> bool:
-    """Whether a function is not negative where the `inequalities` are not and the `equalities` are zero.
+    """Whether a function is shown not to be negative wherever the `inequalities` hold and the `equalities` are zero.
 
-    There it is also positive, unless all of the monomials `witnesses` vanish. The proof is that
-    function − Σ s·inequality − Σ λ·equality is a sum of squares at each corner of the noises, with each s one too.
+    There it is also positive, unless all of the monomials `witnesses` vanish. The proof is that function − Σ
+    s·inequality − Σ λ·equality is a sum of squares, at each corner of the noise symbols, with each s one too.
     """
     context, size = function.ring.context, function.ring.size
     for inequality, data in zip(inequalities, proof["inequalities"], strict=True):
