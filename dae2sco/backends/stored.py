@@ -63,28 +63,34 @@ def verify_module(path: Path) -> Verified:
     """What holds of a module. Raises `InputError` if it is none of ours, and `ProofError` if it proves nothing."""
     file = path / MAIN if (path / MAIN).is_file() else path
     module = ModuleText(_read(file))
-    stored = _stored(module.literals)
-    model, conserved = _held(_reloaded(stored.sources), stored.record.get("conserved", ()))
-    shown = _proved(model, stored)
-    _check_source(module.text, stored.sources)
+    problem = proved_again(module.literals)
+    sources, shown = problem.system.model.sources, problem.proof
+    _check_source(module.text, sources)
     _check_digest(module.text)
     if not shown:
         raise ProofError(
-            f"this module holds no certificate: the method {stored.certificate.method} proves nothing",
+            f"this module holds no certificate: the method {problem.certificate.method} proves nothing",
             hint="compile with --method auto",
         )
-    system = System(model, with_relative(model, stored.shifts), conserved)  # what may drift is read off the model
-    record = stored.record | {"shifts": shift_records(system)}
-    problem = Problem(system, stored.options, stored.certificate, record, shown)
     compared, unchecked = _compared(module, problem, file.parent)
-    if stored.options.facets == "hull":
+    if problem.options.facets == "hull":
         raise ProofError(
             "hull facets are a relaxation: the module's Lyapunov function is proved, "
             "but its answers are bounds on the cost and are never certified",
             hint="compile with --facets exact or inner",
         )
-    intact = [f"the stored {stored.sources.filename} has the hash in the header", "the file matches its digest"]
+    intact = [f"the stored {sources.filename} has the hash in the header", "the file matches its digest"]
     return Verified(problem, (*shown, *intact, *compared), tuple(unchecked))
+
+
+def proved_again(literals: Mapping[str, str]) -> Problem:
+    """From the JSON of a CERTIFICATE and a RECORD. Its `proof` is empty if they claim none."""
+    stored = _stored(literals)
+    model, conserved = _held(_reloaded(stored.sources), stored.record.get("conserved", ()))
+    shown = _proved(model, stored)
+    system = System(model, with_relative(model, stored.shifts) if shown else stored.shifts, conserved)
+    record = stored.record | {"shifts": shift_records(system)}  # what may drift is read off the model
+    return Problem(system, stored.options, stored.certificate, record, shown)
 
 
 def _compared(module: ModuleText, problem: Problem, folder: Path) -> tuple[list[str], list[str]]:

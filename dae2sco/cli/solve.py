@@ -20,8 +20,9 @@ from dae2sco.cli.failures import NO_ANSWER, diagnosis, is_bad_input
 from dae2sco.cli.inputs import Inputs, with_inputs
 from dae2sco.cli.progress import Report, stoppable, working
 from dae2sco.cli.summary import solution_blocks
-from dae2sco.cli.terminal import rendered
+from dae2sco.cli.terminal import rendered, say, styled
 from dae2sco.cli.watchdog import in_time
+from dae2sco.files import check_replaceable, writing
 from dae2sco.options import Options
 from dae2sco.resources import resource
 
@@ -45,11 +46,17 @@ def solve(
         float | None,
         typer.Option("--time-limit", metavar="SECONDS", help="Time after which the best point so far is given."),
     ] = None,
+    proof: Annotated[
+        Path | None,
+        typer.Option("--proof", metavar="ANSWER.proof", help="Also write the proof, for dae2sco verify to check."),
+    ] = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
 ) -> None:
     """Find the best operating point that recovers from every disturbance, and prove it."""
     check_effort(time_limit, scheduler, workers)
+    if proof:
+        check_replaceable(proof, "dae2sco proof ")
     deadline = None if time_limit is None else time.monotonic() + time_limit
     path, stdout = file or resource("examples", "three_bus.dae"), sys.stdout
 
@@ -74,12 +81,28 @@ def solve(
             from dae2sco.parallel import executor_for
 
             with executor_for(scheduler, workers) as executor:
-                return output(*_solved(path, inputs, report, deadline, executor, kept))
+                model, solution = _solved(path, inputs, report, deadline, executor, kept)
+            unwritten.extend(_write_proof(solution, proof) if proof else ())
+            return output(model, solution)
 
-    may_fork = context.obj and context.obj["owns_process"] and hasattr(os, "fork")
+    # A proof is written after the time is up, if need be, so its process must not be ended then.
+    may_fork, unwritten = context.obj and context.obj["owns_process"] and hasattr(os, "fork") and not proof, list[str]()
     text, code = in_time(work, deadline) if deadline and may_fork else work()
     print(text, flush=True)
+    for cause in unwritten:
+        say(styled("no proof was written: ", "bold red") + styled(cause), to=sys.stderr)
+        code = NO_ANSWER
     raise typer.Exit(code)
+
+
+def _write_proof(solution: "Solution", path: Path) -> list[str]:
+    """Why it could not be written, if so. The answer is shown in any case."""
+    try:
+        with writing(path):
+            solution.write_proof(path)
+    except (ArithmeticError, InputError, ValueError) as error:
+        return [str(error)]
+    return []
 
 
 def _solved(

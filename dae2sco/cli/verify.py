@@ -1,5 +1,6 @@
-"""`dae2sco verify`: checks a generated module again, and perhaps one of its answers, without running it."""
+"""`dae2sco verify`: checks a proof file; or a generated module, and perhaps one of its answers, without running it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +12,7 @@ from dae2sco.cli.failures import NO_ANSWER
 from dae2sco.cli.inputs import overrides_of
 from dae2sco.cli.progress import working
 from dae2sco.cli.terminal import bullets, say, styled
-from dae2sco.errors import InputError, ProofError
+from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.options import PATHS, checked_option
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ _MOST_PARAMS = 8
 
 
 def verify(
-    file: Annotated[Path, typer.Argument(metavar="MODULE", help="A file or package written by dae2sco compile.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A proof from solve --proof, or a file or package from compile.")
+    ],
     at: Annotated[
         Path | None, typer.Option("--at", metavar="RESULT.json", help="An answer to prove again, from solve --json.")
     ] = None,
@@ -34,7 +37,12 @@ def verify(
         typer.Option("--path", metavar="|".join(PATHS), help="How the answer's path is checked. Default: as compiled."),
     ] = None,
 ) -> None:
-    """Prove a module's certificate again, and compare its code, without running it."""
+    """Check a proof; or prove a module's certificate again, and compare its code, without running it."""
+    if _is_proof(file):
+        if at or assignments or path:
+            raise InputError("--at, --set and --path are for a module", hint="a proof holds its own answer")
+        _verify_proof(file)
+        return
     if at is None and (assignments or path):
         raise InputError("--set and --path are for an answer", hint="give one with --at RESULT.json")
     overrides, path = overrides_of(assignments or ()), path and checked_option("path", path)
@@ -59,6 +67,40 @@ def verify(
     if verified.unchecked:
         blocks.append(bullets("Not checked:", verified.unchecked))
     say(*blocks, *([_answer(at, answer)] if at and answer else []))
+
+
+def _is_proof(file: Path) -> bool:
+    with suppress(OSError), file.open("rb") as stream:
+        return file.suffix == ".proof" or stream.read(14) == b"dae2sco proof "
+    return False
+
+
+def _verify_proof(path: Path) -> None:
+    from dae2sco.cli.statement import model_lines, theorem_lines
+    from dae2sco.kernel.proof_file import DamagedError, ProofFile
+    from dae2sco.kernel.tube import NotProvedError
+
+    try:
+        with working() as report, path.open("rb") as stream:
+            file, by = ProofFile(stream), "the kernel alone"
+
+            def told(name: str) -> None:
+                report(f"checking the proof of {name}")
+
+            if "module" in file.head:
+                from dae2sco.backends.stored_proof import theorem_with_certificate
+
+                theorem, by = theorem_with_certificate(file, told), "the kernel and the checker of its certificate"
+            else:
+                theorem = file.theorem(told=told)
+    except DamagedError as error:
+        raise InputError(str(error), Location(str(path)), "write it again with `dae2sco solve --proof`") from None
+    except (NotProvedError, ProofError) as error:
+        say(styled("not verified: ", "bold red") + styled(f"{path}: {error}"))
+        raise typer.Exit(NO_ANSWER) from None
+    verdict = f"{path}: the operating point of {file.model.data.get('name')} is {theorem.status}, by {by}"
+    model = Text("\n").join([styled("Model:", "bold"), *(styled(f"  {line}") for line in model_lines(file.model))])
+    say(styled("verified: ", "bold green") + styled(verdict), model, bullets("Theorem:", theorem_lines(theorem)))
 
 
 def _answer(file: Path, answer: "Solution") -> Text:

@@ -127,7 +127,8 @@ class ErrorDynamics:
 class Equations:
     """The first `states` of the `rows` are rates, and the others residuals. Any `margins` are bounded beside them.
 
-    `shifts` has a column over the states for each of the `anchors`.
+    `shifts` has a column over the states for each of the `anchors`. Each bound is enlarged by the share `reserve`, so
+    that a proof which is written down still holds where the rounding is different.
     """
 
     graph: Graph
@@ -139,6 +140,7 @@ class Equations:
     margins: Nodes = field(default_factory=list)
     anchors: list[int] = field(default_factory=list)
     shifts: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    reserve: float = 0.0
 
     def __post_init__(self) -> None:
         self.size, self.symbols = len(self.variables), self.variables + self.given + self.held
@@ -229,7 +231,9 @@ class Equations:
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
         defects, margins = self.defects(steps.unjoined)[:size].magnitude, values[size:]
         np.add.at(defects, rows, slopes.magnitude * steps.gap[columns])  # for the line that closes the gap
-        defects = (defects + steps.gap) * UP
+        defects, slopes.remainder[:] = (
+            each * (UP + abs(self.reserve)) for each in (defects + steps.gap, slopes.remainder)
+        )
         if steps.fenced is not None:
             given = steps.fenced[rows] | steps.fenced[columns]
             slopes.polynomial[given] = slopes.remainder[given] = defects[steps.fenced] = 0

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from dae2sco.kernel.branch import Continuation
+from dae2sco.kernel.chebyshev import TERMS
 from dae2sco.kernel.ellipsoid import Ellipsoid
 from dae2sco.kernel.final_set import LocalClaim
 from dae2sco.kernel.metric import Ball, Metric
@@ -100,7 +101,12 @@ class ProofFile:
             self._room -= count
             return np.frombuffer(self._stream.read(8 * count), "<f8").reshape(part["doubles"])
         fields = {name: self._decoded(each) for name, each in part.items() if name != "kind"}
-        if part["kind"] == "ball":  # its metric is that of the last ball, unless it has a transform of its own
+        if part["kind"] == "ellipsoid":  # only the lower triangles of Q are stored
+            rows, columns = np.tril_indices(size := self.model.states)
+            shape = np.empty((TERMS, size, size))
+            shape[:, rows, columns] = shape[:, columns, rows] = fields.pop("triangles").reshape(TERMS, len(rows))
+            fields["shape"] = shape
+        elif part["kind"] == "ball":  # its metric is that of the last ball, unless it has a transform of its own
             if "transform" in fields:
                 self._metric = Metric(
                     fields.pop("transform"), ~np.isin(np.arange(self.model.states), self.model.anchors)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dae2sco.runtime.check.verdict import INTEGRATED
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS, Plant
 from dae2sco.runtime.nlp.steady import listed
-from dae2sco.runtime.results import Solution, by_name, unanswered
+from dae2sco.runtime.results import Prover, Solution, by_name, unanswered
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.worst_case import WorstCase
 
@@ -86,7 +87,10 @@ def _over_range(instance: Instance, name: str, finding: Finding) -> dict[str, An
     return entry | ({"tried": tried} if verdict.share < 1 else {})
 
 
-def described(instance: Instance, plain: Array, finding: Finding | None) -> Solution:
+Writers = Callable[[str, Array, Certified], Callable[[Path], None]]  # from the method, the scale and the evidence
+
+
+def described(instance: Instance, plain: Array, finding: Finding | None, writers: Writers | None = None) -> Solution:
     if finding is None:
         message = "the optimum without the disturbances, which were not checked"
         return replace(_at(instance, plain, plain, "unchecked", message), stability_cost=None, optimal=True)
@@ -124,14 +128,16 @@ def described(instance: Instance, plain: Array, finding: Finding | None) -> Solu
         beside = _at(instance, other.evidence.point, plain, "simulated", "")
         entry = {"objective": beside.objective, "values": beside.values, "cause": other.unproved}
         solution = replace(solution, simulated=entry)
+    if writers and isinstance(evidence, Certified):
+        solution = replace(solution, prover=Prover(writers(instance.basins.method, instance.scale, evidence)))
     return replace(solution, claim=claim, path=evidence.path, disturbances=disturbances)
 
 
 class Standing:
     """Gives `keep` the result as it would be if the time were up. A solve may make several searches in turn."""
 
-    def __init__(self, method: str, keep: Callable[[Solution], Any]) -> None:
-        self._method, self._keep = method, keep
+    def __init__(self, method: str, keep: Callable[[Solution], Any], writers: Writers) -> None:
+        self._method, self._keep, self._writers = method, keep, writers
         self._checked: tuple[Instance, Finding] | None = None
 
     def update(self, instance: Instance, plain: Array, finding: Finding | None) -> None:
@@ -142,4 +148,4 @@ class Standing:
             instance, finding = owner if best.evidence is earlier.evidence else instance, best
         if finding and not finding.unproved:
             self._checked = instance, replace(finding, simulated=None)
-        self._keep(described(instance, plain, finding) if finding else unanswered(self._method))
+        self._keep(described(instance, plain, finding, self._writers) if finding else unanswered(self._method))

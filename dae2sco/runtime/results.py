@@ -1,14 +1,26 @@
 """What a solve and a simulation return."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from dae2sco.runtime.model.kernels import SX, Array
 from dae2sco.runtime.model.plant import Plant
 
 SOLVED = ("certified", "relaxed", "simulated", "unchecked")
+
+
+@dataclass(frozen=True)
+class Prover:
+    """Writes the proof of one answer. It belongs to its solver, so a pickle or a copy leaves it behind."""
+
+    write: Callable[[Path], None]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
 
 
 @dataclass(frozen=True)
@@ -47,10 +59,23 @@ class Solution:
     caveats: list[str] = field(default_factory=list)
     outcomes: dict[str, dict[str, str]] = field(default_factory=dict)
     simulated: dict[str, Any] | None = None
+    prover: Prover | None = field(default=None, repr=False, compare=False)
+
+    def write_proof(self, path: str | PathLike[str]) -> None:
+        """Writes all that `dae2sco verify` needs to check this answer. That takes as long as its final check did.
+
+        Raises `ValueError` if the answer is not certified or is a copy, and `FileExistsError` where the path holds
+        something other than a proof.
+        """
+        if self.status != "certified":
+            raise ValueError(f"only a certified answer has a proof, and this one is {self.status}")
+        if self.prover is None:
+            raise ValueError("a copy of a solution has no proof: write it from the solution that `solve` returned")
+        self.prover.write(Path(path))
 
     def to_dict(self) -> dict[str, Any]:
         """The solution as JSON values, without the params. A level that is infinite becomes None."""
-        return _finite({name: value for name, value in vars(self).items() if name != "params"})
+        return _finite({name: value for name, value in vars(self).items() if name not in ("params", "prover")})
 
 
 def unanswered(method: str, timed_out: bool = True) -> Solution:

@@ -19,6 +19,7 @@ from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.outcome import Standing, described
+from dae2sco.runtime.proof_writing import ProofWriter
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name, unanswered
 from dae2sco.runtime.search.direct import RESERVE, single_level
@@ -104,13 +105,14 @@ class Solver:
         named, model = by_name(plant, ("param",), params.tolist()), plant.model
         completed = partial(replace, params=named, time_unit=model.time_unit, caveats=list(model.caveats))
         keep(completed(unanswered(method)))
-        monitor.keep = Standing(method, lambda solution: keep(completed(solution))).update
+        writers = partial(ProofWriter, self.data, self._record, self.settings, self.monitor)
+        monitor.keep = Standing(method, lambda solution: keep(completed(solution)), writers).update
         try:
             lessons = None if first is None or basins else self._lessons.get(first.tobytes())
             lessons = lessons if lessons and lessons.bear_on(params) else None
             instance = Instance(self.functions, basins or self.basins, params, monitor)
             instance, optimum, finding = best_point(instance, first, lessons)
-            solution = described(instance, optimum, finding)
+            solution = described(instance, optimum, finding, None if basins else writers)
             if finding and finding.lessons and not (basins or finding.note):
                 kept = list(self._lessons.items())[-_KEPT_LESSONS:]
                 self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])

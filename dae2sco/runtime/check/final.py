@@ -70,6 +70,7 @@ class Certified(Evidence):
     """It holds the kernel's theorem about that very point."""
 
     theorem: Theorem
+    horizon: Horizon
 
     def __post_init__(self) -> None:
         if not (isinstance(self.theorem, Theorem) and self.point is self.theorem.point):
@@ -188,7 +189,7 @@ class FinalCheck:
             theorem = Theorem(self._encloser.checker, point, simulator.params, ranges, outcomes)
         except NotProvedError as error:
             return Rejection(str(error))
-        return Certified(theorem.point, verdicts, theorem)
+        return Certified(theorem.point, verdicts, theorem, horizon)
 
     def _covered(
         self,

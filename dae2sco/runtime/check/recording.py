@@ -36,6 +36,8 @@ class Recorder:
             found = {each.name: getattr(part, each.name) for each in fields(part)}
             if (metric := found.pop("metric", None)) and [metric] != self._metric:
                 self._metric, found["transform"] = [metric], metric.transform
+            if (shape := found.pop("shape", None)) is not None:
+                found["triangles"] = shape[:, *np.tril_indices(shape.shape[1])]
             return {"kind": (_KINDS | PAPER_KINDS)[type(part).__name__], **found}
 
         line = json.dumps(record, default=encoded, allow_nan=False, separators=(",", ":")).encode()

@@ -73,7 +73,9 @@ class EnergyFiller(RadiusFiller):
     def _claim(self, step: Springs, before: ErrorSet, length: float) -> EnergyClaim:
         """The weights stay as they are while damping makes up for their excess, and μ costs about a factor e in all."""
         decay = max(step.decay, 0) if len(step.form.speeds) == len(step.form.moving) else 0.0
-        weights: Array = np.maximum(np.maximum(step.high, -step.low), FAINT)
+        weights: Array = np.maximum(np.maximum(step.high, -step.low), FAINT) * (
+            1 + 1e-9
+        )  # with room for other rounding
         if isinstance(before, EnergyLevel):
             last, ground = before.weights, before.ground
         else:

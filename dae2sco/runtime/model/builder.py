@@ -174,7 +174,10 @@ class Builder:
                 term = self._value(cancelled)
                 return (opaque_one(term) - 1) * term
             case ["pow", base, exponent]:
-                value, is_partial = ca.power(self._base(base), self._value(exponent)), not self._is_whole(exponent)
+                is_partial, below = not self._is_whole(exponent), self._base(base)
+                value = ca.power(
+                    below + NUDGE if is_partial and self._is_limited(base) else below, self._value(exponent)
+                )
             case ["hypot", *_]:
                 value, is_partial = magnitude(*map(self._value, _legs(tree))), True
             case ["sqrt", radicand] if self._is_limited(radicand):  # a limiter may hold it at zero

@@ -17,7 +17,7 @@ from dae2sco.kernel.operations import Operation
 from dae2sco.kernel.tape import Tape
 from dae2sco.runtime.model.kernels import SX
 
-NUDGE = 1e-305  # added under a root, it keeps the slope at zero a number in floating point. A graph leaves it out
+NUDGE = 2.0**-465  # added under a root, it keeps two derivatives at zero finite in floating point. A graph drops it
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 _NAMES |= {ca.OP_CONSTPOW: "pow", ca.OP_TWICE: "add"}
 
