@@ -22,6 +22,7 @@ from dae2sco.cli.progress import Report, stoppable, working
 from dae2sco.cli.summary import solution_blocks
 from dae2sco.cli.terminal import rendered, say, styled
 from dae2sco.cli.watchdog import in_time
+from dae2sco.errors import InputError
 from dae2sco.files import check_replaceable, writing
 from dae2sco.options import Options
 from dae2sco.resources import resource

@@ -16,7 +16,7 @@ def _listed(entries: Sequence[Any]) -> str:
 
 
 class _Printer:
-    """An indexed expression is shown for all its rows at once: `x[1, 3]` is x[1] in the first and x[3] in the second."""
+    """An indexed expression is shown for all rows at once: `x[1, 3]` is x[1] in the first and x[3] in the second."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         self._data = data

@@ -32,22 +32,3 @@ def diagonal_above(error: Array) -> Array:
     """A diagonal matrix above every symmetric matrix within `error`, by its row sums in the units of its diagonal."""
     sizes = np.sqrt(np.diag(error) + TINY)
     return np.diag(1.0001 * sizes * (np.maximum(error, error.T) / sizes).sum(axis=1))
-
-
-def inverse_bound(matrix: Array, error: Array | float = 0.0) -> Array | None:
-    """S above the inverse of every matrix P within `error`, by the definiteness of [[P, I], [I, S]]; or None."""
-    if not is_definite(matrix, error):
-        return None
-    size, sizes = len(matrix), np.outer(*[np.sqrt(np.diag(matrix))] * 2)
-    inverse, unit, none = np.linalg.inv(matrix / sizes) / sizes, np.eye(size), np.zeros((size, size))
-    for spare in (1e-10, 1e-7, 1e-4, 1e-1):
-        bound = (inverse + inverse.T) / 2 * (1 + spare) + 1e-3 * spare * np.diag(np.diag(inverse))
-        if is_definite(np.block([[matrix, unit], [unit, bound]]), np.block([[error + none, none], [none, none]])):
-            return bound
-    return None
-
-
-def quadratic_forms(matrix: Array, rows: Array) -> Array:
-    """For each row d, at least d'Sd, also where the row is off by a rounding."""
-    sizes = ((np.abs(rows) @ np.abs(matrix)) * np.abs(rows)).sum(axis=1)
-    return ((rows @ matrix) * rows).sum(axis=1) + ROUNDING * (len(matrix) + 4) * sizes

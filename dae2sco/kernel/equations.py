@@ -26,7 +26,7 @@ from dae2sco.kernel.elimination import MatrixBand, applied_to, eliminated, magni
 from dae2sco.kernel.graph import Graph, Jacobian, Nodes
 from dae2sco.kernel.intervals import EPSILON, Array, Interval, around
 from dae2sco.kernel.roots import Roots
-from dae2sco.kernel.tape import Tape, along, enclose
+from dae2sco.kernel.tape import Tape, along, enclose, estimate
 
 _DROPPED = 0.1  # of what pushes a row, the share that may come of dropping terms
 _REMEMBERED = 2_000_000  # coefficients of defects
@@ -182,7 +182,7 @@ class Equations:
     def jacobian_at(self, symbols: Array) -> Array:
         """Nearly the Jacobian, at these values of the variables and all else."""
         matrix, first = np.zeros((self.size, self.size)), self.size + len(self.margins)
-        matrix[self.jacobian[:2]] = np.mean(enclose(self._slopes, symbols, symbols), axis=0)[first:]
+        matrix[self.jacobian[:2]] = estimate(self._slopes, symbols)[first:]
         return matrix
 
     def over(self, symbols: Interval) -> Interval:

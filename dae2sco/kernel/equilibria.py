@@ -150,7 +150,7 @@ class Equilibria:
         return replace(rests, after=after, final=(bounds[0][: model.size], bounds[1][: model.size]))
 
     def _sizes(self, schedule: Schedule) -> Array:
-        """What the model declares of each variable's size, and so of each speed's: its guess or 1, within its bounds."""
+        """The size of each variable, and of each shift's speed: the guess or 1, but at most the width of the bounds."""
         lower, upper, guess = np.mean(enclose(self._declared, *schedule.held), axis=0).reshape(3, -1)
         sizes = np.fmin(np.where(np.abs(guess) > 0, np.abs(guess), 1), upper - lower)
         return np.append(sizes, sizes[list(self._model.anchors)])

@@ -37,7 +37,7 @@ class Feasibility:
         pinned = [shift["anchor"] for shift in data["shifts"] if shift["free"]]
         rows += [(ZERO, model.steady[anchor], ZERO) for anchor in pinned]
         self.labels += [f"pin of {model.state_label(anchor)}" for anchor in pinned]
-        for family, stage in ((family, stage) for family in data["disturbances"] for stage in family["stages"]):
+        for family, stage in ((item, each) for item in data["disturbances"] for each in item["stages"]):
             durations = model.column(stage["duration"], model.count(family)) if stage["kind"] == "during" else []
             chosen = graph.reading(durations, model.point).any()
             rows += [(ZERO, duration if chosen else ZERO, above) for duration in durations]

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -83,9 +84,9 @@ class FinalSet(ABC):
         if problem := surroundings.broken_margin(least) or surroundings.shifted_margin(held):
             raise NotProvedError(problem)
         (centre, doubt), unkept = centred(box), ~np.isin(np.arange(len(least)), list(kept)) | margins.timed
-        self._centre = (*np.split(centre, [self.model.size]), doubt)
+        self._centre = centre[: self.model.size], centre[self.model.size :], doubt
         losses = margins.losses(lambda: self.linear, *self._centre, self.extent) if unkept.any() else None
-        for self.level in levels[levels > 0].tolist():  # noqa: B020
+        for self.level in levels[levels > 0].tolist():
             if (losses is None or (losses(self.level) * UP < least)[unkept].all()) and self.is_invariant():
                 break
         else:
@@ -118,7 +119,7 @@ class FinalSet(ABC):
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
         return np.full(len(self.model.anchors), np.inf)
 
-    def _require_fixed_limits(self, drifting: np.ndarray) -> None:
+    def _require_fixed_limits(self, drifting: Any) -> None:
         """A limit on which the equilibrium lies is allowed what `feasibility.py` allows."""
         limits, model = self.surroundings.end_limits, self.model
         box = joined(

@@ -49,7 +49,7 @@ class Graph:
 
     def number(self, value: Fraction | int) -> int:
         if (key := value.as_integer_ratio()) not in self._known:
-            near = key[0] / key[1] if abs(value) < 1e308 else 1e308 * (1 if value > 0 else -1)
+            near = key[0] / key[1] if -1e308 < value < 1e308 else 1e308 * (1 if value > 0 else -1)
             ends = (
                 near if near.as_integer_ratio() == key else math.nextafter(near, way) for way in (-math.inf, math.inf)
             )

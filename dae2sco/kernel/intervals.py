@@ -108,7 +108,7 @@ exponential, sine, cosine = monotone(np.exp, least=0), _wave(np.sin, np.pi / 2),
 logarithm = rounded(lambda a, _: unless(a[0] <= 0, (np.log(a[0]), np.log(a[1]))))
 tangent = rounded(lambda a, _: unless(_meets(a, np.pi / 2, np.pi), (np.tan(a[0]), np.tan(a[1]))))
 hypot = rounded(lambda a, b: _hull(*map(np.hypot, absolute(a, a), absolute(b, b))), least=0)
-step = exact(lambda a, b: (1.0 * (a[0] > b[1]), 1.0 * (a[1] >= b[0])))  # 1 if a > b, 0 if a < b, else either
+step = exact(lambda a, b: (np.float64(1) * (a[0] > b[1]), np.float64(1) * (a[1] >= b[0])))  # whether a > b
 _product = rounded(lambda a, b: _hull(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]), 1)
 
 

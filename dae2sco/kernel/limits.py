@@ -18,19 +18,20 @@ _TIMES = np.concatenate([[0], np.geomspace(1e-15, 1e15, 2000), [np.inf]])
 
 
 class Directions(NamedTuple):
-    """A sparse matrix of `count` rows over the variables."""
+    """A sparse matrix of `height` rows over the variables."""
 
-    count: int
+    height: int
     rows: np.ndarray
     columns: np.ndarray
     entries: Array
 
     @classmethod
     def of(cls, matrix: Array) -> "Directions":
-        return cls(len(matrix), *np.nonzero(matrix), matrix[np.nonzero(matrix)])
+        rows, columns = np.nonzero(matrix)
+        return cls(len(matrix), rows, columns, matrix[rows, columns])
 
     def dense(self, size: int) -> Array:
-        matrix = np.zeros((self.count, size))
+        matrix = np.zeros((self.height, size))
         matrix[self.rows, self.columns] = self.entries
         return matrix
 

@@ -14,7 +14,7 @@ from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.graph import Jacobian, Nodes
 from dae2sco.kernel.intervals import Array, Interval, around
 from dae2sco.kernel.model import Model
-from dae2sco.kernel.tape import Tape, along, enclose
+from dae2sco.kernel.tape import Tape, along, enclose, estimate
 
 
 def box_about(rest: Array, held: Array, doubt: Array | float, box: Array) -> Interval:
@@ -32,7 +32,7 @@ class Slopes:
 
     def at(self, rest: Array, held: Array) -> Array:
         """Nearly the Jacobian's nonzeros."""
-        return np.asarray(np.mean(enclose(self._tape, *[np.append(rest, held)] * 2), axis=0)[self.count :])
+        return estimate(self._tape, np.append(rest, held))[self.count :]
 
     def across(self, given: Band, held: Interval, axes: tuple[int, ...]) -> Band:
         """The same as functions of θ, where the state and the inputs are `given`."""
@@ -66,7 +66,7 @@ class Slopes:
 
     def bends(self, rest: Array, held: Array) -> Array:
         """Nearly those second derivatives."""
-        middle = np.mean(enclose(self._hessians[1], *[np.append(rest, held)] * 2), axis=0)
+        middle = estimate(self._hessians[1], np.append(rest, held))
         return np.asarray(np.nan_to_num(middle[: len(self.bend_pattern[0])], posinf=0, neginf=0))
 
     def bend_strays(self, arguments: Interval, bends: Array) -> tuple[Array, Any]:
@@ -92,7 +92,7 @@ class Tangent:
         self.inverse = np.linalg.inv(jacobian[states:, states:])
         self.gain = -self.inverse @ jacobian[states:, self.free]
         whole = jacobian[:states, self.free] + jacobian[:states, states:] @ self.gain
-        self.matrix = whole[self.free] - self.shifts @ whole[self.anchors]
+        self.matrix: Array = whole[self.free] - self.shifts @ whole[self.anchors]
 
     @cached_property
     def reduction(self) -> Array:

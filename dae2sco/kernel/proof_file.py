@@ -1,9 +1,8 @@
-"""Reads a proof file, in the format of docs/proofs.md, and checks it record by record. It runs nothing that it reads."""
+"""Reads a proof file, in the format of docs/proofs.md, and checks it record by record. Nothing in it is run."""
 
 import gzip
 import json
 import math
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import takewhile
@@ -33,19 +32,6 @@ CLAIMS: Mapping[str, Any] = {
     "ball": Ball,
     "weights": TransferClaim,
 }
-_DAMAGE = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    RecursionError,
-    StopIteration,
-    TypeError,
-    ValueError,
-    zlib.error,
-)
 
 
 class DamagedError(ValueError):
@@ -61,7 +47,7 @@ def _reading() -> Iterator[None]:
         raise
     except MemoryError:
         raise DamagedError("checking this proof needs more memory than there is") from None
-    except _DAMAGE as error:
+    except Exception as error:  # whatever a malformed record has caused
         raise DamagedError(f"this proof is damaged or cut short ({type(error).__name__}: {error!s:.100})") from error
 
 
@@ -72,15 +58,10 @@ class ProofFile:
         if not (first := file.readline(64)).startswith(MARK):
             raise DamagedError("this is not a proof that dae2sco wrote")
         if first != b"%s%d\n" % (MARK, FORMAT):
-            raise DamagedError(
-                f"this proof has the format {first[len(MARK) :].decode(errors='replace')!r}, and this version reads only {FORMAT}"
-            )
-        self._stream, self._room, self._metric, self._claims = (
-            gzip.GzipFile(fileobj=file),
-            0,
-            Metric(np.zeros((0, 0)), np.zeros(0, dtype=bool)),
-            CLAIMS,
-        )
+            stated = first[len(MARK) :].decode(errors="replace").strip()
+            raise DamagedError(f"this proof has the format {stated!r}, and this version reads only format {FORMAT}")
+        self._stream, self._room, self._claims = gzip.GzipFile(fileobj=file), 0, CLAIMS
+        self._metric: Metric | None = None
         with _reading():
             self.head = self._record()
             self.model = Model(self.head["model"])
@@ -132,7 +113,7 @@ class ProofFile:
         claims: Mapping[str, Any] = CLAIMS,
         told: Callable[[str], None] = lambda _: None,
     ) -> Theorem:
-        """Raises `NotProvedError` or `DamagedError` unless all holds. The paper's certificates bring checkers and claims."""
+        """Raises `NotProvedError` or `DamagedError` unless all holds. A certificate brings checkers and claims."""
         own, head, outcomes, self._claims = Checker(self.model), self.head, list[Outcome](), claims
         with _reading():
             for piece in takewhile(bool, iter(self._record, None)):  # an empty record ends the proof

@@ -38,7 +38,9 @@ class Tape:
         self.constants = np.array([graph.constants[node] for node in constants]).reshape(-1, 2).T
         self.nodes, self.batches = len(symbols) + len(constants), list[Batch]()
         for (_, name), members in sorted(groups.items())[1:]:
-            first, second = (np.array([place[graph.nodes[node][side]] for node in members]) for side in (1, 2))
+            first, second = np.array(
+                [(place[a], place[b]) for _, a, b in map(graph.nodes.__getitem__, members)]
+            ).T.copy()
             results, self.nodes = np.arange(self.nodes, self.nodes + len(members)), self.nodes + len(members)
             place.update(zip(members, results.tolist(), strict=True))
             self.batches.append(Batch(name, graph.table[name], results, first, second))
@@ -66,6 +68,11 @@ def enclose(tape: Tape, low: Array, high: Array, smooth: bool = False) -> Interv
     """
     least, most = (bounds[tape.outputs] for bounds in _node_bounds(tape, low, high, smooth))
     return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
+
+
+def estimate(tape: Tape, symbols: Array) -> Array:
+    """Nearly the outputs at a point, or NaN. At a corner, a slope is the mean of its two values."""
+    return np.asarray(np.mean(enclose(tape, symbols, symbols), axis=0))
 
 
 def along(tape: Tape, moving: Band, held: Interval, axes: Sequence[int] = ()) -> Band:

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from runtime.precise import SEEDS, examples, fractions, is_exactly_definite
 
-from dae2sco.kernel.definite import inverse_bound, is_definite, quadratic_forms
+from dae2sco.kernel.definite import is_definite
+from dae2sco.runtime.regions.quadratic_forms import inverse_bound, quadratic_forms
 
 SIZES = st.integers(2, 6)
 

@@ -356,7 +356,7 @@ class EnergyRegion(Region, kind="energy"):
         """Exact for speeds; tight for a single channel; otherwise a sum along the shortest paths of channels."""
         masses = dict(zip(self.speeds, numbers.bounds(self.mass)[0].tolist(), strict=True))
         bound = self.graph.bounds(self._radii(numbers, level).tolist(), self.frame.anchors)
-        vectors, extents = [dict[int, float]() for _ in range(directions.count)], []
+        vectors, extents = [dict[int, float]() for _ in range(directions.height)], []
         for row, position, entry in zip(*(part.tolist() for part in directions[1:]), strict=True):
             vectors[row] |= {position: entry} if entry else {}
         for vector in vectors:

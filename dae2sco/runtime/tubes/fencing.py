@@ -13,7 +13,7 @@ from dae2sco.kernel.chebyshev import AT_END, AT_START
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.fences import fenced_steps, inward_rates, step_ends
 from dae2sco.kernel.intervals import Interval, centred
-from dae2sco.kernel.tape import Tape, enclose
+from dae2sco.kernel.tape import Tape, estimate
 from dae2sco.runtime.model.kernels import Array
 
 _OUTWARD = np.array([-1.0, 1.0])
@@ -98,7 +98,7 @@ class Fencer:
         for state, reach, probe in zip(self.states, reaches[self.states], self._probes, strict=True):
 
             def probed(values: Array, probe: Tape = probe) -> Array:
-                return np.asarray(np.mean(enclose(probe, *[np.vstack([values, points.T])] * 2), axis=0))
+                return estimate(probe, np.vstack([values, points.T]))
 
             for side, way in enumerate(_OUTWARD):
                 near, far = (probed(middles[state] + way * reach * each)[0] for each in (1, 2))
