@@ -404,8 +404,12 @@ class Search:
         """The failures with their causes. The point itself is blamed only where no disturbance explains them."""
         own = self._suspects.get(UNDISTURBED)
         named = [(name, cause) for name, cause in self._suspects.items() if name != UNDISTURBED]
-        explained = any(cause == own or name not in self._survived for name, cause in named)
-        return named if explained else list(self._suspects.items())
+        if own in dict(named).values() or not own:
+            return named
+        if all(name in self._survived for name, _ in named):
+            return list(self._suspects.items())
+        name, cause = named[-1]  # a fault that no point is free of must be mended too
+        return named if UNDISTURBED in self._survived else [*named[:-1], (name, f"{cause}; besides, {own}")]
 
     def _failure(self) -> UnsolvedError:
         instance, causes = self.instance, listed([f"{name}: {cause}" for name, cause in self._blamed], 4)
