@@ -49,13 +49,18 @@ class Solver:
         options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
         self.settings = SolveOptions(**{name: options[name] for name in SolveOptions.__annotations__})
         self.monitor = Monitor()
+        self._keep: Callable[[Solution], Any] = bool
         self.attach(**hooks)
         self._lock, self._working = threading.RLock(), threading.Lock()
         self._instances: dict[tuple[bytes, bytes, str], Instance] = {}
         self._lessons: dict[bytes, Lessons] = {}  # by the point of a recent answer
 
-    def attach(self, **hooks: Callable[..., Any]) -> None:
-        """Sets a monitor's `report`, `interrupted`, `worker`, `advance` or `keep` for all later solves."""
+    def attach(self, keep: Callable[[Solution], Any] | None = None, **hooks: Callable[..., Any]) -> None:
+        """Sets a monitor's `report`, `interrupted`, `worker` or `advance` for all later solves.
+
+        Under a time limit, `keep` is given the result as it would be if the time were up, each time that this changes.
+        """
+        self._keep = keep or self._keep
         self.monitor = replace(self.monitor, **hooks)  # type: ignore[arg-type]
 
     @cached_property
@@ -89,16 +94,21 @@ class Solver:
 
             def keep(solution: Solution) -> None:
                 kept[0] = solution
-                self.monitor.keep(timed(solution))
+                self._keep(timed(solution))
 
-            monitor = replace(self.monitor, deadline=deadline, executor=executor, keep=keep)
-            solution = within(max(monitor.time_left(), 0) + _GRACE, lambda: self._solved(given, start, monitor, basins))
-            return timed(solution or kept[0])
+            monitor = replace(self.monitor, deadline=deadline, executor=executor)
+            solved = partial(self._solved, given, start, monitor, keep, basins)
+            return timed(within(max(monitor.time_left(), 0) + _GRACE, solved) or kept[0])
 
     def _solved(
-        self, given: Mapping[str, Any], start: Solution | None, monitor: Monitor, basins: Basins | None
+        self,
+        given: Mapping[str, Any],
+        start: Solution | None,
+        monitor: Monitor,
+        keep: Callable[[Solution], None],
+        basins: Basins | None,
     ) -> Solution:
-        plant, method, keep = self.functions.plant, self.settings.method, monitor.keep
+        plant, method = self.functions.plant, self.settings.method
         params = param_vector(plant, given)
         self.functions.steady.scale = None
         first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)

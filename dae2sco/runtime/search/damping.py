@@ -28,7 +28,7 @@ class Damping:
     def _linearisation(self, target: Target) -> Tangent:
         return self._jacobians.tangent(target.rest, np.concatenate(target.circumstances))
 
-    def poles(self, target: Target) -> Array:
+    def poles(self, target: Target) -> np.ndarray:
         """The eigenvalues, with the shifts divided out; none where there is no linearisation."""
         try:
             return np.linalg.eigvals(self._linearisation(target).matrix) if target.settled else np.zeros(0)

@@ -20,6 +20,7 @@ from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
+_MOST_FAILURES = 12  # in a row, each on a shorter segment. A corner in an algebraic loop is passed within so many
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
 LARGE = 200  # variables, from which on segments are dear, and Adams's method is the quicker
 _NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
@@ -256,7 +257,7 @@ class Flow:
                 segment = self.segment(state, start + done, span, inputs, setting, seed)
             except FlowError:
                 failures += 1
-                if failures > 5:
+                if failures > _MOST_FAILURES:
                     raise
                 obstacle, cap = done + span, span / 6
                 span = cap

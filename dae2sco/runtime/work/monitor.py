@@ -25,7 +25,7 @@ class Monitor:
     `worker` is what the `executor` is to run. One that `starts_on_demand` gets only work that repays its start,
     and one with `most_pending` no more than that many tasks at a time. One with `under_way()` can say how much of its
     tasks is done, since its workers' `advance` is told the share of the request at hand.
-    Under a time limit, `keep` is given the result as it would be if the time were up, each time that this changes.
+    Under a time limit, `keep` is given the instance, its plain optimum and the finding that stands if time is up.
     """
 
     report: Callable[[str], Any] = _nothing
@@ -34,7 +34,7 @@ class Monitor:
     executor: Executor | None = None
     worker: Callable[..., Any] = _nothing
     advance: Callable[[float], Any] = _nothing
-    keep: Callable[..., Any] = _nothing
+    keep: Callable[[Any, Any, Any], Any] = _nothing
     finishing: bool = field(default=False, init=False)
 
     @property
