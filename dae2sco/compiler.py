@@ -1,6 +1,8 @@
 """The way through the compiler.
 
-text ─ language ─▶ Model ─ dynamics ─▶ System ─ certificates ─▶ Certificate ─ problem ─▶ Problem ─ backends ─▶ solver.py
+text ─ language ─▶ Model ─ dynamics ─▶ System ─ certificates ─▶ Certificate ─ problem ─▶ Problem ─ backends ─▶ data
+
+The runtime's `Solver` works from that data, and a generated module rebuilds it.
 """
 
 import math
@@ -52,7 +54,11 @@ def _quiet(_: str) -> None:
 
 
 def analyse(model: Model) -> System:
-    """Where a quantity is conserved because the states can shift, as momentum is, the shift serves if it can."""
+    """Finds the model's symmetries and conserved quantities.
+
+    Where a quantity is conserved because the states can shift together, as momentum is, the shift is used instead,
+    unless it would move an `always` constraint.
+    """
     check_structure(model)
     shifts = find_shifts(model)
     if shifts and not moved_limit(model, model.always, shifts):
@@ -80,7 +86,7 @@ def require_unmoved(system: System) -> None:
 
 
 def _at_worst(system: System) -> System:
-    """With the uncertain values that bind in a simulation as their defaults, for a certificate to be tuned at."""
+    """Sets each uncertain value's default to its worst case in a simulation, so that a certificate is tuned there."""
     if not system.model.is_ranged:
         return system
     solver = draft(system, Options(method="simulate"))
@@ -109,7 +115,7 @@ def _searched(method: Method, optimiser: Optimiser) -> Certificate:
 
 
 def certify(system: System, options: Options, report: Report = _quiet, deadline: float = math.inf) -> Problem:
-    """Searches for a certificate, until a `deadline` at the latest, and proves it; or raises `UncertifiedError`."""
+    """Searches for a certificate, at most until `deadline`, and proves it. Raises `UncertifiedError` if none is found."""
     if options.facets != "exact" and options.method not in ("lure", "auto"):
         raise InputError(f"facets '{options.facets}' are for the method lure, not {options.method}")
     if options.method != "none" and not system.model.size("state"):
@@ -125,7 +131,7 @@ def certify(system: System, options: Options, report: Report = _quiet, deadline:
     method = method_named(name)
     method.applies(system, options)
     require_unmoved(system)
-    quick = replace(options, path="integrated")  # a search stretches a certificate over ranges as it does over params
+    quick = replace(options, path="integrated")  # while a certificate is sought, uncertain values count as params
     optimiser = Optimiser(system, options, lambda: draft(_at_worst(system), quick, ranged=False), report, deadline)
     while True:  # `auto` has a few methods, and tries none twice
         report("searching for a certificate")

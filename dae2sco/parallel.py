@@ -84,7 +84,7 @@ def _serve(shares: Any) -> None:
 
 @contextmanager
 def _spawning() -> Iterator[None]:
-    """What a process inherits, since `_serve` comes too late for it: one thread for BLAS, and no Ctrl-C.
+    """Makes new processes inherit one thread for BLAS and a blocked Ctrl-C. `_serve` runs too late to set these.
 
     The process that frees semaphores is told not to warn, since that is its job when the parent is killed.
     """

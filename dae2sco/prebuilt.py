@@ -1,4 +1,4 @@
-"""What is the same in every run and slow to build. It is kept beside the package's bytecode, and trusted as that is."""
+"""A cache for the parser's tables, which are slow to build. It lies in `__pycache__`, and is trusted as bytecode is."""
 
 import hashlib
 import os

@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +15,6 @@ _THIRD_PARTY = ("casadi", "numpy")
 class Part:
     """What is kept of one file."""
 
-    module: str
     summary: str
     body: str
 
@@ -29,7 +28,7 @@ class Bundle:
     def __init__(self, head: SourceFile, whole: Sequence[str], reserved: Iterable[str]) -> None:
         self._files = in_import_order([*head.needs, *whole])
         self._kept: dict[str, set[int]] = defaultdict(set)  # the numbers of each file's statements
-        self._spellings: dict[Origin, set[str]] = {}  # how each definition is named where it is used
+        self._spellings: dict[Origin, Counter[str]] = {}  # how each definition is named where it is used
         self._waiting: list[tuple[SourceFile, int]] = []
         for name in head.imports:
             self._use(head, name)
@@ -46,7 +45,7 @@ class Bundle:
 
     @property
     def parts(self) -> list[Part]:
-        return [Part(file.module, file.summary, self._body(file)) for file in self._files if self._kept[file.module]]
+        return [Part(file.summary, self._body(file)) for file in self._files if self._kept[file.module]]
 
     def _use(self, file: SourceFile, name: str) -> None:
         module, defined = origin = file.origin(name)
@@ -55,7 +54,7 @@ class Bundle:
             if defined not in home.defined:
                 raise NotImplementedError(f"{file.path} imports {defined}, which {home.path} does not define")
             self._waiting += [(home, number) for number, names in enumerate(home.bindings) if defined in names]
-        self._spellings.setdefault(origin, set()).add(name)
+        self._spellings.setdefault(origin, Counter())[name] += 1
 
     def _keep(self, file: SourceFile, number: int) -> None:
         kept = self._kept[file.module]
@@ -67,9 +66,10 @@ class Bundle:
                 self._use(file, mention.name)
 
     def _choose_names(self, taken: set[str]) -> None:
-        """Libraries choose first. A new name occurs nowhere in the files, so no local name can hide it."""
+        """The most used keeps its name. A new name occurs nowhere in the files, so no local name can hide it."""
         text = "\n".join(line for file in self._files for line in file.lines)
-        for origin in sorted(self._spellings.keys() - self._names.keys(), key=lambda each: (is_copied(each[0]), each)):
+        uses = {origin: spellings.total() for origin, spellings in self._spellings.items() if origin not in self._names}
+        for origin in sorted(uses, key=lambda origin: (-uses[origin], origin)):
             name, *aliases = sorted(self._spellings[origin])
             if aliases or name in taken:
                 name += f"_in_{origin[0].rpartition('.')[2]}"

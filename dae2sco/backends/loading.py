@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dae2sco.runtime.solver import Solver
+if TYPE_CHECKING:
+    from dae2sco.runtime.solver import Solver
 
 # The files that a method or a kind of certificate needs, besides `regions/KIND.py`.
 _FILES_OF = {"energy": ["dae2sco.runtime.check.sparse"], "discretize": ["dae2sco.runtime.search.discretize"]}
@@ -20,8 +21,10 @@ def method_files(certificate: Mapping[str, Any]) -> list[str]:
     return sorted(files)
 
 
-def load(data: Mapping[str, Any], record: Mapping[str, Any], **hooks: Callable[..., Any]) -> Solver:
+def load(data: Mapping[str, Any], record: Mapping[str, Any], **hooks: Callable[..., Any]) -> "Solver":
     """The solver that a module with this model and record would hold."""
+    from dae2sco.runtime.solver import Solver  # most of the runtime, which `dae2sco check` seldom needs
+
     for name in method_files(record["certificate"]):
         import_module(name)
     return Solver(data, record, **hooks)

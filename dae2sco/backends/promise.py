@@ -1,4 +1,4 @@
-"""What a certified answer of a module will be worth, as far as that is known before it is solved."""
+"""Says whether a module's answers can be proved, as far as that is known before it solves."""
 
 from dae2sco.problem import Problem
 from dae2sco.runtime.check.capacity import why_unenclosed

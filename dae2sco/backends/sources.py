@@ -117,6 +117,14 @@ def _bound(nodes: Iterable[ast.AST]) -> Iterator[str]:
             waiting += ast.iter_child_nodes(node)
 
 
+def _unquoted(annotation: ast.expr | None) -> ast.expr | None:
+    """An annotation that is written as a string, parsed with each name in its place in the file."""
+    if not (isinstance(annotation, ast.Constant) and isinstance(annotation.value, str)):
+        return annotation
+    placed = "(" + " " * annotation.col_offset + annotation.value + ")"
+    return ast.increment_lineno(ast.parse(placed, mode="eval").body, annotation.lineno - 1)
+
+
 class _Scanner:
     """Tells global names from local ones by Python's rules of scope.
 
@@ -159,9 +167,11 @@ class _Scanner:
     def _function(self, node: ast.FunctionDef | ast.Lambda, here: frozenset[str], inner: frozenset[str]) -> None:
         given = node.args
         arguments = list(filter(None, [*given.posonlyargs, *given.args, given.vararg, *given.kwonlyargs, given.kwarg]))
-        self._visit([*given.defaults, *given.kw_defaults, *(each.annotation for each in arguments)], here, inner)
+        self._visit(
+            [*given.defaults, *given.kw_defaults, *(_unquoted(each.annotation) for each in arguments)], here, inner
+        )
         if isinstance(node, ast.FunctionDef):
-            self._visit([*node.decorator_list, node.returns], here, inner)
+            self._visit([*node.decorator_list, _unquoted(node.returns)], here, inner)
         body: list[ast.AST] = [node.body] if isinstance(node, ast.Lambda) else [*node.body]
         seen = inner.difference(_bound(body), (each.arg for each in arguments))
         self._visit(body, seen, seen)
@@ -172,7 +182,7 @@ class _Scanner:
         here = inner
         for statement in node.body:
             if isinstance(statement, ast.AnnAssign):
-                self._visit([statement.annotation, statement.value], here, inner)
+                self._visit([_unquoted(statement.annotation), statement.value], here, inner)
             else:
                 self._visit([statement.value if isinstance(statement, ast.Assign) else statement], here, inner)
             if not isinstance(statement, ast.AnnAssign) or statement.value:

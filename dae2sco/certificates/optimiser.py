@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from dae2sco.runtime.regions.basin import Basin, Target
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
-from dae2sco.runtime.solver import Solver
+
+if TYPE_CHECKING:  # `dae2sco check` loads this file, and solves nothing
+    from dae2sco.runtime.solver import Solver
 
 _PER_SOLVE, _PER_TICK = 0.04, 2e-3  # seconds
 
@@ -79,7 +81,7 @@ class Optimiser:
         self,
         system: System,
         options: Options,
-        make_solver: Callable[[], Solver],
+        make_solver: Callable[[], "Solver"],
         report: Callable[[str], None],
         deadline: float = math.inf,
     ) -> None:
@@ -89,7 +91,7 @@ class Optimiser:
         self.rejected: dict[str, str] = {}  # methods whose certificates the checker has rejected, with the cause
 
     @cached_property
-    def solver(self) -> Solver:
+    def solver(self) -> "Solver":
         solver = self._make_solver()
         solver.attach(interrupted=lambda: self.clock.spend(_PER_TICK))
         return solver

@@ -1,4 +1,4 @@
-"""`dae2sco solve`: compiles a model, runs the module and shows its answer."""
+"""`dae2sco solve`: compiles a model, solves it and shows its answer."""
 
 import gc
 import json

@@ -5,14 +5,13 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
-import chardet
-
 from dae2sco.errors import InputError, Location, warn
 from dae2sco.language import limits
 
 _CODE_PAGE = "cp1252"
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _CODE_PAGE)
 _END_OF_FILE = "\x1a"  # as DOS marked it
+_PLAIN_ASCII = re.compile(rb"[\t\n\r -~]+")
 MINUS_SIGNS = dict.fromkeys(map(ord, "−–‐‑－"), "-")
 
 
@@ -43,6 +42,10 @@ def decoded(raw: bytes, path: str, *, names_matter: bool = False) -> str:
     The last is a guess, which gets a warning where `names_matter`.
     """
     content = raw.rstrip(_END_OF_FILE.encode())
+    if _PLAIN_ASCII.fullmatch(content):
+        return plain_lines(content.decode())
+    import chardet  # slow to load
+
     found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
     encoding = found["encoding"]
     if encoding is None or "\0" in (text := plain_lines(raw.decode(encoding, errors="replace"))):

@@ -71,7 +71,7 @@ class Prepared:
             return None
 
     def instance(self, basins: Basins, point: Array) -> Instance:
-        """With the scales that a solve would observe at `point`."""
+        """The problem at the default params, with variables scaled as a solve would scale them at `point`."""
         self.functions.steady.scale = None
         instance = Instance(self.functions, basins, self.params, self._solver.monitor)
         scale = observed_scale(instance, point)

@@ -23,8 +23,8 @@ class Sampler:
     """A function h(y; θ) on boxes whose columns are y, its value s at rest, and then `symbols`."""
 
     def __init__(self, function: Expr, argument: Expr, symbols: Sequence[Expr]) -> None:
-        self._value = sympy.lambdify([argument, *symbols], function, "numpy", docstring_limit=0)
-        self._slope = sympy.lambdify([argument, *symbols], function.diff(argument), "numpy", docstring_limit=0)
+        self._value = sympy.lambdify([argument, *symbols], function, [np], docstring_limit=0)
+        self._slope = sympy.lambdify([argument, *symbols], function.diff(argument), [np], docstring_limit=0)
 
     def quotients(self, box: Box) -> Array:
         """The least and the greatest difference quotient found; not finite where h is undefined."""

@@ -196,7 +196,7 @@ class Lifting:
     def _jacobian(self) -> Callable[..., Any]:
         rows = sympy.Matrix([self.restored(row) for row in (*self.rates, *self.constraints)])
         symbols = [list(self.coordinates), [item.symbol for item in self.quantities.items]]
-        return sympy.lambdify(symbols, rows.jacobian(symbols[0]), "numpy")  # type: ignore[no-any-return]
+        return sympy.lambdify(symbols, rows.jacobian(symbols[0]), [np])  # type: ignore[no-any-return]
 
     def linearised(self, values: Array) -> tuple[Array, Array]:
         """At rest with these quantities: the matrices that take the states' deviation to its rate, and to z's."""

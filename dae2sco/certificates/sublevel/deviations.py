@@ -144,7 +144,7 @@ class Deviations:
         """Forms in floating point. Call it once every regime's quantities are known."""
         symbols = [self._symbols[atom] for atom in self.motion.deviations]
         symbols += [item.symbol for item in self.quantities.items]
-        function = sympy.lambdify(symbols, list(map(self.expression, forms)), "numpy", cse=True)
+        function = sympy.lambdify(symbols, list(map(self.expression, forms)), [np], cse=True)
 
         def values(deviations: Array, quantities: Array) -> Array:
             result = np.empty((*np.broadcast_shapes(deviations.shape[:-1], quantities.shape[:-1]), len(forms)))
