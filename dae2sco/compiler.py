@@ -115,7 +115,7 @@ def _searched(method: Method, optimiser: Optimiser) -> Certificate:
 
 
 def certify(system: System, options: Options, report: Report = _quiet, deadline: float = math.inf) -> Problem:
-    """Searches for a certificate, at most until `deadline`, and proves it. Raises `UncertifiedError` if none is found."""
+    """Searches for a certificate, at most until `deadline`, and proves it; or raises `UncertifiedError`."""
     if options.facets != "exact" and options.method not in ("lure", "auto"):
         raise InputError(f"facets '{options.facets}' are for the method lure, not {options.method}")
     if options.method != "none" and not system.model.size("state"):

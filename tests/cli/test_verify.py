@@ -159,7 +159,7 @@ def test_any_edit_of_the_code_is_found_under_a_fresh_digest(verify, texts, old, 
 
 
 def test_an_edit_is_shown_with_its_line(verify, texts):
-    text = redigested(texts["lure"].replace("10 * sin(x1)", "11 * sin(x1)"))
+    text = redigested(texts["lure"].replace("10 * sin(x1)", "11 * sin(x1)", 1))
     line = text[: text.index("11 * sin")].count("\n") + 1
     assert re.search(rf"at line {line}\n  found: .*11 \* sin.*\n  expected: .*10 \* sin", verify(text).out)
 
@@ -170,7 +170,7 @@ def test_of_another_release_only_the_model_is_compared(verify, texts):
     assert "Not checked" not in verify(texts["lure"]).out
     result = verify(redigested(text.replace("SLACK = 1e-7", "SLACK = 2e-7")))
     assert result.code == 0 and "not all of its code" in result.out and "it is from dae2sco 9.1.0" in result.out
-    assert verify(redigested(text.replace("10 * sin(x1)", "11 * sin(x1)"))).code == 1
+    assert verify(redigested(text.replace("10 * sin(x1)", "11 * sin(x1)", 1))).code == 1
 
 
 @pytest.mark.slow

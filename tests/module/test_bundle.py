@@ -81,7 +81,7 @@ def text(tmp_path, monkeypatch):
 
 def test_shared_names_are_told_apart_in_every_scope(text):
     module = imported(text)
-    assert module.results() == (10, 10, "é2 10", 7, (2, 3, 6, [0, 1], 2), (1, 3, 6, [0], 2), True)
+    assert module.results() == (10, 10, "é2 10", 7, (3, 3, 6, [0, 1, 2], 2), (1, 3, 6, [0], 2), True)
     assert module.time.monotonic and not hasattr(module, "SIZE")
     assert 'other: "Box_in_first_"' in text
 

@@ -156,6 +156,8 @@ class Builder:
         match tree:
             case ["ref", name, index]:
                 return _picked(self.quantities[name].symbol, index)
+            case ["neg", ["mul" | "div" as name, first, second]]:  # a numeric factor takes the sign at no cost
+                return self._value([name, ["neg", first], second])
             case [name, *operands] if name in _ARITHMETIC:
                 return _ARITHMETIC[name](*map(self._value, operands))
             case ["der" | "steady" as kind, name, index]:
