@@ -39,7 +39,9 @@ class _Writer:
             kind = "der" if isinstance(expr, Der) else "steady" if isinstance(expr, Steady) else "ref"
             return [kind, expr.target, None if whole else expr.index.tolist()]
         if isinstance(expr, Table):
-            return ["table", expr.values.tolist()]
+            if expr.numbers.computed is None:
+                return ["table", expr.values.tolist()]
+            return ["table", [number(Fraction(int(entry.p), int(entry.q))) for entry in expr.numbers.exact]]
         if isinstance(expr, Total):
             return ["sum", self.tree(expr.body), expr.owner.tolist(), expr.size]
         if expr.is_Rational:
@@ -90,7 +92,7 @@ class _Writer:
 
     def quantity(self, item: Declaration) -> dict[str, Any]:
         found = self.head(item.name, item) | {"kind": item.keyword, "description": item.description}
-        if item.values is not None:
+        if item.kind == "param" and item.values is not None:
             same = len(item.values) and (item.values == item.values[0]).all()
             found["value"] = float(item.values[0]) if same else ["table", item.values.tolist()]
         elif item.definition is not None:

@@ -10,7 +10,19 @@ from numpy.typing import NDArray
 from dae2sco.backends.names import Names, quoted
 from dae2sco.language.cancelling import PARTIAL
 from dae2sco.language.corners import CORNERS
-from dae2sco.language.expressions import TIME, Der, Expr, Ref, Steady, Table, Total, defined, references, unguarded
+from dae2sco.language.expressions import (
+    CALLS,
+    TIME,
+    Der,
+    Expr,
+    Ref,
+    Steady,
+    Table,
+    Total,
+    defined,
+    references,
+    unguarded,
+)
 from dae2sco.language.model import Model
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
@@ -82,6 +94,8 @@ class Printer:
             return f"{self._base(expr.base, _ATOM)} ** {self._wrapped(expr.exp, _ATOM)}", _POWER
         if isinstance(expr, defined):
             return f"model.defined({self(expr.args[0])})", _ATOM
+        if expr.func is CALLS["pow"]:
+            return f"ca.power({', '.join(map(self, expr.args))})", _ATOM
         if expr.is_Function:
             return f"ca.{type(expr).__name__}({', '.join(map(self, expr.args))})", _ATOM
         return _constant(expr)

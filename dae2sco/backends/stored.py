@@ -9,7 +9,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,13 @@ from typing import Any
 from dae2sco import __version__, language, proof
 from dae2sco.backends.comparison import RECOMPILE, ModuleText, require_same_model, require_same_module
 from dae2sco.backends.module import DIGEST, MARK, digest, render
+from dae2sco.backends.rounded import rounded_consts
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.dynamics.symmetry import with_relative
 from dae2sco.dynamics.system import Shift, System
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
+from dae2sco.language.text import listed
 from dae2sco.options import METHODS, Options
 from dae2sco.problem import Problem, structure_of
 from dae2sco.proof.conserved import with_conserved
@@ -56,7 +58,26 @@ def verify_module(path: Path) -> Verified:
     """What holds of a module. Raises `InputError` if it is none of ours, and `ProofError` if it proves nothing."""
     module = ModuleText(_read(path))
     stored = _stored(module.literals)
-    model, conserved = _held(_reloaded(stored.sources), stored.record.get("conserved", ()))
+    model = _reloaded(stored.sources)
+    try:
+        return _verified(module, stored, model)
+    except ProofError as error:
+        if not (rounded := rounded_consts(module, model)):
+            raise
+        try:
+            data = {**stored.sources.data, **rounded}
+            found = _verified(module, stored, _reloaded(replace(stored.sources, data=data)))
+        except ProofError:
+            raise error from None
+    note = (
+        f"the exact values of the consts {listed(rounded)}: an earlier dae2sco rounded them to doubles, and all of "
+        f"the above holds for those doubles. To prove the exact values, {RECOMPILE}"
+    )
+    return replace(found, unchecked=(*found.unchecked, note))
+
+
+def _verified(module: ModuleText, stored: _Stored, model: Model) -> Verified:
+    model, conserved = _held(model, stored.record.get("conserved", ()))
     shown = _proved(model, stored)
     _check_source(module.text, stored.sources)
     _check_digest(module.text)

@@ -3,15 +3,14 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
 import sympy
 from flint import fmpq
 
 from dae2sco.dynamics.terms import CONSTANT, Affine, Polynomial, Reader, Term, frozen, plus, quotient, scaled
 from dae2sco.errors import UncertifiedError
-from dae2sco.language.expressions import Expr, Ref, Table, atoms, exact, gather
+from dae2sco.language.expressions import Expr, Ref, Table, atoms, gather
 from dae2sco.language.model import Equation, Model
-from dae2sco.language.scalars import filled, spelled
+from dae2sco.language.scalars import filled, scalars, spelled
 
 S = sympy.Symbol("s")
 MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
@@ -156,21 +155,14 @@ def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str
 
 def _with_numbers(model: Model, function: Expr) -> list[Expr]:
     """The rows of a function of S and consts; nothing if it holds more, or its rows differ too much."""
-    symbols = [atom for atom in atoms(function) if atom != S]
+    symbols, declared = [atom for atom in atoms(function) if atom != S], model.declarations
     if not symbols:
         return [function]
-    columns = []
-    for atom in symbols:
-        item = model.declarations[atom.target] if type(atom) is Ref else None
-        if isinstance(atom, Table):
-            columns.append(atom.values)
-        elif item and item.kind == "const" and item.values is not None:
-            columns.append(item.values[atom.index])
-        else:
-            return []
-    distinct, chosen = np.unique(np.array(columns).T, axis=0, return_inverse=True)
-    if len(distinct) > MOST_SHAPES:
+    if not all(isinstance(atom, Table) or (type(atom) is Ref and declared[atom.target].is_number) for atom in symbols):
         return []
-    numbers = ([sympy.Rational(exact(value)) for value in values] for values in distinct)
-    shapes = [filled(model, function, dict(zip(symbols, values, strict=True))) for values in numbers]
-    return [shapes[index] for index in chosen.reshape(-1).tolist()]
+    size = len(symbols[0].numbers if isinstance(symbols[0], Table) else symbols[0].index)
+    rows = list(zip(*(scalars(model, atom, size) for atom in symbols), strict=True))
+    if len(distinct := set(rows)) > MOST_SHAPES:
+        return []
+    shapes = {values: filled(model, function, dict(zip(symbols, values, strict=True))) for values in distinct}
+    return [shapes[values] for values in rows]

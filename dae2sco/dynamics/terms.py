@@ -1,6 +1,6 @@
 """Equations taken apart: SymPy sorts an indexed expression into terms, and plain Python reads their rows."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from flint import fmpq
 
-from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total, exact, gather
+from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total, gather
 from dae2sco.language.model import Model
 
 Monomial = tuple[tuple[int, int], ...]  # pairs of a factor's number in `Reader.factors` and its power, in order
@@ -87,8 +87,8 @@ class Term:
 class Reader:
     """Reads the expressions of one model, once their lets are inlined.
 
-    Consts become rationals. `factors[k]` is the expression and the row that a polynomial's factor k stands for: an
-    element of a param, decision, input or steady value, or a function of those.
+    Consts are read exactly. `factors[k]` is the expression and the row that a polynomial's factor k stands for: an
+    element of a param, decision, input or steady value, pi, or a function of those and of numbers.
     """
 
     def __init__(self, model: Model) -> None:
@@ -155,7 +155,7 @@ class Reader:
         if expr.is_Rational:
             return [ONE if expr == 1 else scaled(ONE, fmpq(int(expr.p), int(expr.q)))] * size
         if isinstance(expr, Table):
-            return _numbers(expr.values)
+            return [{(): entry} if entry else {} for entry in expr.numbers.exact]
         if isinstance(expr, Ref):
             elements = self._declared(expr)
             return [elements[position] for position in expr.index.tolist()]
@@ -185,8 +185,8 @@ class Reader:
         if (kind, item.name) not in self._elements:
             whole = kind(item.name, range(len(item.domain)))
             self._elements[kind, item.name] = (
-                _numbers(item.values)
-                if item.kind == "const" and item.values is not None
+                self.polynomials(item.definition, len(item.domain))
+                if item.is_number
                 else [self._factor((kind, item.name, row), whole, row) for row in range(len(item.domain))]
             )
         return self._elements[kind, item.name]
@@ -219,7 +219,3 @@ class Reader:
         items = self.model.of_kind("state", "algebraic")
         item = [item for item in items if self.model.offsets[item.name] <= position][-1]
         return item.domain.label(item.name, position - self.model.offsets[item.name])
-
-
-def _numbers(values: Iterable[float]) -> list[Polynomial]:
-    return [{(): fmpq(value.numerator, value.denominator)} if value else {} for value in map(exact, values)]

@@ -49,7 +49,7 @@ class Notation:
 
     def _atom(self, atom: Expr, row: int, role: str) -> Expr:
         if isinstance(atom, Table):
-            return sympy.Rational(exact(atom.values[row]))
+            return atom.rational(row)
         if isinstance(atom, Total):
             terms = np.flatnonzero(atom.owner == row).tolist()
             if len(terms) <= MOST_ROWS:

@@ -4,21 +4,20 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
-from dae2sco.language import limits
+from dae2sco.language import constants, limits
+from dae2sco.language.constants import Numbers, Values
 from dae2sco.language.corners import CORNERS
-from dae2sco.language.expressions import CALLS, FUNCTIONS, Expr, Positions, Table, Total, exact, gather
+from dae2sco.language.expressions import CALLS, FUNCTIONS, Expr, Positions, Table, Total, gather
 
-Values = NDArray[np.float64]
 NUMERIC = {name: getattr(np, f"arc{name[1:]}" if name.startswith("a") else name) for name in FUNCTIONS | CORNERS}
-NUMERIC["defined"] = np.zeros_like
-_ALLOWED = (sympy.Add, sympy.Mul, sympy.Pow, *(function for name, function in CALLS.items() if name != "sqrt"))
+NUMERIC |= {"defined": np.zeros_like, "pow": np.power}
+_ALLOWED: Any = (sympy.Add, sympy.Mul, sympy.Pow, *(function for name, function in CALLS.items() if name != "sqrt"))
 _LARGEST_ROOT = 64  # SymPy factorises under a root, at a cost that grows exponentially with the root's digits
 
 
@@ -39,17 +38,22 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
-    """An expression, the same with its lets written out, and its `values` in each row if it is constant."""
+    """An expression, the same with its lets written out, and its `numbers` in each row if it is constant."""
 
     expr: Expr
     full: Expr
-    values: Values | None = None
+    numbers: Numbers | None = None
     uses: Mapping[str, Use] = field(default_factory=dict)  # by kind of declaration, "der", "steady" or "time"
+
+    @property
+    def values(self) -> Values | None:
+        """The numbers, rounded to doubles."""
+        return None if self.numbers is None else self.numbers.doubles
 
     def rows(self, picked: Positions) -> "Lowered":
         """The term whose row k is row `picked[k]` of this one."""
-        full, values = gather(self.full, picked), None if self.values is None else self.values[picked]
-        return Lowered(full if self.expr is self.full else gather(self.expr, picked), full, values, self.uses)
+        full, numbers = gather(self.full, picked), None if self.numbers is None else self.numbers[picked]
+        return Lowered(full if self.expr is self.full else gather(self.expr, picked), full, numbers, self.uses)
 
 
 class Measure(NamedTuple):
@@ -59,15 +63,38 @@ class Measure(NamedTuple):
 
 
 def number(value: Expr, size: int) -> Lowered:
-    return Lowered(value, value, np.full(size, float(value)))
+    return Lowered(value, value, constants.value_of(value)[np.zeros(size, dtype=np.int64)])
 
 
-def table(values: Values) -> Lowered:
-    """The term with these rows."""
-    if len(values) and (values == values[0]).all():
-        return number(sympy.Rational(exact(values[0])), len(values))
+def table(values: Numbers | Values) -> Lowered:
+    """The term with these rational rows."""
     atom = Table(values)
-    return Lowered(atom, atom, values)
+    numbers = atom.numbers
+    column = numbers.doubles if numbers.computed is None else numbers.computed
+    expr = atom.rational(0) if len(column) and (column == column[0]).all() else atom
+    return Lowered(expr, expr, numbers)
+
+
+def assembled(parts: Sequence[tuple[Positions, Lowered]], size: int) -> Lowered:
+    """The constant in which each part fills its own rows: a table of those that are rational, plus the others."""
+    numbers = constants.placed([(rows, part.numbers) for rows, part in parts if part.numbers is not None], size)
+    if numbers.rational.all():
+        return table(numbers)
+    known = np.flatnonzero(numbers.rational)
+    terms = [table(constants.placed([(known, numbers[known])], size)).expr]
+    for rows, part in parts:
+        if len(others := np.flatnonzero(~numbers.rational[rows])):
+            body = gather(part.full, others)
+            terms.append(body if len(others) == size else Total(body, rows[others], size))
+    expr = sympy.Add(*terms)
+    return Lowered(expr, expr, numbers)
+
+
+def evaluated(term: Lowered) -> Lowered:
+    """A term whose rows are all rational as a table, and any other as it is."""
+    if term.numbers is None or not term.numbers.rational.all():
+        return term
+    return replace(table(term.numbers), uses=term.uses)
 
 
 def literal(text: str) -> Expr:
@@ -82,42 +109,50 @@ def literal(text: str) -> Expr:
 
 
 def add(terms: Sequence[Lowered], size: int) -> Lowered:
-    return _apply(sympy.Add, lambda *values: reduce(np.add, values), terms, size)
+    return _apply(sympy.Add, "add", terms, size)
 
 
 def multiply(terms: Sequence[Lowered], size: int) -> Lowered:
     if sum(_bits(term.full.as_coeff_Mul()[0]) for term in terms) > 16 * limits.BITS:
         raise _long_number()
-    return _apply(sympy.Mul, lambda *values: reduce(np.multiply, values), terms, size)
+    return _apply(sympy.Mul, "multiply", terms, size)
 
 
 def negate(term: Lowered) -> Lowered:
-    return Lowered(-term.expr, -term.full, None if term.values is None else -term.values, term.uses)
+    numbers = None if term.numbers is None else constants.apply("negative", [term.numbers])
+    return Lowered(-term.expr, -term.full, numbers, term.uses)
 
 
 def power(base: Lowered, exponent: Lowered, size: int) -> Lowered:
-    """`base ^ exponent`. A constant power that would be too long to hold exactly is rounded to a float."""
+    """`base ^ exponent`. A constant power that would be too long to work out stays as it is written."""
     if base.full is sympy.E:
         return replace(call("exp", [exponent], size), uses={**exponent.uses, **base.uses})
     if exponent.values is None:
-        return _apply(sympy.Pow, np.power, (base, exponent), size)
-    if base.values is not None and ((base.values == 0) & (exponent.values < 0)).any():
-        row = int(((base.values == 0) & (exponent.values < 0)).argmax())
-        raise RefusalError("divides by zero", "change the divisor, or leave this case out with 'if'", row)
-    largest = abs(float(exponent.full)) if exponent.full.is_Rational else np.abs(exponent.values).max(initial=0)
-    bits = max((_bits(part) for part in base.full.atoms(sympy.Rational)), default=0)
-    large = float(largest) * measure(base.full).degree > limits.DEGREE or float(largest) * bits > 64 * limits.BITS
-    awkward = exponent.full.is_Rational and exponent.full.q > _LARGEST_ROOT
-    if base.values is not None and (large or awkward or float(largest) * bits > limits.BITS):
-        rounded = table(_finite(np.power, [base.values, exponent.values])) if size else number(sympy.S.One, 0)
-        return replace(rounded, uses={**exponent.uses, **base.uses})
-    if large:
+        return _apply(sympy.Pow, "pow", (base, exponent), size)
+    if base.numbers is not None and (exponent.values < 0).any():
+        zero = np.flatnonzero((base.numbers.doubles == 0) & (exponent.values < 0))
+        if row := next(([int(row)] for row in zero if base.numbers.exact[row] == 0), None):
+            raise RefusalError("divides by zero", "change the divisor, or leave this case out with 'if'", *row)
+    largest = abs(float(exponent.full)) if exponent.full.is_Rational else float(abs(exponent.values).max(initial=0))
+    if base.values is not None and is_long_power(base.full, exponent.full, largest):
+        return evaluated(call("pow", [base, exponent], size))
+    if largest * measure(base.full).degree > limits.DEGREE or largest * _longest(base.full) > 64 * limits.BITS:
         raise _high_degree()
     coefficient = abs(base.full.as_coeff_Mul()[0])
-    if awkward and coefficient not in (0, 1):
+    if exponent.full.is_Rational and exponent.full.q > _LARGEST_ROOT and coefficient not in (0, 1):
         rest = Lowered(base.full / coefficient, base.full / coefficient, None, base.uses)
         return multiply([power(number(coefficient, size), exponent, size), power(rest, exponent, size)], size)
-    return _apply(sympy.Pow, np.power, (base, exponent), size)
+    return _apply(sympy.Pow, "pow", (base, exponent), size)
+
+
+def is_long_power(base: Expr, exponent: Expr, largest: float) -> bool:
+    """Whether SymPy would take too long to work out a constant power, whose exponent is at most `largest` in size."""
+    high_root = exponent.is_Rational and exponent.q > _LARGEST_ROOT
+    return high_root or largest * measure(base).degree > limits.DEGREE or largest * _longest(base) > limits.BITS
+
+
+def _longest(expr: Expr) -> int:
+    return max(map(_bits, expr.atoms(sympy.Rational)), default=0)
 
 
 def call(name: str, arguments: Sequence[Lowered], size: int) -> Lowered:
@@ -126,10 +161,8 @@ def call(name: str, arguments: Sequence[Lowered], size: int) -> Lowered:
             coefficient, rest = product.as_coeff_Mul()
             if isinstance(rest, sympy.log) and _hard_power(rest.args[0], coefficient):
                 raise RefusalError("is a power in disguise that cannot be held exactly", "write it with ^")
-    result = _apply(CALLS[name], NUMERIC[name], arguments, size)
-    if name in CORNERS and result.values is not None and not result.full.is_number:
-        return replace(table(result.values), uses=result.uses)  # so that no method is put off by a constant
-    return result
+    result = _apply(CALLS[name], name, arguments, size)
+    return evaluated(result) if name in CORNERS else result  # a constant has no corner that could stop a method
 
 
 def _hard_power(base: Expr, exponent: Expr) -> bool:
@@ -137,33 +170,33 @@ def _hard_power(base: Expr, exponent: Expr) -> bool:
     return abs(coefficient) != 1 and (abs(exponent) * _bits(coefficient) > limits.BITS or exponent.q > 10_000)
 
 
-def total(body: Lowered, owner: NDArray[np.int64], size: int) -> Lowered:
+def total(body: Lowered, owner: Positions, size: int) -> Lowered:
     """Row j of `body` added to row `owner[j]`."""
     if not len(owner):
         return replace(number(sympy.S.Zero, size), uses=body.uses)
-    values = None if body.values is None else _finite(np.bincount, [owner, body.values, size])
+    numbers = None if body.numbers is None else _finite(constants.combined("add", body.numbers, owner, size))
     expr = Total(body.expr, owner, size)
-    return checked(Lowered(expr, expr if body.full is body.expr else Total(body.full, owner, size), values, body.uses))
+    return checked(Lowered(expr, expr if body.full is body.expr else Total(body.full, owner, size), numbers, body.uses))
 
 
-def _apply(
-    symbolic: Callable[..., Expr], numeric: Callable[..., Values], terms: Sequence[Lowered], size: int
-) -> Lowered:
-    known = [term.values for term in terms if term.values is not None]
-    values = _finite(numeric, known) if len(known) == len(terms) else None
+def _apply(symbolic: Callable[..., Expr], name: str, terms: Sequence[Lowered], size: int) -> Lowered:
+    known, numbers = [term.numbers for term in terms if term.numbers is not None], None
+    if len(known) == len(terms):
+        numbers = known[0] if len(known) == 1 and name not in CALLS else constants.apply(name, known)
+        numbers = _finite(numbers, lambda row: NUMERIC.get(name, max)(*(each.doubles[row] for each in known)))
     check_length(sum(measure(term.full).operations for term in terms))
     full = symbolic(*(term.full for term in terms))
     plain = all(term.expr is term.full for term in terms)
     expr = full if plain else symbolic(*(term.expr for term in terms))
     uses = {kind: use for term in reversed(terms) for kind, use in term.uses.items()}
-    result = checked(Lowered(expr, full, values, uses))
-    if result.full.is_Rational:
-        return replace(result, values=_finite(np.full, [size, float(result.full)]))
-    return result
+    return checked(Lowered(expr, full, numbers, uses), size)
 
 
-def checked(term: Lowered) -> Lowered:
-    """`term`, if it is in the language and within the limits. One that needs rewriting loses its lets."""
+def checked(term: Lowered, size: int = 0) -> Lowered:
+    """`term`, if it is in the language and within the limits. One that needs rewriting loses its lets.
+
+    If SymPy has simplified it to a rational, its `size` rows get that value.
+    """
     try:
         extent = measure(term.full)
     except _CotangentError:
@@ -175,17 +208,23 @@ def checked(term: Lowered) -> Lowered:
     if extent.depth > limits.NESTING:
         cause = f"is nested deeper than the limit of {limits.NESTING} levels, with its lets written out"
         raise RefusalError(cause, "make some of the lets algebraic variables")
+    if size and term.full.is_Rational and not (term.numbers and term.numbers.rational.all()):
+        return replace(term, numbers=number(term.full, size).numbers)
     return term
 
 
-def _finite(operation: Callable[..., Any], arguments: Sequence[Any]) -> Values:
+def _finite(numbers: Numbers, in_doubles: Callable[[int], float] = lambda _: math.inf) -> Numbers:
+    """The numbers, if each is finite. For one that is not, the same operation `in_doubles` tells the cause."""
+    if (finite := np.isfinite(numbers.doubles)).all():
+        return numbers
+    row = int(finite.argmin())
     with np.errstate(all="ignore"):
-        values = operation(*arguments)
-    if np.isfinite(values).all():
-        return values
-    row = int(np.isfinite(values).argmin())
-    if np.isnan(values[row]):
+        value = in_doubles(row) if np.isnan(numbers.doubles[row]) else math.inf
+    if np.isnan(value):
         raise RefusalError("is not a number (NaN)", "an argument is outside the range of its function or power", row)
+    if np.isfinite(value):
+        cause = "has an argument that is too close to the edge of its range to tell whether it is defined"
+        raise RefusalError(cause, "write the value that you mean", row)
     raise RefusalError("is infinite, or beyond the largest number, 1e308", "check its values, or rescale them", row)
 
 
@@ -226,7 +265,9 @@ def check_length(operations: int) -> None:
 
 
 def _long_number() -> RefusalError:
-    return RefusalError(f"holds an exact number longer than the limit of {limits.BITS} bits", "make it a const")
+    return RefusalError(
+        f"holds an exact number longer than the limit of {limits.BITS} bits", "declare its factors as consts"
+    )
 
 
 def _high_degree() -> RefusalError:

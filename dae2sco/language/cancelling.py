@@ -17,7 +17,7 @@ PARTIAL = (sympy.log, sympy.tan, sympy.asin, sympy.acos)
 
 def kept(result: Lowered, operands: Sequence[Lowered]) -> Lowered:
     """`result`, defined only where all its `operands` are."""
-    before = {edge: term for operand in operands if operand.values is None for edge, term in _edges(operand.full)}
+    before = {edge: term for operand in operands if operand.numbers is None for edge, term in _edges(operand.full)}
     after = {edge for edge, _ in _edges(result.full)} if before else set()
     if not (lost := [term for edge, term in before.items() if edge not in after]):
         return result

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from dae2sco.errors import InputError, Location
+from dae2sco.language.arithmetic import Lowered
 from dae2sco.language.lowering import Lowering
 from dae2sco.language.relations import Bindings
-from dae2sco.language.scope import CONST, Scope, noun
+from dae2sco.language.scope import CONST, Place, Scope, noun
 from dae2sco.language.syntax import Node, parse_text
 from dae2sco.language.tables import CsvTable, read_table
 from dae2sco.language.text import MINUS_SIGNS, listed, locate, read_text, suggestion
@@ -23,6 +24,25 @@ _STRING = r'"(?:[^"\\\n]|\\.)*"'
 _VALUES = ("const", "param")
 _OVERRIDDEN = (*_VALUES, "uncertain")  # a data file that is out of date must not narrow a range to one value
 BLANK = object()  # an empty cell, which is an error unless its row is outside the set of its column
+
+
+class Formula(float):
+    """A number that no decimal gives exactly, such as 1/3 or pi/2. As a float, it is that number rounded."""
+
+    term: Lowered
+    text: str
+
+
+def evaluated(lowering: Lowering, node: Node, place: Place) -> Any:
+    """A constant as a float or a `Formula`, or a nested list of those."""
+    if node.kind == "list":
+        return [evaluated(lowering, item, place) for item in node.children]
+    expr, numbers = lowering.constant(node, Bindings(), place)
+    if numbers.are_decimals:
+        return float(numbers.doubles[0])
+    formula = Formula(numbers.doubles[0])
+    formula.term, formula.text = Lowered(expr, expr, numbers), node.source.text[node.start : node.end]
+    return formula
 
 
 @dataclass(frozen=True)
@@ -96,7 +116,7 @@ class Data:
         parts = re.fullmatch(r"\s*([^\[\]]*?)\s*(?:\[(.*)\])?\s*", str(target), re.DOTALL)
         if parts is None:
             raise InputError(f"'{target}' is not a name or an element", place, "write name=1 or name[2]=1")
-        value = _typed(value, place) if isinstance(value, str) else _plain(value)
+        value = typed(value, place) if isinstance(value, str) else _plain(value)
         self.add(parts[1], Supply(value if parts[2] is None else {parts[2]: value}, lambda _: place), _OVERRIDDEN)
 
     def _is_header(self, cells: tuple[str, ...]) -> bool:
@@ -205,19 +225,12 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _typed(text: str, place: Location) -> Any:
+def typed(text: str, place: Location) -> Any:
     """The value of text from a command line: arithmetic on numbers, a list of such, or a JSON object."""
-    lowering = Lowering(Scope())
-
-    def evaluated(node: Node) -> Any:
-        if node.kind == "list":
-            return [evaluated(item) for item in node.children]
-        return float(lowering.values(node, Bindings(), CONST)[0])
-
     try:
         if text.lstrip().startswith("{"):
             return _Json(place.path, text).read()
-        return evaluated(parse_text(text.strip(), place.path, "value")[0])
+        return evaluated(Lowering(Scope()), parse_text(text.strip(), place.path, "value")[0], CONST)
     except InputError as error:
         hint = "give a number such as 0.1 or pi/2, or a list such as [0, 1.1]"
         raise InputError(error.cause if text.strip() else "the value is missing", place, hint) from None

@@ -1,5 +1,6 @@
 """Sets and declarations, read in an order where each follows those it uses."""
 
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,8 +10,9 @@ import numpy as np
 
 from dae2sco.errors import InputError
 from dae2sco.language import arithmetic, limits, scope, supplied
-from dae2sco.language.arithmetic import Lowered, Values
-from dae2sco.language.data import Data, Supply
+from dae2sco.language.arithmetic import Lowered
+from dae2sco.language.data import Data, Formula, Supply, evaluated
+from dae2sco.language.expressions import Expr, Table, references
 from dae2sco.language.lowering import Lowering
 from dae2sco.language.model import Declaration, Kind
 from dae2sco.language.relations import Bindings, Relation, first_occurrences, first_repeat
@@ -102,6 +104,21 @@ def _function(node: Node, parameters: Node) -> Function:
     return Function(tuple(names), definition[0])
 
 
+def _merged(given: list[float], own: Lowered | None = None) -> Lowered:
+    """The constant with these rows, or with those of `own` where they are NaN."""
+    doubles = np.array(given, dtype=float) + 0.0  # no negative zero
+    formulas: dict[Lowered, list[int]] = {}
+    for row, value in enumerate(given):
+        if isinstance(value, Formula):
+            formulas.setdefault(value.term, []).append(row)
+    missing, present = np.flatnonzero(np.isnan(doubles)), np.flatnonzero(~np.isnan(doubles))
+    plain = np.setdiff1d(present, [row for rows in formulas.values() for row in rows])
+    parts = [(np.array(rows), term.rows(np.zeros(len(rows), dtype=np.int64))) for term, rows in formulas.items()]
+    if own:
+        parts.append((missing, own.rows(missing) if len(present) else own))
+    return arithmetic.assembled([(plain, arithmetic.table(doubles[plain])), *parts], len(given))
+
+
 class Declarations:
     """Fills a scope. `merged` collects what the data supplied, as plain JSON values."""
 
@@ -175,12 +192,22 @@ class Declarations:
         if kind in ("let", "input"):
             return self._defined(Entry(item, relation), node, rows)
         if kind in ("const", "param"):
-            item = replace(item, values=self._values(item, node, rows, relation))
+            term = self._values(item, node, rows, relation)
+            item = replace(item, values=term.values)
+            if kind == "const":
+                return Entry(replace(item, definition=term.expr, length=self._length(term.expr)), relation, term)
         if bounds := node.part("bounds"):
             item = self._bounded(item, bounds, rows, relation)
         if guess := node.part("guess"):
             item = replace(item, guess=self._value(name, guess[0], rows, relation, scope.GUESS).expr)
         return Entry(item, relation)
+
+    def _length(self, value: Expr) -> float:
+        if value.is_Rational or isinstance(value, Table):
+            return 0
+        size = arithmetic.measure(value)
+        below = sum(self.scope.entries[ref.target].declaration.length for ref in references(value))
+        return (50 + size.operations + below) * size.degree
 
     def _ranged(self, item: Declaration, node: Node, rows: Bindings, relation: Relation) -> Declaration:
         """An element that an override gives a value has that value alone."""
@@ -192,16 +219,16 @@ class Declarations:
         if self._uncertain > limits.UNCERTAIN:
             cause = f"the model has more uncertain values than the limit of {limits.UNCERTAIN}"
             raise node[1].error(cause, "let one uncertain factor scale many consts")
-        fixed = np.full(len(relation), np.nan)
-        for supply in reversed(self.data.supplies.get(item.name, [])):
-            fixed = np.where(np.isnan(fixed), supplied.values(item.name, supply, relation), fixed)
-            given = {key: float(value) for key, value in zip(item.domain.keys, fixed, strict=True) if value == value}
-            self.merged[item.name] = given if item.domain.indexed else given[""]
-        self._bounded(replace(item, values=fixed), bounds, rows, relation)
-        ends = (self._value(item.name, side, rows, relation, scope.RANGE).values for side in bounds.children)
-        low, high = (np.where(np.isnan(fixed), cast(Values, end), fixed) for end in ends)
-        lower, upper = (arithmetic.table(end).expr for end in (low, high))
-        return replace(item, values=np.clip(low / 2 + high / 2, low, high), lower=lower, upper=upper)
+        fixed = self._supplied(item.name, relation)
+        if item.name in self.data.supplies:
+            self._record(item, fixed)
+        self._bounded(replace(item, values=np.array(fixed)), bounds, rows, relation)
+        low, high = (
+            _merged(fixed, self._value(item.name, end, rows, relation, scope.RANGE)) for end in bounds.children
+        )
+        assert low.values is not None and high.values is not None
+        middle = np.clip(low.values / 2 + high.values / 2, low.values, high.values)
+        return replace(item, values=middle, lower=low.expr, upper=high.expr)
 
     def _defined(self, entry: Entry, node: Node, rows: Bindings) -> Entry:
         item, definition = entry.declaration, node.part("definition")
@@ -219,35 +246,44 @@ class Declarations:
         if not relation.domain.indexed:
             raise node.error(f"'{name}' is a scalar, but is given a list", f"declare it over a set, as {name}[S]")
         in_list = Place("a list", (), "a list holds numbers and consts; otherwise write an expression of the index")
+        entries = evaluated(self.lowering, node, in_list)
+        supply = Supply(entries, lambda position: (node if position is None else node[position]).location)
+        return _merged(supplied.values(name, supply, relation))
 
-        def evaluated(item: Node) -> Any:
-            if item.kind == "list":
-                return [evaluated(inner) for inner in item.children]
-            return float(self.lowering.values(item, Bindings(), in_list)[0])
-
-        supply = Supply(evaluated(node), lambda position: (node if position is None else node[position]).location)
-        return arithmetic.table(supplied.values(name, supply, relation))
-
-    def _values(self, item: Declaration, node: Node, rows: Bindings, relation: Relation) -> Values:
-        """The last supply's values, with what it leaves out taken from those before and then from the model."""
-        values = np.full(len(relation), np.nan)
-        supplies = self.data.supplies.get(item.name, [])
-        for supply in reversed(supplies):
-            values = np.where(np.isnan(values), supplied.values(item.name, supply, relation), values)
-            if not np.isnan(values).any():
+    def _supplied(self, name: str, relation: Relation) -> list[float]:
+        """For each element, the value from the last supply that gives one, or else NaN."""
+        values = [math.nan] * len(relation)
+        for supply in reversed(self.data.supplies.get(name, [])):
+            earlier = supplied.values(name, supply, relation)
+            values = [old if math.isnan(new) else new for old, new in zip(earlier, values, strict=True)]
+            if not any(map(math.isnan, values)):
                 break
-        if (definition := node.part("definition")) and (np.isnan(values).any() or not supplies):
-            place = scope.CONST if item.kind == "const" else scope.DEFAULT
-            own = self._value(item.name, definition[0], rows, relation, place).values
-            assert own is not None
-            values = np.where(np.isnan(values), own, values)
-        if np.isnan(values).any():
-            raise self._missing(item, np.flatnonzero(np.isnan(values)).tolist(), supplies)
-        values = values + 0.0  # no negative zero
-        values.flags.writeable = False
-        if supplies:
-            self.merged[item.name] = values.tolist() if item.domain.indexed else float(values[0])
         return values
+
+    def _values(self, item: Declaration, node: Node, rows: Bindings, relation: Relation) -> Lowered:
+        """The supplied values of a const or a param, with the model's own for those that are not supplied."""
+        given, supplies = self._supplied(item.name, relation), self.data.supplies.get(item.name, [])
+        missing, own = np.flatnonzero(np.isnan(given)), None
+        if (definition := node.part("definition")) and (len(missing) or not supplies):
+            place = scope.CONST if item.kind == "const" else scope.DEFAULT
+            own = self._value(item.name, definition[0], rows, relation, place)
+        elif len(missing):
+            raise self._missing(item, missing.tolist(), supplies)
+        term = _merged(given, own)
+        if supplies and term.numbers is not None:
+            is_plain = item.kind == "param" or term.numbers.are_decimals
+            self._record(item, term.numbers.doubles.tolist() if is_plain else given)
+        return term
+
+    def _record(self, item: Declaration, values: list[float]) -> None:
+        """Keeps the values that are not NaN, in a form that reads back exactly."""
+        entries = [f"={value.text}" if isinstance(value, Formula) else value for value in values]
+        if not item.domain.indexed:
+            self.merged[item.name] = entries[0]
+        elif item.uncertain or any(map(math.isnan, values)):
+            self.merged[item.name] = {item.domain.keys[row]: entries[row] for row in np.flatnonzero(~np.isnan(values))}
+        else:
+            self.merged[item.name] = entries
 
     def _missing(self, item: Declaration, rows: list[int], supplies: list[Supply]) -> InputError:
         if not supplies:

@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from dae2sco.language.constants import Numbers
 from dae2sco.language.corners import CORNERS
 
 Expr = Any  # a SymPy expression
@@ -30,7 +31,15 @@ class defined(sympy.Function):
     """Zero where its argument is defined. It stands for a term that has cancelled."""
 
 
-CALLS = FUNCTIONS | CORNERS | {"defined": defined}  # all that an expression may call
+class pow(sympy.Function):
+    """A power of constants that SymPy must not work out, since it would take too long: 1.0001^10000, or 24^0.777."""
+
+    def _eval_evalf(self, prec: int) -> Expr:
+        base, exponent = (part._eval_evalf(prec + 64) for part in self.args)
+        return None if base is None or exponent is None else base**exponent
+
+
+CALLS = FUNCTIONS | CORNERS | {"defined": defined, "pow": pow}  # all that an expression may call
 
 
 def exact(number: float) -> Fraction:
@@ -76,18 +85,28 @@ class Steady(Ref):
 
 
 class Table(sympy.Symbol):
-    """Row k is the number `values[k]`, as when an index is used in arithmetic."""
+    """Row k is the rational `numbers.exact[k]`, as in the data of a const, or an index that is used in arithmetic."""
 
-    values: NDArray[np.float64]
+    numbers: Numbers
 
-    def __new__(cls, values: ArrayLike) -> Self:
-        numbers = _frozen(values, np.float64)
-        atom = sympy.Symbol.__xnew__(cls, f"table:{_digest(numbers)}")
-        atom.values = numbers
+    def __new__(cls, values: Numbers | ArrayLike) -> Self:
+        doubles = _frozen(values.doubles if isinstance(values, Numbers) else values, np.float64)
+        computed = values.exact if isinstance(values, Numbers) and not values.are_decimals else None
+        text = "" if computed is None else " ".join(map(str, computed))
+        atom = sympy.Symbol.__xnew__(cls, f"table:{_digest(doubles, text)}")
+        atom.numbers = Numbers(doubles, computed)
         return atom
 
+    @property
+    def values(self) -> NDArray[np.float64]:
+        """The rows, rounded to doubles."""
+        return self.numbers.doubles
+
+    def rational(self, row: int) -> Expr:
+        return sympy.Rational(int(self.numbers.exact[row].p), int(self.numbers.exact[row].q))
+
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (self.values,), {}
+        return (self.numbers,), {}
 
 
 class Total(sympy.Symbol):
@@ -162,7 +181,7 @@ def gather(expr: Expr, rows: ArrayLike) -> Expr:
         if isinstance(atom, Ref):
             new[atom] = type(atom)(atom.target, atom.index[picked])
         elif isinstance(atom, Table):
-            new[atom] = Table(atom.values[picked])
+            new[atom] = Table(atom.numbers[picked])
         elif isinstance(atom, Total):
             inner, outer = join(atom.owner, atom.size, picked)
             new[atom] = Total(gather(atom.body, inner), outer, len(picked)) if len(inner) else sympy.S.Zero

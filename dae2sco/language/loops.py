@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dae2sco.errors import InputError, warn
-from dae2sco.language import limits
-from dae2sco.language.arithmetic import Values
+from dae2sco.language.constants import Numbers, Values
 from dae2sco.language.expressions import Positions
 from dae2sco.language.relations import (
     FIRST_LABEL,
@@ -30,19 +29,30 @@ from dae2sco.language.text import counted, suggestion
 
 Pairs = tuple[Positions, Positions]
 RELATIONS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!="}
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_TESTS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 _A_SET = "write a set's name, 1..n, {1, 2} or A * B"
 
 
 class Loops(ABC):
-    """The part of reading an expression that deals in members. Arithmetic on them is left to `constant`."""
+    """The part of reading an expression that deals in members. Arithmetic on them is left to a subclass."""
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
 
     @abstractmethod
-    def constant(self, node: Node, rows: Bindings) -> Values:
-        """The value in each row of an expression of indices and consts."""
+    def rationals(self, node: Node, rows: Bindings) -> Numbers:
+        """The value in each row of an expression of indices and consts, which must be rational."""
+
+    @abstractmethod
+    def order(self, left: Node, right: Node, rows: Bindings) -> Values:
+        """The sign of `left - right` in each row, for expressions of indices and consts."""
 
     @abstractmethod
     def is_argument(self, name: str) -> bool:
@@ -57,8 +67,7 @@ class Loops(ABC):
             elif item.kind == "STRING":
                 columns.append(np.full((len(rows), 1), float(self._label(item))))
             else:
-                values = self.constant(item, rows)
-                columns.append(np.where(values < FIRST_LABEL, values, 2 * values)[:, None])  # clear of the labels
+                columns.append(self.scope.labels.of_numbers(self.rationals(item, rows)))
         return np.hstack(columns)
 
     def _label(self, node: Node) -> int:
@@ -104,17 +113,16 @@ class Loops(ABC):
 
     def _members(self, node: Node, rows: Bindings) -> Codes:
         codes = self.key([node], rows)
-        for code in np.unique(codes[(codes % 1 != 0) | (np.abs(codes) > limits.INDEX)]):
-            if not FIRST_LABEL <= code < 2 * FIRST_LABEL:
-                hint = "members are whole numbers up to 1e15, quoted labels, or tuples of those; a range is 'uncertain'"
-                raise node.error(f"'{node.written}' cannot be a member of a set", hint)
+        if (codes <= -FIRST_LABEL).any():
+            hint = "members are whole numbers up to 1e15, quoted labels, or tuples of those; a range is 'uncertain'"
+            raise node.error(f"'{node.written}' cannot be a member of a set", hint)
         return codes
 
     def _range(self, node: Node, rows: Bindings) -> tuple[Positions, Codes]:
         """The members of `a..b` in each row, with the rows that they belong to."""
-        first, last = (self.constant(end, rows) for end in node.children)
+        first, last = (self.scope.labels.of_numbers(self.rationals(end, rows))[:, 0] for end in node.children)
         for end, values in zip(node.children, (first, last), strict=True):
-            if (values % 1 != 0).any() or (np.abs(values) > limits.INDEX).any():
+            if (values <= -FIRST_LABEL).any():
                 raise end.error(f"'{end.written}' cannot be the end of a range", "use a whole number, up to 1e15")
         counts = np.maximum(last - first + 1, 0)
         check_members(counts.max(initial=0), node)
@@ -306,8 +314,9 @@ class Loops(ABC):
     def _compare(self, link: Sequence[Node], rows: Bindings) -> NDArray[np.bool_]:
         left, sign, right = link
         relation = RELATIONS.get(sign.text, sign.text)
-        if relation in _ORDERS:
-            return _ORDERS[relation](self.constant(left, rows), self.constant(right, rows))
+        members = any(side.kind in ("tuple", "STRING") or side.text in rows.indices for side in (left, right))
+        if not (members and relation in ("==", "!=")):
+            return _TESTS[relation](self.order(left, right, rows), 0)
         first, second = self.key([left], rows), self.key([right], rows)
         if not len(rows):
             return np.empty(0, dtype=bool)

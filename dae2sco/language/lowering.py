@@ -7,8 +7,9 @@ import sympy
 
 from dae2sco.language import arithmetic, limits
 from dae2sco.language.applying import NO_JUMPS, Applying
-from dae2sco.language.arithmetic import Lowered, RefusalError, Use, Values
+from dae2sco.language.arithmetic import Lowered, RefusalError, Use
 from dae2sco.language.cancelling import kept
+from dae2sco.language.constants import Numbers, Values, value_of
 from dae2sco.language.expressions import (
     TIME,
     Der,
@@ -23,6 +24,7 @@ from dae2sco.language.expressions import (
     references,
 )
 from dae2sco.language.relations import FIRST_LABEL, Bindings
+from dae2sco.language.scalars import constant_row
 from dae2sco.language.scope import INDEX, STEADY, Entry, Place, noun
 from dae2sco.language.syntax import Node
 from dae2sco.language.text import counted, listed
@@ -41,14 +43,37 @@ class Lowering(Applying):
 
     _condition = INDEX  # the place of the constants that are being read
 
-    def constant(self, node: Node, rows: Bindings) -> Values:
-        return self.values(node, rows, self._condition)
+    def constant(self, node: Node, rows: Bindings, place: Place) -> tuple[Expr, Numbers]:
+        """An expression in a place that admits only consts, and its rows."""
+        term = place.admit(self.term(node, rows))
+        assert term.numbers is not None
+        return term.full, term.numbers
 
-    def values(self, node: Node, rows: Bindings, place: Place) -> Values:
-        """The rows of an expression in a place that admits only consts."""
-        values = place.admit(self.term(node, rows)).values
-        assert values is not None
-        return values
+    def rationals(self, node: Node, rows: Bindings) -> Numbers:
+        expr, numbers = self.constant(node, rows, self._condition)
+        if numbers.rational.all():
+            return numbers
+        entries = numbers.exact.copy()
+        for row in np.flatnonzero(~numbers.rational).tolist():
+            if not (value := self._row(expr, row)).is_Rational:
+                cause = f"'{node.written}' is not known to be a whole number{self.where(rows, row)}"
+                raise node.error(cause, "compute indices and members with + - * / alone")
+            entries[row] = value_of(value).exact[0]
+        return Numbers.of(entries)
+
+    def order(self, left: Node, right: Node, rows: Bindings) -> Values:
+        (first, a), (second, b) = (self.constant(side, rows, self._condition) for side in (left, right))
+        signs = a.order(b)
+        for row in np.flatnonzero(np.isnan(signs)).tolist():
+            if not (gap := self._row(first - second, row)).is_Rational:
+                cause = f"'{left.written}' and '{right.written}' are too close to compare{self.where(rows, row)}"
+                hint = "compare their difference with a tolerance, as in abs(a - b) < 1e-9"
+                raise left.error(f"{cause}: they agree to the last digit of a double, and are not both rational", hint)
+            signs[row] = sympy.sign(gap)
+        return signs
+
+    def _row(self, expr: Expr, row: int) -> Expr:
+        return constant_row({name: entry.declaration for name, entry in self.scope.entries.items()}, expr, row)
 
     def expression(self, node: Node, rows: Bindings, place: Place) -> Expr:
         return place.admit(self.term(node, rows)).expr
@@ -169,17 +194,16 @@ class Lowering(Applying):
     def use(self, entry: Entry, positions: Positions, node: Node) -> Lowered:
         item = entry.declaration
         atom = Ref(item.name, positions)
-        if item.kind == "const" and item.values is not None:
-            return Lowered(atom, atom, item.values[positions])
+        numbers = entry.term.numbers[positions] if entry.term and entry.term.numbers is not None else None
+        if item.kind == "const":
+            return Lowered(atom, atom, numbers)
         if item.kind != "let" or entry.term is None:
             nominal = entry.term.uses.get("uncertain") if entry.term else None  # of an input
             through = {"uncertain": Use(nominal.name, node)} if nominal else {}
             return Lowered(atom, atom, None, through | {item.keyword: Use(item.name, node)})
-        values = None if entry.term.values is None else entry.term.values[positions]
         uses = {kind: Use(use.name, node) for kind, use in entry.term.uses.items()}
         full = self._written_out(entry, positions)
-        result = arithmetic.checked(Lowered(atom, full, values, uses))
-        return replace(result, values=np.full(len(positions), float(full))) if full.is_Rational else result
+        return arithmetic.checked(Lowered(atom, full, numbers, uses), len(positions))
 
     def _written_out(self, entry: Entry, positions: Positions) -> Expr:
         assert entry.term is not None and entry.summands is not None
@@ -210,7 +234,7 @@ class Lowering(Applying):
         if isinstance(expr, Total):
             return arithmetic.total(self._at_rest(expr.body, len(expr.owner), node), expr.owner, size)
         if isinstance(expr, Table):
-            return Lowered(expr, expr, expr.values)
+            return Lowered(expr, expr, expr.numbers)
         if isinstance(expr, Ref):
             entry = self.scope.entries[expr.target]
             item = entry.declaration

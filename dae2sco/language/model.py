@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dae2sco.errors import Location
+from dae2sco.language import limits
 from dae2sco.language.expressions import Expr, Positions, Ref, gather, replace_references, unguarded
 
 Member = tuple[int | str, ...]
@@ -47,8 +48,11 @@ class Domain:
 class Declaration:
     """A named quantity.
 
-    `values` are a const's, or a param's defaults. `definition` is a let's expression, or an input's nominal value
-    (of consts, params and decisions). `lower`, `upper` and `guess` hold consts and params; a param's range, consts.
+    `definition` is a let's expression, an input's nominal value (of consts, params and decisions), or a const's exact
+    value: a rational, a `Table`, or else an expression of earlier consts. `values` are a param's defaults, or a const's
+    value rounded to doubles, which no proof may read.
+
+    `lower`, `upper` and `guess` hold consts and params; a param's range, consts.
     An `uncertain` value is a param to all but the solver; its `values` are the middle of its range.
     """
 
@@ -63,6 +67,12 @@ class Declaration:
     upper: Expr | None = None
     guess: Expr | None = None
     uncertain: bool = False
+    length: float = 0  # about how many operations a const takes, with the consts in it written out; 0 if it is rational
+
+    @property
+    def is_number(self) -> bool:
+        """Whether exact algebra writes this const out. It treats a longer one as an unknown, like a param."""
+        return self.kind == "const" and self.length <= limits.WRITTEN_OUT
 
     @property
     def keyword(self) -> str:

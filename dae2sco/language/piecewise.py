@@ -6,9 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 import sympy
+from flint import fmpq
 
-from dae2sco.language import arithmetic
+from dae2sco.language import arithmetic, constants
 from dae2sco.language.arithmetic import Lowered, RefusalError, add, call, multiply, negate, power
+from dae2sco.language.constants import Numbers
 from dae2sco.language.expressions import Positions, defined
 
 _STEEP = 1e-4  # the width of a piece of a table, over its largest x
@@ -28,8 +30,10 @@ def extreme_over(name: str, body: Lowered, owner: Positions, size: int) -> Lower
     if not counts.all():
         raise RefusalError("has no term", "change the set or its filter", int(counts.argmin()))
     order, first = np.argsort(owner, kind="stable"), np.cumsum(counts) - counts
-    if body.values is not None and size:
-        return replace(arithmetic.table(getattr(np, name).reduceat(body.values[order], first)), uses=body.uses)
+    if body.numbers is not None and size:
+        extremes = constants.combined(name, body.numbers, owner, size)
+        if extremes.rational.all():
+            return replace(arithmetic.table(extremes), uses=body.uses)
     most = int(counts.max(initial=1))
     arithmetic.check_length(most * arithmetic.measure(body.full).operations)
     return extreme(name, [body.rows(order[first + np.minimum(k, counts - 1)]) for k in range(most)], size)
@@ -44,7 +48,7 @@ def clip(value: Lowered, low: Lowered, high: Lowered, size: int) -> Lowered:
 def interp(value: Lowered, xs: Sequence[Lowered], ys: Sequence[Lowered], size: int) -> Lowered:
     """One function in three forms, each written so that no large terms cancel where it is evaluated.
 
-    Of a constant, it is the mean of the two nearest ys. Of a variable, it adds each change of slope, so that a bound
+    Of a rational, it is the mean of the two nearest ys. Of a variable, it adds each change of slope, so that a bound
     of the slope at an inner point holds just the two that meet there. Of the time, or with a steep step, it adds a
     ramp for each piece, which bounds the value tightly.
     """
@@ -54,9 +58,11 @@ def interp(value: Lowered, xs: Sequence[Lowered], ys: Sequence[Lowered], size: i
     if (unordered := (np.diff(points, axis=0) <= 0).any(axis=0)).any():
         hint = "sort the table; for a step, make two values of x differ a little"
         raise RefusalError("has values of x that do not increase", hint, int(unordered.argmax()))
-    if value.values is not None:
-        passed = np.clip((value.values - points[:-1]) / np.diff(points, axis=0), 0, 1)
-        weights = -np.diff(passed, axis=0, prepend=1.0, append=0.0)
+    known = [term.numbers for term in (value, *xs) if term.numbers is not None and term.numbers.rational.all()]
+    if len(known) > len(xs):
+        at, knots = known[0].exact, np.array([column.exact for column in known[1:]])
+        passed = np.clip((at - knots[:-1]) / np.diff(knots, axis=0), fmpq(0), fmpq(1))
+        weights = map(Numbers.of, -np.diff(passed, axis=0, prepend=fmpq(1), append=fmpq(0)))
         return add([multiply([arithmetic.table(weight), y], size) for weight, y in zip(weights, ys, strict=True)], size)
     widths, rises = ([_difference(end, start, size) for start, end in pairwise(column)] for column in (xs, ys))
     if "time" in value.uses or len(xs) < 3 or (np.diff(points, axis=0) < _STEEP * np.abs(points).max(axis=0)).any():
@@ -73,14 +79,29 @@ def interp(value: Lowered, xs: Sequence[Lowered], ys: Sequence[Lowered], size: i
 
 def atan2(y: Lowered, x: Lowered, size: int) -> Lowered:
     """By the half angle, which is undefined just where the angle jumps: on the negative x axis."""
-    if x.values is not None and y.values is not None:
-        return replace(arithmetic.table(np.arctan2(y.values, x.values)), uses={**x.uses, **y.uses})
+    if x.numbers is not None and y.numbers is not None:
+        return _constant_angle(y, x, y.numbers, x.numbers)
     two = arithmetic.number(sympy.Integer(2), size)
     radius = call("sqrt", [add([power(x, two, size), power(y, two, size)], size)], size)
     inverse = power(add([radius, x], size), arithmetic.number(sympy.S.NegativeOne, size), size)
     # A y that is always zero would remove the quotient, and its pole with it.
     guard = Lowered(defined(inverse.expr), defined(inverse.full), None, inverse.uses)
     return add([multiply([two, call("atan", [multiply([y, inverse], size)], size)], size), guard], size)
+
+
+def _constant_angle(y: Lowered, x: Lowered, ys: Numbers, xs: Numbers) -> Lowered:
+    """Whole quarter turns to the nearest axis, plus an arctangent for the rest. At the origin it is zero."""
+    size, zero = len(xs), Numbers(np.zeros(len(xs)))
+    steep, up, right = np.abs(ys.doubles) > np.abs(xs.doubles), ys.order(zero), xs.order(zero)
+    if (unclear := np.isnan(np.where(steep, up, np.where(right < 0, up, right)))).any():
+        cause = "is too close to the negative x axis, where the angle jumps, to tell which side it is on"
+        raise RefusalError(cause, "write the angle that you mean", int(unclear.argmax()))
+    quarters = np.where(steep, up, np.where(right < 0, np.where(up < 0, -2, 2), 0))
+    near_x, near_y, origin = (arithmetic.table(mask.astype(float)) for mask in (~steep, steep, ~steep & (right == 0)))
+    across = _difference(multiply([near_x, y], size), multiply([near_y, x], size), size)
+    along = add([multiply([near_x, x], size), multiply([near_y, y], size), origin], size)
+    turn = multiply([arithmetic.table(quarters / 2), arithmetic.number(sympy.pi, size)], size)
+    return add([turn, call("atan", [_quotient(across, along, size)], size)], size)
 
 
 def _difference(a: Lowered, b: Lowered, size: int) -> Lowered:

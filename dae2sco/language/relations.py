@@ -1,7 +1,8 @@
 """Sets and loop rows as arrays, and the joins between them.
 
-Each part of a member is coded as one float: an integer as itself, and a label as a number above all integers.
-Filters can then compare members with consts, and join on either, in the same way.
+Each part of a member is coded as one float: an integer as itself, a label as a number above all integers, and any
+other rational as a number below them. Filters can then compare members with consts, and join on either, in the
+same way.
 """
 
 import re
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dae2sco.language import limits
+from dae2sco.language.constants import Numbers
 from dae2sco.language.expressions import Positions, join
 from dae2sco.language.model import Domain, Member
 from dae2sco.language.syntax import Node
@@ -32,6 +34,7 @@ class Labels:
 
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}
+        self._numbers: dict[str, int] = {}
         self._texts: dict[float, str] = {}
 
     def code(self, part: int | str) -> int:
@@ -41,6 +44,17 @@ class Labels:
             self._codes[part] = FIRST_LABEL + len(self._codes)
             self._texts[self._codes[part]] = part
         return self._codes[part]
+
+    def of_numbers(self, numbers: Numbers) -> Codes:
+        """A column of codes that are equal exactly where these rationals are."""
+        codes = numbers.doubles.copy()
+        others = (codes != np.rint(codes)) | (np.abs(codes) > limits.INDEX)
+        if numbers.computed is not None:
+            others |= np.fromiter((entry.q != 1 for entry in numbers.computed), bool)
+        for row in np.flatnonzero(others):
+            code = self._numbers.setdefault(str(numbers.exact[row]), -FIRST_LABEL - len(self._numbers))
+            self._texts[code], codes[row] = f"{codes[row]:.15g}", code
+        return codes[:, None]
 
     def encode(self, members: Iterable[Member]) -> Codes:
         rows = [[self.code(part) for part in member] for member in members]

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from dae2sco.errors import InputError
-from dae2sco.language.arithmetic import Lowered, Values
+from dae2sco.language.arithmetic import Lowered
+from dae2sco.language.constants import Values
 from dae2sco.language.expressions import FUNCTIONS
 from dae2sco.language.model import Declaration
 from dae2sco.language.relations import Labels, Relation
@@ -22,7 +23,7 @@ _NOUNS = {
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A declaration with its rows, and for a let or an input the term that defines it."""
+    """A declaration with its rows, and for a const, a let or an input the term that defines it."""
 
     declaration: Declaration
     relation: Relation

@@ -147,5 +147,5 @@ def _setting(lowering: Lowering, name: str, value: Node) -> Any:
     is_word = name in ("method", "facets") or value.text == "auto" or value.text not in lowering.scope.entries
     if value.kind == "STRING" or (value.kind == "NAME" and is_word and value.text != "pi"):
         return value.text
-    number = float(lowering.values(value, Bindings(), scope.SETTING)[0])
+    number = float(lowering.constant(value, Bindings(), scope.SETTING)[1].doubles[0])
     return int(number) if number.is_integer() and abs(number) < 1e15 else number

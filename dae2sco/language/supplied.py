@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from dae2sco.language import limits
-from dae2sco.language.arithmetic import Values
-from dae2sco.language.data import BLANK, Supply
+from dae2sco.language.data import BLANK, Formula, Supply, typed
 from dae2sco.language.model import Member
 from dae2sco.language.relations import Relation, canonical
 from dae2sco.language.text import MINUS_SIGNS, counted, listed
@@ -71,11 +70,11 @@ def members(name: str, supply: Supply) -> list[Member]:
     return found
 
 
-def values(name: str, supply: Supply, relation: Relation) -> Values:
+def values(name: str, supply: Supply, relation: Relation) -> list[float]:
     """A value for each member; NaN where an object leaves one out."""
     value, domain = supply.value, relation.domain
     if not isinstance(value, (*_LISTS, Mapping)):
-        return np.full(len(domain), _number(value, name, supply, None))
+        return [_number(value, name, supply, None)] * len(domain)
     if not domain.indexed:
         raise supply.error(f"'{name}' is a scalar, but is given {_shown(value)} of values", "give one number")
     if isinstance(value, Mapping):
@@ -90,7 +89,7 @@ def values(name: str, supply: Supply, relation: Relation) -> Values:
     if len(items) != len(domain):
         raise supply.error(*wrong_length(name, len(items), relation))
     labels = (f"{name}[{key}]" for key in domain.keys)
-    return np.array([_number(item, label, supply, at) for (at, item), label in zip(items, labels, strict=True)])
+    return [_number(item, label, supply, at) for (at, item), label in zip(items, labels, strict=True)]
 
 
 def wrong_length(name: str, count: int, relation: Relation) -> tuple[str, str]:
@@ -99,10 +98,10 @@ def wrong_length(name: str, count: int, relation: Relation) -> tuple[str, str]:
     return cause, f"give one value for each member of {relation.name or 'its set'}, in order, or one number for all"
 
 
-def _keyed(name: str, supply: Supply, relation: Relation) -> Values:
+def _keyed(name: str, supply: Supply, relation: Relation) -> list[float]:
     domain = relation.domain
     positions = {member: row for row, member in enumerate(domain.members)}
-    result = np.full(len(domain), np.nan)
+    result = [math.nan] * len(domain)
     for key, member, value in _entries(supply.value, relation.arity):
         if member is None or member not in positions:
             if value is BLANK:
@@ -113,7 +112,7 @@ def _keyed(name: str, supply: Supply, relation: Relation) -> Values:
                 hint = f"'{name}' takes {counted(relation.arity, 'index', 'indices')}; in a table, check the header"
             raise supply.error(f"there is no {name}[{spelled[:60]}]", hint, key)
         label = domain.label(name, row := positions[member])
-        if not np.isnan(result[row]):
+        if not math.isnan(result[row]):
             raise supply.error(f"{label} is given twice", "remove one", key)
         result[row] = _number(value, label, supply, key)
     return result
@@ -133,6 +132,10 @@ def _entries(mapping: Mapping[Any, Any], arity: int) -> Iterator[tuple[Any, Memb
 def _number(value: Any, label: str, supply: Supply, key: Any) -> float:
     if value is BLANK:
         raise supply.error(f"no value for {label}", "fill in the cell; an empty one is never taken as zero", key)
+    if isinstance(value, str) and value.startswith("="):
+        value = typed(value[1:], supply.locate(key))
+    if isinstance(value, Formula):
+        return value
     if isinstance(value, Real) and not isinstance(value, bool):
         try:
             if math.isfinite(number := float(value)):

@@ -2,7 +2,7 @@
 
 A tree is a list that starts with its operator:
 
-    ["num", "3/4"]   ["pi"]   ["var", NAME]   ["table", [numbers]]
+    ["num", "3/4"]   ["pi"]   ["var", NAME]   ["table", [numbers, or all fractions as text]]
     ["ref", NAME, [positions]]   ["steady", NAME, [positions]]   ["sum", tree, [owners], size]
     ["add", tree, …]   ["mul", tree, …]   ["pow", tree, tree]   [FUNCTION, tree, …]
 
@@ -12,11 +12,14 @@ A `var` is a plain SymPy symbol, whose meaning the certificate's method gives. L
 from typing import Any
 
 import sympy
+from flint import fmpq
 
+from dae2sco.language import arithmetic
+from dae2sco.language.constants import Numbers
 from dae2sco.language.expressions import CALLS, Der, Expr, Ref, Steady, Table, Total
 
 Tree = list[Any]
-_OPERATORS = {"add": sympy.Add, "mul": sympy.Mul, "pow": sympy.Pow}
+_OPERATORS = {"add": sympy.Add, "mul": sympy.Mul}
 
 
 def encode(expr: Expr) -> Tree:
@@ -24,7 +27,8 @@ def encode(expr: Expr) -> Tree:
     if isinstance(expr, Ref) and not isinstance(expr, Der):
         return ["steady" if isinstance(expr, Steady) else "ref", expr.target, expr.index.tolist()]
     if isinstance(expr, Table):
-        return ["table", expr.values.tolist()]
+        exact = expr.numbers.computed
+        return ["table", expr.values.tolist() if exact is None else list(map(str, exact))]
     if isinstance(expr, Total):
         return ["sum", encode(expr.body), expr.owner.tolist(), expr.size]
     if type(expr) is sympy.Symbol:
@@ -52,11 +56,18 @@ def decode(tree: Tree) -> Expr:
         case ["var", str(name)]:
             return sympy.Symbol(name)
         case ["table", list(values)]:
-            return Table(values)
+            return Table(Numbers.of(map(fmpq, values)) if all(type(value) is str for value in values) else values)
         case ["ref" | "steady" as kind, str(name), list(index)]:
             return (Ref if kind == "ref" else Steady)(name, index)
         case ["sum", body, list(owner), int(size)]:
             return Total(decode(body), owner, size)
+        case ["pow", base, exponent]:
+            return _power(decode(base), decode(exponent))
         case [str(name), *arguments] if name in _OPERATORS or name in CALLS:
             return (_OPERATORS | CALLS)[name](*map(decode, arguments))
     raise ValueError(f"not an expression: {str(tree)[:80]}")
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    is_long = base.is_number and exponent.is_number and arithmetic.is_long_power(base, exponent, abs(float(exponent)))
+    return (CALLS["pow"] if is_long else sympy.Pow)(base, exponent)

@@ -13,7 +13,7 @@ import sympy
 from flint import fmpq
 
 from dae2sco.language.corners import fmax, fmin
-from dae2sco.language.expressions import FUNCTIONS, Der, Expr, Ref, Steady, Table, Total, exact
+from dae2sco.language.expressions import CALLS, FUNCTIONS, Der, Expr, Ref, Steady, Table, Total
 from dae2sco.language.model import Model
 
 # ("ref" | "der" | "steady", name, position), ("pi",), ("var", name), ("call", function, form),
@@ -163,6 +163,8 @@ class Algebra:
             return [Form.sum(row) for row in zip(*parts, strict=True)]
         if expr.is_Pow:
             return [self.power(base, exponent) for base, exponent in zip(*parts, strict=True)]
+        if expr.func is CALLS["pow"]:
+            return [self.atom("power", base, exponent) for base, exponent in zip(*parts, strict=True)]
         if expr.is_Mul:
             result = parts[0]
             for part in parts[1:]:
@@ -181,7 +183,7 @@ class Algebra:
             elements = self._declared(kind, expr.target)
             return [elements[position] for position in expr.index.tolist()]
         if isinstance(expr, Table):
-            return [Form.of(exact(value)) for value in expr.values]
+            return list(map(Form.of, expr.numbers.exact))
         if isinstance(expr, Total):
             return sums(self._rows(expr.body, len(expr.owner), {}), expr.owner.tolist(), expr.size)
         if expr.is_Symbol:
@@ -195,8 +197,8 @@ class Algebra:
     def _declared(self, kind: str, name: str) -> list[Form]:
         if (kind, name) not in self._elements:
             item = self.model.declarations[name]
-            if kind == "ref" and item.kind == "const" and item.values is not None:
-                self._elements[kind, name] = [Form.of(exact(value)) for value in item.values]
+            if kind == "ref" and item.is_number:
+                self._elements[kind, name] = self._rows(item.definition, len(item.domain), {})
             else:
                 self._elements[kind, name] = [self.atom(kind, name, row) for row in range(len(item.domain))]
         return self._elements[kind, name]

@@ -15,7 +15,7 @@ import sympy
 from flint import arb, fmpq
 
 from dae2sco.language.corners import fmax, fmin
-from dae2sco.language.expressions import Expr
+from dae2sco.language.expressions import CALLS, Expr
 from dae2sco.proof.precision import own_precision
 
 End: TypeAlias = int | float | Fraction | fmpq | arb  # a float stands for its binary value
@@ -151,9 +151,9 @@ def _enclose(expr: Expr, known: dict[Expr, Interval]) -> Interval:
         raise ValueError(f"{expr} has no range")
     elif expr.is_Add or expr.is_Mul:
         result = reduce(_add if expr.is_Add else _multiply, parts)
-    elif expr.is_Pow and expr.exp.is_Rational:
-        result = _power(parts[0], Fraction(int(expr.exp.p), int(expr.exp.q)))
-    elif expr.is_Pow:
+    elif expr.func in (sympy.Pow, CALLS["pow"]) and (exponent := expr.args[1]).is_Rational:
+        result = _power(parts[0], Fraction(int(exponent.p), int(exponent.q)))
+    elif expr.func in (sympy.Pow, CALLS["pow"]):
         result = _call("exp", _multiply(parts[1], _call("log", parts[0])))
     elif expr.func in (fmin, fmax):
         result = Interval(*map(min if expr.func is fmin else max, *parts))

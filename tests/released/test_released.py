@@ -3,6 +3,7 @@
 Each folder holds what the release of that name wrote from its own examples, and is never written again:
 
 - `NAME.py.xz`: a whole module. `certificate-METHOD.txt`: a module's header and stored objects alone.
+- `rounded-consts.xz`: a whole module, by `--method energy`, of a pendulum whose consts hold pi and a root.
 - `grid.dae` and `grid.json`: the import of examples/wscc9, as in the README.
 - `NAME-result.json`: `solve --json`. `NAME-margin.json`: `margin --at NAME-result.json --json`.
 - `three_bus-sweep.csv`: `sweep three_bus.dae --over reclose=0.6,0.8`. `enclosed-sweep.csv` is the same, and
@@ -89,6 +90,17 @@ def test_an_edit_of_its_model_is_found_under_a_fresh_digest(output_of, path, tmp
     text = lzma.decompress(path.read_bytes()).decode().replace(old, new, 1)
     (tmp_path / "solver.py").write_text(re.sub(f"(?m)^{DIGEST}.*$", DIGEST + digest(text), text), encoding="utf-8")
     assert "its code is not what" in output_of("verify", tmp_path / "solver.py", code=1)
+
+
+@each("rounded-consts.xz")
+def test_a_certificate_for_rounded_consts_is_verified_as_that(output_of, path, tmp_path):
+    text = lzma.decompress(path.read_bytes()).decode()
+    (tmp_path / "solver.py").write_text(text, encoding="utf-8")
+    out = " ".join(output_of("verify", tmp_path / "solver.py").split())
+    assert out.startswith("verified: ") and "the exact values of the consts M, K, D" in out
+    text = text.replace("10.392304845413264", "10.3924")
+    (tmp_path / "solver.py").write_text(re.sub(f"(?m)^{DIGEST}.*$", DIGEST + digest(text), text), encoding="utf-8")
+    assert not output_of("verify", tmp_path / "solver.py", code=1).startswith("verified")
 
 
 @each("grid.dae")

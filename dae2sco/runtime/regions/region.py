@@ -54,7 +54,7 @@ class Frame:
             case ["var", name]:
                 return variables[name]
             case ["table", values]:
-                return ca.SX(ca.DM(values))
+                return ca.SX(ca.DM([float(Fraction(value)) for value in values]))
             case ["ref", name, index]:
                 return take(at[self.slices[name]] if name in self.slices else self.fixed[name], index)
             case ["steady", name, index]:
