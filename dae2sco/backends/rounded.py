@@ -20,7 +20,7 @@ def rounded_consts(module: ModuleText, model: Model) -> dict[str, Any]:
     for node in (node for function in module.binding("define") for node in ast.walk(function)):
         match node:
             case ast.Call(ast.Attribute(ast.Name("model"), "const"), [ast.Constant(str(name)), _, value, *_]):
-                with suppress(LookupError, TypeError, ValueError):  # the comparison of the code reports an edit
+                with suppress(LookupError, TypeError, ValueError):  # the code was edited
                     item, numbers = model.declarations[name], _numbers(value, module)
                     stored = np.broadcast_to(np.array(numbers, dtype=float), len(item.domain))
                     is_close = item.values is not None and np.allclose(stored, item.values, _ROUNDING, 0)

@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from dae2sco.runtime.bounds.linearisation import Linearisation
 from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import Event
@@ -21,6 +20,7 @@ _TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be
 _RUNAWAY = 1e4
 _RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
 _LEVELLED = 1.5  # the most that a move may gain in the second half of the time
+_ARRIVING, _LONGER = 50, 16  # such a gain where a wave has yet to arrive, and how many times as long it is given
 _MOST_OBSERVED, _MINUTE = 40, 1e-5
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
@@ -42,6 +42,14 @@ def _amplitudes(contingency: Contingency, setting: Setting, severity: float, sec
     return far.max(axis=0), far[when <= when.max() / 2].max(axis=0)
 
 
+def _arrived(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> Array:
+    """How far each variable moves. One that a wave is only beginning to reach, far down a chain, is given longer."""
+    whole, half = _amplitudes(contingency, setting, severity, seconds)
+    if not (late := (whole > _ARRIVING * half) & (half > 0)).any():
+        return whole
+    return np.where(late, _amplitudes(contingency, setting, severity, _LONGER * seconds)[0], whole)
+
+
 def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: float) -> Array:
     """How far a part of a permanent change moves the equilibrium."""
     point, params = setting.point, setting.params
@@ -57,7 +65,7 @@ def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: f
 def _slaved(instance: Instance, target: Target) -> Array:
     """The scale, raised for algebraic variables to what typical moves of the states make of them."""
     try:
-        linear = Linearisation(instance.functions.jacobians.rates, target.rest, np.concatenate(target.circumstances))
+        linear = instance.functions.jacobians.tangent(target.rest, np.concatenate(target.circumstances))
     except np.linalg.LinAlgError:
         return target.scale
     return np.fmax(target.scale, np.append(np.zeros(linear.states), np.abs(linear.gain) @ target.scale[linear.free]))
@@ -81,7 +89,7 @@ def _moves(instance: Instance, point: Array, scale: Array) -> Array:
         amplitude, noise = (
             _offsets(functions.equilibria, event, setting, share)
             if event.permanent
-            else _amplitudes(functions.contingencies[event], setting, share, seconds)[0]
+            else _arrived(functions.contingencies[event], setting, share, seconds)
             for share in (_MILD, 0)
         )
         moved = np.maximum(moved, np.where(amplitude > 1e3 * noise, amplitude / _MILD, 0))
@@ -89,11 +97,12 @@ def _moves(instance: Instance, point: Array, scale: Array) -> Array:
 
 
 def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
-    """How far the disturbances' full force moves each variable; 0 for one that is still running away."""
+    """How far the disturbances' full force moves each variable; at most its own scale if it is still running away."""
     setting, seconds = _probe(instance, point, scale)
     cases = (instance.functions.contingencies[event] for event in instance.plant.events[:_MOST_EVENTS])
     found = (_amplitudes(case, replace(setting, tolerance=1e-5), 1.0, seconds) for case in cases)
-    return np.max([np.where(whole < _LEVELLED * half, whole, 0) for whole, half in found], axis=0)
+    own = instance.box.scale[instance.plant.decisions :]
+    return np.max([np.where(whole < _LEVELLED * half, whole, np.fmin(whole, own)) for whole, half in found], axis=0)
 
 
 def _telling_point(instance: Instance, plain: Array) -> Array:
@@ -122,12 +131,12 @@ def _resolving(instance: Instance, point: Array) -> Array:
 
 def _bends_sharply(instance: Instance, point: Array) -> bool:
     """Whether some equation's slopes change many times over within a minute share of the scales."""
-    plant, slopes = instance.plant, instance.functions.jacobians.rates
+    plant, (rows, columns) = instance.plant, (jacobians := instance.functions.jacobians).pattern
     inputs = instance.functions.equilibria.nominal(point, instance.params)[0]
     rest, held = point[plant.decisions :], np.concatenate([inputs, point, instance.params])
     scale = instance.box.scale[plant.decisions :]
-    here, beside = (slopes.at(rest + share * scale, held) for share in (0, _MINUTE))
-    size, change = (np.bincount(slopes.rows, np.abs(each) * scale[slopes.columns]) for each in (here, beside - here))
+    here, beside = (jacobians.nonzeros(rest + share * scale, held) for share in (0, _MINUTE))
+    size, change = (np.bincount(rows, np.abs(each) * scale[columns]) for each in (here, beside - here))
     return bool((change > _TOO_SMALL * size).any())
 
 
@@ -148,6 +157,10 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     def merged(wrong: np.ndarray) -> Array:
         return np.concatenate([box.scale[: plant.decisions], np.where(wrong, size, scale)])
 
+    def placed(wrong: np.ndarray) -> bool:
+        event = min(plant.events, key=lambda event: event.permanent)
+        return not instance.basins[event].at(event, points[0], instance.params, merged(wrong)).problem
+
     moved = _moves(instance, points[0], box.scale)
     held, usual = (np.maximum(np.abs(each), np.abs(box.start))[own] for each in (point, points[0]))
     # Against a force that saturates, the plain optimum may lie at infinity, and then tells nothing of a size.
@@ -157,13 +170,15 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
         size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))
         points.append(calm)
-    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale.
+    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale, or leaves no set.
     if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
         again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
         smaller &= ~faint | (again > 1e-6 * moved)
+        if (faint := faint & smaller).any() and not placed(larger | smaller) and placed(larger | smaller & ~faint):
+            smaller &= ~faint
     wrong = larger | smaller
     # What stays put may wake past a dead band, or swing on the way to a new equilibrium. A decision may limit how far.
-    if (idle := free & ~wrong & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
+    if (idle := free & ~larger & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
         woken = idle * _full_moves(instance, points[0], known := merged(wrong))
         if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
             woken = np.maximum(woken, idle * _full_moves(instance, calm, known))
