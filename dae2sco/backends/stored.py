@@ -9,7 +9,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from fractions import Fraction
 from importlib.machinery import all_suffixes
 from pathlib import Path
@@ -24,11 +24,13 @@ from dae2sco.backends.comparison import (
     require_same_module,
 )
 from dae2sco.backends.module import DIGEST, MAIN, MARK, digest, render, render_package
+from dae2sco.backends.rounded import rounded_consts
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.dynamics.symmetry import with_relative
 from dae2sco.dynamics.system import Shift, System, shift_records
 from dae2sco.errors import InputError, Location, ProofError
 from dae2sco.language.model import Model, Sources
+from dae2sco.language.text import listed
 from dae2sco.options import METHODS, Options
 from dae2sco.problem import Problem
 from dae2sco.proof.conserved import with_conserved
@@ -63,8 +65,28 @@ def verify_module(path: Path) -> Verified:
     """What holds of a module. Raises `InputError` if it is none of ours, and `ProofError` if it proves nothing."""
     file = path / MAIN if (path / MAIN).is_file() else path
     module = ModuleText(_read(file))
-    problem = proved_again(module.literals)
-    sources, shown = problem.system.model.sources, problem.proof
+    stored = _stored(module.literals)
+    model = _reloaded(stored.sources)
+    try:
+        return _verified(module, stored, model, file.parent)
+    except ProofError as error:
+        if "STRUCTURE" in module.literals or not (rounded := rounded_consts(module, model)):
+            raise
+        try:
+            data = {**stored.sources.data, **rounded}
+            found = _verified(module, stored, _reloaded(replace(stored.sources, data=data)), file.parent)
+        except ProofError:
+            raise error from None
+    note = (
+        f"the exact values of the consts {listed(rounded)}: an earlier dae2sco rounded them to doubles, and all of "
+        f"the above holds for those doubles. To prove the exact values, {RECOMPILE}"
+    )
+    return replace(found, unchecked=(*found.unchecked, note))
+
+
+def _verified(module: ModuleText, stored: _Stored, model: Model, folder: Path) -> Verified:
+    problem = _problem(stored, model)
+    sources, shown = stored.sources, problem.proof
     _check_source(module.text, sources)
     _check_digest(module.text)
     if not shown:
@@ -72,7 +94,7 @@ def verify_module(path: Path) -> Verified:
             f"this module holds no certificate: the method {problem.certificate.method} proves nothing",
             hint="compile with --method auto",
         )
-    compared, unchecked = _compared(module, problem, file.parent)
+    compared, unchecked = _compared(module, problem, folder)
     if problem.options.facets == "hull":
         raise ProofError(
             "hull facets are a relaxation: the module's Lyapunov function is proved, "
@@ -86,7 +108,11 @@ def verify_module(path: Path) -> Verified:
 def proved_again(literals: Mapping[str, str]) -> Problem:
     """From the JSON of a CERTIFICATE and a RECORD. Its `proof` is empty if they claim none."""
     stored = _stored(literals)
-    model, conserved = _held(_reloaded(stored.sources), stored.record.get("conserved", ()))
+    return _problem(stored, _reloaded(stored.sources))
+
+
+def _problem(stored: _Stored, model: Model) -> Problem:
+    model, conserved = _held(model, stored.record.get("conserved", ()))
     shown = _proved(model, stored)
     system = System(model, with_relative(model, stored.shifts) if shown else stored.shifts, conserved)
     record = stored.record | {"shifts": shift_records(system)}  # what may drift is read off the model
