@@ -29,7 +29,7 @@ Law = tuple[str, Form, dict[int, Form]]
 
 
 def find_conserved(model: Model) -> tuple[tuple[Data, ...], ProofError | None]:
-    """The conserved quantities that the checker accepts together; and its error, if it refused one because of a jump."""
+    """The conserved quantities that the checker accepts; and its error, if a jump made it refuse one."""
     terms = sum(_terms(model.inline(item.residual), {}) * len(item.domain) for item in model.equations)
     if not model.size("state") or model.size("state", "algebraic") > _MOST_VARIABLES or terms > _MOST_TERMS:
         return (), None
@@ -94,9 +94,7 @@ class _Finder:
                 yield f"total {count}", algebra.substitute([change], states)[0], weights
 
     def stated(self) -> Iterator[Law]:
-        """Finds the `subject to` equalities that the equations conserve, if each state in them has an equation of its
-        own.
-        """
+        """Finds the `subject to` equalities that are conserved, if each state in them has its own equation."""
         algebra = self._algebra
         own = {state: row for row, masses in enumerate(self._masses) if len(masses) == 1 for state in masses}
         for item in (item for item in self._model.constraints if item.equal):
@@ -113,9 +111,7 @@ class _Finder:
         return self._algebra.substitute([form], {("der", *state[1:]): Form.of(0) for state in self._states})[0]
 
     def records(self, laws: list[Law]) -> tuple[Data, ...]:
-        """The quantities as the checker reads them. Each gets a restoring term in one equation, if its weight there is
-        a number.
-        """
+        """The quantities as the checker reads them, each with the equations that get its restoring term."""
         found = []
         for name, quantity, weights in laws:
             shared = {row for other in laws if other[2] is not weights for row in other[2]}
@@ -149,7 +145,7 @@ class _Finder:
 
     @cached_property
     def _rate(self) -> float:
-        """The rate of the restoring term: that of the fastest state at the guesses, so that the term adds no slow mode."""
+        """The rate of the restoring term. It is that of the fastest state, so that it adds no slow mode."""
         algebra, typical, rates = self._algebra, Typical(Reader(self._model)), [0.0]
         for residual, masses in zip(self._residuals, self._masses, strict=True):
             for state, mass in masses.items():

@@ -23,7 +23,7 @@ def load_clarabel() -> Any:
 
 
 def conic_solution(solve: Callable[[], Any]) -> Any:
-    """Runs Clarabel through `solve`. Returns None if it finds no solution, and raises `BreakdownError` if it crashes."""
+    """Runs Clarabel through `solve`. Returns None if it finds no solution; raises `BreakdownError` on a crash."""
     result = None
     try:
         result = solve()

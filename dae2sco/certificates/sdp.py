@@ -75,9 +75,7 @@ class Gram:
     size: int
 
     def entries(self, table: Indices, height: int) -> tuple[Any, Array]:
-        """The coefficients of m'Qm, as a sparse matrix on the unknowns and a constant. `table[i, j]` is the row of
-        mᵢmⱼ.
-        """
+        """m'Qm as a sparse matrix on the unknowns, plus a constant. `table[i, j]` is the row of mᵢmⱼ."""
         i, j = np.tril_indices(self.size)
         matrix = scipy.sparse.coo_array(
             (np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i))

@@ -137,7 +137,7 @@ def _require_small(system: System) -> None:
 def _eliminate(
     rows: list[tuple[Expr, Location]], unknowns: list[Ref]
 ) -> tuple[list[Elimination], dict[Ref, Expr], list[Expr]]:
-    """Gaussian elimination, simplest pivot first. Returns its steps, the unknowns solved for, and the equations left."""
+    """Gaussian elimination, simplest pivot first. Returns its steps, their solutions and the equations left."""
     left = {number: residual for number, (residual, _) in enumerate(rows)}
     remaining = {unknown: position for position, unknown in enumerate(unknowns)}
     options = {number: _pivots(residual, remaining) for number, residual in left.items()}

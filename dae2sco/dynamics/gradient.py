@@ -164,7 +164,7 @@ def _match(rows: dict[int, Balance], states: int, typical: Typical) -> dict[int,
 
 
 def _read_motion(reader: Reader, item: Coordinate, balances: dict[int, Balance]) -> None:
-    """Reads a coordinate's inertia and damping from its equation, and refuses any other use of speeds and derivatives."""
+    """Reads a coordinate's inertia and damping, and refuses any other use of speeds and derivatives."""
     row = balances[item.position]
     own = {CONSTANT, rate(item.position)} | ({item.speed, rate(item.speed)} if item.speed >= 0 else set())
     for key in row.affine:
@@ -260,7 +260,7 @@ def _refuse_negative(reader: Reader, item: Coordinate, row: Balance) -> None:
 
 
 def _merged(channels: list[Coupling], typical: Typical, states: int) -> list[Coupling]:
-    """Adds up the forces that depend on the same combination of variables, unless each of them is restoring by itself."""
+    """Adds up the forces of the same combination of variables, unless each is restoring by itself."""
     groups: dict[Hashable, list[Coupling]] = {}
     for channel in channels:
         groups.setdefault(direction_key(channel.force.direction), []).append(channel)
@@ -290,9 +290,7 @@ def _stands_alone(channel: Coupling, typical: Typical, states: int) -> bool:
 
 
 def _proportions(group: list[Coupling]) -> tuple[tuple[Expr, str, str, str], ...] | None:
-    """Writes each force as share·function(slope·s + start) of the first one's argument s. None unless those are
-    numbers.
-    """
+    """Writes each force as share·function(slope·s + start) of the first one's argument s, if numbers will do."""
     first = group[0]
     proportions = []
     for channel in group:

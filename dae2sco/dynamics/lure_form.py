@@ -89,9 +89,7 @@ def _dot(row: Row, states: Sequence[Ref]) -> Expr:
 
 
 def _columns(form: Explicit) -> dict[tuple[Expr, Expr], Row]:
-    """Splits the rates into terms coefficient·core, where only the core holds states. Gives each its factor in every
-    rate.
-    """
+    """Each distinct nonlinear or linear term, as (coefficient, part with states), with its factor in every rate."""
     columns: dict[tuple[Expr, Expr], list[Expr]] = {}
     for row, rate in enumerate(form.rates):
         for coefficient, core in _terms(rate, form.states):
@@ -101,9 +99,7 @@ def _columns(form: Explicit) -> dict[tuple[Expr, Expr], Row]:
 
 
 def _terms(expr: Expr, states: Sequence[Ref]) -> Iterator[tuple[Expr, Expr]]:
-    """The terms of `expr` that hold states, each as a constant coefficient and the rest. Few products are multiplied
-    out.
-    """
+    """The terms of `expr` that hold states, each as a constant coefficient and the rest."""
     for term in expr.as_ordered_terms():
         if not term.has(*states):
             continue

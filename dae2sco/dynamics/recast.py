@@ -40,7 +40,7 @@ class Grain(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
-    """An auxiliary variable: `symbol` is `function` at `argument`, a polynomial of variables and earlier auxiliaries."""
+    """An auxiliary variable: `symbol` is `function` at `argument`, which is a polynomial of earlier variables."""
 
     symbol: Expr
     function: Expr

@@ -31,9 +31,7 @@ class Condition(NamedTuple):
 
 
 def find_shifts(model: Model) -> tuple[Shift, ...]:
-    """A basis of the directions in which the variables can shift together. The first state that each moves is its
-    anchor.
-    """
+    """A basis of the directions in which variables can shift together, each with a state as its reference."""
     reader = Reader(model)
     conditions = _invariance(reader)
     basis = null_space((each.vector for each in conditions), model.size("state", "algebraic"))
@@ -49,9 +47,7 @@ def find_shifts(model: Model) -> tuple[Shift, ...]:
 def with_relative(
     model: Model, shifts: Sequence[Shift], conditions: Sequence[Condition] | None = None
 ) -> tuple[Shift, ...]:
-    """Marks the shifts that may drift for ever: those that move only angles, and states that the model calls
-    `relative`.
-    """
+    """Marks the shifts that may drift for ever: those that move only angles and `relative` states."""
     if not shifts:
         return ()
     allowed = _angles(model, _invariance(Reader(model)) if conditions is None else conditions)
@@ -68,7 +64,7 @@ def with_relative(
 
 
 def limited_state(system: System) -> str:
-    """Names a state that has no restoring force but must come to rest within a bound or a `finally` constraint, if any."""
+    """Names a state that has no restoring force, but must come to rest within a limit; or nothing."""
     model, bounded = system.model, set(_bounded(system.model))
     for shift in system.shifts:
         states = [place for place in shift.direction if place < model.size("state")]
@@ -163,9 +159,7 @@ def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
 
 
 def _pinned(reader: Reader, basis: dict[int, Vector]) -> set[int]:
-    """The anchors of the shifts that change the cost, a constraint or a disturbance, so that the model itself fixes
-    them.
-    """
+    """The anchors of the shifts that the model itself fixes, by its cost, a constraint or a disturbance."""
     model = reader.model
     conditions = [{position: fmpq(1)} for position in _bounded(model)]
     for expr, size in _observed(model):

@@ -1,7 +1,7 @@
 """Takes equations apart into terms. SymPy handles each indexed statement once, and plain Python reads its rows."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from flint import fmpq
 
-from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total, exact, gather
+from dae2sco.language.expressions import Der, Expr, Positions, Ref, Steady, Table, Total, gather
 from dae2sco.language.model import Model
 from dae2sco.proof.algebra import ONE, ZERO, Form, Monomial, sums
 
@@ -60,7 +60,7 @@ def degree(expr: Expr, of_symbol: Callable[[Expr], int]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One term of a sum: row j of `coefficient * factor` is added to row `owner[j]`. The coefficient holds no variable."""
+    """A term of a sum: row j of the constant `coefficient` times `factor` is added to row `owner[j]`."""
 
     owner: Positions
     coefficient: Expr
@@ -70,8 +70,8 @@ class Term:
 class Reader:
     """Reads the expressions of one model, once their lets are inlined.
 
-    Consts become rationals. `factors[k]` is the expression and the row that a polynomial's factor k stands for: an
-    element of a param, decision, input or steady value, or a function of those.
+    Consts are read exactly. `factors[k]` is the expression and the row that a polynomial's factor k stands for: an
+    element of a param, decision, input or steady value, pi, or a function of those and of numbers.
     """
 
     def __init__(self, model: Model) -> None:
@@ -138,7 +138,7 @@ class Reader:
         if expr.is_Rational:
             return [ONE if expr == 1 else Form.of(fmpq(int(expr.p), int(expr.q)))] * size
         if isinstance(expr, Table):
-            return _numbers(expr.values)
+            return list(map(Form.of, expr.numbers.exact))
         if isinstance(expr, Ref):
             elements = self._declared(expr)
             return [elements[position] for position in expr.index.tolist()]
@@ -164,8 +164,8 @@ class Reader:
         if (kind, item.name) not in self._elements:
             whole = kind(item.name, range(len(item.domain)))
             self._elements[kind, item.name] = (
-                _numbers(item.values)
-                if item.kind == "const" and item.values is not None
+                self.polynomials(item.definition, len(item.domain))
+                if item.is_number
                 else [self._factor((kind, item.name, row), whole, row) for row in range(len(item.domain))]
             )
         return self._elements[kind, item.name]
@@ -201,7 +201,3 @@ class Reader:
         items = self.model.of_kind("state", "algebraic")
         item = [item for item in items if self.model.offsets[item.name] <= position][-1]
         return item.domain.label(item.name, position - self.model.offsets[item.name])
-
-
-def _numbers(values: Iterable[float]) -> list[Form]:
-    return [Form.of(exact(value)) for value in values]

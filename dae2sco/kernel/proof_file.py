@@ -1,9 +1,8 @@
-"""Reads a proof file, in the format of docs/proofs.md, and checks it record by record. It runs nothing that it reads."""
+"""Reads a proof file, in the format of docs/proofs.md, and checks it record by record. Nothing in it is run."""
 
 import gzip
 import json
 import math
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import takewhile
@@ -12,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from dae2sco.kernel.branch import Continuation
+from dae2sco.kernel.chebyshev import TERMS
 from dae2sco.kernel.ellipsoid import Ellipsoid
 from dae2sco.kernel.final_set import LocalClaim
 from dae2sco.kernel.metric import Ball, Metric
@@ -32,19 +32,6 @@ CLAIMS: Mapping[str, Any] = {
     "ball": Ball,
     "weights": TransferClaim,
 }
-_DAMAGE = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    RecursionError,
-    StopIteration,
-    TypeError,
-    ValueError,
-    zlib.error,
-)
 
 
 class DamagedError(ValueError):
@@ -60,7 +47,7 @@ def _reading() -> Iterator[None]:
         raise
     except MemoryError:
         raise DamagedError("checking this proof needs more memory than there is") from None
-    except _DAMAGE as error:
+    except Exception as error:  # whatever a malformed record has caused
         raise DamagedError(f"this proof is damaged or cut short ({type(error).__name__}: {error!s:.100})") from error
 
 
@@ -71,15 +58,10 @@ class ProofFile:
         if not (first := file.readline(64)).startswith(MARK):
             raise DamagedError("this is not a proof that dae2sco wrote")
         if first != b"%s%d\n" % (MARK, FORMAT):
-            raise DamagedError(
-                f"this proof has the format {first[len(MARK) :].decode(errors='replace')!r}, and this version reads only {FORMAT}"
-            )
-        self._stream, self._room, self._metric, self._claims = (
-            gzip.GzipFile(fileobj=file),
-            0,
-            Metric(np.zeros((0, 0)), np.zeros(0, dtype=bool)),
-            CLAIMS,
-        )
+            stated = first[len(MARK) :].decode(errors="replace").strip()
+            raise DamagedError(f"this proof has the format {stated!r}, and this version reads only format {FORMAT}")
+        self._stream, self._room, self._claims = gzip.GzipFile(fileobj=file), 0, CLAIMS
+        self._metric: Metric | None = None
         with _reading():
             self.head = self._record()
             self.model = Model(self.head["model"])
@@ -100,7 +82,12 @@ class ProofFile:
             self._room -= count
             return np.frombuffer(self._stream.read(8 * count), "<f8").reshape(part["doubles"])
         fields = {name: self._decoded(each) for name, each in part.items() if name != "kind"}
-        if part["kind"] == "ball":  # its metric is that of the last ball, unless it has a transform of its own
+        if part["kind"] == "ellipsoid":  # only the lower triangles of Q are stored
+            rows, columns = np.tril_indices(size := self.model.states)
+            shape = np.empty((TERMS, size, size))
+            shape[:, rows, columns] = shape[:, columns, rows] = fields.pop("triangles").reshape(TERMS, len(rows))
+            fields["shape"] = shape
+        elif part["kind"] == "ball":  # its metric is that of the last ball, unless it has a transform of its own
             if "transform" in fields:
                 self._metric = Metric(
                     fields.pop("transform"), ~np.isin(np.arange(self.model.states), self.model.anchors)
@@ -126,7 +113,7 @@ class ProofFile:
         claims: Mapping[str, Any] = CLAIMS,
         told: Callable[[str], None] = lambda _: None,
     ) -> Theorem:
-        """Raises `NotProvedError` or `DamagedError` unless all holds. The paper's certificates bring checkers and claims."""
+        """Raises `NotProvedError` or `DamagedError` unless all holds. A certificate brings checkers and claims."""
         own, head, outcomes, self._claims = Checker(self.model), self.head, list[Outcome](), claims
         with _reading():
             for piece in takewhile(bool, iter(self._record, None)):  # an empty record ends the proof

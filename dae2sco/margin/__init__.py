@@ -19,9 +19,7 @@ from dae2sco.runtime.results import by_name
 
 @dataclass(frozen=True)
 class Margins:
-    """The result of `dae2sco margin`. `criterion` says what a simulation must show, for `horizon` after the
-    disturbance.
-    """
+    """The result of `dae2sco margin`. `criterion` says what a simulation of length `horizon` must show."""
 
     at: str
     method: str
@@ -45,7 +43,7 @@ class Margins:
 
 
 def disturbed_case(model: Model, options: Options, report: Callable[[str], None], certified: bool = True) -> Prepared:
-    """Prepares a model, which must have states and disturbances. With `certified`, it also searches for a certificate."""
+    """Prepares a model that has states and disturbances. With `certified`, it searches for a certificate."""
     if not model.size("state") or not any(len(family.domain) for family in model.disturbances):
         lacking = "disturbances" if model.size("state") else "states"
         raise InputError(

@@ -128,7 +128,7 @@ class MarginFinder:
         return Horizon(max(length, self.settling[0] * self.settling[1], 1.5 * self._longest_entry), patient=True)
 
     def _proof(self, event: Event) -> Instance | str:
-        """The first certificate that has a set about the equilibrium after a disturbance, or the reason why none has."""
+        """The first certificate that has a set about the equilibrium after a disturbance, or why none has."""
         problems = []
         for instance in self._proofs:
             if not (problem := instance.target(event, self.point, exact=True).problem):
@@ -204,7 +204,7 @@ class MarginFinder:
 
 
 def _confirmed(verdict: Callable[[float], Verdict], limit: Limit, present: float) -> tuple[Limit, Verdict]:
-    """Lowers the limit that integration gave until the final check passes it. Also returns that check's last verdict."""
+    """Lowers the limit that integration gave until the final check passes it, and gives the last verdict."""
     last, passes = Verdict(limit.cause), limit.passes
     if passes is None:
         return limit, last

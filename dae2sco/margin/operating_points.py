@@ -23,7 +23,7 @@ _UNGUESSED = 1e-3  # the weight of a decision that has no guess, which is theref
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """An operating point. `broken` names the limits that it misses, and `moved` the decisions that left their guesses."""
+    """An operating point. `broken` names the limits it misses, and `moved` the decisions off their guesses."""
 
     vector: Array
     broken: tuple[str, ...] = ()
@@ -110,7 +110,7 @@ def _is_equation(rows: Rows) -> bool:
 
 
 def _equations(case: Prepared) -> list[Rows]:
-    """The steady-state equations, the `subject to` equalities, and the equations that fix the reference of each shift."""
+    """The steady-state equations, the `subject to` equalities, and those that fix each shift's reference."""
     return [rows for rows in case.plant.constraints if _is_equation(rows)]
 
 

@@ -14,7 +14,7 @@ import sympy
 from flint import fmpq
 
 from dae2sco.language.corners import fmax, fmin
-from dae2sco.language.expressions import FUNCTIONS, Der, Expr, Ref, Steady, Table, Total, exact
+from dae2sco.language.expressions import CALLS, FUNCTIONS, Der, Expr, Ref, Steady, Table, Total
 from dae2sco.language.model import Model
 from dae2sco.proof.functions import S, parity
 
@@ -115,9 +115,7 @@ ZERO, ONE = Form({}), Form({(): _ONE})
 
 
 class Algebra:
-    """Turns one model's expressions into forms. An atom is a symbol or a function's value, and `atoms[k]` describes
-    number k.
-    """
+    """Turns one model's expressions into forms. `atoms` lists the symbols and function values that occur."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -178,6 +176,8 @@ class Algebra:
             return [Form.sum(row) for row in zip(*parts, strict=True)]
         if expr.is_Pow:
             return [self.power(base, exponent) for base, exponent in zip(*parts, strict=True)]
+        if expr.func is CALLS["pow"]:
+            return [self.atom("power", base, exponent) for base, exponent in zip(*parts, strict=True)]
         if expr.is_Mul:
             result = parts[0]
             for part in parts[1:]:
@@ -196,7 +196,7 @@ class Algebra:
             elements = self._declared(kind, expr.target)
             return [elements[position] for position in expr.index.tolist()]
         if isinstance(expr, Table):
-            return [Form.of(exact(value)) for value in expr.values]
+            return list(map(Form.of, expr.numbers.exact))
         if isinstance(expr, Total):
             return sums(self._rows(expr.body, len(expr.owner), {}), expr.owner.tolist(), expr.size)
         if expr.is_Symbol:
@@ -210,16 +210,14 @@ class Algebra:
     def _declared(self, kind: str, name: str) -> list[Form]:
         if (kind, name) not in self._elements:
             item = self.model.declarations[name]
-            if kind == "ref" and item.kind == "const" and item.values is not None:
-                self._elements[kind, name] = [Form.of(exact(value)) for value in item.values]
+            if kind == "ref" and item.is_number:
+                self._elements[kind, name] = self._rows(item.definition, len(item.domain), {})
             else:
                 self._elements[kind, name] = [self.atom(kind, name, row) for row in range(len(item.domain))]
         return self._elements[kind, name]
 
     def call(self, function: str, argument: Form) -> Form:
-        """Applies a function of the language. The argument of an odd or even one is normalised to a positive first
-        term.
-        """
+        """Applies a function of the language. An odd or even one gets an argument with a positive first term."""
         if function == "fabs":
             first = argument.terms[min(argument.terms)] if argument else _ONE
             unit = argument * (1 / first)
@@ -343,7 +341,7 @@ class Algebra:
         return self.applied(_facts(function)[1], x)
 
     def is_antiderivative(self, potential: Expr, function: Expr, variable: Expr) -> bool:
-        """Whether the derivative of `potential` is `function`. It reads tan as sin / cos, which is what log(cos) gives."""
+        """Whether the derivative of `potential` is `function`. It reads tan as sin / cos, to match log(cos)."""
 
         def read(expr: Expr) -> Form:
             circular = expr.replace(sympy.tan, lambda x: sympy.sin(x) / sympy.cos(x))

@@ -1,4 +1,4 @@
-"""Evaluates exact forms in ball arithmetic, and proves statements on a box by cutting it into smaller boxes, or cells."""
+"""Evaluates exact forms in ball arithmetic, and proves statements on a box by cutting it into cells."""
 
 from collections.abc import Callable, Sequence
 
@@ -59,9 +59,7 @@ class Balls:
         return self._added(form, total)
 
     def _gathered(self, form: Form) -> dict[Monomial, dict[Monomial, fmpq]]:
-        """Groups the terms that share their factors in the deviations, so that coefficients cancel before they are
-        multiplied.
-        """
+        """Groups terms by their factors in the deviations, so that coefficients cancel before they multiply."""
         groups: dict[Monomial, dict[Monomial, fmpq]] = {}
         for monomial, number in form.terms.items():
             moving = tuple(
@@ -128,9 +126,7 @@ class Smooth:
 
 
 class Centred:
-    """Encloses forms by the mean value theorem in the variables from number `first` on. That keeps cancellations in
-    those.
-    """
+    """Encloses forms by the mean value theorem in the variables from `first` on, which keeps cancellations."""
 
     def __init__(self, algebra: Algebra, forms: Sequence[Form], variables: Sequence[Atom], first: int) -> None:
         self.plain = Balls(algebra, forms, variables)
@@ -150,9 +146,7 @@ class Centred:
 
 
 def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: int) -> list[float]:
-    """Estimates how much it helps to cut the box along each variable. The first `deviations` get 1 if they occur at
-    all.
-    """
+    """Estimates how much it helps to cut the box along each variable. A deviation that occurs gets 1."""
     whole = list(map(spanning, box))
     probe = [ball.mid() + ball.rad() / 3 * (k < deviations) for k, ball in enumerate(whole)]
     weights = [float(k < deviations and any(subject.reads[k] for subject in subjects)) for k in range(len(box))]

@@ -25,7 +25,7 @@ from dae2sco.proof.matrices import Data
 
 
 def gain_of(record: Data) -> str:
-    """The name of the input that holds what jumps have added to the quantity. It has a space, which no user's name has."""
+    """The name of the input that holds what jumps have added to the quantity. No user's name has a space."""
     return f"gain of {record['name']}"
 
 
@@ -91,7 +91,7 @@ def _with_gain(model: Model, algebra: Algebra, quantity: Form, name: str) -> Mod
 
 
 def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -> Disturbance:
-    """Sets the input `name`, in each stage after a jump and after the disturbance, to what the jumps so far have added."""
+    """Sets the input `name`, in every stage that follows a jump, to what the jumps so far have added."""
     gains, stages = [Form.of(0)] * len(family.domain), []
     ending = () if family.stages and family.stages[-1].kind == "after" else (StageLine("after", (), family.location),)
     for stage in (*family.stages, *ending):
@@ -108,7 +108,7 @@ def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -
 
 
 def _gain(jump: StageLine, member: int, algebra: Algebra, quantity: Form) -> Form:
-    """What a jump adds to the quantity. That must not depend on the state, and must be proportional to the jump's size."""
+    """What a jump adds to the quantity. It must be proportional to the jump, and not depend on the state."""
     share, moved = algebra.atom("var", "share"), {}
     for item in jump.assignments:
         values = algebra.rows(item.value, len(item.member))

@@ -49,9 +49,7 @@ class Coordinates:
         return result
 
     def unshifted(self, values: Sequence[Form]) -> list[Form]:
-        """Shifts a vector of all variables so that the anchors' entries are zero, and then drops all but the
-        coordinates.
-        """
+        """Shifts a vector of all variables so that the anchors are zero, and keeps only the coordinates."""
         result = self.anchored(values)
         return [result[position] for position in self.positions]
 
@@ -61,9 +59,7 @@ class Coordinates:
         return self.algebra.vanishes(form - self.algebra.substitute([form], elsewhere)[0])
 
     def solution(self, row: Form, unknown: Atom) -> tuple[Form, Form] | None:
-        """Solves the equation `row` = 0 for an unknown in which it is linear. Returns the divisor and the value, or
-        None.
-        """
+        """Solves `row` = 0 for an unknown in which it is linear. Returns the divisor and the value, or None."""
         algebra = self.algebra
         pivot = algebra.derivative(row, unknown)
         remainder = row - pivot * algebra.atom(*unknown)

@@ -53,9 +53,7 @@ def partial_forms(algebra: Algebra) -> list[Form]:
 
 
 def open_edges(algebra: Algebra, terms: Sequence[Form], defined: Sequence[Form], nonzero: Sequence[Form]) -> list[Form]:
-    """The boundaries of the domains of `terms` that are still to be excluded, given forms known to be `defined` or
-    `nonzero`.
-    """
+    """The domain boundaries of `terms` that are left to exclude, given forms known `defined` or `nonzero`."""
     if not terms:
         return []
     known = dict.fromkeys(_factors(algebra, defined))
@@ -86,7 +84,7 @@ def _factors(algebra: Algebra, forms: Iterable[Form]) -> Iterator[tuple[int, boo
 
 
 def _edges(algebra: Algebra, number: int, divides: bool) -> Iterator[tuple[Form, bool]]:
-    """What is zero on the boundary of a factor's domain, and whether the factor is undefined on that boundary itself."""
+    """What is zero on the boundary of a factor's domain, and whether the factor is undefined there."""
     match atom := algebra.atoms[number]:
         case ("power", base, _):
             yield base, False

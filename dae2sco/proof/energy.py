@@ -93,7 +93,7 @@ def _check_shifts(piece: Data, directions: list[Vector], shifts: Sequence[Data])
 
 
 def _column(algebra: Algebra, piece: Data, name: str, size: int) -> list[Form]:
-    """Reads one stored list of coefficients. Each part adds its number j times row j of its factor to entry `rows[j]`."""
+    """Reads a stored list of coefficients. Each part adds its number j times its factor to entry `rows[j]`."""
     terms, owner = [], []
     for part in piece[name]:
         factors = algebra.rows(decode(part["factor"]), len(part["rows"]))
@@ -171,9 +171,7 @@ def _check_equations(algebra: Algebra, piece: Data, forces: Mapping[int, Form]) 
 
 
 def _proved_function(algebra: Algebra, family: Data, algebraic: bool) -> Expr:
-    """Proves and returns a force function g. Of an algebraic variable it must rise strictly, to keep the Jacobian
-    regular.
-    """
+    """Proves and returns a force function g. Of an algebraic variable it must rise strictly, for index 1."""
     if family["shape"] == "linear":
         return S
     if family["shape"] == "sine":

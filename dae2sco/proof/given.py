@@ -158,7 +158,7 @@ class _Proof:
         return self._is_positive(self.candidate.decay, self.candidate.damped, self.box)
 
     def settles(self) -> bool:
-        """LaSalle's principle: V' = 0 only where the damped deviations are zero, and only the equilibrium stays there."""
+        """LaSalle's principle: V' = 0 only where the damped deviations are zero, and only rest stays there."""
         damped, size = self.candidate.damped, self.motion.size
         if len(damped) in (0, size):
             return bool(damped)

@@ -144,7 +144,7 @@ def _check_pivots(piece: Data, reading: Reading, explicit: Eliminated) -> None:
 
 
 def _check_defined(piece: Data, reading: Reading, explicit: Eliminated) -> None:
-    """Proves that the polytope stays within the domain of each term that the sectors and divisors do not already cover."""
+    """Proves that the polytope is within the domain of each term that no sector or divisor already covers."""
     algebra = reading.algebra
     terms = algebra.substitute(partial_forms(algebra), explicit.solved)
     pivots = [reading.form(factor) for step in piece["eliminations"] for factor in step["factors"]]

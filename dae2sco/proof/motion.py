@@ -65,9 +65,7 @@ class Motion(Coordinates):
         return self._replaced(algebra.substitute(algebra.rows(expr, 1), values))[0]
 
     def is_zero(self, form: Form) -> bool:
-        """Whether a form is shown to vanish at every equilibrium, by subtracting multiples of the steady-state
-        equations.
-        """
+        """Whether a form is shown to vanish at every equilibrium, by means of the steady-state equations."""
         while not self.algebra.vanishes(form):
             shorter = (form - multiple for relation in self.relations for multiple in _multiples(form, relation))
             best = min(shorter, key=lambda other: len(other.terms), default=form)
@@ -126,9 +124,7 @@ class Motion(Coordinates):
             raise ProofError("the centre is not an equilibrium")
 
     def _settle(self, relations: list[Form]) -> tuple[list[Form], list[Form]]:
-        """Solves those steady-state equations whose divisor holds only params. Returns the equations left, and the
-        divisors.
-        """
+        """Solves the steady-state equations whose divisors hold only params. Returns the rest, and the divisors."""
         pivots: list[Form] = []
         while options := [
             (rank, number, leaf, solved)

@@ -53,9 +53,7 @@ def proves_sector(function: Expr, argument: Expr, box: Box, rests: tuple[End, En
 
 
 class _Quotient:
-    """The difference quotient Q and its slopes. Each is a pair: its formula, and a derivative of h whose range holds
-    it.
-    """
+    """The difference quotient Q and its slopes, each as its formula and a derivative of h that bounds it."""
 
     def __init__(self, function: Expr, argument: Expr, rest: Expr, symbols: list[Expr]) -> None:
         self.argument, self.rest = argument, rest
@@ -86,9 +84,7 @@ class _Quotient:
         return branch_and_bound(whole, split, _WORK)
 
     def _narrowed(self, part: _Part) -> tuple[_Part, dict[Expr, arb]]:
-        """Shrinks the box to a face along each symbol in which Q is monotone, and bounds what each other symbol can
-        lower Q by.
-        """
+        """Shrinks the box to a face wherever Q is monotone, and bounds how far each other symbol can lower Q."""
         face, losses = dict(part), {}
         for symbol, x in reversed(part.items()):
             if x.lo == x.hi:

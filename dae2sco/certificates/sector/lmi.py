@@ -46,7 +46,7 @@ class Loop:
 
     @classmethod
     def scaled(cls, matrix: Array, columns: Array, rows: Array, slopes: Array, integrated: list[int]) -> "Loop | None":
-        """Scales a system so that |z|² decreases along its linearisation, φ = slopes · y. None if that is not stable."""
+        """Scales a system so that |z|² decreases along its linearisation, φ = slopes · y; None if unstable."""
         jacobian = matrix + (columns * slopes) @ rows
         if not np.isfinite(jacobian).all():
             return None
@@ -70,7 +70,7 @@ class Loop:
         return np.asarray(np.linalg.solve(self.basis.T, rows.T).T, dtype=float)
 
     def gains(self, sectors: Array) -> tuple[Array, Array]:
-        """For each nonlinearity, |b| and the loop gain |b| |c| (β − γ) / 2 of its deviation from its sector's middle."""
+        """For each nonlinearity, |b| and the gain |b| |c| (β − γ) / 2 about the middle of its sector."""
         lengths = np.linalg.norm(self.columns, axis=0)
         return lengths, lengths * np.linalg.norm(self.rows, axis=1) * (sectors[:, 1] - sectors[:, 0]) / 2
 
@@ -124,9 +124,7 @@ class Lmi:
     terms: Array
 
     def values(self, quadratic: Array, weights: Array, curvatures: Array) -> Array:
-        """V at the targets, and then its lower bound on each facet. `curvatures` has the t in P ⪰ t c c' for each
-        normal c.
-        """
+        """V at the targets, then its lower bound on each facet. `curvatures` are the t in P ⪰ t c c'."""
         at_targets = np.einsum("ti,...ij,tj->...t", self.targets, quadratic, self.targets)
         on_facets = curvatures[..., self.directions] * self.distances**2
         return np.concatenate([at_targets, on_facets], axis=-1) + weights[..., len(self.sectors) :] @ self.terms.T

@@ -104,7 +104,7 @@ class LureProgram:
         return LureFit(self, radii, *found, shape, shape) if found and shape else None
 
     def stepped(self, proposal: "LureFit") -> "LureFit | None":
-        """Solves again at the radii that a proposal chose, or at slightly smaller ones if the LMI is infeasible there."""
+        """Solves at the radii that a proposal chose, or at slightly smaller ones if that is infeasible."""
         growth = np.ones(len(proposal.radii))
         growth[self.tuned] = np.sqrt(1 + proposal.shape.step)
         for retreat in (0.0, abs(np.log(growth)).max(initial=0.0) / 4):
@@ -115,7 +115,7 @@ class LureProgram:
 
 @dataclass(frozen=True, eq=False)
 class LureFit:
-    """A V for given radii. `priced` is a solution in which the radii could move, so its multipliers give sensitivities."""
+    """A V for given radii. `priced` is a solution in which the radii could move, which gives sensitivities."""
 
     program: LureProgram
     radii: Array
@@ -144,9 +144,7 @@ class LureFit:
         return fit if fit and fit.ratio <= most else None
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
-        """Predicts the set near this operating point: V and the polytope move with it, and the level changes to first
-        order.
-        """
+        """Predicts the set at nearby operating points: V stays the same, and the level changes to first order."""
         program, plant, centre = self.program, self.program.plant, self.layout.centre
         frozen = plant.piece(self.layout, *self.matrices)
         for entry, value in zip(frozen["envelope"], centre, strict=True):

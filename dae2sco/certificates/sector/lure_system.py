@@ -68,20 +68,16 @@ class _Sampled:
 
 
 class _Integral:
-    """The two Popov terms of the nonlinearity of that `number`. `bounded` numbers its argument among those with a
-    range.
-    """
+    """The two Popov terms of one nonlinearity. `bounded` numbers its argument among those with a range."""
 
     def __init__(self, plant: "LureSystem", number: int, bounded: int, potential: Expr) -> None:
         self.number, self.bounded, self.potential = number, bounded, potential
         self._rest = plant.rests[bounded]
         symbols = [ARGUMENT, *(item.symbol for item in plant.quantities.items)]
-        self._values = sympy.lambdify(symbols, [potential, plant.channels[number].function], "numpy", docstring_limit=0)
+        self._values = sympy.lambdify(symbols, [potential, plant.channels[number].function], [np], docstring_limit=0)
 
     def terms(self, steps: Array, quantities: Array, sector: Array, reaches: Array) -> Array:
-        """Evaluates both terms, a row for each of the argument's `steps` from rest. Past `reaches` they go on as
-        parabolas.
-        """
+        """Evaluates both terms at each of the argument's `steps` from rest; as parabolas past `reaches`."""
         rest = quantities[self._rest]
         beyond = np.maximum(1, np.maximum(-steps / reaches[0], steps / reaches[1]))
         steps = steps / beyond

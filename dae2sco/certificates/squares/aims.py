@@ -139,7 +139,7 @@ class Aim:
 
     @staticmethod
     def _linearised(deviations: Array, near: SublevelSet) -> tuple[Array, Array]:
-        """Linearises log gauge as rows · V + constants: the boundary moves in by the rise of V over its radial slope."""
+        """Linearises log gauge as rows · V + constants: a rise of V moves the boundary inwards."""
         plan = near.enclosure.plan
         values = plan.space.values(near.boundary(near.scaled(deviations)), plan.degree)
         values = np.pad(values, ((0, 0), (0, len(plan.space) - values.shape[1])))

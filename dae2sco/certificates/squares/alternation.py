@@ -68,7 +68,7 @@ class Candidate:
 
     @cached_property
     def wall_slopes(self) -> Array:
-        """The merit's slope in the logarithm of each facet's distance. A far facet gives room, but a larger remainder."""
+        """The merit's slope in each facet's log distance. A far facet gives room, but a larger remainder."""
         enclosure, slopes = self.shape.enclosure, np.full(len(self.shape.enclosure.walls), -1.0)
         for k, unit in enumerate(np.eye(len(enclosure.ends))[: 2 * len(enclosure.plan.lifting.bounded)]):
             if enclosure.relative_error > _NEGLIGIBLE:
@@ -105,7 +105,7 @@ class Alternation:
         return Candidate(conditions, answer, aim, near) if answer else None
 
     def first(self, matrix: Array, response: Array, groups: list[Array], cleared: Array) -> Candidate | None:
-        """A first V. It starts from the linearisation's ellipsoid, at the largest size on which the flow points inward."""
+        """A first V, from the linearisation's ellipsoid at the largest size on which the flow points inward."""
         plan, space, states = self.plan, self.plan.space, len(matrix)
         basis = self._common(_ellipsoid(matrix), matrix, response, cleared)
         local = np.linalg.solve(basis, matrix @ basis)

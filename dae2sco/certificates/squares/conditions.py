@@ -71,9 +71,7 @@ class _Positivity:
         equalities: Sequence[Writer] = (),
         factor: float = 1.0,
     ) -> Writer:
-        """Requires each of `corners` to be positive wherever the `inequalities` hold. Each has its multiplier's
-        monomials.
-        """
+        """Requires each of `corners` to be positive where the `inequalities` hold, each with its multiplier."""
         space, multipliers = self.space, []
         for inequality, monomials in inequalities:
             multiplier, gram = self.program.sum_of_squares(space.table(monomials), len(space))
@@ -87,9 +85,7 @@ class _Positivity:
 
 
 class Conditions(_Positivity):
-    """All conditions on V, which is `value`. Without `trust`, s has the fixed Gram matrix `multiplier`, and a solution
-    is a proof.
-    """
+    """All conditions on V. Without `trust`, s is fixed by `multiplier`, and a solution is a proof."""
 
     def __init__(self, enclosure: Enclosure, multiplier: Array, trust: Trust | None = None) -> None:
         super().__init__(enclosure.plan)
@@ -166,9 +162,7 @@ class Conditions(_Positivity):
         return self._positive(corners if varies else corners[:1], space.between(0, half), inside, writers)
 
     def _on_constraints(self, lowest: int, highest: int, factor: float) -> tuple[list[Affine], list[Writer]]:
-        """Σ λ·g plus its remainder, for new multipliers λ of the algebraic equations g, at each corner of the
-        uncertainties.
-        """
+        """Σ λ·g plus its remainder at each corner, for new multipliers λ of the algebraic equations g."""
         space, field = self.space, self.enclosure.constraints
         sums = [Affine.of(np.zeros(len(space))) for _ in field.corners]
         writers: list[Writer] = []
@@ -204,7 +198,7 @@ class Conditions(_Positivity):
             self.program.at_least_zero(side + np.full(len(change), size))
 
     def _convex(self) -> Writer:
-        """Requires y'∇²(V − μ|u|²)y to be a sum of squares in the monomials y_i·m(u). Its row (i, j, k) is y_i y_j m_k."""
+        """Requires V to be SOS-convex: y'∇²(V − μ|u|²)y is a sum of squares in the monomials y_i·m(u)."""
         space, n = self.space, self.states
         basis, count = space.between(0, self.plan.degree // 2 - 1, n), len(space.between(0, self.plan.degree - 2))
         pairs = [(i, j) for i in range(n) for j in range(i + 1)]

@@ -159,7 +159,7 @@ class Enclosure:
 def enclosure_of(
     plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, speed: float, noises: Sequence[str] | None = None
 ) -> Enclosure:
-    """Encloses the dynamics on a polytope. Raises `ProofError` with any term that may be undefined or singular there."""
+    """Encloses the dynamics on a polytope. Raises `ProofError` if a term may be undefined or singular there."""
     lifting = plan.lifting
     basis, ends = np.array(short(basis, 5)), np.array([rounded_down(end, 1e-7 * end) for end in ends])
     reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))

@@ -56,9 +56,7 @@ def best_certificate(optimiser: Optimiser, method: str, plan: Degrees) -> Certif
 
 
 class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
-    """Predicts, to first order, how the set would shrink if V were fitted at a nearby operating point. It proves
-    nothing.
-    """
+    """Predicts how the set would shrink if V were fitted at a nearby operating point. It proves nothing."""
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
@@ -131,7 +129,7 @@ class _PolynomialFit:
 
 
 class _Polynomials(Family):
-    """The search for polynomial certificates. Past its budget it only reuses old ones, and at 1.5 times that it stops."""
+    """The search for polynomial certificates. Past its budget it only reuses old ones, and then it stops."""
 
     def __init__(self, optimiser: Optimiser, plan: Degrees) -> None:
         super().__init__(optimiser, plan.lifting.quantities)
@@ -139,9 +137,7 @@ class _Polynomials(Family):
         self._latest: _PolynomialFit | None = None
 
     def cleared(self, deviations: Array) -> Array:
-        """Keeps the states' entries of the deviations at the ends of the disturbances, and drops the rows that are
-        zero.
-        """
+        """The states' part of the deviations at the ends of the disturbances, without the rows of zeros."""
         states = deviations[:, list(self.lifting.form.positions)]
         return states[np.abs(states).max(axis=1) > 1e-100]
 
@@ -214,7 +210,7 @@ class _Polynomials(Family):
         return None
 
     def _groups(self, site: Site) -> Iterator[Array]:
-        """The states at the ends of the disturbances, here and over the params' ranges. With a horizon, none are used."""
+        """The states at the ends of the disturbances, over the params' ranges. With a horizon, none count."""
         if self.optimiser.options.horizon != 0:
             return
         names = [name for name, outcome in site.point.outcomes.items() if outcome in site.outcomes]

@@ -91,7 +91,7 @@ class Lifting:
         return bool(unmoved and reduced.has(*self.variables))
 
     def _capped(self, margin: Expr) -> tuple[int, Expr] | None:
-        """If a constraint is a bound on one algebraic variable that was not eliminated, returns its number and slope."""
+        """If a constraint bounds one algebraic variable that was not eliminated: its number and its factor."""
         slopes = [(k, slope) for k, slope in enumerate(self._row(margin)) if slope != 0]
         alone = len(slopes) == 1 and not margin.has(*self.form.solved, *self.form.anchors)
         return slopes[0] if alone and slopes[0][0] >= self.states and slopes[0][1].is_number else None
@@ -138,9 +138,7 @@ class Lifting:
         return bool(self.restored(expr).has(*self.coordinates))
 
     def require_defined(self, values: Box, reaches: Box) -> None:
-        """Raises `UncertifiedError` if a term can be undefined in the model's `region`, which `reaches` so far each
-        way.
-        """
+        """Raises `UncertifiedError` if a term can be undefined in the model's `region`."""
         box = {item.symbol: tuple(values[:, k]) for k, item in enumerate(self.quantities.items)}
         for k, (symbol, row) in enumerate(zip(self.coordinates, self.rows, strict=True)):
             if k in self.rests:
@@ -197,12 +195,10 @@ class Lifting:
     def _jacobian(self) -> Callable[..., Any]:
         rows = sympy.Matrix([self.restored(row) for row in (*self.rates, *self.constraints)])
         symbols = [list(self.coordinates), [item.symbol for item in self.quantities.items]]
-        return sympy.lambdify(symbols, rows.jacobian(symbols[0]), "numpy")  # type: ignore[no-any-return]
+        return sympy.lambdify(symbols, rows.jacobian(symbols[0]), [np])  # type: ignore[no-any-return]
 
     def linearised(self, values: Array) -> tuple[Array, Array]:
-        """Linearises at the equilibrium with these quantities. Returns A and Z in e' = A e, with the algebraic
-        deviations Z e.
-        """
+        """Linearises at an equilibrium. Returns A in e' = A e, and the map from e to the algebraic deviations."""
         rests = [values[self.rests[k]] if k in self.rests else np.float64(0) for k in range(len(self.rows))]
         jacobian, n = np.array(self._jacobian(rests, values), dtype=float) @ self.rows, self.states
         response = -np.linalg.solve(jacobian[n:, n:], jacobian[n:, :n])

@@ -95,9 +95,7 @@ class Monomials:
 
     @cached_property
     def halves(self) -> Indices:
-        """Splits each monomial into a·b, of about equal degrees, and gives the indices of a² and b². The degree must be
-        even.
-        """
+        """Splits each monomial into a·b of about equal degrees, and gives the indices of a² and b²."""
         return np.array([[self.index[tuple(sorted(2 * row[k::2]))] for k in (0, 1)] for row in self.factors])
 
     def bound(self, radius: Array) -> Array:

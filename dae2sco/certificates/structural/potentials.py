@@ -54,7 +54,7 @@ def _substitutions(factor: Expr) -> list[tuple[Expr, Expr]]:
 
 @dataclass(frozen=True)
 class Side:
-    """One side of a range. Going outwards, g is monotone up to `edge`, and may then turn back between `turn` and `end`."""
+    """One side of a range: going outwards, g is monotone up to `edge`, and may turn back from `turn` to `end`."""
 
     edge: float
     turn: float | None = None

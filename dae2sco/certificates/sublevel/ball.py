@@ -229,9 +229,7 @@ class _Ball:
         return float(scipy.optimize.brentq(excess, low, high, xtol=1e-14 * high, rtol=1e-5) ** 2)
 
     def depth(self, points: Array) -> float:
-        """The cost of this shape: log(V / level) at the worst disturbance. With no ball, it is large and falls toward
-        one.
-        """
+        """The cost of this shape, log(V / level) at the worst disturbance. It is large where no ball exists."""
         if level := self.level(points):
             volume = abs(np.linalg.det(self.basis)) ** (2 / len(self.basis))
             thinness = np.linalg.cond(self.basis / np.linalg.norm(self.basis, axis=0))

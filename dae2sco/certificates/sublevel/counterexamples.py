@@ -120,9 +120,7 @@ class Counterexamples:
         raise refusal(self.view.model, cause, "add a quadratic term in every state")
 
     def require_sound(self, site: Site, ends: Array, points: Array) -> None:
-        """Refuses a V that fails just beside the equilibrium, in the direction of any of `ends`, at any of the
-        `points`.
-        """
+        """Refuses a V that fails just beside the equilibrium, toward any of `ends` and at any of `points`."""
         here, outcome = site.values[0], site.outcomes[0]
         near = 1e-4 * ends
         if not self.sound(near, here).all():
@@ -141,9 +139,7 @@ class Counterexamples:
             )
 
     def require_region(self, site: Site, ends: Array) -> None:
-        """Refuses a V that fails between the equilibrium and any of these points on the boundary of the model's
-        `region`.
-        """
+        """Refuses a V that fails on the way from rest to any of these points on the `region`'s boundary."""
         here, outcome = site.values[0], site.outcomes[0]
         inner = (np.linspace(0, 0.999, 41)[1:, None, None] * ends).reshape(-1, self.view.size)
         if not self.sound(inner, here).all():
@@ -152,7 +148,7 @@ class Counterexamples:
             )
 
     def _refuse(self, outcome: Outcome | None, probes: Array, point: Array, where: str, hint: str) -> None:
-        """Raises the error for the worst of the `probes`. Without an `outcome`, that is shown as a deviation from rest."""
+        """Raises the error for the worst of the `probes`, shown as a deviation if there is no `outcome`."""
         convex, falls = self.convex(probes, point), self._falls(probes, point)
         if not convex.all():
             least = np.linalg.eigvalsh(np.nan_to_num(self.hessians(probes, point), posinf=0, neginf=0))[:, 0]

@@ -120,7 +120,7 @@ class Deviations:
         return self.form.lifted((Steady if leaf[0] == "steady" else Ref)(leaf[1], [leaf[2]]))
 
     def expression(self, form: Form, symbols: Mapping[Atom, Expr] | None = None) -> Expr:
-        """A form as a SymPy expression of the certificate's symbols; or, with `symbols`, of those and the model's own."""
+        """A form as a SymPy expression, in the certificate's symbols or else in `symbols` and the model's."""
         leaves = {leaf: self._meaning(leaf) for leaf in self.motion.quantities([form])}
         return expression(self.motion.algebra, form, leaves | dict(self._symbols if symbols is None else symbols))
 
@@ -141,7 +141,7 @@ class Deviations:
         """Compiles forms to a floating-point function. Call it only once the envelope has all of its quantities."""
         symbols = [self._symbols[atom] for atom in self.motion.deviations]
         symbols += [item.symbol for item in self.quantities.items]
-        function = sympy.lambdify(symbols, list(map(self.expression, forms)), "numpy", cse=True)
+        function = sympy.lambdify(symbols, list(map(self.expression, forms)), [np], cse=True)
 
         def values(deviations: Array, quantities: Array) -> Array:
             result = np.empty((*np.broadcast_shapes(deviations.shape[:-1], quantities.shape[:-1]), len(forms)))

@@ -180,9 +180,7 @@ class _Sublevel:
     rays: Array
 
     def highest(self, site: Site) -> float:
-        """The largest V at the end of a disturbance. Any fall of V on the way there, as past a slipped pole, counts as
-        a rise.
-        """
+        """The largest V at the end of a disturbance. A fall of V on the way, as in a pole slip, counts as a rise."""
         cleared = site.deviations[:, self.regime.view.form.positions]
         values = self.regime.faults.values(np.linspace(0, 1, 17)[:, None, None] * cleared, site.values[0])[..., 0]
         return float(np.nan_to_num(abs(np.diff(values, axis=0)).sum(axis=0), nan=1e100).max())

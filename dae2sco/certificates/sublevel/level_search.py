@@ -52,9 +52,7 @@ Drafter = Callable[[Site, Array, Any], Draft]
 
 @dataclass(frozen=True, eq=False)
 class _LevelFit:
-    """A V with a level, which is the fraction `share` of the `sampled` one. Until it is `proved`, it only guides the
-    search.
-    """
+    """A V whose level is the fraction `share` of the `sampled` one. Until `proved`, it only guides the search."""
 
     search: "LevelSearch"
     site: Site

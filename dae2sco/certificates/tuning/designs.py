@@ -1,4 +1,4 @@
-"""A design is an operating point with a certificate fitted to it. This file makes designs, tests them and moves them."""
+"""Makes, tests and moves designs. A design is an operating point with a certificate fitted to it."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -62,9 +62,7 @@ class Family:
         )
 
     def fit(self, site: Site, padding: Box, previous: Any) -> Fit | None:
-        """A certificate whose envelope is `site.core`, widened by `padding` scales. `previous` is an earlier fit or
-        None.
-        """
+        """A certificate whose envelope is `site.core` widened by `padding`. `previous` is an earlier fit."""
         raise NotImplementedError
 
     def fail(self, progress: int, cause: str, hint: str) -> None:
@@ -103,7 +101,7 @@ def _extreme_params(model: Model) -> Iterator[dict[str, Any]]:
 
 
 class Designer:
-    """Makes designs by one method. `spreads` widen each envelope toward the operating points at the params' `extremes`."""
+    """Makes designs by one method. `spreads` widen each envelope to cover the params' `extremes`."""
 
     def __init__(self, optimiser: Optimiser, method: str, family: Family) -> None:
         self.optimiser, self.method, self.family = optimiser, method, family
@@ -139,9 +137,7 @@ class Designer:
         return point if point.recovers else None
 
     def _values(self, point: Point) -> list[Box] | None:
-        """The values of the envelope's quantities in each regime. None if some disturbance has no equilibrium to return
-        to.
-        """
+        """The envelope's quantities in each regime; None if a disturbance has no equilibrium to return to."""
         if not math.isfinite(point.cost):
             return None
         for outcome in point.outcomes.values():
@@ -151,9 +147,7 @@ class Designer:
         return boxes if np.isfinite(boxes).all() else None
 
     def _forced(self, point: Point) -> list[Box]:
-        """How far the envelope's quantities must move from their values at a point, to be feasible at the params'
-        extremes.
-        """
+        """How far the envelope's quantities must move from a point, to be feasible at the params' extremes."""
         here = self._values(point)
         if here is None:
             return self.spread_to(point, [])
@@ -166,9 +160,7 @@ class Designer:
         return self.spread_to(point, [self.optimiser.least(distance, **params) for params in self.extremes])
 
     def spread_to(self, point: Point, others: Sequence[Point | None]) -> list[Box]:
-        """How far below and above their values at `point` the envelope's quantities lie at the `others`, in each
-        regime.
-        """
+        """How far below and above their values at `point` the envelope's quantities lie at the `others`."""
         spreads, here = [0 * self.narrow for _ in self.optimiser.regimes], self._values(point) or []
         for other in filter(None, others) if here else ():
             for spread, old, new in zip(spreads, here, self._values(other) or here, strict=True):

@@ -29,9 +29,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """One quantity: `symbol` stands for `expr`. A param has its declared range as `span`. The solver can change a
-    `movable` one.
-    """
+    """`symbol` stands for `expr`. `span` is a param's declared range. The solver can change a `movable` one."""
 
     symbol: Expr
     expr: Expr
@@ -69,9 +67,7 @@ class Quantities:
         return len(known)
 
     def abstracted(self, expr: Expr, variables: Sequence[Expr]) -> Expr:
-        """Rewrites `expr` in `variables` and quantities. Each param becomes a quantity, as does each other constant
-        part.
-        """
+        """Rewrites `expr` in `variables` and quantities, of which each param and each constant part is one."""
 
         def whole(part: Expr) -> bool:
             return not any(atom in variables or self._is_param(atom) for atom in part.free_symbols)
@@ -96,9 +92,7 @@ class Quantities:
         return np.array([table.min(axis=0), table.max(axis=0)])
 
     def box(self, core: Box, padding: Box, scales: Array) -> Box:
-        """The envelope: the box `core`, widened by `padding * scales` where the solver can move it, and rounded
-        outwards.
-        """
+        """The envelope: `core`, widened by `padding * scales` where the solver can move, and rounded outwards."""
         box = np.empty_like(core)
         for k, item in enumerate(self.items):
             low, high = item.span or core[:, k]

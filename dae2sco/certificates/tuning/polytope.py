@@ -17,7 +17,7 @@ from dae2sco.runtime.model.kernels import Array
 
 @dataclass(frozen=True, eq=False)
 class Facet:
-    """The half-space `row · e < distance`, with `distance` read at the equilibrium. Those of the `region` are `given`."""
+    """The half-space `row · e < distance`, with `distance` read at rest. It is `given` if from the `region`."""
 
     row: Array
     distance: Expr

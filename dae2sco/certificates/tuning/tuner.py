@@ -204,9 +204,7 @@ class _Tuner(Designer):
         return best
 
     def _refitted(self, best: Design) -> Design | None:
-        """Fits the certificate again at the design's own point, if it was made for a far milder one and may be too
-        small.
-        """
+        """Fits the certificate again at the design's own point, if it was made for a far milder one."""
         design = self.design(best.point, best) if best.ratio < 0.05 else None
         return design and self.certified(design)
 
@@ -247,9 +245,7 @@ class _Tuner(Designer):
         return best
 
     def _slack_designs(self, best: Design, allowed: float) -> Iterator[tuple[Design, float]]:
-        """Designs to widen, each with the V / level that it may reach. Only a model with params gives up cost for
-        width.
-        """
+        """Designs to widen, each with the V / level that it may reach. Width may cost only if there are params."""
         design = self.design(best.point, best) or best
         if self.optimiser.system.model.of_kind("param"):
             if not self.by_ratio:

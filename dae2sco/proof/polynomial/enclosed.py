@@ -19,9 +19,7 @@ Exponents = tuple[int, ...]
 
 
 class Ring:
-    """Polynomials of variables with |v_j| ≤ `bounds[j]`, and of noise symbols. Terms above `degree` are bounded by
-    lower ones.
-    """
+    """Polynomials of noise symbols and of variables with |v_j| ≤ `bounds[j]`, truncated at `degree`."""
 
     def __init__(self, bounds: Sequence[fmpq], noises: Sequence[str], degree: int) -> None:
         self.bounds, self.size, self.degree = bounds, len(bounds), degree
@@ -44,9 +42,7 @@ class Ring:
         return self.context.from_dict({powers: abs(number) for powers, number in polynomial.terms()})
 
     def swept(self, middle: Polynomial, radius: Polynomial) -> "Enclosed":
-        """Moves each term that has too high a degree, or is not affine in the noise symbols, into the error bound
-        `radius`.
-        """
+        """Moves each term of too high a degree, or not affine in the noise symbols, into the error `radius`."""
         size, quiet = self.size, (0,) * len(self.noises)
         kept: dict[Exponents, fmpq] = defaultdict(fmpq)
         lost: dict[Exponents, fmpq] = defaultdict(fmpq)
@@ -78,9 +74,7 @@ class Ring:
 
 @dataclass(frozen=True, eq=False)
 class Enclosed:
-    """A function within `radius` of the polynomial `middle`. The radius has no noise symbol and no negative
-    coefficient.
-    """
+    """A function within `radius` of the polynomial `middle`. The radius has positive coefficients and no noise."""
 
     ring: Ring
     middle: Polynomial
@@ -116,9 +110,7 @@ class Enclosed:
 
 @dataclass(frozen=True, eq=False)
 class Increment:
-    """A function of the state, as its value at `rest` plus its `change`. `rest` is None if the envelope does not bound
-    it.
-    """
+    """A function of the state, as its value at `rest`, if the envelope bounds that, plus its `change`."""
 
     rest: Enclosed | None
     change: Enclosed

@@ -51,9 +51,7 @@ def check_equations(model: Model, piece: Data, shifts: Sequence[Data]) -> None:
 
 
 def _check_defined(model: Model, piece: Data, reading: "_Reading", solved: dict[Atom, Form]) -> None:
-    """Proves that every term is defined in the polytope, given that the auxiliary variables are and that no divisor is
-    zero.
-    """
+    """Proves every term defined in the polytope, given that the auxiliaries are and that no divisor is zero."""
     algebra = reading.algebra
     terms = [reading.form(row) for term, size in partial_terms(model) for row in scalars(model, term, size)]
     defined = [reading.stored(["var", item["name"]]) for item in piece["auxiliaries"]]

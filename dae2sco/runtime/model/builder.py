@@ -12,7 +12,7 @@ import casadi as ca
 from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
 
-_ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_ARITHMETIC: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 _PARTIAL_FUNCTIONS = ("sqrt", "log", "tan", "asin", "acos")  # not defined for every argument
 _LIMITERS = ("fabs", "fmin", "fmax")
 _LEAVES = ("ref", "der", "steady", "table", "time", "pi")
@@ -156,6 +156,8 @@ class Builder:
         match tree:
             case ["ref", name, index]:
                 return _picked(self.quantities[name].symbol, index)
+            case ["neg", ["mul" | "div" as name, first, second]]:  # a numeric factor takes the sign at no cost
+                return self._value([name, ["neg", first], second])
             case [name, *operands] if name in _ARITHMETIC:
                 return _ARITHMETIC[name](*map(self._value, operands))
             case ["der" | "steady" as kind, name, index]:
@@ -174,7 +176,10 @@ class Builder:
                 term = self._value(cancelled)
                 return (opaque_one(term) - 1) * term
             case ["pow", base, exponent]:
-                value, is_partial = ca.power(self._base(base), self._value(exponent)), not self._is_whole(exponent)
+                is_partial, below = not self._is_whole(exponent), self._base(base)
+                value = ca.power(
+                    below + NUDGE if is_partial and self._is_limited(base) else below, self._value(exponent)
+                )
             case ["hypot", *_]:
                 value, is_partial = magnitude(*map(self._value, _legs(tree))), True
             case ["sqrt", radicand] if self._is_limited(radicand):  # a limiter may hold it at zero
