@@ -20,18 +20,23 @@ _LOCAL_SIZE = 2000  # With more variables than this, `local` and its dense matri
 
 
 def applies(system: System, options: Options) -> str:
-    return "picks among the others"
+    return "chooses among the other methods"
+
+
+def candidates(system: System, options: Options) -> tuple[tuple[str, ...], list[str]]:
+    """The methods to try, in order; and why any others are ruled out beforehand."""
+    if state := limited_state(system):
+        return ("local",), [f"any other: only local bounds where {state} comes to rest"]
+    if system.model.lyapunov:
+        return ("given",), []
+    return ("energy", "local") if options.horizon == "auto" else ("energy", "popov", "lure", "sos", "local"), []
 
 
 def search(optimiser: Optimiser) -> Certificate:
+    """The certificate of the first method that finds one, with the reason for that choice."""
     system, options = optimiser.system, optimiser.options
-    order: tuple[str, ...]
-    order = ("energy", "popov", "lure", "sos", "local") if options.horizon != "auto" else ("energy", "local")
-    passed_over = []
-    if state := limited_state(system):
-        order = ("local",)
-        passed_over.append(f"any other: only local bounds where {state} comes to rest")
-    for name in ("given",) if system.model.lyapunov and not state else order:
+    order, passed_over = candidates(system, options)
+    for name in order:
         method = method_named(name)
         try:
             if name in optimiser.rejected:
@@ -45,10 +50,7 @@ def search(optimiser: Optimiser) -> Certificate:
                 raise
             passed_over.append(f"{name}: {error.cause.splitlines()[0]}")
     reason = f"auto chose {name} ({structure})" + (f", and not {'; '.join(passed_over)}" if passed_over else "")
-    if (
-        name not in ("given", "local")
-        and options.horizon != 0
-        and system.model.size("state", "algebraic") <= _LOCAL_SIZE
-    ):
+    is_small = system.model.size("state", "algebraic") <= _LOCAL_SIZE
+    if name not in ("given", "local") and options.horizon != 0 and is_small:
         certificate = replace(certificate, fallback=method_named("local").search(optimiser))
     return replace(certificate, reason=reason)

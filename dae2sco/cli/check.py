@@ -98,18 +98,34 @@ def _shift(model: "Model", shift: "Shift") -> str:
 
 def _methods(system: "System", options: Options, report: Report) -> Text:
     from dae2sco.certificates import method_named
+    from dae2sco.certificates.auto import candidates
 
-    width = max(map(len, METHODS))
-    lines = [styled("Methods:", "bold")]
+    applies, reasons = set(), {}
     for name in METHODS:
         report(f"asking whether {name} applies")
         try:
             if name != "none" and not system.model.size("state"):
                 raise UncertifiedError("the model has no states, so there is nothing to certify")
-            verdict, reason = styled("applies: ", "green"), method_named(name).applies(system, options)
+            reasons[name] = method_named(name).applies(system, options)
+            applies.add(name)
         except UncertifiedError as error:
-            verdict, reason = styled("does not apply: ", "yellow"), str(error)
+            reasons[name] = str(error)
+    if "auto" in applies:
+        reasons["auto"] = _choice(*candidates(system, options), applies)
+    width, lines = max(map(len, METHODS)), [styled("Methods:", "bold")]
+    for name, reason in reasons.items():
+        verdict = styled("applies: ", "green") if name in applies else styled("does not apply: ", "yellow")
         lines.append(
             styled(f"  {name:{width}}  ", "bold") + verdict + styled(indent(reason, " " * (width + 4)).lstrip())
         )
     return Text("\n").join(lines)
+
+
+def _choice(order: Sequence[str], ruled_out: list[str], applies: set[str]) -> str:
+    """Which method `auto` tries first, and why."""
+    first = next((name for name in order if name in applies), order[-1])
+    if ruled_out:
+        return f"chooses {first}, and not {ruled_out[0]}"
+    if first == "given":
+        return "chooses given, since the model has a Lyapunov function"
+    return f"chooses {first}, the first that applies of {', '.join(order)}"

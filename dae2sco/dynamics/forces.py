@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
-import sympy
 from flint import fmpq
 
 from dae2sco.dynamics.terms import CONSTANT, Affine, Reader, Term, accumulate, quotient

@@ -18,7 +18,7 @@ def require_smooth(model: Model) -> None:
     for corner, location in _terms(model, lambda part: part.func in CORNERS.values() and moves(part)):
         shown = spelled(model, corner)
         shown = shown if len(shown) < 25 else f"a limiter or table that line {location.line} uses"
-        raise UncertifiedError(f"{shown} has a corner", location, "lure, popov and local take limiters")
+        raise UncertifiedError(f"{shown} has a corner", location, "the methods lure, popov and local take limiters")
 
 
 def require_rules(model: Model) -> None:

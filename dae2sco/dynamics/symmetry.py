@@ -59,7 +59,7 @@ def with_relative(
     )
     if limit := moved_limit(model, model.final, [shift for shift in marked if shift.relative]):
         cause = "this limit changes when the angles or the relative states shift together, as they may do without end"
-        raise InputError(cause, limit.location, "state it in their differences")
+        raise InputError(cause, limit.location, "write the limit in terms of their differences")
     return marked
 
 

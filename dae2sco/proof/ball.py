@@ -46,7 +46,9 @@ def check(
     `charge` hears about how many terms each cell takes, so that a search can count its work, or give up by raising.
     """
     if piece.get("centre"):
-        raise ProofError("a ball lies about whichever equilibrium the solver finds, so it cannot name a centre")
+        raise ProofError(
+            "a ball is centred on the equilibrium that the solver finds, so its certificate cannot name a centre"
+        )
     motion = Motion(model, piece, shifts)
     size, algebra = motion.size, motion.algebra
     basis, linear = (stored_matrix(piece[name], size, size) for name in ("T", "A"))

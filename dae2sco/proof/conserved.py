@@ -50,7 +50,7 @@ def with_conserved(model: Model, records: Sequence[Data]) -> Model:
         quantity, weights = expression(algebra, form), {row: decode(tree) for row, tree in record["weights"]}
         shared = {row for other in records if other is not record for row, _ in other["weights"]}
         if not (pulled and pulled <= (dynamic & set(weights)) - shared and min(weights) >= 0 and record["rate"] > 0):
-            raise ProofError(f"{record['name']} needs a rate, and equations of its own")
+            raise ProofError(f"conserving {record['name']} needs a positive rate and an equation of its own")
         change = Form.sum(algebra.derivative(form, state) * algebra.atom("der", *state[1:]) for state in states)
         combined = Form.sum(algebra.scalar(weight) * residuals[row] for row, weight in weights.items())
         smooth = not quantity.has(*CORNERS.values())
@@ -118,5 +118,7 @@ def _gain(jump: StageLine, member: int, algebra: Algebra, quantity: Form) -> For
     gain = (algebra.substitute([quantity], moved)[0] - quantity) * algebra.power(share, -1)
     if not is_constant(algebra, gain):
         hint = "write it as x = x + amount, with an amount that holds no state and no input"
-        raise ProofError("this jump changes a conserved quantity by an amount that the state sets", jump.location, hint)
+        raise ProofError(
+            "this jump changes a conserved quantity by an amount that depends on the state", jump.location, hint
+        )
     return gain

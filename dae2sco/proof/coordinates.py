@@ -34,7 +34,7 @@ class Coordinates:
         self.moving, anchors = self.algebra.moving(), [shift["anchor"] for shift in shifts]
         self.positions = [position for position in range(model.size("state")) if position not in anchors]
         if list(piece["states"]) != self.positions:
-            raise ProofError("V must be a function of every state but the shifts' anchors")
+            raise ProofError("V must be a function of every state, except for the reference state of each common shift")
         self.size = len(self.positions)
         self.states = [self.moving[position] for position in self.positions]
         self.variables = [self.algebra.atom(*atom) for atom in self.moving]

@@ -131,7 +131,7 @@ def expression(algebra: Algebra, form: Form, leaves: Mapping[Atom, Expr] | None 
                 return expression(algebra, inner, leaves)
             case ("pi",):
                 return sympy.pi
-        raise ValueError(f"the derivative of {atom[1]} stands where it may be undefined")
+        raise ValueError(f"the derivative of {atom[1]} is inside a term that may be undefined")
 
     return sympy.Add(
         *(

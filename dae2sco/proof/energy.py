@@ -71,15 +71,15 @@ def _check_roles(model: Model, piece: Data) -> None:
 
 def _directions(piece: Data) -> list[Vector]:
     counts = [family["count"] for family in piece["families"]]
-    _require(all(count > 0 for count in counts), "a family of channels is empty")
+    _require(all(count > 0 for count in counts), "a group of forces in the energy function is empty")
     directions: dict[int, Vector] = {channel: {} for channel in range(sum(counts))}
     coordinates, entries = set(piece["coordinates"]), piece["directions"]
     amounts = {text: rational(Fraction(text)) for text in set(entries["amounts"])}
     for channel, position, text in zip(entries["channels"], entries["positions"], entries["amounts"], strict=True):
         fits = position in coordinates and position not in directions[channel] and amounts[text] != 0
-        _require(fits, "a channel must be a combination of distinct coordinates")
+        _require(fits, "the argument of a force must be a combination of distinct coordinates")
         directions[channel][position] = amounts[text]
-    _require(all(directions.values()), "a channel has no direction")
+    _require(all(directions.values()), "a term of the potential depends on no coordinate")
     return list(directions.values())
 
 
@@ -89,7 +89,7 @@ def _check_shifts(piece: Data, directions: list[Vector], shifts: Sequence[Data])
         for number, shift in enumerate(shifts)
     }
     speeds = [{speed: fmpq(1)} for speed in piece["speeds"] if speed != -1]
-    _require(not changing(moves, directions + speeds), "a shift moves a channel or a speed")
+    _require(not changing(moves, directions + speeds), "a common shift changes a speed, or the argument of a force")
 
 
 def _column(algebra: Algebra, piece: Data, name: str, size: int) -> list[Form]:
@@ -179,7 +179,9 @@ def _proved_function(algebra: Algebra, family: Data, algebraic: bool) -> Expr:
         return sympy.sin(S)
     _require(family["shape"] == "general", f"unknown shape '{family['shape']}'")
     function, potential = decode(family["function"]), decode(family["potential"])
-    _require(function.free_symbols | potential.free_symbols == {S}, "a channel's function must be of s alone")
+    _require(
+        function.free_symbols | potential.free_symbols == {S}, "a force function must depend on its argument s alone"
+    )
     _require(algebra.is_antiderivative(potential, function, S), f"{potential} has the wrong derivative")
     _check_shape(function, potential, family["lower"], family["upper"], algebraic)
     return function
@@ -193,11 +195,14 @@ def _check_shape(function: Expr, potential: Expr, lower: list[float], upper: lis
     flat on an interval.
     """
     allowed = (0, 1) if algebraic else (0, 1, 3)
-    _require(len(lower) in allowed and len(upper) in allowed, "a channel's range is not of a kind that is allowed here")
+    _require(
+        len(lower) in allowed and len(upper) in allowed,
+        "the range of a force must have one or three points on a side, and one if its argument is algebraic",
+    )
     _require(all(type(knot) is float and math.isfinite(knot) for knot in lower + upper), "a range must be numbers")
     lower, upper = lower or [-math.inf], upper or [math.inf]
     knots = lower[::-1] + upper
-    _require(knots == sorted(set(knots)), "a channel's range is out of order")
+    _require(knots == sorted(set(knots)), "the points of a force's range are out of order")
     slope = function.diff(S)
     whole = (knots[0], knots[-1])
     claims = [(function, whole, -math.inf), (potential, whole, -math.inf)]

@@ -78,7 +78,7 @@ def strongest_claim(candidate: GivenFunction, piece: Data) -> str:
     if not proof.is_convex():
         raise ProofError("V is not shown to be strictly convex on the polytope")
     if not proof.is_regular():
-        raise ProofError("an equation may be singular below the level")
+        raise ProofError("an equation may be singular in the set where V is below its level")
     if not proof.decays():
         raise ProofError("V' ≤ 0 is not shown below the level")
     return "converges" if proof.settles() else "bounded"

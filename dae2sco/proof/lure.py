@@ -88,7 +88,7 @@ class Reading(Coordinates):
         if curve["argument"] is not None:
             bindings[ARGUMENT] = dot(self.rows[curve["argument"]], self.coordinates)
         if not function.free_symbols <= set(bindings):
-            raise ProofError("a function depends on something that the envelope does not confine")
+            raise ProofError("a function depends on a value that the envelope does not bound")
         return self.algebra.scalar(function, bindings)
 
     def box(self, curve: Data) -> dict[Expr, tuple[fmpq, fmpq]]:
@@ -127,7 +127,7 @@ def _check_rests(piece: Data, reading: Reading) -> None:
         if "range" in argument:
             rest = sympy.Symbol(argument["rest"])
             if reading.quantities[rest] != dot(row, coordinates):
-                raise ProofError(f"the envelope does not confine argument {number} at rest")
+                raise ProofError(f"the envelope does not bound argument {number} at rest")
             (low, high), (least, most) = stored_range(argument["range"]), reading.envelope[rest]
             if not (low < least and most < high):
                 raise ProofError(f"the envelope of argument {number} is not inside the polytope")

@@ -91,7 +91,7 @@ class Motion(Coordinates):
         for leaf in self.quantities(forms):
             meaning = meanings.get(leaf, algebra.atom(*leaf))
             if meaning not in entries or leaf[0] not in ("ref", "steady"):
-                raise ProofError(f"the proof depends on {leaf[1]}, which the envelope does not confine")
+                raise ProofError(f"the proof depends on {leaf[1]}, which the envelope does not bound")
             found[leaf] = entries[meaning]
         return found
 
@@ -117,11 +117,11 @@ class Motion(Coordinates):
 
     def _centre(self, entries: Sequence[Data], rates: Sequence[Form]) -> None:
         if [self.algebra.scalar(decode(entry["state"])) for entry in entries] != self.unshifted(self.variables):
-            raise ProofError("the centre must give every coordinate")
+            raise ProofError("the stored equilibrium must give every state")
         values = self._replaced([self._static(entry["value"]) for entry in entries])
         self._known.append(dict(zip(self.states, values, strict=True)))
         if not all(map(self.algebra.vanishes, self._replaced(rates))):
-            raise ProofError("the centre is not an equilibrium")
+            raise ProofError("the stored centre is not an equilibrium")
 
     def _settle(self, relations: list[Form]) -> tuple[list[Form], list[Form]]:
         """Solves the steady-state equations whose divisors hold only params. Returns the rest, and the divisors."""

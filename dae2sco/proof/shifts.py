@@ -23,7 +23,7 @@ def check(model: Model, shifts: Sequence[Data]) -> list[str]:
     moving = algebra.moving()
     anchors = {shift["anchor"] for shift in shifts}
     if len(anchors) < len(shifts) or not all(anchor in range(model.size("state")) for anchor in anchors):
-        raise ProofError("each shift needs a state of its own as its anchor")
+        raise ProofError("each common shift needs a reference state of its own")
     moved: dict[Atom, Form] = {}
     for number, shift in enumerate(shifts):
         direction = dict(zip(shift["positions"], map(Fraction, shift["amounts"]), strict=True))
@@ -31,7 +31,7 @@ def check(model: Model, shifts: Sequence[Data]) -> list[str]:
             raise ProofError("a shift names a variable twice, or one that the model does not have")
         at_anchors = {place: amount for place, amount in direction.items() if amount and place in anchors}
         if at_anchors != {shift["anchor"]: 1}:
-            raise ProofError("a shift must be 1 at its anchor and 0 at the anchors of the others")
+            raise ProofError("a common shift must move its own reference state by 1, and no other shift's")
         for place, amount in direction.items():
             atom = moving[place]
             moved[atom] = moved.get(atom, algebra.atom(*atom)) + algebra.atom("var", f"shift {number}") * amount

@@ -46,7 +46,7 @@ class Solver:
 
     def __init__(self, data: Mapping[str, Any], record: Mapping[str, Any], **hooks: Callable[..., Any]) -> None:
         self.data, self._record = data, record
-        options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
+        options = record["options"] | {"method": record["certificate"]["method"], "reason": ""}
         self.settings = SolveOptions(**{name: options[name] for name in SolveOptions.__annotations__})
         self.monitor = Monitor()
         self._keep: Callable[[Solution], Any] = bool

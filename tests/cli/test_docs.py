@@ -17,6 +17,15 @@ def blocks(page, language=""):
     return [text for kind, text in found if kind == language]
 
 
+def assert_shows(shown, printed, tolerance=2e-3):
+    """Each line that a page shows was printed, with the same words and nearly the same decimals."""
+    decimal = re.compile(r"\d+\.\d+")
+    lines = [(decimal.sub("#", line).split(), list(map(float, decimal.findall(line)))) for line in printed.splitlines()]
+    for line in shown.splitlines():
+        numbers = pytest.approx(list(map(float, decimal.findall(line))), rel=tolerance)
+        assert (decimal.sub("#", line).split(), numbers) in lines
+
+
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     """An empty folder to work in and to import from."""
@@ -28,9 +37,16 @@ def project(tmp_path, monkeypatch):
 
 
 def test_the_readmes_model(run, model):
-    shown = re.search(r"certified: torque = ([\d.]+)", "".join(blocks("README.md", "sh")))[1]
-    answer = run("solve", model(blocks("README.md")[0]), "--json").json
-    assert (answer["status"], answer["objective"]) == ("certified", pytest.approx(float(shown), abs=1e-3))
+    shown, printed = blocks("README.md", "console")[0], run("solve", model(blocks("README.md")[0])).out
+    assert_shows(shown.partition("\n")[2], printed)
+
+
+def test_the_page_on_the_papers_method(run, examples, project):
+    shutil.copytree(examples, project / "examples")
+    printed = "\n".join(run(*command.split()[1:]).out for command in blocks("docs/paper.md", "sh"))
+    assert_shows("".join(blocks("docs/paper.md", "text")), printed, tolerance=0.02)
+    files = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/paper.md").read_text(encoding="utf-8"))
+    assert files and all((ROOT / "dae2sco" / name).exists() for name in files)
 
 
 def test_the_tutorial(run, model, project):

@@ -30,7 +30,7 @@ def test_help_and_version_load_nothing_heavy(start, flag, shown):
     assert process.returncode == 0
     assert shown in out
     assert "typer" in loaded
-    assert not loaded & {"numpy", "sympy", "casadi", "cvxpy", "scipy", "lark", "jinja2"}
+    assert not loaded & {"numpy", "sympy", "casadi", "clarabel", "scipy", "lark", "jinja2"}
 
 
 def test_a_terminal_that_cannot_encode_a_name(start, model):

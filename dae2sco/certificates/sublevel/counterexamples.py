@@ -125,7 +125,13 @@ class Counterexamples:
         near = 1e-4 * ends
         if not self.sound(near, here).all():
             shares = (share for share in (1e-2, 1e-3) if not self.sound(share * ends, here).all())
-            self._refuse(outcome, next(shares, 1e-4) * ends, here, "", "no region helps, as it fails next to rest")
+            self._refuse(
+                outcome,
+                next(shares, 1e-4) * ends,
+                here,
+                "",
+                "change the function: it fails right beside the equilibrium, so a smaller region cannot help",
+            )
         if not self.sound(near[:, None], points).all():
             k = int(np.argmin(self.sound(near[:, None], points).all(axis=0)))
             named = zip(self.view.quantities.items, points[k], strict=True)

@@ -114,7 +114,11 @@ def _centred(
         if candidate.is_centred:
             return _GivenRegime(view, candidate)
         first = first or Counterexamples(view, candidate)
-    raise first.off_centre(outcomes) if first else ProofError("no reading of the model was tried")
+    raise (
+        first.off_centre(outcomes)
+        if first
+        else ProofError("no equilibrium was found at which to test the lyapunov function")
+    )
 
 
 def _centres(form: Explicit, outcome: Outcome) -> Iterator[list[Expr]]:

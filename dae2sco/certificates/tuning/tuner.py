@@ -89,7 +89,7 @@ class _Tuner(Designer):
             return None
         forced = self.spreads
         wanted = self.spread_to(answer, [self._locally(answer, **params) for params in self.extremes])
-        self.optimiser.report("widening the envelope")
+        self.optimiser.report("extending the certificate to nearby operating points")
         for share in (1.0, 0.4, 0.0) if np.any(wanted) else (0.0,):
             self.spreads = [hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
             if design := self.design(answer):
@@ -114,7 +114,7 @@ class _Tuner(Designer):
         for ratio in (0.85, 0.6, 0.3):
             if not missed or self._is_late():
                 break
-            self.optimiser.report("stretching the envelope over the params' ranges")
+            self.optimiser.report("extending the certificate to the ends of the params' ranges")
             guide = [fit.forecast(1.0, ratio) for fit in design.fits]
             wanted = self.spread_to(design.point, [self.solved(guide, design.point, **params) for params in missed])
             self.spreads = [hull(old, new) for old, new in zip(self.spreads, wanted, strict=True)]
@@ -226,7 +226,7 @@ class _Tuner(Designer):
 
     def _widened(self, best: Design) -> Design:
         """The design with the widest envelope that adds almost nothing to the cost."""
-        self.optimiser.report("widening the envelope")
+        self.optimiser.report("extending the certificate to nearby operating points")
         cost = best.point.cost
         allowed = cost + max(
             min(_PADDING_SHARE * self._stability_cost(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost)

@@ -9,7 +9,7 @@ from dae2sco.options import Options
 
 def applies(system: System, options: Options) -> str:
     if system.model.is_ranged:
-        raise UncertifiedError("a time grid holds one value of what is uncertain", hint="use --method simulate")
+        raise UncertifiedError("discretize cannot cover a range of uncertain values", hint="use --method simulate")
     return "any model, on a time grid up to a finite horizon and with no proof"
 
 

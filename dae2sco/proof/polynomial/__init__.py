@@ -83,7 +83,7 @@ class _Claims:
         low, high = map(stored_number, self.piece["floor"])
         degree = self.piece["degree"]
         if not (low > 0 and high >= 0 and degree in range(2, 14, 2)):
-            raise ProofError("the floor of V must be positive")
+            raise ProofError("the lower bound of V must be positive")
         floor = self.square * low + self.square ** (degree // 2) * high
         if not is_positive(self.ring.exact(self.value - floor), self.proofs["floor"], [], [], []):
             raise ProofError("V is not shown to be positive")
@@ -107,7 +107,7 @@ class _Claims:
         padding = [0] * len(piece["algebraic"])
         for facet in piece["facets"]:
             if not stored_number(facet["reach"]) > 0:
-                raise ProofError("the reach of a facet must be positive")
+                raise ProofError("a facet's distance from the equilibrium must be positive")
             walls.append((inclusion.wall([*facet["row"], *padding], facet["reach"]), False))
         for (wall, on_branch), proof in zip(walls, self.proofs["walls"], strict=True):
             if on_branch:

@@ -124,6 +124,6 @@ class Increment:
         for first, second in ((self, other), (other, self)):
             if second.change:
                 if first.rest is None:
-                    raise ValueError("the envelope does not confine a factor at rest")
+                    raise ValueError("the envelope does not bound a factor at rest")
                 change += first.rest * second.change
         return Increment(None if self.rest is None or other.rest is None else self.rest * other.rest, change)

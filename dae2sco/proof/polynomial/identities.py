@@ -90,12 +90,12 @@ class _Reading(Coordinates):
         for item in piece["coordinates"]:
             row = list(map(stored_number, item["row"]))
             if "rest" in item and quantities[item["rest"]] != dot(row, self.unshifted(self.variables)):
-                raise ProofError(f"the envelope does not confine {item['label']} at rest")
+                raise ProofError(f"the envelope does not bound {item['label']} at rest")
             self.bindings[sympy.Symbol(item["name"])] = dot(row, [self.variables[k] for k in self.positions])
         known = set(self.bindings)
         for item in piece["auxiliaries"]:
             if not (decode(item["argument"]).free_symbols <= known) or decode(item["function"]).free_symbols - {S}:
-                raise ProofError(f"{item['label']} depends on something that the envelope does not confine")
+                raise ProofError(f"{item['label']} depends on something that the envelope does not bound")
             known.add(sympy.Symbol(item["name"]))
         margins = [limit["margin"] for limit in piece.get("limits", ())]
         for tree in (*piece["rates"], *piece["constraints"], *piece["outputs"], *margins):
@@ -108,5 +108,5 @@ class _Reading(Coordinates):
     def stored(self, tree: Any) -> Form:
         expr = with_exponentials(restored(self.piece, tree))
         if not expr.free_symbols <= set(self.bindings):
-            raise ProofError("an equation depends on something that the envelope does not confine")
+            raise ProofError("an equation depends on something that the envelope does not bound")
         return self.algebra.scalar(expr, self.bindings)

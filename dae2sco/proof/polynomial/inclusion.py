@@ -58,7 +58,7 @@ class Inclusion:
         if any(self.basis[i, j] for i in range(size) for j in range(size) if i != j and max(i, j) >= self.states):
             raise ProofError("the basis must scale each algebraic variable by itself")
         if len(set(piece["noises"])) < len(piece["noises"]) or len(piece["noises"]) > _MOST_NOISES:
-            raise ProofError("the noises must be few and distinct")
+            raise ProofError("the certificate's noise symbols must be distinct, and at most six")
         if not piece["order"] >= 1:
             raise ProofError("the order of the enclosures must be positive")
         self.ring = Ring(self._bounds(piece), piece["noises"], piece["order"])
@@ -87,7 +87,7 @@ class Inclusion:
     def _scaled_margin(self, limit: Data) -> Enclosed:
         reach = stored_number(limit["reach"])
         if not reach > 0:
-            raise ProofError("the reach of a limit must be positive")
+            raise ProofError("the amount by which an `always` margin may fall must be positive")
         return self._increment(decode(limit["margin"])).change.times(1 / reach) + self.ring.exact(1)
 
     def _bounds(self, piece: Data) -> list[fmpq]:
@@ -99,7 +99,7 @@ class Inclusion:
         for k in range(self.states, size):
             item = piece["coordinates"][k]
             if list(map(stored_number, item["row"])) != [int(j == k) for j in range(size)] or "reach" not in item:
-                raise ProofError("each algebraic variable needs a reach")
+                raise ProofError("the polytope must bound each algebraic variable")
             bounds.append(max(map(abs, stored_range(item["reach"]))) / abs(self.basis[k, k]))
         return bounds
 
@@ -114,7 +114,7 @@ class Inclusion:
     def walls(self, row: Sequence[Any], reach: Sequence[float]) -> list[Polynomial]:
         low, high = stored_range(reach)
         if not low < 0 < high:
-            raise ProofError("the equilibrium must lie strictly inside each reach")
+            raise ProofError("the equilibrium must lie strictly inside the polytope")
         return [self.wall(row, end) for end in reach]
 
     def is_branch(self, coordinate: Data) -> bool:
@@ -162,7 +162,7 @@ class Inclusion:
         t = (self._increment(argument) + self._number(-centre)) * self._number(1 / half)
         fitted = reduce(lambda total, number: total * t + number, map(self._number, reversed(polynomial)))
         if t.rest is None:
-            raise ProofError(f"the envelope does not confine the argument of {item['label']}")
+            raise ProofError(f"the envelope does not bound the argument of {item['label']}")
         middle, width = t.rest.about_centre()
         at = centre + half * middle
         low, high = (abs(middle) <= 1 and span(function, {S: (at, at)})) or _refuse("an envelope is too wide")

@@ -48,7 +48,7 @@ class SolveOptions:
     facets: str
     epsilon: float
     path: str
-    reason: str  # why the compiler chose the method
+    reason: str  # why the solve fell back on this method, if it did
 
 
 class Functions:

@@ -154,7 +154,7 @@ STEP = ["add", HOLE, ["mul", ["num", "1/9"], ["atan", ["add", Y, ["num", "-1"]]]
         ("multiplier", lambda old: -old, "LMI does not hold"),
         ("sector", lambda old: [old[0] + 0.01, old[1]], "sector"),
         ("potential", lambda old: ["mul", ["num", "1000001/1000000"], old], "not an antiderivative"),
-        ("potential", lambda old: ["add", old, ["ref", "x2", [0]]], "does not confine"),
+        ("potential", lambda old: ["add", old, ["ref", "x2", [0]]], "does not bound"),
         ("potential", lambda old: ["add", old, STEP], "undefined|not an antiderivative"),
         ("potential", lambda old: ["add", old, ["log", ["add", ["pi"], ["num", "-4"]]]], "undefined|malformed"),
     ],

@@ -154,7 +154,7 @@ def test_a_param_needs_its_range_and_is_covered_in_it():
     ("text", "cause"),
     [
         (example("smib"), "not asymptotically stable"),
-        (KICKED + "algebraic z\nder(x) = -z\nz + z^3 = x\n", "no equation can be solved for z"),
+        (KICKED + "algebraic z\nder(x) = -z\nz + z^3 = x\n", "no equation can be solved for the algebraic variable z"),
         ("set S = 1..11\nstate x[S]\nder(x[i]) = -x[i] for i in S\n", "11 states are too many"),
     ],
 )

@@ -162,7 +162,7 @@ def scaled(piece, level, bounds):
         ("van_der_pol", ELLIPSE, lambda p: {"facets": [{"row": [1, 1], "distance": 0.5}]}, "boundary"),
         ("van_der_pol", ELLIPSE, lambda p: {"V": ["mul", ["num", "1/2"], p["V"]]}, "not the model's"),
         ("van_der_pol", ELLIPSE, lambda p: {"trend": ["num", "2"]}, "fixed"),
-        ("pendulum", ENERGY, lambda p: {"envelope": []}, "does not confine"),
+        ("pendulum", ENERGY, lambda p: {"envelope": []}, "does not bound"),
         ("pendulum", ENERGY, lambda p: {"inputs": [p["inputs"][0] | {"value": ["num", "1"]}]}, "zero at the equi"),
         ("smib", SWING, lambda p: {"claim": "converges"}, "convergence"),
         ("cubic", "(x - 2)^2", lambda p: {"centre": None}, "zero at the equilibrium"),

@@ -42,7 +42,7 @@ def test_results_say_what_binds_and_what_stability_costs():
     assert {name: item["binding"] for name, item in solution.disturbances.items()} == {"outage": True, "blip": False}
     assert solution.plain_objective == pytest.approx(2500.446, abs=1e-3)
     assert solution.stability_cost == pytest.approx(0.402, abs=3e-3)
-    assert "limited by outage" in solution.message and "auto chose energy" in solution.message
+    assert "limited by outage" in solution.message and "auto chose" not in solution.message
 
 
 @pytest.mark.slow
