@@ -99,6 +99,17 @@ def test_check_says_why_a_method_does_not_apply(run, examples):
     assert "x^2*y" in result.out
 
 
+@pytest.mark.parametrize(
+    ("name", "flags", "choice"),
+    [
+        ("pendulum", [], "chooses energy, the first that applies of energy, local"),
+        ("van_der_pol", ["--horizon", "0"], "chooses sos, the first that applies of energy, popov, lure, sos, local"),
+    ],
+)
+def test_check_says_which_method_auto_chooses(run, examples, name, flags, choice):
+    assert choice in " ".join(run("check", examples / f"{name}.dae", *flags).out.split())
+
+
 def test_check_takes_a_model_without_states(run, model):
     result = run("check", model("decision w\nminimize (w - 1)^2\n"))
     assert result.code == 0

@@ -184,16 +184,28 @@ def best_shape(lmi: Lmi, slopes: Sequence[Array] = (), trust: float = 0.0) -> Sh
     if len(slopes):
         program.at_least_zero(linear(-steps, trust))
         program.at_least_zero(linear(steps, trust / (1 + trust)))
-    for normal, curvature in zip(lmi.normals, curvatures.T, strict=True):
-        excess = quadratics - curvature[:, None, None] * np.outer(normal, normal)
-        program.semidefinite(linear(triangle(excess), -_FLATTEST * triangle(np.eye(size))))
+    if loop.integrated:
+        for normal, curvature in zip(lmi.normals, curvatures.T, strict=True):
+            excess = quadratics - curvature[:, None, None] * np.outer(normal, normal)
+            program.semidefinite(linear(triangle(excess), -_FLATTEST * triangle(np.eye(size))))
+    else:
+        # The curvature t₀ that each normal c needs is now known, so one matrix serves them all, which is quicker:
+        # [[R, C], [C', P]] ⪰ 0, with the rows √t₀ c in C, shows t₀ c'P⁻¹c ≤ R's diagonal, 2 − t / t₀ ≤ t₀ / t.
+        count, needed = len(lmi.normals), np.zeros(len(lmi.normals))
+        np.maximum.at(needed, lmi.directions, level / lmi.distances**2)
+        block, constant = np.zeros((sum(counts), count + size, count + size)), np.zeros((count + size, count + size))
+        block[:, count:, count:], block[:, range(count), range(count)] = quadratics, -curvatures / needed
+        constant[:count, :count], constant[count:, :count] = 2 * np.eye(count), lmi.normals.T * np.sqrt(needed)
+        i, j = np.tril_indices(count + size)
+        free = program.polynomial(np.flatnonzero((j < i) & (i < count)), len(i))  # the rest of R
+        program.semidefinite(linear(triangle(block), triangle(constant)) + free)
     term_sizes = np.append(np.zeros(channels), np.repeat(loop.gains(lmi.sectors)[1][loop.integrated], 2))
     cost = worst[:, 0] + _ROUNDNESS / size * (np.trace(quadratics, axis1=1, axis2=2) + weights @ term_sizes)
     program.cost = linear(cost[:, None])
     if (answer := program.solve(tolerance=np.inf)) is None:
         return None
 
-    x = answer.unknowns
+    x = answer.unknowns[: sum(counts)]
     quadratic, found = np.tensordot(x, quadratics, 1), np.maximum(x @ weights, 0)
 
     def holds(chosen: Array) -> bool:
