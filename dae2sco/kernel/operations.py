@@ -116,6 +116,11 @@ FUNCTIONS = {
     "acos": _smooth(np.arccos, ("neg", _ARCSINE_SLOPE)),
     "atan": _smooth(np.arctan, ("inv", ("add", 1, ("sq", "a")))),
 }
+_EVERYWHERE = np.array([-1e300]), np.array([1e300])
+with np.errstate(all="ignore"):  # those that are not defined for every argument
+    PARTIAL = tuple(
+        name for name, each in FUNCTIONS.items() if np.isnan(each.intervals(_EVERYWHERE, _EVERYWHERE)).any()
+    )
 # All that a model's data may hold, besides "div", which is a product with "inv".
 WRITTEN = FUNCTIONS | {
     "add": Operation(add, (1, 1), operator.add, operator.add),

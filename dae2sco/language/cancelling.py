@@ -8,11 +8,12 @@ from functools import lru_cache
 
 import sympy
 
+from dae2sco.kernel import operations
 from dae2sco.language import arithmetic
 from dae2sco.language.arithmetic import Lowered
 from dae2sco.language.expressions import Expr, Total, defined
 
-PARTIAL = (sympy.log, sympy.tan, sympy.asin, sympy.acos)
+PARTIAL = tuple(getattr(sympy, name) for name in operations.PARTIAL if name != "sqrt")  # a root is a power
 
 
 def kept(result: Lowered, operands: Sequence[Lowered]) -> Lowered:

@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from dae2sco.kernel import operations
 from dae2sco.language.constants import Numbers
 from dae2sco.language.corners import CORNERS
 
@@ -21,10 +22,7 @@ Expr = Any  # a SymPy expression
 Positions = NDArray[np.int64]
 
 TIME = sympy.Symbol("t")
-FUNCTIONS = {
-    name: getattr(sympy, name)
-    for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "asin", "acos", "atan")
-}
+FUNCTIONS = {name: getattr(sympy, name) for name in operations.FUNCTIONS}
 
 
 class defined(sympy.Function):

@@ -54,6 +54,15 @@ def test_a_damping_that_cancels_is_not_certified_to_converge(method):
 
 
 @pytest.mark.parametrize(
+    "zero", ["sin(1.1)^2 + cos(1.1)^2 - 1", "sqrt(2) * sqrt(0.1) - sqrt(0.2)", "log(21) - log(3) - log(7)"]
+)
+def test_nor_is_one_that_cancels_among_irrational_constants(zero):
+    text = f"const net = {zero}; state x; state v; der(x) = v; der(v) = -sin(x) - net * v"
+    solution = solved(text, method="energy")
+    assert solution.claim != "converges"
+
+
+@pytest.mark.parametrize(
     ("text", "value"),
     [
         ("const a = 0.1; const b = 0.2; const c = a + b - 0.3", 0),

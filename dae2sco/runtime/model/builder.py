@@ -3,17 +3,18 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import casadi as ca
 
+from dae2sco.kernel.operations import PARTIAL
 from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
 
 _ARITHMETIC: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
-_PARTIAL_FUNCTIONS = ("sqrt", "log", "tan", "asin", "acos")  # not defined for every argument
 _LIMITERS = ("fabs", "fmin", "fmax")
 _LEAVES = ("ref", "der", "steady", "table", "time", "pi")
 
@@ -85,7 +86,8 @@ class Builder:
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         self._sets, self.time_unit, self.caveats = data["sets"], data["time_unit"], data["caveats"]
-        self.time = ca.SX.sym("t")
+        self.time, self._one = ca.SX.sym("t"), 1
+        self._irrational = [q for q in data["quantities"] if q["kind"] == "const" and not _is_rational(q["value"])]
         self.quantities: dict[str, Declared] = {}
         self.rates: dict[str, SX] = {}
         self.resting: dict[str, SX] = {}
@@ -117,6 +119,17 @@ class Builder:
             places[item.statement.name] = slice(start, start + len(item.statement))
             start += len(item.statement)
         return places
+
+    def unfolded_consts(self, one: SX) -> dict[str, SX]:
+        """Each const that is not rational, with every number in it times `one`, an expression that is 1.
+
+        CasADi then does no arithmetic among them in floating point, so intervals see whatever cancels.
+        """
+        twin = copy(self)
+        twin.quantities, twin._one = dict(self.quantities), one
+        for item in self._irrational:
+            twin._declare(item)
+        return {item["name"]: twin.quantities[item["name"]].symbol for item in self._irrational}
 
     def _statement(self, item: Mapping[str, Any]) -> Statement:
         return Statement(item["name"], None if item["over"] is None else self._sets[item["over"]], item["line"])
@@ -152,7 +165,7 @@ class Builder:
     def _value(self, tree: Any) -> SX:
         """A column with an entry for each row of the statement, or one entry that stands for all rows."""
         if not isinstance(tree, list):
-            return tree
+            return tree * self._one
         match tree:
             case ["ref", name, index]:
                 return _picked(self.quantities[name].symbol, index)
@@ -165,9 +178,12 @@ class Builder:
             case ["time"]:
                 return self.time
             case ["pi"]:
-                return math.pi
+                return math.pi * self._one
             case ["table", entries]:
-                return ca.DM([float(self._value(entry)) for entry in entries])
+                return (
+                    ca.DM([each[1] / each[2] if isinstance(each, list) else float(each) for each in entries])
+                    * self._one
+                )
             case ["sum", body, owner, size]:
                 return total(self._value(body), owner, size)
             case ["div", above, below]:
@@ -177,15 +193,14 @@ class Builder:
                 return (opaque_one(term) - 1) * term
             case ["pow", base, exponent]:
                 is_partial, below = not self._is_whole(exponent), self._base(base)
-                value = ca.power(
-                    below + NUDGE if is_partial and self._is_limited(base) else below, self._value(exponent)
-                )
+                below = below + NUDGE if is_partial and self._is_limited(base) else below
+                value = ca.power(below, self._value(exponent) if isinstance(exponent, list) else exponent)
             case ["hypot", *_]:
                 value, is_partial = magnitude(*map(self._value, _legs(tree))), True
             case ["sqrt", radicand] if self._is_limited(radicand):  # a limiter may hold it at zero
                 value, is_partial = ca.sqrt(self._value(radicand) + NUDGE), True
             case [name, *operands]:
-                value, is_partial = getattr(ca, name)(*map(self._value, operands)), name in _PARTIAL_FUNCTIONS
+                value, is_partial = getattr(ca, name)(*map(self._value, operands)), name in PARTIAL
         return _uncancellable(value) if is_partial and self._varies(tree[1] if tree[0] == "pow" else tree) else value
 
     def _base(self, tree: Any) -> SX:
@@ -195,7 +210,7 @@ class Builder:
     def _is_whole(self, exponent: Any) -> bool:
         match exponent:
             case ["ref", name, _] if self.quantities[name].kind == "const":
-                return not (flat(ca.evalf(self.quantities[name].symbol)) % 1).any()
+                return (const := self.quantities[name].symbol).is_constant() and not (flat(ca.evalf(const)) % 1).any()
         return not isinstance(exponent, list) and exponent % 1 == 0
 
     def _varies(self, tree: Any) -> bool:
@@ -227,6 +242,11 @@ class Builder:
             case [name, *_] if name != "defined":
                 return name in _LIMITERS or any(map(self._is_limited, _operands(tree)))
         return False
+
+
+def _is_rational(tree: Any) -> bool:
+    """Whether it is written as a number, a quotient of two, or a table of those."""
+    return not isinstance(tree, list) or tree[0] == "table" or (tree[0] == "div" and list not in map(type, tree))
 
 
 def _operands(tree: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.builder import Statement
 from dae2sco.runtime.model.constraints import Rows, named_rows
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, stacked, take
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, stacked, take
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.plant import PARAMS, Event
 from dae2sco.runtime.regions.jacobians import Jacobians, is_pinned_down, largest_level
@@ -138,6 +138,9 @@ class Basin:
             tuple(equilibria.limits.anchors if equilibria.limits.displaced else ()),
             plant,
         )
+        if exact and plant.size:
+            one = opaque_one(plant.steady[0])
+            frame = replace(frame, fixed=fixed | model.unfolded_consts(one), one=one, folded=frame)
         self.region = region = Region.kinds[piece["kind"]](piece, frame, facets)
         self.first_margins = ca.substitute(plant.margins, plant.state, rest)
         kept = region.kept - set(plant.timed_rows if region.invariant else ())

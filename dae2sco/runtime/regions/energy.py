@@ -119,7 +119,7 @@ class EnergyRegion(Region, kind="energy"):
 
         self._require_signs()
         self.guarded: list[int] = []  # the channels on whose facets `kept` relies
-        self._scales = _constants(self.scale)
+        self._scales = _constants(self._column("scale", self.count, frame=frame.folded))
         limits = self._limits()
         self._faceted, self._distances = list[int](), ca.SX(0, 1)  # each facet's channel, and how far off it is
         self.reach = {outward: self._add_side(outward, *limits) for outward in (-1, 1)}
@@ -127,7 +127,7 @@ class EnergyRegion(Region, kind="energy"):
         if not self.levels.numel():
             self.levels = ca.SX(NO_FACET)
 
-    def _column(self, name: str, size: int, typical: bool = False) -> SX:
+    def _column(self, name: str, size: int, typical: bool = False, frame: Frame | None = None) -> SX:
         """A column of coefficients; or, if `typical`, the size of its numbers alone."""
         column = ca.SX.zeros(size)
         for part in self.data[name]:
@@ -135,7 +135,7 @@ class EnergyRegion(Region, kind="energy"):
             terms = (
                 ca.fabs(numbers)
                 if typical
-                else numbers * self.frame.evaluate(part["factor"], self.frame.rest, len(rows))
+                else numbers * (frame or self.frame).evaluate(part["factor"], self.frame.rest, len(rows))
             )
             column = column + (terms if rows == list(range(size)) else total(terms, rows, size))
         return column + (column == 0) if typical else column

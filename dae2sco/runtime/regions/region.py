@@ -1,7 +1,7 @@
 """A certificate at solve time: a Lyapunov function, and the set about an equilibrium on which it is proved."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, ClassVar
 
@@ -40,28 +40,32 @@ class Frame:
     exact: bool = False
     watched: tuple[int, ...] = ()
     plant: Any = None
+    one: SX = field(default_factory=lambda: ca.SX(1))  # a factor of each constant; see `Builder.unfolded_consts`
+    folded: "Frame | None" = None  # if it is exact: the same frame with constants that are plain numbers
 
     def evaluate(self, tree: list[Any], at: SX, size: int = 1, **variables: SX) -> SX:
         """A stored expression as `size` rows, with states and algebraic variables read from `at`."""
-        value = self._evaluate(tree, at, variables)
+        value = ca.SX(float(Fraction(tree[1]))) if tree[0] == "num" else self._evaluate(tree, at, variables)
         return value if value.numel() == size else ca.repmat(value, size, 1)
 
     def _evaluate(self, tree: list[Any], at: SX, variables: Mapping[str, SX]) -> SX:
         match tree:
             case ["num", text]:
-                return ca.SX(float(Fraction(text)))
+                return float(Fraction(text)) * self.one
             case ["pi"]:
-                return ca.SX(np.pi)
+                return np.pi * self.one
             case ["var", name]:
                 return variables[name]
             case ["table", values]:
-                return ca.SX(ca.DM([float(Fraction(value)) for value in values]))
+                return ca.DM([float(Fraction(value)) for value in values]) * self.one
             case ["ref", name, index]:
                 return take(at[self.slices[name]] if name in self.slices else self.fixed[name], index)
             case ["steady", name, index]:
                 return take(self.steady[name], index)
             case ["sum", body, owner, size]:
                 return total(self._evaluate(body, at, variables), owner, size)
+            case ["pow", base, ["num", text]]:  # a whole exponent must be seen to be whole
+                return self._evaluate(base, at, variables) ** float(Fraction(text))
         result, *others = (self._evaluate(part, at, variables) for part in tree[1:])
         if tree[0] not in ("add", "mul", "pow"):
             return getattr(ca, tree[0])(result, *others)

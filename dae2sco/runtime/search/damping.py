@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.linearisation import Tangent
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.kernels import Kernel, stacked
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.regions.jacobians import Jacobians
