@@ -1,4 +1,7 @@
-"""Functions of τ in [-1, 1], and perhaps of θ, each within a remainder of a polynomial."""
+"""Chebyshev models (Brisebarre and Joldes, ISSAC 2010): a function is known to lie within a remainder of a polynomial.
+
+The polynomial is of τ in [-1, 1], the time within a step, and perhaps of θ, which stands for uncertain values.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,14 +32,14 @@ def norm(coefficients: Array) -> Array:
 
 
 def constants(values: Array) -> Array:
-    """As polynomials."""
+    """These numbers as polynomials that do not vary."""
     polynomial = np.zeros((*values.shape, TERMS))
     polynomial[..., 0] = values
     return polynomial
 
 
 def alike(*polynomials: Array) -> list[Array]:
-    """In one basis: those that hold no θ are given the sheets of the others."""
+    """The polynomials in one basis: those that do not depend on θ get zeros for its terms."""
     terms = max(each.shape[-1] for each in polynomials)
     return [
         np.concatenate([each, np.zeros((*each.shape[:-1], terms - TERMS))], -1) if each.shape[-1] < terms else each
@@ -44,8 +47,8 @@ def alike(*polynomials: Array) -> list[Array]:
     ]
 
 
-def _swung(a: Array, b: Array) -> tuple[Array, Array]:
-    """The products of polynomials less their constant terms, and the size of what is left out. It changes them."""
+def _varying_product(a: Array, b: Array) -> tuple[Array, Array]:
+    """The products of polynomials less their constant terms, and the size of what is cut off. It overwrites both."""
     if a.shape[1] == TERMS:
         terms = (a[:, 1:, None] * b[:, None, 1:]).reshape(-1, len(_PRODUCTS)) @ _PRODUCTS
         return terms[:, :TERMS], norm(terms[:, TERMS:])
@@ -72,7 +75,7 @@ class Band:
 
     @classmethod
     def line(cls, start: Interval, end: Interval) -> "Band":
-        """From a value in `start` at τ = -1 straight to one in `end`."""
+        """A function that goes from a value in `start` at τ = -1 straight to one in `end`."""
         (first, doubt), (last, more) = centred(start), centred(end)
         polynomial = constants(first / 2 + last / 2)
         polynomial[..., 1] = last / 2 - first / 2
@@ -81,7 +84,7 @@ class Band:
 
     @classmethod
     def over(cls, box: Interval, basis: Basis) -> "Band":
-        """Row d runs straight through its interval as θ_d does."""
+        """The uncertain values themselves: row d is linear in θ_d, and runs through its interval."""
         (low, high), axes = box, np.arange(basis.dimensions)
         polynomial = np.zeros((basis.dimensions, len(basis), TERMS))
         polynomial[:, 0, 0], polynomial[axes, 1 + axes, 0] = low / 2 + high / 2, high / 2 - low / 2
@@ -110,14 +113,14 @@ class Band:
         return Band(self.polynomial, (self.remainder + radius) * UP)
 
     def coarse(self) -> "Band":
-        """With its higher degrees in θ as part of the remainder."""
+        """The same functions in the coarse basis, with their higher degrees in θ moved into the remainder."""
         if not self.is_ranged:
             return self
         kept, rest = np.split(self.polynomial, [len(COARSE[basis_of(self.polynomial).dimensions]) * TERMS], -1)
         return Band(kept, (self.remainder + norm(rest)) * UP, self.span)
 
     def at(self, weights: Array) -> "Band":
-        """At the τ where the Chebyshev polynomials are `weights`, which are 0, 1 or -1."""
+        """The values at the τ where the Chebyshev polynomials are `weights`, which are 0, 1 or -1."""
         first, others = sheets(self.polynomial)[..., 0], sheets(self.polynomial)[..., 1:]
         rounding = (SUM_ERROR * norm(others) + 2 * EPSILON * np.abs(first)).sum(axis=-1)
         return Band(bound_up(constants(first + others @ weights[1:])), (self.remainder + rounding) * UP)
@@ -137,7 +140,7 @@ class Band:
         return Band(bound_up(np.tensordot(parts, DERIVATIVE, 1)), np.abs(parts).sum(axis=-2) @ SLOPE_ERROR * UP)
 
     def slopes(self) -> list["Band"]:
-        """That, and those in each axis of θ."""
+        """The derivatives of the polynomial in τ, and then in each entry of θ."""
         parts, size = sheets(self.polynomial), norm(self.polynomial)
         return [self.slope()] + [
             Band(bound_up(matrix @ parts), SUM_ERROR * matrix.sum(axis=0).max() * size)
@@ -164,7 +167,7 @@ class Band:
         polynomial[..., 1:] += a[..., :1] * b[..., 1:]
         error = 2 * EPSILON * sizes[0] * sizes[1] + 2 * SUM_ERROR * swings[0] * swings[1] + TINY
         if (both := (swings[0] > 0) & (swings[1] > 0)).any():
-            terms, lost = _swung(*(each[both] for each in np.broadcast_arrays(a, b)))
+            terms, lost = _varying_product(*(each[both] for each in np.broadcast_arrays(a, b)))
             polynomial[both] += terms
             error[both] += lost
         spread = self.remainder * (sizes[1] + other.remainder) + other.remainder * sizes[0]

@@ -25,19 +25,19 @@ class Basis:
 
     @cached_property
     def orders(self) -> np.ndarray:
-        """[sheet, axis]. Sheet 1 + d is θ_d itself."""
+        """The degree of each sheet in each entry of θ. Sheet 1 + d is θ_d itself."""
         every = itertools.product(range(self.degree + 1), repeat=self.dimensions)
         kept = sorted((each for each in every if sum(each) <= self.degree), key=lambda each: (sum(each), each[::-1]))
         return np.array(kept, dtype=int)
 
     @cached_property
     def dropped(self) -> np.ndarray:
-        """The pairs of sheets whose product is only bounded."""
+        """The pairs of sheets whose product has too high a degree, so that it goes into a remainder."""
         return np.asarray(np.add.outer(*[self.orders.sum(axis=1)] * 2) > self.degree)
 
     @cached_property
     def products(self) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The other pairs, and their products [sheet, pair], which are exact."""
+        """The pairs that are not dropped, and their products [sheet, pair], which are exact."""
         (first, second), sheet = np.nonzero(~self.dropped), {tuple(each): k for k, each in enumerate(self.orders)}
         table = np.zeros((len(self), len(first)))
         for signs in itertools.product((1, -1), repeat=self.dimensions):
@@ -61,7 +61,7 @@ class Basis:
 
     @cached_property
     def grid(self) -> tuple[Array, Array]:
-        """From sheets to the values on a grid of Chebyshev points, with a row a point; and back. Only for guesses."""
+        """Matrices from sheets to values on a grid of Chebyshev points, and back. No proof rests on these."""
         points = np.array(list(itertools.product(range(self.degree + 1), repeat=self.dimensions)), dtype=int)
         forth = transforms(self.degree + 1)[0][points[:, None], self.orders].prod(axis=2)
         return forth, np.linalg.pinv(forth)
@@ -90,7 +90,7 @@ def basis_of(polynomial: Array) -> Basis:
 def sheet_product(first: Array, second: Array) -> tuple[Array, Array]:
     """The products of polynomials [row, coefficient], and bounds of their errors.
 
-    They are taken at P values of τ. As in `matrix_product`, with the pairs in the place of the inner sum.
+    They are multiplied at P values of τ. The error bound is that of `matrix_product`, with pairs of sheets as its sum.
     """
     basis, points = basis_of(first), 2 * TERMS - 1
     (left, right, table), (forth, back) = basis.products, transforms(points)

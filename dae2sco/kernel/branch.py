@@ -13,9 +13,9 @@ from dae2sco.kernel.intervals import Array, Interval, add, multiply, subtract
 
 @dataclass(frozen=True)
 class Root:
-    """There is a root within `inner` of `centre`, and no other within `outer`. Many have a column each.
+    """There is a root within `inner` of `centre`, and no other within `outer`.
 
-    The centre is a polynomial of θ alone.
+    The centre is a polynomial of θ alone. The roots of several steps have a column each.
     """
 
     centre: Array
@@ -24,7 +24,7 @@ class Root:
 
     @classmethod
     def at(cls, weights: Array, path: Array, inner: Array, outer: Array) -> "Root":
-        """At one end of steps."""
+        """The root at the start or at the end of each step."""
         end = Band.of(path).at(weights)
         return cls(end.polynomial, (inner + end.remainder) * UP, (outer - end.remainder) / UP)
 
@@ -40,7 +40,7 @@ class Root:
         return self.band.span
 
     def apart(self, other: "Root") -> Array:
-        """The most that the centres are, at any θ."""
+        """The greatest distance between the two centres, at any θ."""
         return (Band.of(self.centre) - Band.of(other.centre)).magnitude
 
     def is_also(self, other: "Root") -> np.ndarray:

@@ -25,14 +25,14 @@ def cosines(multiples: np.ndarray, parts: int) -> Array:
 
 @cache
 def transforms(points: int) -> tuple[Array, Array]:
-    """From coefficients to the values at so many Chebyshev points, with a row a point; and back."""
+    """The matrix from coefficients to the values at so many Chebyshev points, and its inverse."""
     forth = cosines(np.outer(2 * np.arange(points) + 1, np.arange(points)), 2 * points)
     return forth, forth.T * np.where(np.arange(points) > 0, 2, 1)[:, None] / points
 
 
 @cache
 def bernstein(terms: int) -> Array:
-    """From so many coefficients to those in Bernstein's basis of that degree, each entry correctly rounded.
+    """The matrix from Chebyshev coefficients to those in Bernstein's basis, with each entry correctly rounded.
 
     A polynomial is everywhere a weighted mean of the latter, and at each end it is one of them.
     """

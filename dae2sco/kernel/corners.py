@@ -1,7 +1,8 @@
 """Corners in algebraic loops, with further algebraic variables that make each a single entry of the Jacobian.
 
 A corner that several equations read, as that of a diode between two nodes, changes many entries together. Intervals
-would let each change by itself, and so hold singular matrices. Here it is a + w, for w = max(u, 0) and a gap u.
+would let each change by itself, and so hold singular matrices. Here it is written as one of its two branches, a,
+plus w = max(u, 0), where u is the difference between the branches.
 """
 
 import numpy as np

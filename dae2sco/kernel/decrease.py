@@ -80,7 +80,7 @@ class Decrease:
         self._swayed = self._sway(weights[:, None] * left, weights[:, None] * left_sizes)
 
     def _sway(self, left: Array, left_sizes: Array) -> float:
-        """At least |u'L (J(θ) − J) M u| / a² for the polynomial, by the row sums of a symmetric matrix above it."""
+        """An upper bound of |u'L (J(θ) − J) M u| / a² for the polynomial in θ, by Gershgorin's theorem."""
         linear, total = self._linear, np.zeros((len(left), len(left)))
         for nonzeros in filter(np.any, linear.swing.polynomial.T) if linear.swing else ():
             term = linear.slopes.dense(nonzeros)
@@ -106,11 +106,11 @@ class Decrease:
 
     @property
     def estimate(self) -> float:
-        """About the largest radius, from the Hessian at rest alone."""
+        """An estimate of the largest radius, from the Hessian at rest alone. It only guides a search."""
         return 2 / max(float(self._weights @ self._curvature), 1e-300) if self.decays else 0.0
 
     def branch(self, level: float, widths: Array | float = 0.0) -> tuple[Array, Array] | None:
-        """See `Linearisation.enclose`: the box is at least `widths` wide in the algebraic variables."""
+        """A box that holds the set with its algebraic variables, at least `widths` wide in those; see `enclose`."""
         linear, reach = self._linear, _radius(level) * self._reach
         return linear.enclose(reach[linear.free], reach[linear.states :], widths)
 

@@ -1,10 +1,10 @@
-"""Positive definiteness, rounding included."""
+"""A test of positive definiteness that allows for rounding."""
 
 import numpy as np
 
 from dae2sco.kernel.intervals import EPSILON, TINY, Array
 
-ROUNDING = 4 * EPSILON  # times n and the sum of their magnitudes, more than the error of a sum of n products
+ROUNDING = 4 * EPSILON  # a sum of n products errs by less than this, times n and the sum of their magnitudes
 
 
 def is_definite(matrix: Array, error: Array | float = 0.0) -> bool:

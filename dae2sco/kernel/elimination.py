@@ -23,17 +23,17 @@ class MatrixBand(NamedTuple):
 
 
 def applied_to(matrices: Array, vectors: Array) -> Array:
-    """At least their products, where nothing is negative."""
+    """Upper bounds of the products of matrices and vectors that have no negative entry."""
     return (matrices @ vectors[..., None])[..., 0] * UP + TINY
 
 
 def magnitudes(polynomials: Array) -> Array:
-    """Of [step, sheet, coefficient, row, column]."""
+    """Bounds of the entries of matrix polynomials [step, sheet, coefficient, row, column]."""
     return np.abs(polynomials).sum(axis=(1, 2)) * UP
 
 
 def solved(matrices: Array, right: Array) -> Array:
-    """NaN for each matrix that is singular."""
+    """The solutions of linear systems in floating point, with NaN for each matrix that is singular."""
     try:
         return np.asarray(np.linalg.solve(matrices, right), dtype=float)
     except np.linalg.LinAlgError:
@@ -44,13 +44,13 @@ def solved(matrices: Array, right: Array) -> Array:
 
 
 def _solved_in_units(matrices: Array, right: Array, units: Array) -> Array:
-    """With the rows levelled for unknowns of these sizes, since the pivots are chosen by size."""
+    """The same, with the rows first scaled for unknowns of these sizes, since pivots are chosen by size."""
     levels = np.abs(matrices * units[:, None]).max(axis=2, keepdims=True)
     return solved(matrices / levels, right / levels)
 
 
 def padded_sum(first: Array, second: Array) -> Array:
-    """Where one may end sooner along any axis."""
+    """The sum of two arrays, of which the shorter along any axis is padded with zeros."""
     total = np.zeros(np.maximum(first.shape, second.shape))
     for part in (first, second):
         total[tuple(map(slice, part.shape))] += part
@@ -58,7 +58,7 @@ def padded_sum(first: Array, second: Array) -> Array:
 
 
 def _interpolated_gain(left: Array, right: Array) -> Array:
-    """About −G_z⁻¹ G_x, by interpolation."""
+    """An approximation of −G_z⁻¹ G_x, by interpolation."""
     terms = min(TERMS, 1 + max(left.shape[2], right.shape[2]))
     (forth, back), (across, home) = transforms(terms), BASES[max(left.shape[1], right.shape[1])].grid
 
@@ -72,8 +72,10 @@ def _interpolated_gain(left: Array, right: Array) -> Array:
 def eliminated(
     read: MatrixBand, own: MatrixBand, coupling: MatrixBand, defects: Array, radii: Array, outer: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """From G_x, G_z, F_z, g and the boxes of e and η: F_z K and what F_z η adds to the forcing beside that; then a, a
-    bound of η, and B, where that bound is about a + B |e|. The bound is infinite where there is none.
+    """It takes G_x, G_z, F_z, g, and the boxes of e and η.
+
+    It returns F_z K; a bound of the rest of F_z η; a vector a; a bound of η, which is infinite where there is none; and
+    a matrix B. A search may take a + B |e| for that bound in another box.
     """
     left, right, unit = read.polynomial, own.polynomial, np.eye(outer.shape[1])
     inverse = _solved_in_units(right[:, 0, 0], unit, outer)

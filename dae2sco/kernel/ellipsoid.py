@@ -43,7 +43,7 @@ def seal(*holders: object) -> None:
 
 
 class ErrorSet(Protocol):
-    """What holds the error at one instant."""
+    """A set that contains the error from the path at one instant."""
 
     @property
     def quadric(self) -> "Quadric": ...
@@ -76,12 +76,12 @@ class Quadric:
 
     @property
     def doubts(self) -> Array:
-        """The doubt of each entry."""
+        """How far each entry of Q may be from that of `shape`."""
         return self.doubt + 0 * self.shape
 
     @property
     def radii(self) -> Array:
-        """The box about it."""
+        """The half-widths of a box that contains it."""
         return np.asarray(np.sqrt(np.abs(np.diag(self.shape)) + np.diag(self.doubts)) * UP)
 
 
@@ -103,7 +103,7 @@ class Ellipsoid:
 
     @cached_property
     def holds(self) -> bool:
-        """Whether the matrix inequality does. The search asks first, which is why the claim keeps copies of its own."""
+        """Whether the matrix inequality holds. It is remembered, so the claim keeps read-only copies of its arrays."""
         return contains(self.slopes, self.shape, self.rates, self.spread)
 
     def bears(self, forcing: Array) -> bool:
@@ -111,11 +111,11 @@ class Ellipsoid:
 
     @property
     def radii(self) -> Array:
-        """The box about it."""
+        """The half-widths of a box that contains it."""
         return np.asarray(np.sqrt(np.abs(np.diagonal(self.shape, axis1=1, axis2=2)).sum(axis=0)) * UP)
 
     def carried(self, before: ErrorSet, errors: ErrorDynamics, box: Array) -> Quadric | None:
-        """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
+        """A set that contains the error at the step's end; None unless the claim keeps the error within the box."""
         formed = self.shape.shape[0] == TERMS and 0 < self.slopes.shape[1] <= TERMS
         formed &= self.slopes.shape == (len(self.rates), self.slopes.shape[1], *self.shape.shape[1:])
         formed &= self.rates.ndim == 1 and self.spread.shape == box.shape

@@ -2,9 +2,9 @@
 
 On a step, let (x, z) be polynomials of τ plus errors (e, η), within a box. By the mean value theorem,
 
-    e' = f − x' + F_x e + F_z η + strays,        0 = g + G_x e + G_z η + strays,
+    e' = f − x' + F_x e + F_z η + r,        0 = g + G_x e + G_z η + s,
 
-where the matrices are the polynomial parts of the Jacobian's bands over the box, and the strays are at most their
+where the matrices are the polynomial parts of the Jacobian's bands over the box, and r and s are at most their
 remainders times the errors. `kernel.elimination` solves the second for η, so that e' = A e + w with a bound on w.
 Over a box of uncertain values all these are polynomials of θ too.
 
@@ -28,8 +28,8 @@ from dae2sco.kernel.intervals import EPSILON, Array, Interval, around
 from dae2sco.kernel.roots import Roots
 from dae2sco.kernel.tape import Tape, along, enclose, estimate
 
-_DROPPED = 0.1  # of what pushes a row, the share that may come of dropping terms
-_REMEMBERED = 2_000_000  # coefficients of defects
+_DROPPED = 0.1  # the share of a row's forcing that may come from dropping the Jacobian's higher terms
+_REMEMBERED = 2_000_000  # coefficients of defects that are kept for later calls
 _ENTRIES = 1e7  # of the largest array, which sets how many steps are taken at once
 
 
@@ -67,7 +67,7 @@ class Steps:
         return replace(self, gap=np.zeros(self.gap.shape))
 
     def extended(self, path: Array, box: Array) -> "Steps":
-        """With further algebraic variables."""
+        """The same steps with further algebraic variables."""
         more = (0, len(box)), (0, 0)
         fenced = None if self.fenced is None else np.pad(self.fenced, more)
         path, box = np.concatenate([self.path, path]), np.vstack([self.box, box])
@@ -99,7 +99,7 @@ class ErrorDynamics:
     says that all rows are, and `sloped` that their Jacobian is bounded. `slip` bounds what is added along each shift.
 
     The rest only guides a search: `strays` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
-    `frozen` says that a root is, in the sense of `kernel.roots`, and is not zero.
+    `frozen` says that some root was frozen, as `roots.py` describes, and is not zero.
     """
 
     matrix: Array
@@ -175,12 +175,12 @@ class Equations:
         return replace(self, rows=self._corners.rows, variables=self.variables + self._corners.variables)
 
     def chunks(self, count: int, path: Array) -> list[slice]:
-        """Of so many steps of a path, those to take at once."""
+        """Groups of a path's steps, each small enough to be worked on at once."""
         size = max(1, int(_ENTRIES / path.shape[2] / max(self._slopes.nodes, self.size**2)))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def jacobian_at(self, symbols: Array) -> Array:
-        """Nearly the Jacobian, at these values of the variables and all else."""
+        """The Jacobian in floating point, at these values of the variables and all else."""
         matrix, first = np.zeros((self.size, self.size)), self.size + len(self.margins)
         matrix[self.jacobian[:2]] = estimate(self._slopes, symbols)[first:]
         return matrix
@@ -191,12 +191,12 @@ class Equations:
         return low[: self.size], high[: self.size]
 
     def noise(self, symbols: Array, share: float = 0.0) -> Array:
-        """About how much rounding there is in each row, at values that are each known to a `share` of their size."""
+        """How much each row changes through rounding, and when each symbol moves by a `share` of its size."""
         low, high = self.over(around(symbols, share * np.abs(symbols)))
         return np.nan_to_num(high - low, posinf=0)
 
     def values(self, variables: Band, steps: Steps) -> Band:
-        """The rows, and below them the margins."""
+        """The values of the rows on these steps, and below them those of the margins."""
         return along(self.tape, stacked_bands(variables, steps.given), steps.held, steps.axes)
 
     def defects(self, steps: Steps) -> Band:
@@ -260,7 +260,7 @@ class Equations:
         return replace(lifted, **{name: getattr(lifted, name)[:, :count] for name in ("inner", "departure", "gain")})
 
     def _terms_worth_keeping(self, found: _Linearised, steps: Steps) -> int:
-        """Of the Jacobian's polynomials in τ. The others add little to what pushes any row, and go to the remainder."""
+        """How many of the Jacobian's terms in τ to keep. The others add little forcing, and go into the remainder."""
         rows, columns, _ = self.jacobian
         terms, pushes = np.zeros((*steps.box.shape, TERMS)), found.defects.T.copy()
         np.add.at(pushes, rows, found.slopes.remainder * steps.box[columns])

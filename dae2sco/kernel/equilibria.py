@@ -40,10 +40,10 @@ class Rests:
 
 
 class RestWitness(Protocol):
-    """What suggests the claims. It may be wrong."""
+    """The source of the claims about equilibria. It may be wrong."""
 
     def equilibrium(self, still: Homotopy, before: Root | None) -> Continuation | None:
-        """That of the operating point; or, given that, the one after a permanent change."""
+        """The equilibrium of the operating point; or, given that, the one after a permanent change."""
 
     def exact(self, equations: Equations, root: Root, others: Interval) -> Array:
         """The entries of a root that are doubles exactly, such as a speed of zero, and NaN for the others."""

@@ -22,7 +22,7 @@ def is_fenced(fences: Array) -> np.ndarray:
 
 
 def fenced_steps(steps: Steps, fences: Array) -> Steps:
-    """The steps, with the fenced states as given."""
+    """The steps, with each fenced state as a given value between its fences."""
     places = np.nonzero(is_fenced(fences))
     lower, upper = (Band.of(fences[places][:, side]) * 0.5 for side in (0, 1))
     between = (lower + upper).widened((upper - lower).magnitude)
@@ -32,7 +32,7 @@ def fenced_steps(steps: Steps, fences: Array) -> Steps:
 
 
 def inward_rates(equations: Equations, steps: Steps, states: np.ndarray, sides: np.ndarray, fences: Array) -> Array:
-    """For each step, with one fence of one state: the least rate at which it leaves that, with all else in its box."""
+    """For each step and one fence of one state: the least rate at which a state on the fence moves inward."""
     own, path, widths = (states, np.arange(len(steps))), steps.path.copy(), (steps.box + steps.gap) * UP
     path[own], widths[own] = fences, 0
     rates = OPERATIONS["mul"](equations.values(Band(path, widths), steps)[own], steps.length)
@@ -42,8 +42,8 @@ def inward_rates(equations: Equations, steps: Steps, states: np.ndarray, sides: 
 
 
 def step_ends(path: Array, box: Array, fences: Array) -> tuple[Interval, Array]:
-    """For the states' `path` and `box`: bounds of each at the end of each step, and how far from the path the point
-    then is from which its error counts.
+    """Bounds of each state at the end of each step; and for a fenced one, how much the next step's gap must add,
+    since its error has not followed it.
     """
     ends, walls, fenced = Band.of(path).at(AT_END), Band.of(fences).at(AT_END).span, is_fenced(fences)
     low, high = (np.where(fenced, walls[side][..., side], ends.widened(box).span[side]) for side in (0, 1))
@@ -51,7 +51,7 @@ def step_ends(path: Array, box: Array, fences: Array) -> tuple[Interval, Array]:
 
 
 def fences_hold(equations: Equations, steps: Steps, fences: Array, starts: Interval) -> np.ndarray:
-    """On each of the `fenced_steps`, for states that begin it within `starts`."""
+    """Whether all fences hold on each of the `fenced_steps`, for states that begin it within `starts`."""
     low, high = Band.of(fences).at(AT_START).span
     holds = ~is_fenced(fences) | ((high[..., 0] <= starts[0]) & (starts[1] <= low[..., 1]))
     states, numbers, sides = np.nonzero(np.repeat(is_fenced(fences)[..., None], 2, axis=2))

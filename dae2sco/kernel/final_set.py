@@ -109,11 +109,11 @@ class FinalSet(ABC):
 
     @abstractmethod
     def extent(self, directions: Directions, level: float) -> Array:
-        """See `Extent`."""
+        """For each direction d, a bound of |d · deviation| on the set below a level, as `Extent` describes."""
 
     @abstractmethod
     def value(self, section: Section) -> float:
-        """At least V anywhere in a section, or infinity if that is on another branch."""
+        """An upper bound of V on a section, or infinity if that is on another branch."""
 
     def travel(self) -> Array:
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
@@ -210,6 +210,6 @@ class LocalSet(FinalSet):
         return float(np.nan_to_num((radius * UP + 1e-150) ** 2, nan=np.inf, posinf=np.inf))
 
     def spread(self, error: Quadric) -> float:
-        """At least |T e| on an ellipsoid, by the trace of TQT'."""
+        """An upper bound of |T e| on an ellipsoid, by the trace of TQT'."""
         (rows, sizes), doubt = self._rows, error.doubt + ROUNDING * (self.model.states + 4) * np.abs(error.shape)
         return float(np.sqrt(np.sum(rows @ error.shape * rows) + 2 * np.sum(sizes @ doubt * sizes)))

@@ -38,7 +38,7 @@ def either(condition: Any, first: Band, second: Band) -> Band:
 
 
 def _interpolated(function: Callable[[Array], Array], a: Band) -> Band:
-    """Any polynomial will do. Coefficients that are only noise would be amplified by a derivative."""
+    """A polynomial near the function of `a`. Coefficients that are only noise are dropped."""
     forth, back = transforms(TERMS)
     if a.is_ranged:
         across, home = basis_of(a.polynomial).grid
@@ -54,7 +54,7 @@ def _error_at_middle(rule: Rule, guess: Band, a: Band) -> Array:
 
 
 def _parted(a: Band) -> tuple[Band, Band, Array]:
-    """Its first sheet; the rest, h; and a bound of what Taylor's series of e^(ih) leaves out, rounding included."""
+    """The part of `a` without θ; the rest, h; and a bound of the error of Taylor's series of e^(ih)."""
     rise = Band(a.polynomial * (np.arange(a.polynomial.shape[-1]) >= TERMS), a.remainder)
     left = rise.magnitude ** (len(_TAYLOR) - 1) * _TAYLOR[-1] + EPSILON * np.exp(rise.magnitude)
     return Band.of(a.polynomial[..., :TERMS]), rise, left * UP
@@ -91,7 +91,7 @@ def exp_of(a: Band) -> Band:
 
 
 def waves_of(a: Band) -> tuple[Band, Band]:
-    """The sine and the cosine: as `exp_of`, for e^(ip)."""
+    """The sine and the cosine, with the error bound of `exp_of` applied to e^(ip)."""
     if a.is_ranged:
         first, rise, left = _parted(a)
         (sin, cos), second = waves_of(first), -(rise * rise)
@@ -128,7 +128,7 @@ def power_of(a: Band, b: Band) -> Band:
 
 
 def signed_span(a: Band) -> Interval:
-    """Its span; where that holds zero, also by Bernstein's coefficients, which are exact at a step's ends."""
+    """Bounds of `a`. Where they hold zero, Bernstein's coefficients narrow them, being exact at a step's ends."""
     low, high = a.span
     if a.is_ranged or not (doubtful := (low < 0) & (high > 0)).any():
         return low, high

@@ -55,7 +55,7 @@ def unless(undefined: Any, result: Interval) -> Interval:
 
 
 def exact(rule: Rule) -> Rule:
-    """For a rule with no rounding error: the result is undefined where an operand is."""
+    """Completes a rule that has no rounding error: its result is undefined where an operand is."""
     return lambda a, b: unless(~((a[0] <= a[1]) & (b[0] <= b[1])), rule(a, b))
 
 
@@ -81,7 +81,7 @@ def monotone(function: Callable[[Array], Array], least: float = -np.inf) -> Rule
 
 
 def even(function: Callable[[Array], Array]) -> Rule:
-    """For a function of |a| that rises."""
+    """The rule of a function that rises with |a|."""
     return lambda a, _: (function(np.maximum(np.maximum(a[0], -a[1]), 0)), function(np.maximum(-a[0], a[1])))
 
 

@@ -61,7 +61,7 @@ class Margins:
         self._tapes = [Tape(graph, symbols, each) for each in (margins, np.compress(self.timed, margins).tolist())]
 
     def least(self, arguments: Interval, disturbed: bool) -> Array:
-        """Of each margin, for the state, the inputs and what is held: over all time, or at zero if undisturbed."""
+        """A lower bound of each margin over all time, or at time zero if the system is not `disturbed`."""
         least = enclose(self._tapes[0], np.append(0, arguments[0]), np.append(0, arguments[1]))[0]
         if disturbed and self.timed.any():
             low, high = (np.repeat(end[:, None], len(_TIMES) - 1, axis=1) for end in arguments)

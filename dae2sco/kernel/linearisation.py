@@ -31,11 +31,11 @@ class Slopes:
         self.is_linear = not model.graph.reading(self.entries, model.state).any()
 
     def at(self, rest: Array, held: Array) -> Array:
-        """Nearly the Jacobian's nonzeros."""
+        """The Jacobian's nonzeros in floating point."""
         return estimate(self._tape, np.append(rest, held))[self.count :]
 
     def across(self, given: Band, held: Interval, axes: tuple[int, ...]) -> Band:
-        """The same as functions of θ, where the state and the inputs are `given`."""
+        """The Jacobian's nonzeros as functions of θ, where the state and the inputs are `given`."""
         return along(self._tape, given[:, None], held, axes)[self.count :, 0]
 
     def dense(self, nonzeros: Array) -> Array:
@@ -65,7 +65,7 @@ class Slopes:
         return self.rows[entries], self.columns[entries], columns
 
     def bends(self, rest: Array, held: Array) -> Array:
-        """Nearly those second derivatives."""
+        """Those second derivatives in floating point."""
         middle = estimate(self._hessians[1], np.append(rest, held))
         return np.asarray(np.nan_to_num(middle[: len(self.bend_pattern[0])], posinf=0, neginf=0))
 
@@ -96,14 +96,14 @@ class Tangent:
 
     @cached_property
     def reduction(self) -> Array:
-        """From all rows to e'. It adds those multiples of the algebraic equations that cancel their variables."""
+        """The matrix from all rows to e'. It adds multiples of the algebraic equations to cancel their variables."""
         rates = np.eye(self.states)[self.free]
         rates[:, self.anchors] = -self.shifts
         return np.hstack([rates, -rates @ self.jacobian[: self.states, self.states :] @ self.inverse])
 
 
 class Linearisation(Tangent):
-    """That at one equilibrium, with bounds of what it leaves out.
+    """The linear dynamics at one equilibrium, with bounds of what they leave out.
 
     Over a box of uncertain values, `ranged` has the Jacobian's nonzeros at the true equilibrium, and `swing` is
     by how much they differ from those here.

@@ -37,7 +37,7 @@ class Metric:
         seal(self)
 
     def coefficients(self, matrix: Array) -> tuple[Array, Array, float]:
-        """Of A [coefficient, row, column]: each S_j, and bounds of its error, entry by entry and then in norm."""
+        """From A [coefficient, row, column], each S_j, and bounds of its error, entry by entry and then in norm."""
         weights, matrix = bernstein(len(matrix)), matrix[:, self.free][:, :, self.free]
         turned = self.transform @ mixed(weights, matrix) @ self.basis
         sizes = self._sizes[0] @ np.tensordot(np.abs(weights).max(axis=0), np.abs(matrix), 1) @ self._sizes[1]
@@ -46,13 +46,13 @@ class Metric:
         return (turned + turned.transpose(0, 2, 1)) / 2, (error + error.T) / 2, self.doubt * norm * UP
 
     def forced(self, forcing: Array, damping: Array) -> Array:
-        """F, for one D or for each row of several."""
+        """The bound F, for one diagonal D or for each row of several."""
         weighted = np.sqrt(1 / damping @ self._squares)
         stray = self.doubt * np.sqrt(self._squares.sum(axis=0) / damping.min(axis=-1, keepdims=True))
         return np.asarray((weighted + stray) @ forcing[self.free] * UP + TINY)
 
     def pulled(self, quadric: Quadric) -> tuple[Array, Array]:
-        """Its matrix in the coordinates of `transform`, and the error of that."""
+        """An ellipsoid's matrix in the coordinates of `transform`, and a bound of the error in that."""
         among = np.ix_(self.free, self.free)
         shape, doubt = quadric.shape[among], quadric.doubts[among]
         error = self._sizes[0] @ (doubt + 2 * ROUNDING * len(shape) * np.abs(shape)) @ self._sizes[0].T
@@ -69,7 +69,7 @@ class Sphere:
 
     @classmethod
     def about(cls, quadric: Quadric, metric: Metric, radius: float) -> "Sphere | None":
-        """None unless that radius is shown to be enough."""
+        """The ball of this radius, if it is shown to contain the ellipsoid; else None."""
         shape, error = metric.pulled(quadric)
         offsets = quadric.radii * ~metric.free
         room = (radius / (1 + metric.doubt)) ** 2 / UP * np.eye(len(shape))
@@ -91,13 +91,13 @@ class Sphere:
         return self.quadric.radii
 
     def box(self, radius: float) -> Array:
-        """About a ball of that radius."""
+        """The half-widths of a box that contains the ball of that radius."""
         box = self.offsets.copy()
         box[self.metric.free] = radius * self.metric.lengths * UP
         return box
 
     def forcing(self, errors: ErrorDynamics, terms: int, box: Array) -> Array:
-        """δ, if A is only the first so many terms of the matrix, and only its columns of the free states."""
+        """The bound δ, if A is only the first so many terms of the matrix, and only its columns of the free states."""
         sizes = np.abs(errors.matrix[0])
         left = sizes[terms:].sum(axis=0) @ box + sizes[:terms].sum(axis=0) @ self.offsets
         return np.asarray((errors.forcing + left * UP) * UP)
@@ -115,7 +115,7 @@ class Sphere:
 
 
 def radius_after(radius: float, rate: Array, forced: Array | float) -> Array:
-    """At the end of a step, over which τ grows by 2, under a constant γ."""
+    """The radius at the end of a step, over which τ grows by 2, under a constant γ."""
     lasting = np.where(np.abs(rate) < 1e-13, 1 + 1e-12, np.expm1(4 * rate) / np.where(rate == 0, 1, 4 * rate))
     return np.asarray(np.hypot(radius * np.exp(2 * rate), forced * np.sqrt(lasting)))
 
@@ -130,7 +130,7 @@ class Ball:
     damping: Array
 
     def carried(self, before: ErrorSet, errors: ErrorDynamics, box: Array) -> Sphere | None:
-        """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
+        """A set that contains the error at the step's end; None unless the claim keeps the error within the box."""
         metric, terms, fixed = self.metric, len(self.rates), ~self.metric.free
         formed = self.rates.ndim == 1 and fixed.dtype == bool and fixed.shape == box.shape
         if not (formed and self.damping.shape == metric.lengths.shape == (metric.free.sum(),)):

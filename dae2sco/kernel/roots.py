@@ -39,7 +39,7 @@ class Roots:
         self._looped = graph.reading(self.powers, variables[states:]) & np.isin(self.powers, graph.used(rows[states:]))
 
     def values(self, boxes: Band, held: Interval, axes: tuple[int, ...]) -> Band:
-        """Of `given` [row, step], for all symbols within these boxes."""
+        """The values of `given` [row, step], for all symbols within these boxes."""
         found, count = along(self._tape, boxes, held, axes), len(self.powers)
         low, high = found[:count].span
         frozen = ~np.isfinite(found[count:].magnitude) & ~self._looped[:, None]

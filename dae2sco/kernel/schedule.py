@@ -1,4 +1,4 @@
-"""One disturbance at one operating point, in bands: its jumps, and its stages with their times and inputs."""
+"""One disturbance at one operating point: its jumps, and its stages with their times and inputs."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -62,7 +62,7 @@ class Period:
     recovery: bool
 
     def time_at(self, clock: float) -> float:
-        """About, and at the middle of the uncertain values."""
+        """The approximate time, in the middle of the box of uncertain values. It serves messages and searches."""
         return float(self.start.polynomial[0, 0] + clock * self.duration.polynomial[0, 0])
 
     def _given(self, clock: Band) -> tuple[Band, Band]:
@@ -79,7 +79,7 @@ class Period:
 
 
 def gaps(path: Array, states: int, before: Band | None) -> Array:
-    """How far the states of each step start from where the last ended. Of the first, from `before`, if given."""
+    """How far each step's path starts from where the last ended; for the first step, from `before`, if given."""
     starts, ends = Band.of(path[:states]).at(AT_START), Band.of(path[:states]).at(AT_END)
     gap = np.zeros(path.shape[:2])
     gap[:states, 1:] = (starts[:, 1:] - ends[:, :-1]).magnitude

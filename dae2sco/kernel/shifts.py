@@ -83,7 +83,7 @@ def _changed(model: Model, outputs: Nodes, values: Mapping[int, float]) -> np.nd
 
 
 class Invariance:
-    """Of some outputs. Most need no values of the params to be seen to cancel; a centre of inertia does."""
+    """Tells which shifts may change some expressions. Most need no values for that, but a centre of inertia does."""
 
     def __init__(self, model: Model, outputs: Nodes) -> None:
         self._model, self._outputs = model, outputs

@@ -71,7 +71,7 @@ def enclose(tape: Tape, low: Array, high: Array, smooth: bool = False) -> Interv
 
 
 def estimate(tape: Tape, symbols: Array) -> Array:
-    """Nearly the outputs at a point, or NaN. At a corner, a slope is the mean of its two values."""
+    """The outputs at a point in floating point, or NaN. At a corner, a slope is the mean of its two values."""
     return np.asarray(np.mean(enclose(tape, symbols, symbols), axis=0))
 
 

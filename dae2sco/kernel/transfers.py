@@ -50,7 +50,7 @@ class TransferErrors:
 
     @cached_property
     def cases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """On one step, each σ with its j and its column."""
+        """The cases on one step: each σ, with its j and its column."""
         signs, states, columns = np.nonzero(self.causes)
         return 1.0 - 2 * signs, states, columns
 
@@ -138,7 +138,7 @@ class TransferClaim:
     weights: Array
 
     def grown(self, before: ErrorSet, errors: TransferErrors) -> tuple[Diamond, Array]:
-        """What holds the error throughout the step, over which τ grows by 2; and the box that all variables need."""
+        """A set that contains the error throughout the step, over which τ grows by 2, and the box that this needs."""
         weights, (_, states, columns) = np.array(self.weights, dtype=float), errors.cases
         sums, worst = errors.sums(weights), np.zeros(errors.columns.shape[2])
         np.maximum.at(worst, columns, np.where(columns < len(weights), sums / weights[states], sums))
@@ -151,7 +151,7 @@ class TransferClaim:
         return after, np.append(after.radii, errors.inner)
 
     def carried(self, before: ErrorSet, errors: TransferErrors, box: Array) -> Diamond | None:
-        """What holds the error at the end of the step, if it stays within the box."""
+        """A set that contains the error at the step's end; None unless that stays within the box."""
         if not (self.weights.shape == box.shape and (self.weights > 0).all()):
             return None
         after = self.grown(before, errors)[0]

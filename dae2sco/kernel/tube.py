@@ -25,8 +25,8 @@ from dae2sco.kernel.tape import along
 UNDEFINED = "the equations may not be defined on the path"
 UNSLOPED = "the path meets a term with no bounded slope"
 UNBRANCHED = "the algebraic variables cannot be shown to stay on their branch"
-UNKEPT = "the tube about the path does not keep"
-TOO_WIDE = "the tube about the path grows too wide to show anything"
+UNKEPT = "the error bound of the path is larger than the margin of"
+TOO_WIDE = "the error bound of the path grows too wide for a proof"
 
 
 class NotProvedError(ArithmeticError):
@@ -59,7 +59,7 @@ class Corridor:
         return steps if self.fences is None else fenced_steps(steps, self.fences)
 
     def ends(self, states: int) -> tuple[Interval, Array]:
-        """See `step_ends`."""
+        """Bounds of the states at the end of each step, and what `step_ends` says of those that are fenced."""
         path = self.path[:states]
         fences = np.full((*path.shape[:2], 2, 1), np.nan) * np.ones(TERMS) if self.fences is None else self.fences
         return step_ends(path, self.box[:states], fences)
@@ -67,7 +67,7 @@ class Corridor:
 
 class StepClaim(Protocol):
     def carried(self, before: ErrorSet, errors: Any, box: Array) -> ErrorSet | None:
-        """What holds the error at the end of the step, if the claim is true and the error stays within the box."""
+        """A set that contains the error at the step's end; None unless the claim keeps the error within the box."""
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class Tube:
 
 
 class ErrorBounds:
-    """The dynamics of the error in a corridor. The latest are remembered, since a witness needs them first.
+    """Bounds the dynamics of the error in a corridor. It remembers the latest, since a search asks for them first.
 
-    `reached` tells it how far the check has come.
+    `reached` tells a search how far the check has come.
     """
 
     def __init__(self, schedule: Schedule, period: Period, entry: "Section", tick: Callable[[], None]) -> None:
@@ -142,16 +142,16 @@ class Section:
 
 
 class Witness(Protocol):
-    """What suggests the claims. It may be wrong, and may raise `NotProvedError`."""
+    """The source of the claims: a search, or a proof file. It may be wrong, and may raise `NotProvedError`."""
 
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
-        """One after the other, from `entry`. The algebraic variables last met their equations at `settled`."""
+        """The stretches of a period, from `entry` on. The algebraic variables last met their equations at `settled`."""
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None: ...
 
 
 def error_about(section: Section, path: Array) -> ErrorSet:
-    """What holds the error as a path begins: from its own start, or with an `error` set, from the section's centre."""
+    """A set that contains the error as a path begins. Unless the section has one, it counts from the path's start."""
     if section.error:
         return section.error
     return Cuboid((section.states - Band.of(path[: len(section.box), 0]).at(AT_START)).magnitude)
