@@ -216,7 +216,8 @@ def best_shape(lmi: Lmi, slopes: Sequence[Array] = (), trust: float = 0.0) -> Sh
         return None
     chosen, scale = pruned if len(slopes) or holds(pruned) else found, reach / level
     prices = -answer.prices[: len(units)] * units * scale
-    return Shape(quadratic, chosen, x @ curvatures, level, float(x @ cost) * scale, prices, x @ steps)
+    reached = x @ curvatures if loop.integrated else needed
+    return Shape(quadratic, chosen, reached, level, float(x @ cost) * scale, prices, x @ steps)
 
 
 def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:

@@ -126,9 +126,12 @@ class LureFit:
 
     @cached_property
     def ratio(self) -> float:
-        shape, count = self.shape, len(self.lmi.targets)
-        values = self.lmi.values(shape.quadratic, shape.weights, shape.curvatures)
-        return float(values[:count].max() / values[count:].min()) if len(self.program.plant.normals) else 0.0
+        """The largest V at the end of a disturbance, over the least V on a facet."""
+        shape, normals, count = self.shape, self.lmi.normals, len(self.lmi.targets)
+        curvatures = 1 / (normals * np.linalg.solve(shape.quadratic, normals.T).T).sum(axis=1)
+        values = self.lmi.values(shape.quadratic, shape.weights, curvatures)
+        level = shape.level if len(shape.step) else values[count:].min()  # a proposal's facets have moved
+        return float(values[:count].max() / level) if len(self.program.plant.normals) else 0.0
 
     def piece(self) -> dict[str, Any]:
         plant = self.program.plant
@@ -251,7 +254,7 @@ class Quadratics(Family):
         """Improves the polytope's radii by a trust-region method on the relative change of their squares."""
         program = fit.program
         for _ in range(self._steps if len(program.tuned) else 0):
-            if trust < 1e-3 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:
+            if trust < 5e-4 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:
                 break
             proposal = program.solved(fit.radii, fit.radius_slopes, trust)
             promised = fit.shape.merit - proposal.shape.merit if proposal else np.inf
@@ -262,6 +265,8 @@ class Quadratics(Family):
                 stepped = program.stepped(proposal)
                 better = stepped if stepped and stepped.shape.merit < fit.shape.merit else None
             kept = fit.shape.merit - better.shape.merit if better else 0.0
+            if proposal and not better:
+                trust = min(trust, 2 * abs(proposal.shape.step).max())  # so that the same step is not tried again
             trust = min(2 * trust, 3.0) if kept > 0.7 * promised else trust / (2 if better else 4)
             fit = better or fit
         return fit
