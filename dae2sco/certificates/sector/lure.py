@@ -130,8 +130,7 @@ class LureFit:
         shape, normals, count = self.shape, self.lmi.normals, len(self.lmi.targets)
         curvatures = 1 / (normals * np.linalg.solve(shape.quadratic, normals.T).T).sum(axis=1)
         values = self.lmi.values(shape.quadratic, shape.weights, curvatures)
-        level = shape.level if len(shape.step) else values[count:].min()  # a proposal's facets have moved
-        return float(values[:count].max() / level) if len(self.program.plant.normals) else 0.0
+        return float(values[:count].max() / values[count:].min()) if len(self.program.plant.normals) else 0.0
 
     def piece(self) -> dict[str, Any]:
         plant = self.program.plant
