@@ -12,7 +12,7 @@ import casadi as ca
 from dae2sco.runtime.model.importing import NUDGE
 from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
 
-_ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
 _PARTIAL_FUNCTIONS = ("sqrt", "log", "tan", "asin", "acos")  # not defined for every argument
 _LIMITERS = ("fabs", "fmin", "fmax")
 _LEAVES = ("ref", "der", "steady", "table", "time", "pi")
