@@ -8,16 +8,17 @@ from functools import lru_cache
 
 import sympy
 
+from dae2sco.kernel import operations
 from dae2sco.language import arithmetic
 from dae2sco.language.arithmetic import Lowered
 from dae2sco.language.expressions import Expr, Total, defined
 
-PARTIAL = (sympy.log, sympy.tan, sympy.asin, sympy.acos)
+PARTIAL = tuple(getattr(sympy, name) for name in operations.PARTIAL if name != "sqrt")  # a root is a power
 
 
 def kept(result: Lowered, operands: Sequence[Lowered]) -> Lowered:
     """`result`, defined only where all its `operands` are."""
-    before = {edge: term for operand in operands if operand.values is None for edge, term in _edges(operand.full)}
+    before = {edge: term for operand in operands if operand.numbers is None for edge, term in _edges(operand.full)}
     after = {edge for edge, _ in _edges(result.full)} if before else set()
     if not (lost := [term for edge, term in before.items() if edge not in after]):
         return result
