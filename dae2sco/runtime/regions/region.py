@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import casadi as ca
 import numpy as np
@@ -41,7 +41,7 @@ class Frame:
     watched: tuple[int, ...] = ()
     plant: Any = None
     one: SX = field(default_factory=lambda: ca.SX(1))  # a factor of each constant; see `Builder.unfolded_consts`
-    folded: "Frame | None" = None  # if it is exact: the same frame with constants that are plain numbers
+    folded: Self | None = None  # if it is exact: the same frame with constants that are plain numbers
 
     def evaluate(self, tree: list[Any], at: SX, size: int = 1, **variables: SX) -> SX:
         """A stored expression as `size` rows, with states and algebraic variables read from `at`."""
