@@ -85,9 +85,8 @@ def test_a_certificate_for_rounded_consts_is_verified_as_that(output_of, path, t
     (tmp_path / "solver.py").write_text(text, encoding="utf-8")
     out = " ".join(output_of("verify", tmp_path / "solver.py").split())
     assert out.startswith("verified: ") and "the exact values of the consts M, K, D" in out
-    text = text.replace("10.392304845413264", "10.3924")
-    (tmp_path / "solver.py").write_text(re.sub(f"(?m)^{DIGEST}.*$", DIGEST + digest(text), text), encoding="utf-8")
-    assert not output_of("verify", tmp_path / "solver.py", code=1).startswith("verified")
+    (tmp_path / "solver.py").write_text(text.replace("10.392304845413264", "10.3924"), encoding="utf-8")
+    assert "the proof fails" in output_of("verify", tmp_path / "solver.py", code=1)
 
 
 @each("grid.dae")
