@@ -8,7 +8,7 @@ from dae2sco.compiler import certify
 from dae2sco.dynamics.system import System
 from dae2sco.errors import UncertifiedError
 from dae2sco.explain import forms, optimisation, reading
-from dae2sco.explain.document import Chapter, Document, refused
+from dae2sco.explain.document import Document, refused
 from dae2sco.explain.notation import Notation
 from dae2sco.explain.pieces import certificate_lines
 from dae2sco.explain.recasting import recast_lines
@@ -24,27 +24,24 @@ def explain(system: System, options: Options, report: Callable[[str], None]) -> 
     except UncertifiedError as error:
         proof = refused(error, "No certificate")
     report("reading the equations' forms")
-    sections = [
-        Chapter("Variables", list(reading.variables(notation))),
-        Chapter("Equations", list(reading.equations(notation))),
-        Chapter("Shifts", list(reading.shifts(notation, system))),
-    ]
+    sections = {
+        "Variables": list(reading.variables(notation)),
+        "Equations": list(reading.equations(notation)),
+        "Shifts": list(reading.shifts(notation, system)),
+    }
     for title, lines in (
         ("Gradient form", forms.gradient),
         ("Lur'e form", forms.lure),
         ("Recast system", partial(recast_lines, problem=problem)),
     ):
         try:
-            sections.append(Chapter(title, list(lines(notation, system))))
+            sections[title] = list(lines(notation, system))
         except UncertifiedError as error:
-            sections.append(Chapter(title, refused(error, "None")))
+            sections[title] = refused(error, "None")
     report("resolving the Taylor map")
     taylor = list(optimisation.taylor_map(notation, system, options, problem))
     with suppress(UncertifiedError):
         taylor += optimisation.first_terms(notation, system)
-    sections += [
-        Chapter("Taylor map", taylor),
-        Chapter("Lyapunov function", proof),
-        Chapter("NLP", list(optimisation.nlp(notation, options, problem))),
-    ]
+    nlp = list(optimisation.nlp(notation, options, problem))
+    sections |= {"Taylor map": taylor, "Lyapunov function": proof, "NLP": nlp}
     return Document(f"Model {system.model.name}", sections)

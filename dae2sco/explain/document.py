@@ -1,6 +1,6 @@
-"""An explanation, apart from how it is printed."""
+"""The content of an explanation, which `printing` sets as text or as LaTeX."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dae2sco.errors import Dae2scoError
@@ -31,23 +31,13 @@ PLUS, COMMA, MORE = Fixed(" + ", " + "), Fixed(",  ", r",\quad "), Fixed("...", 
 
 
 @dataclass(frozen=True)
-class Chapter:
-    title: str
-    lines: Sequence[Line]
-
-
-@dataclass(frozen=True)
 class Document:
     title: str
-    sections: Sequence[Chapter]
+    sections: Mapping[str, Sequence[Line]]  # by title
 
 
 def equal(left: Expr, right: Expr, label: str = "", note: str = "") -> Formula:
     return Formula((left, EQUALS, right), label, note)
-
-
-def between(low: Expr, middle: Expr, high: Expr, label: str = "") -> Formula:
-    return Formula((low, AT_MOST, middle, AT_MOST, high), label)
 
 
 def fixed(text: str, latex: str, label: str = "", note: str = "") -> Formula:

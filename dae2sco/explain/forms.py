@@ -1,4 +1,4 @@
-"""The forms that the methods read off the equations. Each raises `UncertifiedError` with what is in the way."""
+"""The forms that the methods read off the equations. Each raises `UncertifiedError` if a term does not fit."""
 
 from collections.abc import Iterator, Mapping
 from itertools import count

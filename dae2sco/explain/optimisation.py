@@ -1,6 +1,6 @@
 """The Taylor map and the NLP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -24,7 +24,7 @@ from dae2sco.runtime.nlp.single_level import TAYLOR_TOLERANCE
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.simulation.flow import FlowError
 
-_SMALL = 40  # states and algebraic variables, up to which the model is solved for the map's resolution
+_SMALL = 40  # a model of up to so many variables is solved, to show the order and steps of its map
 _MOST_TERMS, _MOST_OPERATIONS = 3, 45
 _RECURRENCES = (
     ("v = a*b", "v_k = sum_j a_j b_(k-j)", r"v_k = \sum_{j=0}^k a_j b_{k-j}"),
@@ -93,13 +93,8 @@ def first_terms(notation: Notation, system: System) -> Iterator[Line]:
             term = sympy.Add(*(term.diff(x) * rate for x, rate in zip(form.states, form.rates, strict=True)))
             if term == 0 or sympy.count_ops(term) > _MOST_OPERATIONS:
                 break
-            parts += [
-                h**k / sympy.factorial(k),
-                Fixed(" * (", r"\Big("),
-                notation.row(term),
-                Fixed(")", r"\Big)"),
-                PLUS,
-            ]
+            opening, closing = Fixed(" * (", r"\Big("), Fixed(")", r"\Big)")
+            parts += [h**k / sympy.factorial(k), opening, notation.row(term), closing, PLUS]
         yield Formula([*parts, MORE])
 
 
@@ -113,21 +108,14 @@ def nlp(notation: Notation, options: Options, problem: Problem | None) -> Iterat
     yield Formula((), "at rest", "the equations, with no derivatives and the inputs nominal")
     bounds = [line for item in model.of_kind("decision", "state", "algebraic") for line in _bounds(notation, item)]
     yield from at_most(bounds, len(bounds))
-    limits = [line for item in model.constraints for line in _rows(notation, item, "steady")]
-    yield from at_most(limits, len(limits))
+    yield from _limits(notation, model.constraints, "steady")
     if options.method == "none":
         yield "The disturbances are ignored."
         return
     for event in model.disturbances[:MOST_LINES]:
         yield from _disturbance(notation, event)
-    if model.always:
-        yield "All along each trajectory:"
-        limits = [line for item in model.always for line in _rows(notation, item, "")]
-        yield from at_most(limits, len(limits))
-    if model.final:
-        yield "Where it comes to rest after each disturbance:"
-        limits = [line for item in model.final for line in _rows(notation, item, "")]
-        yield from at_most(limits, len(limits))
+    yield from _limits(notation, model.always, "", "All along each trajectory:")
+    yield from _limits(notation, model.final, "", "Where it comes to rest after each disturbance:")
     yield from _stability(options, problem)
 
 
@@ -159,17 +147,20 @@ def _bounds(notation: Notation, item: Declaration) -> Iterator[Line]:
             yield Formula([*before, notation.row(Ref(item.name, [row]), 0, "steady"), *after], "bounds", note)
 
 
-def _rows(notation: Notation, constraint: Constraint, role: str) -> Iterator[Line]:
-    for row, note in shown_rows(constraint.domain):
-        sign = EQUALS if constraint.equal else AT_MOST
-        parts = [part for side in constraint.sides for part in (sign, notation.row(side, row, role))]
-        yield Formula(parts[1:], constraint.domain.label(constraint.label, row), note)
+def _limits(notation: Notation, constraints: Sequence[Constraint], role: str, heading: str = "") -> Iterator[Line]:
+    lines = []
+    for item in constraints:
+        for row, note in shown_rows(item.domain):
+            sign = EQUALS if item.equal else AT_MOST
+            parts = [part for side in item.sides for part in (sign, notation.row(side, row, role))]
+            lines.append(Formula(parts[1:], item.domain.label(item.label, row), note))
+    if lines and heading:
+        yield heading
+    yield from at_most(lines, len(lines))
 
 
 def _disturbance(notation: Notation, event: Disturbance) -> Iterator[Line]:
-    """A family of disturbances by its first member."""
-    if not len(event.domain):
-        return
+    """Describes a family of disturbances by showing its first member."""
     others = f", the first of {len(event.domain):,}" * (len(event.domain) > 1)
     yield f"Disturbance {event.domain.label(event.name, 0)}{others}, from the operating point:"
     seconds, in_seconds = Fixed(" seconds", r"\text{ seconds}"), notation.model.time_unit == "s"

@@ -8,7 +8,7 @@ import sympy
 
 from dae2sco.dynamics.forces import S
 from dae2sco.dynamics.lure_form import ARGUMENT
-from dae2sco.explain.document import AT_MOST, BELOW, Fixed, Formula, Line, between, equal, fixed
+from dae2sco.explain.document import AT_MOST, BELOW, Fixed, Formula, Line, equal, fixed
 from dae2sco.explain.forms import Piece, channel_count, column_entry, potentials
 from dae2sco.explain.notation import MOST_ROWS, Notation, Omitted, at_most, combination, number
 from dae2sco.language.expressions import Expr
@@ -24,13 +24,13 @@ def certificate_lines(notation: Notation, problem: Problem) -> Iterator[Line]:
         yield f"The method {certificate.method} has no certificate, so nothing is proved."
         return
     yield f"Method: {certificate.method}" + f"; {certificate.reason}" * bool(certificate.reason) + "."
-    yield "rest(x), or a star, is x at the equilibrium after a disturbance, and dev(x), or e, is x less that."
+    yield "rest(x), or a star, is x at the equilibrium after a disturbance, and dev(x), or e, is x minus that."
     pieces = problem.record["certificate"]["pieces"]
     for k, piece in enumerate(pieces[:MOST_ROWS]):
         if len(pieces) > 1:
             names = [name for name, owner in certificate.piece_of.items() if owner == k]
             yield f"For {', '.join(names[:MOST_ROWS])}{' and others' * (len(names) > MOST_ROWS)}:"
-        yield from _WRITERS.get(piece["kind"], _other)(notation, piece)
+        yield from _WRITERS[piece["kind"]](notation, piece)
         yield from _envelope(notation, piece)
     if len(pieces) > MOST_ROWS:
         yield f"There are {len(pieces) - MOST_ROWS:,} more pieces like these."
@@ -40,15 +40,22 @@ def certificate_lines(notation: Notation, problem: Problem) -> Iterator[Line]:
     yield from (Formula((), note=line) for line in islice(dict.fromkeys(problem.proof), 4 * MOST_ROWS))
 
 
+def _within(expr: Expr, ends: Sequence[float], label: str) -> Formula:
+    return Formula((number(ends[0]), AT_MOST, expr, AT_MOST, number(ends[1])), label)
+
+
 def _envelope(notation: Notation, piece: Piece) -> Iterator[Line]:
     entries = piece.get("envelope", ())
-    for entry in entries:
-        low, high = map(number, entry["range"])
-        yield between(low, notation.stored(entry["quantity"]), high, "envelope")
+    yield from (_within(notation.stored(entry["quantity"]), entry["range"], "envelope") for entry in entries)
     for entry in piece.get("inputs", ())[:MOST_ROWS]:
         yield equal(notation.stored(entry["input"]), notation.stored(entry["value"]), "input")
     if not entries:
         yield "It needs no envelope of operating points."
+
+
+def _quantities(notation: Notation, piece: Piece) -> dict[Expr, Expr]:
+    """What each symbol of the envelope stands for."""
+    return {sympy.Symbol(entry["name"]): notation.stored(entry["quantity"]) for entry in piece["envelope"]}
 
 
 def _quadratic_form(matrix: Sequence[Sequence[float]], e: Sequence[Expr]) -> Expr:
@@ -66,14 +73,13 @@ def _lure(notation: Notation, piece: Piece) -> Iterator[Line]:
 def _popov(notation: Notation, piece: Piece) -> Iterator[Line]:
     """The terms λ ∫(φ − γy) + μ ∫(βy − φ), gathered into a multiple of ∫φ and one of y²."""
     e = notation.deviations(piece["states"])
-    names = {sympy.Symbol(entry["name"]): notation.stored(entry["quantity"]) for entry in piece["envelope"]}
     weighted = [(k, channel) for k, channel in enumerate(piece["channels"], 1) if "weights" in channel]
 
     def terms(k: int, channel: Piece) -> Formula:
         row = piece["arguments"][channel["argument"]]["row"]
         now, rest = (combination(row, [notation.variable(p, role) for p in piece["states"]]) for role in ("", "rest"))
         end, start, force = (
-            decode(channel[name]).xreplace(names | {ARGUMENT: at})
+            decode(channel[name]).xreplace(_quantities(notation, piece) | {ARGUMENT: at})
             for name, at in (("potential", now), ("potential", rest), ("function", rest))
         )
         (lower, upper), (least, most) = (map(number, channel[name]) for name in ("weights", "sector"))
@@ -95,7 +101,7 @@ def _sectors(notation: Notation, piece: Piece) -> Iterator[Line]:
     distances = []
     for argument in (argument for argument in piece["arguments"] if "range" in argument):
         (low, high), row = map(number, argument["range"]), argument["row"]
-        yield between(low, combination(row, x), high, "polytope")
+        yield _within(combination(row, x), argument["range"], "polytope")
         rest = combination(row, [notation.variable(position, "rest") for position in piece["states"]])
         distances += [(row, rest - low), (row, high - rest)]
     for facet in piece["facets"]:
@@ -106,7 +112,7 @@ def _sectors(notation: Notation, piece: Piece) -> Iterator[Line]:
         yield Formula((LEVEL, AT_MOST, number(1 / (normal @ inverse @ normal)) * distance**2), "level")
     for k, channel in enumerate(piece.get("channels", ()), 1):
         slope = Fixed(f"slope of phi_{k}", rf"\text{{slope of }} \phi_{{{k}}}")
-        yield between(number(channel["sector"][0]), slope, number(channel["sector"][1]), "sector")
+        yield _within(slope, channel["sector"], "sector")
 
 
 def _ball(notation: Notation, piece: Piece) -> Iterator[Line]:
@@ -120,10 +126,11 @@ def _ball(notation: Notation, piece: Piece) -> Iterator[Line]:
 
 def _given(notation: Notation, piece: Piece) -> Iterator[Line]:
     e = notation.deviations(piece["states"])
-    names = {sympy.Symbol(entry["name"]): notation.stored(entry["quantity"]) for entry in piece["envelope"]}
-    yield equal(V, decode(piece["V"]).xreplace(names | {sympy.Symbol(f"e{k}"): x for k, x in enumerate(e)}))
-    for (low, high), deviation in zip(piece["bounds"], e, strict=True):
-        yield between(number(low), deviation, number(high), "polytope")
+    yield equal(
+        V,
+        decode(piece["V"]).xreplace(_quantities(notation, piece) | {sympy.Symbol(f"e{k}"): x for k, x in enumerate(e)}),
+    )
+    yield from (_within(x, ends, "polytope") for x, ends in zip(e, piece["bounds"], strict=True))
     for facet in piece["facets"]:
         yield Formula((combination(facet["row"], e), AT_MOST, number(facet["distance"])), "polytope")
     yield equal(LEVEL, number(piece["level"]), "level", f"claim: {piece['claim']}")
@@ -138,8 +145,7 @@ def _polynomial(notation: Notation, piece: Piece) -> Iterator[Line]:
         yield equal(deviation, combination(row[:size], u), "where")
     moving = notation.deviations([*piece["states"], *piece.get("algebraic", ())])
     for coordinate in (coordinate for coordinate in piece["coordinates"] if "reach" in coordinate):
-        low, high = map(number, coordinate["reach"])
-        yield between(low, combination(coordinate["row"], moving), high, "polytope")
+        yield _within(combination(coordinate["row"], moving), coordinate["reach"], "polytope")
     for facet in piece["facets"]:
         yield Formula((combination(facet["row"], e), BELOW, notation.stored(facet["distance"])), "polytope")
     note = "and at most the least V on each facet's hyperplane" * bool(piece.get("convex"))
@@ -173,15 +179,6 @@ def _energy(notation: Notation, piece: Piece) -> Iterator[Line]:
 def _local(notation: Notation, piece: Piece) -> Iterator[Line]:
     yield fixed("V = e'Pe,  A'P + PA < 0", r"V = e^\top P e,\quad A^\top P + PA \prec 0")
     yield "A is the linearisation at the point found. P, a box and the level are computed and proved at solve time."
-
-
-def _other(notation: Notation, piece: Piece) -> Iterator[Line]:
-    """A kind with no writer of its own: what its data share with the others."""
-    yield f"A function of the kind {piece['kind']}."
-    if "P" in piece and len(piece["P"]) == len(piece.get("states", ())):
-        yield Formula([_quadratic_form(piece["P"], notation.deviations(piece["states"]))], "quadratic part")
-    if isinstance(piece.get("level"), float):
-        yield Formula((LEVEL, AT_MOST, number(piece["level"])), "level")
 
 
 _WRITERS: dict[str, Callable[[Notation, Piece], Iterator[Line]]] = {

@@ -12,6 +12,7 @@ from sympy.printing.str import StrPrinter
 from dae2sco.explain.document import Document, Fixed, Formula, Line
 from dae2sco.explain.notation import Name, Omitted
 from dae2sco.language.expressions import Expr
+from dae2sco.language.text import printable
 
 TEXT_MARK, LATEX_MARK = "# Explained by dae2sco", "% Explained by dae2sco"
 
@@ -37,16 +38,16 @@ _PREAMBLE = r"""\documentclass{article}
 
 def as_text(document: Document) -> str:
     lines = [document.title]
-    for section in document.sections:
-        lines += ["", section.title, "-" * len(section.title), *map(_text_line, section.lines)]
-    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in "\n".join(lines)) + "\n"
+    for title, content in document.sections.items():
+        lines += ["", title, "-" * len(title), *map(_text_line, content)]
+    return printable("\n".join(lines), keep="\n") + "\n"
 
 
 def as_latex(document: Document) -> str:
     """A whole document in ASCII, for pdflatex with amsmath."""
     lines = [LATEX_MARK, _PREAMBLE, rf"{{\LARGE {escaped(document.title)}\par}}"]
-    for section in document.sections:
-        lines += ["", rf"\section{{{escaped(section.title)}}}", *map(_latex_line, section.lines)]
+    for title, content in document.sections.items():
+        lines += ["", rf"\section{{{escaped(title)}}}", *map(_latex_line, content)]
     return "\n".join([*lines, "", r"\end{document}", ""])
 
 
@@ -55,8 +56,8 @@ def _text_line(line: Line) -> str:
         return textwrap.fill(line, _WIDTH, break_on_hyphens=False)
     body = "".join(part.text if isinstance(part, Fixed) else _Text().doprint(_readable(part)) for part in line.parts)
     words = [f"{line.label}:" * bool(line.label), body.replace("**", "^"), _note(line)]
-    indents: dict[str, Any] = {"initial_indent": "    ", "subsequent_indent": "        ", "break_long_words": False}
-    return textwrap.fill(" ".join(filter(None, words)).strip(), _WIDTH, break_on_hyphens=False, **indents)
+    wrapper = textwrap.TextWrapper(_WIDTH, " " * 4, " " * 8, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(" ".join(filter(None, words)).strip())
 
 
 def _latex_line(line: Line) -> str:
@@ -68,12 +69,12 @@ def _latex_line(line: Line) -> str:
 
 
 def _note(line: Formula) -> str:
-    """In brackets, if it follows mathematics."""
+    """A formula's note, in brackets if it follows mathematics."""
     return f" ({line.note})" if line.note and line.parts else line.note
 
 
 def _readable(expr: Expr) -> Expr:
-    """With decimals for all but simple fractions."""
+    """The expression with decimals in place of all but simple fractions."""
     expr = sympy.sympify(expr, strict=True)
     if any(count > _MOST_OPERATIONS for count, _ in enumerate(sympy.preorder_traversal(expr))):
         return Omitted("too long to show")

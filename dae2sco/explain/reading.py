@@ -19,7 +19,7 @@ def variables(notation: Notation) -> Iterator[Line]:
 
 
 def _declared(notation: Notation, item: Declaration) -> Formula:
-    """A declaration by its first element."""
+    """Describes a declaration by showing its first element."""
     size = len(item.domain)
     note = "; ".join(filter(None, [item.description, f"the first of {size:,}" * (size > 1)]))
     if not size:

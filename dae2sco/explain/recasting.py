@@ -19,7 +19,7 @@ _CONSTANT = Fixed(" + constant", r"+ \text{constant}")
 
 
 def recast_lines(notation: Notation, system: System, problem: Problem | None) -> Iterator[Line]:
-    """The pieces of one certificate differ in their operating points, and share their system."""
+    """The recast system. All pieces of a polynomial certificate have the same one, so the first is shown."""
     pieces = problem.certificate.pieces if problem else ()
     piece = next((piece for piece in pieces if piece["kind"] == "polynomial"), None)
     require_smooth(system.model)

@@ -2,17 +2,19 @@
 
 import cmath
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from math import inf
 
 from dae2sco.errors import InputError, Location
-from dae2sco.grids.devices.library import Fitted
+from dae2sco.grids.devices.library import Instance
 
 LOAD_BUS, REGULATED_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
 
 
 @dataclass(frozen=True)
 class Bus:
-    """At a voltage v it draws `load + current * v + conj(shunt) * v^2`. `star` marks one inside a transformer.
+    """At a voltage v it draws `load + current * v + conj(shunt) * v^2`. `star` marks the star point of a transformer.
 
     `emergency` are the limits that the file gives for the time after a disturbance.
     """
@@ -64,7 +66,10 @@ class Branch:
 
 @dataclass(frozen=True)
 class End:
-    """The current from `bus` into the branch is `own` V[bus] + `mutual` V[other]. `bus` may lead by `lead` at most."""
+    """One end of a branch. The current from `bus` into the branch is `own` V[bus] + `mutual` V[other].
+
+    The voltage angle of `bus` may lead that of `other` by at most `lead`.
+    """
 
     bus: int
     other: int
@@ -82,13 +87,21 @@ class Cost:
     coefficients: tuple[float, ...] = ()
     corners: tuple[tuple[float, float], ...] = ()
 
+    @property
+    def slopes(self) -> list[float]:
+        return [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(self.corners)]
+
+    @property
+    def is_convex(self) -> bool:
+        return all(later >= slope - 1e-4 * abs(slope) for slope, later in pairwise(self.slopes))
+
 
 @dataclass(frozen=True)
 class Machine:
     """A machine on the case's base: H in seconds, x'd, and D in power per unit of speed.
 
     `reactance` and `resistance` include the unit's step-up transformer, and are as its bus sees them.
-    `internal` is E of a detailed one at the rotor's angle from its bus's voltage.
+    `internal` is a detailed machine's field voltage E as a phasor, at the rotor's angle from the bus voltage.
     """
 
     inertia: float
@@ -138,7 +151,7 @@ class Unit:
     reactive_cost: Cost | None = None
     machine: Machine | None = None
     source_resistance: float = 0.0
-    devices: tuple[Fitted, ...] = field(default=(), compare=False)
+    devices: tuple[Instance, ...] = field(default=(), compare=False)
     lost: bool = False
 
     def __str__(self) -> str:
@@ -158,7 +171,7 @@ class Device:
 class Case:
     """`named_units` is false where the format has no identifiers, so that units are numbered at each bus.
 
-    `joints` are the buses between the sections of a multi-section line, each with the record that says so.
+    `section_buses` are the buses between the sections of a multi-section line, each with the record that says so.
     """
 
     path: str
@@ -169,7 +182,19 @@ class Case:
     frequency: float | None = None
     devices: tuple[Device, ...] = ()
     named_units: bool = True
-    joints: tuple[tuple[int, Location], ...] = ()
+    section_buses: tuple[tuple[int, Location], ...] = ()
+
+    @cached_property
+    def voltages(self) -> dict[int, complex]:
+        return {bus.number: bus.voltage for bus in self.buses}
+
+    @cached_property
+    def kinds(self) -> dict[int, int]:
+        return {bus.number: bus.kind for bus in self.buses}
+
+    @cached_property
+    def machines(self) -> dict[Unit, Machine]:
+        return {unit: unit.machine for unit in self.units if unit.machine}
 
 
 @dataclass(frozen=True)
@@ -186,9 +211,10 @@ class Gap:
 class Notes:
     """What the user is told about an import.
 
-    Every result repeats how the model differs from the grid: its `premises` and `caveats`, what is `left_out`, and the
-    `omitted` models. What is `idle` in the grid too, plainly `assumed`, or in the `warnings`, is said only once.
-    The `gaps` stop the import unless the user has named them.
+    Every result repeats how the model differs from the grid: the `premises` (modelling assumptions), the `caveats`,
+    the equipment that is `left_out` and the `omitted` device models. The rest is said only at the import: what is
+    `assumed` harmlessly, what is `idle` (left out, but with no effect in the real grid either), and the `warnings`.
+    The `gaps` stop the import unless the user names them with `--leave-out`.
     """
 
     assumed: list[str] = field(default_factory=list)
@@ -234,7 +260,7 @@ def member(name: str) -> int | str:
 
 
 def identifier(text: str) -> str:
-    """A circuit's or unit's identifier, in letters that mean nothing in a model."""
+    """A circuit's or unit's identifier, with all but letters and digits escaped, to serve as a label."""
     plain = "".join(
         letter if letter.isascii() and letter.isalnum() else f"x{ord(letter):X}" for letter in text.strip().upper()
     )

@@ -31,10 +31,9 @@ def _named(text: str, case: Case, graph: Graph, notes: Notes) -> Fault:
     if not (parts := _FORM.fullmatch(text.strip().translate(MINUS_SIGNS))):
         raise InputError(f"cannot read {option}", hint="write BUS, BUS:FROM-TO or BUS:FROM-TO:CIRCUIT, such as 7:5-7")
     bus, *ends = (int(part) for part in parts.groups()[:3] if part)
-    numbers = {bus.number for bus in case.buses}
     for number in (bus, *ends):
-        if number not in numbers:
-            hint = f"the buses in service are {listed(map(str, sorted(numbers)), 12)}"
+        if number not in case.kinds:
+            hint = f"the buses in service are {listed(map(str, sorted(case.kinds)), 12)}"
             raise InputError(f"{option}: there is no bus {number} in service", hint=hint)
     if not ends:
         return Fault(bus)
@@ -59,8 +58,10 @@ def chosen_openings(case: Case, named: Iterable[str], notes: Notes) -> list[Bran
 
 def note_sections(case: Case, opened: Iterable[Branch], notes: Notes) -> None:
     """The sections of a multi-section line open together in the grid, and one at a time in the model."""
-    joints = dict(case.joints)
-    if found := {branch: joints[bus] for branch in opened for bus in (branch.start, branch.end) if bus in joints}:
+    section_buses = dict(case.section_buses)
+    if found := {
+        branch: section_buses[bus] for branch in opened for bus in (branch.start, branch.end) if bus in section_buses
+    }:
         named = listed((f"{branch.start}-{branch.end}" for branch in found), 20)
         what = f"The other sections of a multi-section line, which should open together with {named}"
         notes.lack("multi-section-lines", what, next(iter(found.values())))
@@ -81,12 +82,9 @@ def with_losses(case: Case, named: Iterable[str], notes: Notes) -> Case:
         if not name and (others := [str(each) for each in case.units if each.bus == unit.bus and each is not unit]):
             notes.assumed.append(f"--lose {unit} takes unit 1 of that bus, and leaves {listed(others)} on line.")
         lost.add(str(unit))
-        if not any(
-            each.machine and str(each) not in lost and island[each.bus] == island[unit.bus] for each in case.units
-        ):
-            raise InputError(
-                f"--lose {text[:60]}: one machine of each island must be in no loss", hint="import it apart"
-            )
+        if not any(str(each) not in lost and island[each.bus] == island[unit.bus] for each in case.machines):
+            cause = f"--lose {text[:60]}: each island needs one machine that no --lose names, as its angle reference"
+            raise InputError(cause, hint="study this loss in a separate import")
     return replace(case, units=tuple(replace(unit, lost=str(unit) in lost) for unit in case.units))
 
 

@@ -1,4 +1,4 @@
-"""The frame in which phasors are written: it turns with one machine of each island."""
+"""The reference frame of the phasors, which rotates with one machine of each island."""
 
 from dataclasses import replace
 
@@ -10,14 +10,13 @@ from dae2sco.grids.topology import islands
 def references(case: Case) -> list[Unit]:
     """The machine with the most inertia in each island, of those that stay on line."""
     island, heaviest = islands(case), dict[int, Unit]()
-    ranked = ((unit.lost, -unit.machine.inertia, n, unit) for n, unit in enumerate(case.units) if unit.machine)
-    for *_, unit in sorted(ranked):
+    for unit in sorted(case.machines, key=lambda unit: (unit.lost, -case.machines[unit].inertia)):
         heaviest.setdefault(island[unit.bus], unit)
     return list(heaviest.values())
 
 
 def internal_voltage(unit: Unit, voltage: complex, base: float) -> complex:
-    """E at the rotor's angle. That of a classical machine is V + (r + j x'd) I."""
+    """The phasor E at the rotor's angle. For a classical machine it is V + (r + j x'd) I."""
     if not unit.machine:
         return voltage
     if unit.machine.internal is not None:
@@ -29,7 +28,7 @@ def internal_voltage(unit: Unit, voltage: complex, base: float) -> complex:
 
 def turned(case: Case) -> Case:
     """The case with the angle of each island's reference machine, or else of its slack bus, at zero."""
-    island, voltage = islands(case), {bus.number: bus.voltage for bus in case.buses}
+    island, voltage = islands(case), case.voltages
     zero = {island[bus]: voltage[bus] for bus in slack_buses(case)}
     zero |= {island[unit.bus]: internal_voltage(unit, voltage[unit.bus], case.base) for unit in references(case)}
     turn = {number: abs(phasor) / phasor for number, phasor in zero.items()}

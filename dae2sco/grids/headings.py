@@ -6,7 +6,7 @@ _SPELLINGS = {"xd1": "xdp", "xpd": "xdp", "xd2": "xdpp", "xppd": "xdpp", "inerti
 _SPELLINGS |= {"busnumber": "bus", "busi": "bus", "unit": "id"}
 _SPELLINGS |= dict.fromkeys(("mva", "sn", "basemva", "mvabase"), "mbase")
 _QUALIFIER = re.compile(r"[(\[%/$€£¥₹,]")  # where the name ends
-_MONEY = r"([$€£¥₹]|us\$|(?!cts|mil|pct)[a-z]{3})"  # a whole unit of any currency, and no fraction of one
+_MONEY = r"([$€£¥₹]|us\$|(?!cts|mil|pct)[a-z]{3})"  # any currency, but not cents or mills
 _PER_UNIT = {"pu|perunit": 1.0, "%|percent|pct": 0.01}
 # For each quantity, patterns of the units that it may have, and the factor to the unit in which it is used.
 _UNITS = {

@@ -8,8 +8,8 @@ from pathlib import Path
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import ISOLATED_BUS, Case, Machine, Notes, Unit
 from dae2sco.grids.devices.dyr import read_dyr
-from dae2sco.grids.devices.library import Fitted, Library
-from dae2sco.grids.sheets import UnitRow, unit_rows
+from dae2sco.grids.devices.library import Instance, Library
+from dae2sco.grids.unit_tables import UnitRow, unit_rows
 from dae2sco.language.text import listed, read_text
 
 _INFINITE_INERTIA = 1e5
@@ -28,12 +28,12 @@ class _Given:
 
 
 def with_machines(case: Case, path: Path, library: Library, detailed: bool | None, notes: Notes) -> Case:
-    """Unless told whether to be `detailed`, they are if the file has more than classical machines."""
-    text, suffix, records = read_text(path), path.suffix.lower(), dict[int, list[Fitted]]()
+    """The case with its machines. If `detailed` is None, they are detailed where the file has more than GENCLS."""
+    text, suffix, records = read_text(path), path.suffix.lower(), dict[int, list[Instance]]()
     if suffix == ".dyr" or (suffix != ".csv" and re.search("GEN(CLS|RO|SA)", text, re.IGNORECASE)):
         records = read_dyr(str(path), text, case, library, notes)
-        machines = {position: _giver(devices, "Te") for position, devices in records.items()}
-        given = {position: _from_record(fitted) for position, fitted in machines.items() if fitted}
+        machines = {position: _provider(devices, "Te") for position, devices in records.items()}
+        given = {position: _from_record(instance) for position, instance in machines.items() if instance}
     elif detailed:
         raise InputError("a table holds classical machines only", Location(str(path)), "give a .dyr file")
     else:
@@ -47,54 +47,53 @@ def with_machines(case: Case, path: Path, library: Library, detailed: bool | Non
             cause += f", and the library lacks its {listed(lacking, len(lacking))}"
         raise InputError(cause, Location(str(path)), hint)
     records = {position: devices for position, devices in records.items() if case.units[position].in_service}
-    richer = any(each.diagram.name != "GENCLS" for devices in records.values() for each in devices)
-    richer |= any(case.units[position].source_resistance for position in records)
-    detailed, units = richer if detailed is None else detailed, list(case.units)
+    has_detail = any(each.diagram.name != "GENCLS" for devices in records.values() for each in devices)
+    has_detail |= any(case.units[position].source_resistance for position in records)
+    detailed, units = has_detail if detailed is None else detailed, list(case.units)
     for position, item in given.items():
         units[position] = replace(units[position], machine=_machine(item, units[position], case.base))
     for position, devices in sorted(records.items()):
-        if detailed and _giver(devices, "Ir"):
+        if detailed and _provider(devices, "Ir"):
             units[position] = replace(units[position], devices=tuple(devices))
         else:
             for each in devices:
                 if "Te" not in each.diagram.signals:
                     notes.omit(each.diagram.name, str(units[position]))
     _describe([(units[position], item) for position, item in given.items()], detailed, notes)
-    _note_bare_units(case, {*given, *(place for place, devices in records.items() if _giver(devices, "Ir"))}, notes)
-    if richer and not detailed:
+    _note_bare_units(case, {*given, *(place for place, devices in records.items() if _provider(devices, "Ir"))}, notes)
+    if has_detail and not detailed:
         notes.caveats.append(
-            "The machines are classical, though the file has fuller models. That can be far too kind: a critical"
+            "The machines are classical, though the file has fuller models. That can be far too optimistic: a critical"
             " clearing time may come out several times too long."
         )
     return replace(case, units=tuple(units))
 
 
 def _note_bare_units(case: Case, described: set[int], notes: Notes) -> None:
-    """A unit with no dynamics cannot lose step, so an optimum would favour it.
+    """Reports units with no dynamic model. They cannot lose synchronism, so an optimum would favour them.
 
     A dispatchable load needs none, and a unit whose models the library lacks is in the list of gaps already.
     """
-    isolated = {bus.number for bus in case.buses if bus.kind == ISOLATED_BUS}
     listed_already = {unit for gap in notes.gaps.values() if gap.what.endswith("of unit") for unit in gap.units}
     if bare := [
         unit
         for position, unit in enumerate(case.units)
-        if unit.in_service and position not in described and unit.bus not in isolated
+        if unit.in_service and position not in described and case.kinds[unit.bus] != ISOLATED_BUS
         if str(unit) not in listed_already and not unit.active[0] < 0 == unit.active[1]
     ]:
         what = f"The dynamics of unit {listed(map(str, bare), 20)}, for which there is no machine or inverter"
         notes.lack("missing-machines", what, bare[0].place)
 
 
-def _giver(devices: list[Fitted], signal: str) -> Fitted | None:
+def _provider(devices: list[Instance], signal: str) -> Instance | None:
     return next((each for each in devices if signal in each.diagram.signals), None)
 
 
-def _from_record(fitted: Fitted) -> _Given:
-    name, constants = fitted.diagram.name, fitted.constants
+def _from_record(instance: Instance) -> _Given:
+    name, constants = instance.diagram.name, instance.constants
     if not {"H", "D"} <= constants.keys():
-        raise InputError("a machine needs the consts H and D", Location(str(fitted.diagram.path)), "declare them")
-    return _Given(name, constants["H"], constants.get("Xdp"), constants["D"], fitted.place)
+        raise InputError("a machine needs the consts H and D", Location(str(instance.diagram.path)), "declare them")
+    return _Given(name, constants["H"], constants.get("Xdp"), constants["D"], instance.place)
 
 
 def _from_row(row: UnitRow) -> _Given:

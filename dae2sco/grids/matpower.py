@@ -52,7 +52,7 @@ def read_matpower(path: str, text: str, notes: Notes) -> Case:
     generators = _table(space, prefix + "gen", 10)
     lines = _table(space, prefix + "branch", 11)
     if _is_format_one(space, prefix, generators):
-        # A solved case has multipliers and flows where format 2 has capability curves and angle limits.
+        # In format 1 the later columns hold results. In format 2 they hold capability curves and angle limits.
         generators = [replace(row, cells=row.cells[:10]) for row in generators]
         lines = [replace(row, cells=row.cells[:11]) if len(row.cells) >= 15 else row for row in lines]
     units = _priced(_units(generators, size[1], notes), _table(space, prefix + "gencost", 5, needed=False))

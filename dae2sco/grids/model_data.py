@@ -1,9 +1,12 @@
-"""The sets and values of a study, under the names that the model template gives them."""
+"""The sets and values of a study, under the names that the model template gives them.
+
+Weights that must add up to one, such as those of the centre of inertia, are never stored here, since they would be
+rounded. The model's text computes them exactly from the data.
+"""
 
 import cmath
 import json
 from collections.abc import Callable, Iterable
-from itertools import pairwise
 from math import inf, pi
 from typing import Any, TypeVar
 
@@ -45,15 +48,10 @@ def _columns(items: Iterable[Item], key: Callable[[Item], object], **columns: Ca
 
 
 def _angles(case: Case) -> dict[int, float]:
-    """Bus angles that run on along branches, as those of a wide grid pass ±180°."""
-    graph, voltage = Graph(case.branches), {bus.number: bus.voltage for bus in case.buses}
-    queue = [unit.bus for unit in references(case)]
-    angle = {bus: cmath.phase(voltage[bus]) for bus in queue}
-    for bus in queue:
-        for other, _ in graph.links[bus]:
-            if other not in angle:
-                angle[other] = angle[bus] + cmath.phase(voltage[other] / voltage[bus])
-                queue.append(other)
+    """The bus angles, unwrapped along the branches, since those of a wide grid pass ±180°."""
+    voltage, angle = case.voltages, {unit.bus: cmath.phase(case.voltages[unit.bus]) for unit in references(case)}
+    for bus, (parent, _) in Graph(case.branches).tree(angle).items():
+        angle[bus] = angle[parent] + cmath.phase(voltage[bus] / voltage[parent])
     return angle
 
 
@@ -140,8 +138,7 @@ def _units(case: Case) -> Data:
 
 
 def _machines(case: Case, own_damping: bool) -> Data:
-    voltage, angle, island = {bus.number: bus.voltage for bus in case.buses}, _angles(case), islands(case)
-    machines = {unit: unit.machine for unit in case.units if unit.machine}
+    machines, voltage, angle, island = case.machines, case.voltages, _angles(case), islands(case)
     internal = {unit: internal_voltage(unit, voltage[unit.bus], case.base) for unit in machines}
     columns: dict[str, Callable[[Unit], float]] = {
         "H": lambda unit: machines[unit].inertia,
@@ -156,19 +153,17 @@ def _machines(case: Case, own_damping: bool) -> Data:
 
 
 def _impedances(case: Case) -> Data:
-    """What lies between the E of each classical machine and its bus."""
-    machines = {unit: unit.machine for unit in case.units if unit.machine}
-    data = _columns(machines, str, xd=lambda unit: machines[unit].reactance)
-    if any(machine.resistance for machine in machines.values()):
-        data |= _columns(machines, str, rt=lambda unit: machines[unit].resistance)
+    """The impedance between each classical machine's internal voltage E and its bus."""
+    data = _columns(case.machines, str, xd=lambda unit: case.machines[unit].reactance)
+    if any(machine.resistance for machine in case.machines.values()):
+        data |= _columns(case.machines, str, rt=lambda unit: case.machines[unit].resistance)
     return data
 
 
 def _step_ups(case: Case) -> Data:
     """The transformers that are part of units with devices, and the voltages at those units' terminals."""
-    at_bus = {bus.number: bus.voltage for bus in case.buses}
     terminal = {
-        unit: unit.step_up.terminal(at_bus[unit.bus], unit.power / unit.base)[0]
+        unit: unit.step_up.terminal(case.voltages[unit.bus], unit.power / unit.base)[0]
         for unit in case.units
         if unit.devices and unit.step_up
     }
@@ -205,7 +200,7 @@ def _faults(study: Study) -> Data:
         ],
     }
     if study.choices.lossless:
-        graph, fed = Graph(study.case.branches), [unit.bus for unit in study.case.units if unit.machine]
+        graph, fed = Graph(study.case.branches), [unit.bus for unit in study.case.machines]
         everywhere = graph.reached(fed)
         faulted = sorted({fault.bus for fault in study.faults})
         data["Behind"] = [
@@ -227,8 +222,7 @@ def _costs(case: Case, power: str, cost_of: Callable[[Unit], Cost | None]) -> Da
     lines = {
         (name, n): (slope, y0 - slope * x0)
         for name, cost in costs.items()
-        for n, ((x0, y0), (x1, y1)) in enumerate(pairwise(cost.corners), 1)
-        for slope in [(y1 - y0) / (x1 - x0)]
+        for n, ((x0, y0), slope) in enumerate(zip(cost.corners, cost.slopes, strict=False), 1)
     }
     if lines:
         output = {str(unit): unit.power.real if power == "p" else unit.power.imag for unit in case.units}

@@ -9,7 +9,7 @@ from dae2sco.grids.case import Branch, Bus, Case, Notes
 from dae2sco.language.text import counted, listed
 
 _USUAL_VOLTAGES = (0.9, 1.1)
-_SLACK = 1e-3
+_TOLERANCE = 1e-3  # p.u., by which a limit may be passed without a warning
 
 
 class LimitsAfter(StrEnum):
@@ -88,9 +88,9 @@ def note_limits_after(case: Case, limits: LimitsAfter, notes: Notes) -> None:
 
 def note_violations(case: Case, notes: Notes) -> None:
     def outside(value: float, limits: tuple[float, float], scale: float) -> bool:
-        return not limits[0] - _SLACK * scale <= value <= limits[1] + _SLACK * scale
+        return not limits[0] - _TOLERANCE * scale <= value <= limits[1] + _TOLERANCE * scale
 
-    voltage = {bus.number: bus.voltage for bus in case.buses}
+    voltage = case.voltages
     broken: dict[str, list[object]] = {
         "voltage at bus": [bus.number for bus in case.buses if outside(abs(bus.voltage), voltage_limits(bus), 1)],
         "P of unit": [unit for unit in case.units if outside(unit.power.real, unit.active, case.base)],
@@ -102,7 +102,7 @@ def note_violations(case: Case, notes: Notes) -> None:
             and any(
                 abs(end.own * voltage[end.bus] + end.mutual * voltage[end.other])
                 * (1 if branch.rated_by_current else abs(voltage[end.bus]))
-                > branch.rating / case.base + _SLACK
+                > branch.rating / case.base + _TOLERANCE
                 for end in branch.ends()
             )
         ],

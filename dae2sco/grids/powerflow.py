@@ -1,4 +1,7 @@
-"""The case's own operating point, by Newton's method in polar form."""
+"""The power flow of the case's own dispatch, by Newton's method in polar form.
+
+W. F. Tinney and C. E. Hart, "Power flow solution by Newton's method", 1967.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -16,7 +19,7 @@ Phasors = NDArray[np.complex128]
 
 _ITERATIONS = 30
 _LOW_VOLTAGE = 0.7  # p.u.; a solution below it may be on the lower half of the nose curve
-_STORED_DISTANCE = 0.03  # p.u. between phasors
+_STORED_DISTANCE = 0.03  # p.u.; a solution this far from the file's voltages gets a warning
 
 
 class Network:
@@ -36,25 +39,25 @@ class Network:
             self.injected, [self.index[unit.bus] for unit in case.units], [u.power / case.base for u in case.units]
         )
 
-    def shortfall(self, voltage: Phasors) -> Phasors:
-        """The power that each bus lacks at these voltages."""
+    def mismatch(self, voltage: Phasors) -> Phasors:
+        """The power mismatch: how much more each bus must inject to hold these voltages."""
         return np.asarray(voltage * np.conj(self.admittance @ voltage) + self.current * abs(voltage) - self.injected)
 
-    def newton(self, voltage: Phasors, angles: list[int], sizes: list[int]) -> Phasors | None:
-        """Voltages that balance P at `angles` and Q at `sizes`, to rounding, by moving those."""
+    def newton(self, voltage: Phasors, angles: list[int], magnitudes: list[int]) -> Phasors | None:
+        """Solves P at the buses in `angles` for their angles, and Q at those in `magnitudes` for their magnitudes."""
         floor = 1e-13 * max(abs(self.admittance).max(), 100.0)
         for _ in range(_ITERATIONS):
-            lack = self.shortfall(voltage)
-            residual = np.concatenate([lack.real[angles], lack.imag[sizes]])
+            lack = self.mismatch(voltage)
+            residual = np.concatenate([lack.real[angles], lack.imag[magnitudes]])
             if not residual.size:
                 return voltage
             try:
-                step = splu(self._jacobian(voltage, angles, sizes)).solve(-residual)
+                step = splu(self._jacobian(voltage, angles, magnitudes)).solve(-residual)
             except RuntimeError:
                 return None
             angle, size = np.angle(voltage), abs(voltage)
             angle[angles] += step[: len(angles)]
-            size[sizes] += step[len(angles) :]
+            size[magnitudes] += step[len(angles) :]
             if not np.all((size > 0.05) & (size < 20)):
                 return None
             voltage = size * np.exp(1j * angle)
@@ -62,39 +65,40 @@ class Network:
                 return voltage
         return None
 
-    def _jacobian(self, voltage: Phasors, angles: list[int], sizes: list[int]) -> sparse.csc_array:
+    def _jacobian(self, voltage: Phasors, angles: list[int], magnitudes: list[int]) -> sparse.csc_array:
         diagonal, flow, direction = sparse.diags_array, self.admittance @ voltage, voltage / abs(voltage)
         by_angle = 1j * diagonal(voltage) @ (diagonal(flow) - self.admittance @ diagonal(voltage)).conj()
-        by_size = diagonal(voltage) @ (self.admittance @ diagonal(direction)).conj()
-        by_size += diagonal(flow.conj() * direction + self.current)
-        whole = sparse.block_array([[by_angle.real, by_size.real], [by_angle.imag, by_size.imag]], format="csr")
-        chosen = angles + [len(voltage) + position for position in sizes]
+        by_magnitude = diagonal(voltage) @ (self.admittance @ diagonal(direction)).conj()
+        by_magnitude += diagonal(flow.conj() * direction + self.current)
+        whole = sparse.block_array(
+            [[by_angle.real, by_magnitude.real], [by_angle.imag, by_magnitude.imag]], format="csr"
+        )
+        chosen = angles + [len(voltage) + position for position in magnitudes]
         return whole[chosen][:, chosen].tocsc()
 
 
 def slack_buses(case: Case) -> list[int]:
     """In each island, the first slack bus that has a unit, or else the bus of the largest unit."""
-    island, kinds = islands(case), {bus.number: bus.kind for bus in case.buses}
-    best: dict[int, int] = {}
-    for unit in sorted(case.units, key=lambda unit: (kinds[unit.bus] != SLACK_BUS, -unit.power.real)):
+    island, best = islands(case), dict[int, int]()
+    for unit in sorted(case.units, key=lambda unit: (case.kinds[unit.bus] != SLACK_BUS, -unit.power.real)):
         best.setdefault(island[unit.bus], unit.bus)
     return list(best.values())
 
 
 def solved(case: Case, notes: Notes) -> Case:
     """The case with the voltages and outputs of its power flow. Reactive limits are not enforced."""
-    network, slack, kinds = Network(case), slack_buses(case), {bus.number: bus.kind for bus in case.buses}
+    network, slack, kinds = Network(case), slack_buses(case), case.kinds
     if chosen := [str(bus) for bus in slack if kinds[bus] != SLACK_BUS]:
         notes.assumed.append(f"With no unit at a slack bus, bus {listed(chosen)} balances the file's dispatch.")
     held = {unit.bus: unit.setpoint for unit in case.units if kinds[unit.bus] != LOAD_BUS or unit.bus in slack}
     angles = [position for bus, position in network.index.items() if bus not in slack]
-    sizes = [position for bus, position in network.index.items() if bus not in held]
+    magnitudes = [position for bus, position in network.index.items() if bus not in held]
     solutions = []
     for start in (network.stored.copy(), np.ones_like(network.stored)):
         for bus, setpoint in held.items():
             if setpoint > 0:
                 start[network.index[bus]] *= setpoint / abs(start[network.index[bus]])
-        if (voltage := network.newton(start, angles, sizes)) is not None:
+        if (voltage := network.newton(start, angles, magnitudes)) is not None:
             solutions.append(voltage)
             if abs(voltage).min() > _LOW_VOLTAGE:
                 break
@@ -105,8 +109,8 @@ def solved(case: Case, notes: Notes) -> Case:
         )
         return replace(case, buses=tuple(replace(bus, voltage=bus.voltage or 1) for bus in case.buses))
     voltage = max(solutions, key=lambda solution: abs(solution).min())
-    _note_doubts(case, network, voltage, notes)
-    lack = network.shortfall(voltage) * case.base
+    _warn_if_implausible(case, network, voltage, notes)
+    lack = network.mismatch(voltage) * case.base
     taken = {
         bus: complex(lack[network.index[bus]].real * (bus in slack), lack[network.index[bus]].imag) for bus in held
     }
@@ -117,8 +121,8 @@ def solved(case: Case, notes: Notes) -> Case:
     return replace(case, buses=buses, units=_shared(case.units, taken))
 
 
-def _note_doubts(case: Case, network: Network, voltage: Phasors, notes: Notes) -> None:
-    """Warns of a collapsed solution, and of one far from the file's, which is how a misread grid shows."""
+def _warn_if_implausible(case: Case, network: Network, voltage: Phasors, notes: Notes) -> None:
+    """Warns of a collapsed solution, and of one far from the file's, which suggests a misread grid."""
     if (lowest := abs(voltage).min()) <= _LOW_VOLTAGE:
         bus = case.buses[abs(voltage).argmin()].number
         notes.warnings.append(f"The power flow has only {lowest:.2f} p.u. at bus {bus}: check the case.")
@@ -137,7 +141,7 @@ def _note_doubts(case: Case, network: Network, voltage: Phasors, notes: Notes) -
 
 
 def _shared(units: tuple[Unit, ...], taken: dict[int, complex]) -> tuple[Unit, ...]:
-    """The units at a bus share what it takes up in proportion to their size."""
+    """Shares the extra power that each bus must inject among its units, in proportion to their MVA base."""
     total: dict[int, float] = defaultdict(float)
     for unit in units:
         total[unit.bus] += unit.base

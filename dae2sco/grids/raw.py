@@ -40,21 +40,21 @@ def read_raw(path: str, text: str, notes: Notes) -> Case:
         )
     _note_controls(file, notes)
     parts = tuple(buses), tuple(branches), tuple(units)
-    return Case(path, base, *parts, frequency or None, _devices(file), joints=_joints(file))
+    return Case(path, base, *parts, frequency or None, _devices(file), section_buses=_section_buses(file))
 
 
 def _rated(branches: list[Branch], unit: float) -> list[Branch]:
-    """A positive `unit` in the header says that a rating is a current, given as the MVA that it carries at 1 p.u."""
+    """A positive `unit` (XFRRAT or NXFRAT in the header) means that ratings are currents, given as MVA at 1 p.u."""
     return [replace(branch, rated_by_current=unit > 0) for branch in branches]
 
 
 def _bus(record: Record, version: int) -> Bus:
     at = 8 if version == 30 else 7
-    record.whole(at - 1, "ZONE" if version == 30 else "OWNER", 1)  # a voltage here shows a wrong version
+    record.whole(at - 1, "ZONE" if version == 30 else "OWNER", 1)  # fails on a voltage, if the version is wrong
     if not 0 <= (size := record.number(at, "VM", 1.0)) < 5:
         raise record.error(at, f"VM cannot be {size:g} p.u.", "check the record's fields against the file's version")
     limited = version >= 33 and len(record.fields) > 9
-    urgent = version >= 33 and any(record.fields[11:13])
+    has_emergency = version >= 33 and any(record.fields[11:13])
     return Bus(
         record.whole(0, "the bus number"),
         record.whole(3, "the bus type", 1),
@@ -62,7 +62,7 @@ def _bus(record: Record, version: int) -> Bus:
         (record.number(10, "NVLO", 0.9), record.number(9, "NVHI", 1.1)) if limited else None,
         record.place,
         shunt=record.pair(4, "GL", "BL") if version == 30 else 0j,
-        emergency=(record.number(12, "EVLO", 0.9), record.number(11, "EVHI", 1.1)) if urgent else None,
+        emergency=(record.number(12, "EVLO", 0.9), record.number(11, "EVHI", 1.1)) if has_emergency else None,
     )
 
 
@@ -173,7 +173,7 @@ def _switch(record: Record) -> Branch:
     return Branch(start, end, circuit, 1j * reactance, closed, record.place, rating=normal, emergency_rating=emergency)
 
 
-def _joints(file: RawFile) -> tuple[tuple[int, Location], ...]:
+def _section_buses(file: RawFile) -> tuple[tuple[int, Location], ...]:
     return tuple(
         (record.whole(index, "the bus between two sections", 0), record.place)
         for record in file.records("multi-section line")

@@ -78,7 +78,7 @@ def split(path: str, text: str, notes: Notes) -> RawFile:
 
 
 def _refuse_duplicates(file: RawFile) -> None:
-    """Two records of one name may be a slip, a correction or two pieces of equipment, and the file does not say."""
+    """Refuses two records with the same buses and identifier: they could be a mistake, or two pieces of equipment."""
     for section, count in _NAMING_BUSES.items():
         earlier: dict[tuple[tuple[int, ...], str], Record] = {}
         for found in file.records(section):

@@ -1,4 +1,4 @@
-"""What the voltages that a solved file stores show of equipment that its records leave in doubt."""
+"""Infers the power of equipment that the records leave unclear from the power mismatch at the stored voltages."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -11,14 +11,14 @@ from dae2sco.grids.powerflow import Network
 from dae2sco.grids.topology import Graph, in_service
 from dae2sco.language.text import listed
 
-_MISMATCH = 0.05  # p.u.; files round their voltages
-_TIE = 1e-3  # p.u.; the flow in a shorter branch is lost in that rounding
+_MISMATCH = 0.05  # p.u., allowed because files round their voltages
+_TIE = 1e-3  # p.u.; rounded voltages cannot give the flow in a branch of less impedance
 
 
-def _lacking(case: Case, buses: Collection[int]) -> dict[int, complex] | None:
-    """The MVA that `buses` lack at the stored voltages, if those balance the rest.
+def _mismatches(case: Case, buses: Collection[int]) -> dict[int, complex] | None:
+    """The power mismatch at `buses` in MVA, or None if the stored voltages do not solve the rest of the grid.
 
-    Buses that ties join are one node, and the first of them has all that it lacks.
+    Buses that are joined by very short branches count as one, and the first of them gets the whole mismatch.
     """
     network, node = Network(case), dict[int, int]()
     ties = Graph(branch for branch in case.branches if abs(branch.impedance) < _TIE)
@@ -26,7 +26,7 @@ def _lacking(case: Case, buses: Collection[int]) -> dict[int, complex] | None:
         if bus not in node:
             node |= dict.fromkeys(ties.reached([bus]), bus)
     lack = defaultdict[int, complex](complex)
-    for bus, short in zip(network.index, network.shortfall(network.stored).tolist(), strict=True):
+    for bus, short in zip(network.index, network.mismatch(network.stored).tolist(), strict=True):
         lack[node[bus]] += short
     elsewhere = [abs(short) for bus, short in lack.items() if bus not in buses]
     if not network.stored.imag.any() or (elsewhere and np.quantile(elsewhere, 0.95) > _MISMATCH):
@@ -43,7 +43,7 @@ def with_devices_as_loads(case: Case, notes: Notes) -> Case:
     if not case.devices:
         return case
     named = listed((f"{device.kind} on line {device.place.line}" for device in case.devices), 12)
-    if (lack := _lacking(case, _terminals(case))) is None:
+    if (lack := _mismatches(case, _terminals(case))) is None:
         what = f"Equipment whose power the file's unsolved voltages do not show: {named}"
         notes.lack("unsolved-equipment", what, case.devices[0].place)
         return case
@@ -53,18 +53,18 @@ def with_devices_as_loads(case: Case, notes: Notes) -> Case:
 
 def without_netted_units(case: Case, notes: Notes) -> Case:
     """PSS/E ignores a unit at a bus of type 1, and some other writers of RAW files count it."""
-    kinds, given = {bus.number: bus.kind for bus in case.buses}, defaultdict[int, complex](complex)
+    given = defaultdict[int, complex](complex)
     running = [unit for unit in case.units if unit.in_service]
-    doubted = [unit for unit in running if kinds[unit.bus] == LOAD_BUS]
-    if not case.named_units or len(doubted) in (0, len(running)):
+    at_load_buses = [unit for unit in running if case.kinds[unit.bus] == LOAD_BUS]
+    if not case.named_units or len(at_load_buses) in (0, len(running)):
         return case
-    for unit in doubted:
+    for unit in at_load_buses:
         given[unit.bus] += unit.power
-    lack = _lacking(in_service(case, Notes()), {*given, *_terminals(case)})
+    lack = _mismatches(in_service(case, Notes()), {*given, *_terminals(case)})
     counted = {bus for bus, power in given.items() if lack and abs(lack[bus]) < abs(lack[bus] + power)}
-    if kept := [str(unit) for unit in doubted if unit.bus in counted]:
+    if kept := [str(unit) for unit in at_load_buses if unit.bus in counted]:
         notes.assumed.append(f"Units at a bus of type 1 count, as the stored voltages show: {listed(kept, 20)}.")
-    if netted := [unit for unit in doubted if unit.bus not in counted]:
+    if netted := [unit for unit in at_load_buses if unit.bus not in counted]:
         why = "the stored voltages balance without them" if lack else "the file's unsolved voltages do not show more"
         notes.caveats.append(
             f"Units at a bus of type 1 are left out, as in PSS/E, since {why}: {listed(map(str, netted), 20)}."

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from math import isfinite
 from pathlib import Path
 
@@ -18,9 +17,9 @@ from dae2sco.grids.matpower import read_matpower
 from dae2sco.grids.operating_limits import LimitsAfter, note_limits_after, note_violations, with_limits
 from dae2sco.grids.powerflow import solved
 from dae2sco.grids.raw import read_raw
-from dae2sco.grids.sheets import with_costs
 from dae2sco.grids.solved_voltages import with_devices_as_loads, without_netted_units
 from dae2sco.grids.topology import in_service, islands
+from dae2sco.grids.unit_tables import with_costs
 from dae2sco.language.text import counted, listed, read_text
 
 _USUAL_FREQUENCY, _USUAL_CLEARING, _USUAL_RECOVERY = 60.0, 0.1, 1.0
@@ -88,7 +87,7 @@ class Study:
 
     @property
     def machines(self) -> int:
-        return sum(unit.machine is not None for unit in self.case.units)
+        return len(self.case.machines)
 
     @property
     def by_pairs(self) -> bool:
@@ -97,26 +96,26 @@ class Study:
 
     @property
     def many(self) -> bool:
-        """Whether there are too many machines for a line on each pair."""
+        """Whether there are too many machines to constrain each pair of them."""
         return self.machines > _MOST_FOR_PAIRS
 
     @property
     def undamped(self) -> bool:
-        if self.devices and (
-            self.devices.governed or any(unit.machine.infinite for unit in self.case.units if unit.machine)
-        ):
+        machines = self.case.machines.values()
+        if self.devices and (self.devices.governed or any(machine.infinite for machine in machines)):
             return False
         if self.choices.damping is not None:
             return self.choices.damping == 0
-        return not any(unit.machine.damping for unit in self.case.units if unit.machine and not unit.machine.infinite)
+        return not any(machine.damping for machine in machines if not machine.infinite)
 
     @property
     def simulated(self) -> bool:
+        """Whether the model can only be simulated, since an undamped lossy grid has no certificate."""
         return bool(self.machines) and self.undamped and not self.choices.lossless
 
     @property
     def relative_speeds(self) -> bool:
-        """Whether speeds are counted from the centre of inertia, so that the grid has an equilibrium to be limited.
+        """Whether speeds are counted from the centre of inertia, so that limits can be checked at an equilibrium.
 
         After a lasting change, nothing stops an undamped lossy grid from speeding up or slowing down as a whole.
         """
@@ -147,7 +146,7 @@ def prepare(path: str | Path, choices: Choices) -> Study:
     if choices.costs:
         case = with_costs(case, choices.costs, notes)
     case = with_devices_as_loads(in_service(case, notes), notes)
-    if choices.dynamics and not any(unit.machine for unit in case.units):
+    if choices.dynamics and not case.machines:
         raise InputError("every machine is at an isolated bus", Location(str(path)), "check the buses' types")
     faults = chosen_faults(case, choices.faults, choices.all_faults, notes)
     case = with_limits(solved(_without_losses(case) if choices.lossless else case, notes), notes)
@@ -202,7 +201,9 @@ def _check(choices: Choices) -> None:
         raise InputError("--voltage-after needs --min-voltage", hint="add it, such as --min-voltage 0.8")
     if choices.lossless and (choices.detailed or choices.min_voltage):
         option = "--machines detailed" if choices.detailed else "--min-voltage"
-        raise InputError(f"{option} is for the AC network", hint="the lossless one keeps every voltage's size")
+        raise InputError(
+            f"{option} is for the AC network", hint="in the lossless network, voltage magnitudes are constant"
+        )
     if choices.lossless and choices.nominal_loads:
         raise InputError("--load-voltage is for the AC network", hint="lossless loads draw constant power; drop it")
 
@@ -227,13 +228,12 @@ def _note_steady_state(case: Case, notes: Notes) -> None:
         notes.assumed.append("There are no costs, so the objective is the squared redispatch from the file's own.")
     if not any(branch.rating for branch in case.branches):
         notes.assumed.append("No branch has a rating, so flows are not limited.")
-    bent = []
-    for unit in case.units:
-        for cost in filter(None, (unit.cost, unit.reactive_cost)):
-            slopes = [(y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(cost.corners)]
-            bent += [str(unit)] * any(later < slope - 1e-4 * abs(slope) for slope, later in pairwise(slopes))
-    if bent:
-        notes.warnings.append(f"A piecewise cost that is not convex counts as its highest line: unit {listed(bent)}.")
+    if nonconvex := [
+        str(unit) for unit in case.units for cost in (unit.cost, unit.reactive_cost) if cost and not cost.is_convex
+    ]:
+        notes.warnings.append(
+            f"A piecewise cost that is not convex counts as its highest line: unit {listed(nonconvex)}."
+        )
 
 
 def _note_dynamics(study: Study, notes: Notes) -> None:
@@ -247,13 +247,13 @@ def _note_dynamics(study: Study, notes: Notes) -> None:
         notes.warnings.append(f"--frequency {choices.frequency:g} replaces the file's {case.frequency:g} Hz.")
     elif not choices.frequency:
         origin = "as the file says" if case.frequency else "since the file gives none; see --frequency"
-        (notes.assumed if case.frequency or choices.frequency else notes.premises).append(
+        (notes.assumed if case.frequency else notes.premises).append(
             f"The frequency is {study.frequency:g} Hz, {origin}."
         )
     if choices.damping is not None:
         notes.premises.append(f"Every machine has D/M = {choices.damping:g}/s, in place of the file's D.")
     if choices.lossless:
-        notes.left_out.append("Losses, and the motion of voltages: they keep their size, and loads their power.")
+        notes.left_out.append("Losses and voltage dynamics: voltage magnitudes and load powers stay constant.")
     else:
         voltage = "1 p.u" if choices.nominal_loads else "the solved voltage"
         loads = "loads of constant power are the admittances that"

@@ -1,53 +1,55 @@
-"""What is connected to what: the part of a case that is in service, its islands, and the branches that hold it."""
+"""What is connected to what: the part of a case that is in service, its islands, and its bridges."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import ISOLATED_BUS, Branch, Case, Notes
 from dae2sco.language.text import counted, listed
 
+Link = tuple[int, Branch]  # a neighbouring bus, and the branch that leads to it
 _TIE_REACTANCE = 1e-4
 
 
 class Graph:
     def __init__(self, branches: Iterable[Branch]) -> None:
-        self.links: dict[int, list[tuple[int, Branch]]] = defaultdict(list)
+        self.links: dict[int, list[Link]] = defaultdict(list)
         for branch in branches:
             self.links[branch.start].append((branch.end, branch))
             self.links[branch.end].append((branch.start, branch))
 
-    def reached(self, starts: Iterable[int], without: Branch | int | None = None) -> set[int]:
-        """The buses joined to `starts` when a branch or a bus is taken away."""
+    def tree(self, starts: Iterable[int], without: Branch | int | None = None) -> dict[int, Link]:
+        """A breadth-first search from `starts`, with a branch or a bus taken away.
+
+        For each other bus that is reached, in order, it gives the bus and the branch from which it was reached.
+        """
         barred = without if isinstance(without, int) else None
-        found = set(starts) - {barred}
-        waiting = list(found)
-        while waiting:
-            for other, branch in self.links[waiting.pop()]:
-                if other not in found and other != barred and branch is not without:
-                    found.add(other)
-                    waiting.append(other)
-        return found
+        queue, parent = [bus for bus in starts if bus != barred], dict[int, Link]()
+        roots = {barred, *queue}
+        for bus in queue:
+            for other, branch in self.links[bus]:
+                if other not in parent and other not in roots and branch is not without:
+                    parent[other] = bus, branch
+                    queue.append(other)
+        return parent
+
+    def reached(self, starts: Collection[int], without: Branch | int | None = None) -> set[int]:
+        return {*(bus for bus in starts if bus != without), *self.tree(starts, without)}
 
     def bridges(self) -> set[Branch]:
         """The branches that lie on no loop: those of a spanning forest that no other branch closes a loop over."""
-        depth: dict[int, int] = {}
-        parent: dict[int, tuple[int, Branch]] = {}
+        parent: dict[int, Link] = {}
         for root in list(self.links):
-            queue = [] if root in depth else [root]
-            depth.setdefault(root, 0)
-            for bus in queue:
-                for other, branch in self.links[bus]:
-                    if other not in depth:
-                        depth[other], parent[other] = depth[bus] + 1, (bus, branch)
-                        queue.append(other)
+            if root not in parent:
+                parent |= self.tree([root])
+        order = {bus: position for position, bus in enumerate(parent)}
         forest = {branch for _, branch in parent.values()}
         bridges = set(forest)
         for chord in {branch for links in self.links.values() for _, branch in links} - forest:
             ends = [chord.start, chord.end]
             while ends[0] != ends[1]:
-                ends.sort(key=depth.__getitem__)
+                ends.sort(key=lambda bus: order.get(bus, -1))
                 ends[1], branch = parent[ends[1]]
                 bridges.discard(branch)
         return bridges
@@ -78,7 +80,7 @@ def in_service(case: Case, notes: Notes) -> Case:
     if not units:
         raise InputError("the case has no unit in service", Location(case.path), "check the units' status")
     machines = [unit for unit in units if unit.machine]
-    fed = Graph(branches).reached(unit.bus for unit in machines or units)
+    fed = Graph(branches).reached([unit.bus for unit in machines or units])
     if dead := [bus for bus in case.buses if bus.number in live and bus.number not in fed]:
         load = sum((bus.load + bus.current + bus.shunt).real for bus in dead)
         notes.caveats.append(
@@ -95,7 +97,7 @@ def in_service(case: Case, notes: Notes) -> Case:
 
 
 def _distinct(branches: list[Branch], notes: Notes) -> tuple[Branch, ...]:
-    """Branches that each have an impedance, and a circuit name that no parallel one has."""
+    """Gives a small reactance to branches with no impedance, and distinct circuit names to parallel branches."""
     result, seen, ties, renamed = [], Counter[tuple[frozenset[int], str]](), [], []
     for branch in branches:
         seen[key := (frozenset((branch.start, branch.end)), branch.circuit)] += 1

@@ -1,4 +1,4 @@
-"""Writes a study as a model and its data, over nothing but an earlier import that nobody has edited."""
+"""Writes a study as a model and its data, replacing no file but an earlier import that nobody has edited."""
 
 import hashlib
 import json
@@ -14,7 +14,7 @@ from dae2sco.grids.case import Notes, member
 from dae2sco.grids.frame import references
 from dae2sco.grids.model_data import as_json, study_data
 from dae2sco.grids.study import HORIZON, Study
-from dae2sco.language.text import read_text
+from dae2sco.language.text import printable, read_text
 from dae2sco.templating import template
 
 _MARK = "# Written by dae2sco import"
@@ -81,10 +81,10 @@ def _texts(study: Study, model: Path) -> tuple[str, str]:
         listed=listed,
         horizon=HORIZON,
         comments=list(_comments(study.notes)),
-        caveats=[_printable(line).replace('"', "'").replace("\\", "/") for line in study.notes.for_results()],
+        caveats=[printable(line).replace('"', "'").replace("\\", "/") for line in study.notes.for_results()],
         data_file=data_path(model).name,
         name=re.sub(r"^(?![A-Za-z])", "grid_", re.sub(r"\W", "_", Path(study.case.path).stem, flags=re.ASCII)),
-        sources=[_printable(Path(source).name) for source in sources if source],
+        sources=[printable(Path(source).name) for source in sources if source],
         references=[member(str(unit)) for unit in references(study.case)],
     )
     return body, as_json(data)
@@ -95,12 +95,8 @@ def _comments(notes: Notes) -> Iterator[str]:
     for heading, lines in notes.by_heading().items():
         yield from ("#", f"# {heading}")
         for line in lines:
-            yield from textwrap.wrap(_printable(line), _COMMENT_WIDTH, initial_indent="# - ", subsequent_indent="#   ")
+            yield from textwrap.wrap(printable(line), _COMMENT_WIDTH, initial_indent="# - ", subsequent_indent="#   ")
 
 
 def _members(members: list[object]) -> str:
     return json.dumps(members)[1:-1].replace("[", "(").replace("]", ")")
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,4 +1,4 @@
-"""Calls: of the built-in functions and of the model's own, and the way round those that the language lacks."""
+"""Reads calls of built-in functions and of the model's own. For a function that is lacking, it says what to write."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from dae2sco.errors import InputError
 from dae2sco.language import arithmetic, limits, piecewise
 from dae2sco.language.arithmetic import Lowered
-from dae2sco.language.cancelling import kept
+from dae2sco.language.cancelling import with_domain
 from dae2sco.language.expressions import FUNCTIONS, Positions
 from dae2sco.language.loops import Loops
 from dae2sco.language.relations import Bindings
@@ -43,7 +43,7 @@ class Applying(Loops):
 
     def __init__(self, scope: Scope) -> None:
         super().__init__(scope)
-        self._calls: list[tuple[Node, Mapping[str, Lowered]]] = []  # the bodies under way, with their arguments
+        self._calls: list[tuple[Node, Mapping[str, Lowered]]] = []  # the bodies being read, with their arguments
         self._expansions = 0
 
     @abstractmethod
@@ -94,9 +94,9 @@ class Applying(Loops):
         if name == "interp":
             xs, ys = ([*map(TABLE.admit, self._column(given[1], rows))], self._column(given[2], rows))
             value = self.term(given[0], rows)
-            return kept(piecewise.interp(value, xs, ys, size), [value, *ys])
+            return with_domain(piecewise.interp(value, xs, ys, size), [value, *ys])
         terms = [self.term(item, rows) for item in given]
-        return kept(_applied(name, terms, size), terms)
+        return with_domain(_applied(name, terms, size), terms)
 
     def _column(self, node: Node, rows: Bindings) -> list[Lowered]:
         """The entries of a list, or all elements of an indexed declaration."""
@@ -109,7 +109,7 @@ class Applying(Loops):
         return [self.use(entry, np.full(len(rows), position), node) for position in range(len(entry.relation))]
 
     def _expanded(self, body: Node, given: Mapping[str, Node], rows: Bindings) -> Lowered:
-        """An index that is passed by itself stays one, so that it may be a label or a tuple."""
+        """A function's body for these arguments. An argument that is an index stays an index, so it may be a label."""
         self._expansions = self._expansions + 1 if self._calls else 0
         arithmetic.check_length(10 * self._expansions)
         if body.depth + sum(1 + other.depth for other, _ in self._calls) > limits.NESTING:

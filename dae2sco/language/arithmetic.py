@@ -1,4 +1,8 @@
-"""Operations on expressions that keep SymPy's automatic evaluation inside the language and its limits."""
+"""Arithmetic on the expressions that are being read.
+
+SymPy simplifies as it builds, which can take very long or give a function that the language lacks. Each operation here
+prevents that, and computes the exact value of a result that is constant.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +26,7 @@ _LARGEST_ROOT = 64  # SymPy factorises under a root, at a cost that grows expone
 
 
 class RefusalError(Exception):
-    """An operation has no acceptable result, in `row` if only that is at fault. The caller knows its place."""
+    """An operation has no acceptable result, perhaps in one `row` only. The caller adds the place in the text."""
 
     def __init__(self, cause: str, hint: str, row: int | None = None) -> None:
         super().__init__(cause)
@@ -38,7 +42,10 @@ class Use(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
-    """An expression, the same with its lets written out, and its `numbers` in each row if it is constant."""
+    """A piece of the model's text, translated ("lowered") to SymPy.
+
+    `expr` refers to lets by name, and `full` has them written out. A constant also has its `numbers`, one for each row.
+    """
 
     expr: Expr
     full: Expr
@@ -57,6 +64,8 @@ class Lowered:
 
 
 class Measure(NamedTuple):
+    """The size of an expression. `degree` is the largest product of nested exponents."""
+
     operations: int
     depth: int
     degree: float
@@ -160,9 +169,16 @@ def call(name: str, arguments: Sequence[Lowered], size: int) -> Lowered:
         for product in arguments[0].full.atoms(sympy.Mul):
             coefficient, rest = product.as_coeff_Mul()
             if isinstance(rest, sympy.log) and _hard_power(rest.args[0], coefficient):
-                raise RefusalError("is a power in disguise that cannot be held exactly", "write it with ^")
+                raise RefusalError("simplifies to a power that is too long to work out exactly", "write it with ^")
     result = _apply(CALLS[name], name, arguments, size)
     return evaluated(result) if name in CORNERS else result  # a constant has no corner that could stop a method
+
+
+def rebuilt(expr: Expr, operands: Sequence[Lowered], size: int) -> Lowered:
+    """The outermost operation of `expr`, applied to other operands."""
+    if expr.is_Add or expr.is_Mul:
+        return (add if expr.is_Add else multiply)(operands, size)
+    return power(operands[0], operands[1], size) if expr.is_Pow else call(type(expr).__name__, operands, size)
 
 
 def _hard_power(base: Expr, exponent: Expr) -> bool:
@@ -193,7 +209,7 @@ def _apply(symbolic: Callable[..., Expr], name: str, terms: Sequence[Lowered], s
 
 
 def checked(term: Lowered, size: int = 0) -> Lowered:
-    """`term`, if it is in the language and within the limits. One that needs rewriting loses its lets.
+    """`term`, if it is in the language and within the limits. A cotangent is rewritten, with the lets written out.
 
     If SymPy has simplified it to a rational, its `size` rows get that value.
     """

@@ -60,7 +60,7 @@ class step(sympy.Function):
 
 
 class impulse(sympy.Function):
-    """0, but undefined at zero. So are its derivatives, which are kept apart so that none cancels another."""
+    """The slope of `step`: 0, but undefined at zero. A second argument numbers its derivatives, so that none cancel."""
 
     def fdiff(self, argindex: int = 1) -> Any:
         return impulse(self.args[0], self.args[1] + 1 if len(self.args) > 1 else 1)

@@ -2,10 +2,10 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -47,10 +47,14 @@ def evaluated(lowering: Lowering, node: Node, place: Place) -> Any:
 
 @dataclass(frozen=True)
 class Supply:
-    """A JSON-like value, and where to point for all of it (`None`) or for one of its keys or positions."""
+    """A JSON-like value from one source. For messages, `locate` finds one key or position in it, or all for `None`."""
 
     value: Any
     locate: Callable[[Any], Location]
+
+    @staticmethod
+    def at(value: Any, place: Location) -> "Supply":
+        return Supply(value, lambda _: place)
 
     def error(self, cause: str, hint: str, key: Any = None) -> InputError:
         return InputError(cause, self.locate(key), hint)
@@ -58,7 +62,10 @@ class Supply:
 
 @dataclass
 class Data:
-    """Each name's supplies, of which later ones win. `implied` are the index columns of tables over a set."""
+    """The values that were supplied for each name. Later ones win.
+
+    `implied` holds the index columns of tables, which give a set its members if nothing else does.
+    """
 
     statements: Mapping[str, Node]
     supplies: dict[str, list[Supply]] = field(default_factory=dict)
@@ -74,7 +81,7 @@ class Data:
 
     @cached_property
     def _labels(self) -> set[str]:
-        """The text of each token in the definitions of the model's sets, among which are the members that it lists."""
+        """Every word in the definitions of the model's sets. These include the members that the model lists."""
         waiting = [node.part("definition") for node in self.statements.values() if node.kind == "set"]
         found = set()
         while waiting:
@@ -98,7 +105,7 @@ class Data:
 
     def add_mapping(self, values: Mapping[str, Any], origin: str) -> None:
         for name, value in values.items():
-            self.add(str(name), Supply(_plain(value), lambda _: Location(origin)), ("set", *_OVERRIDDEN))
+            self.add(str(name), Supply.at(_plain(value), Location(origin)), ("set", *_OVERRIDDEN))
 
     def add_file(self, path: Path) -> None:
         suffix = path.suffix.lower()
@@ -107,7 +114,7 @@ class Data:
             return
         document = _Json(str(path), read_text(path))
         for name, value in document.read().items():
-            self.add(name.strip(), Supply(value, document.locator(name)))
+            self.add(name.strip(), Supply(value, partial(document.locate, name)))
 
     def add_override(self, target: str, value: Any) -> None:
         """`--set name=value` or `--set name[key]=value`."""
@@ -117,10 +124,10 @@ class Data:
         if parts is None:
             raise InputError(f"'{target}' is not a name or an element", place, "write name=1 or name[2]=1")
         value = typed(value, place) if isinstance(value, str) else _plain(value)
-        self.add(parts[1], Supply(value if parts[2] is None else {parts[2]: value}, lambda _: place), _OVERRIDDEN)
+        self.add(parts[1], Supply.at(value if parts[2] is None else {parts[2]: value}, place), _OVERRIDDEN)
 
     def _is_header(self, cells: tuple[str, ...]) -> bool:
-        """A line with one name on it may be a title, so it is left to the table reader."""
+        """Whether a row names a const or param after its first cell. A row with one cell may be a title."""
         filled = [cell for cell in cells if cell]
         return len(filled) > 1 and any(spelt(cell, self._values) in self._values for cell in filled[1:])
 
@@ -185,15 +192,13 @@ class Data:
             rows = [table.header, *table.rows] if self.kind(names[0]) else table.rows
             _row_keys(table, 1)
             for row in rows:
-                self._add_cell(row.cells[0], table.number(row, 1), table.location(row, 0))
+                place = table.location(row, 0)
+                self.add(row.cells[0], Supply.at(table.number(row, 1), place), _VALUES)
             return
         name = names[0] if len(names) == 1 else stem
         if self.kind(name) != "set" or (len(names) > 1 and suggestion(names[-1], self._values, "")):
             raise self._unexpected(names[-1], table.location(table.header, len(names) - 1), _VALUES)
         self.add(name, Supply(_row_keys(table, len(names)), _cells(table, 0, [])))
-
-    def _add_cell(self, name: str, value: float, place: Location) -> None:
-        self.add(name, Supply(value, lambda _: place), _VALUES)
 
 
 def _row_keys(table: CsvTable, count: int) -> list[str]:
@@ -262,41 +267,40 @@ class _Json:
     def _unique(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(result := dict(pairs)) == len(pairs):
             return result
-        objects: list[set[str]] = [set()]
-        for match in re.finditer(rf"({_STRING})(\s*:)?|[{{}}]", self.text):
-            if match[0] == "{":
-                objects.append(set())
-            elif match[0] == "}":
-                objects.pop()
-            elif match[2]:
-                if (key := json.loads(match[1])) in objects[-1]:
-                    place = locate(self.path, self.text, match.start(), len(match[1]))
-                    raise InputError(f"the key {match[1]} appears twice", place, "remove one")
-                objects[-1].add(key)
+        seen = set()
+        for path, token in self._tokens():
+            if token[2] and path in seen:
+                raise InputError(f"the key {token[1]} appears twice", self._place(token), "remove one")
+            seen.add(path)
         raise InputError("a key appears twice", Location(self.path), "remove one")
 
-    def locator(self, name: str) -> Callable[[Any], Location]:
-        def place(key: Any) -> Location:
-            path: list[Any] = []  # the key or position reached in each open object or list
-            found = Location(self.path)
-            tokens = re.finditer(rf"({_STRING})(\s*:)?|[][{{}},]|[^][{{}},\s]+", self.text)
-            for match in islice(tokens, 500_000):  # beyond that, the place is not worth the wait
-                if match[0] in "]}":
-                    path.pop()
-                elif match[0] == ",":
-                    path[-1] = path[-1] + 1 if isinstance(path[-1], int) else None
-                else:
-                    if match[2]:
-                        path[-1] = json.loads(match[1])
-                    if path == [name, key] or (path == [name] and match[2]):
-                        found = locate(self.path, self.text, match.start(), len(match[1] or match[0]))
-                        if key is None or len(path) == 2:
-                            break
-                    if match[0] in "[{":
-                        path.append(0 if match[0] == "[" else None)
-            return found
+    def locate(self, name: str, key: Any) -> Location:
+        """The place of one key or position in the value of `name`, or else of that name."""
+        found = Location(self.path)
+        for path, token in islice(self._tokens(), 250_000):  # beyond that, the place is not worth the wait
+            if path == (name, key) or (path == (name,) and token[2]):
+                found = self._place(token)
+                if key is None or len(path) == 2:
+                    break
+        return found
 
-        return place
+    def _place(self, token: re.Match[str]) -> Location:
+        return locate(self.path, self.text, token.start(), len(token[1] or token[0]))
+
+    def _tokens(self) -> Iterator[tuple[tuple[Any, ...], re.Match[str]]]:
+        """Each key and the start of each value, with the keys and list positions that lead to it."""
+        path: list[Any] = []
+        for token in re.finditer(rf"({_STRING})(\s*:)?|[][{{}},]|[^][{{}},\s]+", self.text):
+            if token[0] in "]}":
+                path.pop()
+            elif token[0] == ",":
+                path[-1] = path[-1] + 1 if isinstance(path[-1], int) else None
+            else:
+                if token[2]:
+                    path[-1] = json.loads(token[1])
+                yield tuple(path), token
+                if token[0] in "[{":
+                    path.append(0 if token[0] == "[" else None)
 
 
 def _integer(text: str) -> int | float:

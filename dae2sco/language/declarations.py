@@ -120,7 +120,7 @@ def _merged(given: list[float], own: Lowered | None = None) -> Lowered:
 
 
 class Declarations:
-    """Fills a scope. `merged` collects what the data supplied, as plain JSON values."""
+    """Reads the declarations into a scope. `merged` collects what the data supplied, as plain JSON values."""
 
     def __init__(self, lowering: Lowering, data: Data) -> None:
         self.lowering, self.scope, self.data = lowering, lowering.scope, data
@@ -139,42 +139,43 @@ class Declarations:
 
     def _set(self, name: str, node: Node) -> Relation:
         definition, within, labels = node.part("definition"), node.part("within"), self.scope.labels
-        blame = Supply(None, lambda _: (definition or node).location)
+        source = Supply(None, lambda _: (definition or node).location)
         if name in self.data.supplies:
-            blame = self.data.supplies[name][-1]
-            relation = Relation(labels.encode(supplied.members(name, blame)), labels)
+            source = self.data.supplies[name][-1]
+            relation = Relation(labels.encode(supplied.members(name, source)), labels)
             if (row := first_repeat(relation.codes)) is not None:
-                raise blame.error(f"'{name}' has {labels.key(relation.codes[row])} twice", "remove one", row)
+                raise source.error(f"'{name}' has {labels.key(relation.codes[row])} twice", "remove one", row)
         elif definition:
             relation = self.lowering.relation(definition[0])
         elif name in self.data.implied:
             tables = self.data.implied[name]
-            blame = Supply([member for table in tables for member in table.value], lambda _: tables[0].locate(None))
-            codes = labels.encode(supplied.members(name, blame))
+            source = Supply([member for table in tables for member in table.value], lambda _: tables[0].locate(None))
+            codes = labels.encode(supplied.members(name, source))
             relation = Relation(codes[first_occurrences(codes)], labels)
         else:
             hint = f"write 'set {name} = …', or give its members in a data file with --data"
             raise node[0].error(f"the set '{name}' has no members given", hint)
-        relation = replace(self._inside(relation, name, within[0], blame) if within else relation, name=name)
+        relation = replace(self._inside(relation, name, within[0], source) if within else relation, name=name)
         if name in self.data.supplies or not definition:
             self.merged[name] = [list(member) if len(member) > 1 else member[0] for member in relation.domain.members]
         return relation
 
-    def _inside(self, relation: Relation, name: str, within: Node, blame: Supply) -> Relation:
+    def _inside(self, relation: Relation, name: str, within: Node, source: Supply) -> Relation:
+        """Checks `set S in A * B`, without forming the product."""
         factors = self.lowering.factors(within)
         arity = sum(factor.arity for factor in factors) if all(factor.arity for factor in factors) else 0
         if not len(relation):
             return replace(relation, codes=np.empty((0, arity)))
         if arity and arity != relation.arity:
             cause = f"the members of '{name}' have {counted(relation.arity, 'part')}, not {arity}"
-            raise blame.error(cause, f"it is declared in {within.written}")
+            raise source.error(cause, f"it is declared in {within.written}")
         start = 0
         for factor in factors:
             part = relation.codes[:, start : start + (factor.arity or 1)]
             if (outside := factor.find(part) < 0).any():
                 row, key = int(outside.argmax()), self.scope.labels.key
                 cause = f"'{name}' has {key(relation.codes[row])}, which is not in {within.written}"
-                raise blame.error(cause, f"add {key(part[row])} to {factor.name or 'that set'}, or correct it", row)
+                raise source.error(cause, f"add {key(part[row])} to {factor.name or 'that set'}, or correct it", row)
             start += factor.arity
         return relation
 
@@ -210,7 +211,7 @@ class Declarations:
         return (50 + size.operations + below) * size.degree
 
     def _ranged(self, item: Declaration, node: Node, rows: Bindings, relation: Relation) -> Declaration:
-        """An element that an override gives a value has that value alone."""
+        """An uncertain value with its range. An element that `--set` fixes has that value as both ends."""
         bounds = node.part("bounds")
         if not bounds or any(map(self.lowering.infinity, bounds.children)):
             hint = f"write 'uncertain {item.name} in [low, high]', with two finite ends"

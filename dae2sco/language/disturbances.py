@@ -11,7 +11,7 @@ from dae2sco.language.lowering import Lowering
 from dae2sco.language.model import Assignment, Disturbance, StageLine
 from dae2sco.language.relations import Bindings, first_repeat
 from dae2sco.language.scope import noun
-from dae2sco.language.statements import at_most_one
+from dae2sco.language.statements import require_distinct
 from dae2sco.language.syntax import Node
 
 _PLACES = {"jump": scope.JUMP, "during": scope.TIMED_INPUT, "after": scope.INPUT}
@@ -19,18 +19,16 @@ _PLACES = {"jump": scope.JUMP, "during": scope.TIMED_INPUT, "after": scope.INPUT
 
 def disturbances(lowering: Lowering, blocks: Sequence[Node]) -> tuple[Disturbance, ...]:
     """The families of disturbances that have members."""
-    named: dict[str, list[Node]] = {}
-    for block in blocks:
-        named.setdefault(block[0].text, []).append(block[0])
-        at_most_one(named[block[0].text], f"a disturbance '{block[0].text}'", "rename one of the two")
+    require_distinct([block[0] for block in blocks], "a disturbance")
     return tuple(family for block in blocks if len((family := _family(lowering, block)).domain))
 
 
 def _warn_of_ranges(block: Node) -> None:
+    """In `disturbance d[a in [1, 2]]`, the brackets hold a list, which is easily taken for a range."""
     for axis in domain.children if (domain := block.part("domain")) else ():
         ends = axis[1].children if axis.kind == "axis" and len(axis.children) == 2 and axis[1].kind == "list" else ()
         if len(ends) == 2 and not any(end.kind in ("STRING", "tuple") for end in ends):
-            cause = f"'{axis.written}' means these two values alone, as it would say more clearly in {{ }}"
+            cause = f"'{axis.written}' means these two values alone, and not the range between them"
             warn(f"{cause}. For a range, declare 'uncertain {axis.written}': see docs/ranges.md", axis.location)
 
 

@@ -28,7 +28,7 @@ FUNCTIONS = {
 
 
 class defined(sympy.Function):
-    """Zero where its argument is defined. It stands for a term that has cancelled."""
+    """Zero where its argument is defined, and undefined elsewhere. It keeps the domain of a term that has cancelled."""
 
 
 class pow(sympy.Function):
@@ -131,13 +131,15 @@ def atoms(expr: Expr) -> list[Expr]:
     return sorted(expr.free_symbols, key=lambda atom: atom.name)
 
 
+def leaves(expr: Expr) -> Iterator[Expr]:
+    """The symbols of `expr`, with those inside each sum in place of that sum."""
+    for atom in atoms(expr):
+        yield from leaves(atom.body) if isinstance(atom, Total) else (atom,)
+
+
 def references(expr: Expr) -> Iterator[Ref]:
     """Every `Ref`, `Der` and `Steady` in `expr`, those inside sums too."""
-    for atom in atoms(expr):
-        if isinstance(atom, Ref):
-            yield atom
-        elif isinstance(atom, Total):
-            yield from references(atom.body)
+    return (atom for atom in leaves(expr) if isinstance(atom, Ref))
 
 
 def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
@@ -152,7 +154,7 @@ def replace_references(expr: Expr, replacement: Callable[[Ref], Expr]) -> Expr:
 
 
 def _substituted(expr: Expr, new: dict[Expr, Expr]) -> Expr:
-    """`xreplace`, but for what stays as it is, since SymPy would build and evaluate all that holds it again."""
+    """`xreplace` without the replacements that change nothing, for which SymPy would still rebuild the expression."""
     changed = {old: value for old, value in new.items() if value != old}
     return expr.xreplace(changed) if changed else expr
 

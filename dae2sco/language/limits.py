@@ -10,6 +10,6 @@ OPERATIONS = 50_000  # in one row of an expression, with its lets written out
 DIGITS = 400  # of a number as written
 BITS = 4096  # of the numerator or denominator of an exact number
 WRITTEN_OUT = 2_000  # operations in a const that exact algebra writes out, where each level of consts counts as 50
-DEGREE = 10_000  # of a power, times those of the powers around it
+DEGREE = 10_000  # an exponent, times those of the powers around it
 INDEX = 10**15  # size of an integer member
 UNCERTAIN = 100  # values in a model

@@ -29,7 +29,7 @@ from dae2sco.language.text import counted, suggestion
 
 Pairs = tuple[Positions, Positions]
 RELATIONS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!="}
-_TESTS = {
+COMPARISONS = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -59,7 +59,7 @@ class Loops(ABC):
         """Whether a name is an argument of the function that is being read."""
 
     def key(self, nodes: Sequence[Node], rows: Bindings) -> Codes:
-        """The member that these indices, labels, tuples and integer expressions spell in each row."""
+        """The member that these indices, labels, tuples and integer expressions name in each row."""
         columns = [np.empty((len(rows), 0))]
         for item in (item for node in nodes for item in components(node)):
             if item.kind == "NAME" and item.text in rows.indices:
@@ -88,14 +88,14 @@ class Loops(ABC):
                 codes = self._members(node[0], self.extend(Bindings(), node[1]))
                 check_members(len(kept := first_occurrences(codes)), node)
                 return Relation(codes[kept], self.scope.labels)
-            case "product" if all(sign.text == "*" for sign in node.children[1::2]):
-                return self._product([self.relation(factor) for factor in node.children[::2]], node)
+            case "product" if _is_product(node):
+                return self._product(self.factors(node), node)
             case "sum":
                 return self._union(node)
         raise node.error(f"'{node.written}' is not a set", _A_SET)
 
     def _set_within(self, node: Node, rows: Bindings) -> Relation:
-        """A set is the same in all `rows`, so in its patterns their indices do not fix a part, as they do elsewhere."""
+        """A set that is written inside a loop. It cannot use that loop's indices, so reusing a name gets a warning."""
         for item in pattern_parts(node):
             if item.text in rows.indices:
                 cause = f"'{item.text}' is a new index inside this set; to fix it, write the 'for' without the braces"
@@ -168,9 +168,7 @@ class Loops(ABC):
 
     def factors(self, node: Node) -> list[Relation]:
         """The factors of `A * B`, without forming their product."""
-        if node.kind == "product" and all(sign.text == "*" for sign in node.children[1::2]):
-            return [self.relation(factor) for factor in node.children[::2]]
-        return [self.relation(node)]
+        return [self.relation(factor) for factor in (node.children[::2] if _is_product(node) else [node])]
 
     def domain(self, loops: Node | None) -> tuple[Bindings, Relation]:
         """The rows of a statement's `for` clauses or a declaration's brackets, also as a set."""
@@ -212,7 +210,10 @@ class Loops(ABC):
         return Bindings(rows.parent[left], {**rows.take(left).indices, **inner.take(right).indices})
 
     def _pattern(self, clause: Node, rows: Bindings, codes: Codes) -> tuple[Bindings, Codes, Codes]:
-        """The new indices over a set's members; and the parts that the pattern fixes, in `rows` and in the set."""
+        """Matches a pattern such as `(k, j)` with a set's members, where k may be an outer index.
+
+        Returns the new indices, the values that the outer indices demand, and the members' parts that must equal those.
+        """
         if len(clause.children) == 1:
             return Bindings(np.arange(len(codes)), {f"#{clause.start}": codes}), rows.codes[:, :0], codes[:, :0]
         items = components(clause[0])
@@ -224,14 +225,10 @@ class Loops(ABC):
         if len(items) == 1:
             return Bindings(np.arange(len(codes)), {items[0].text: codes}), rows.codes[:, :0], codes[:, :0]
         for item in (item for item, is_new in zip(items, new, strict=True) if is_new):
-            if (
-                (other := self.scope.entries.get(item.text))
-                and other.declaration.kind == "const"
-                and not other.declaration.domain.indexed
-            ):
-                warn(
-                    f"'{item.text}' is a new index here, and not the const; to fix it, filter with 'if'", item.location
-                )
+            other = self.scope.entries.get(item.text)
+            if other and other.declaration.kind == "const" and not other.declaration.domain.indexed:
+                cause = f"'{item.text}' is a new index here, and not the const; to fix it, filter with 'if'"
+                warn(cause, item.location)
         if not codes.shape[1]:
             codes = np.empty((0, len(items)))
         if len(items) != codes.shape[1]:
@@ -259,7 +256,7 @@ class Loops(ABC):
         return None
 
     def _candidates(self, test: Node, rows: Bindings, inner: Bindings, names: frozenset[str]) -> Pairs | None:
-        """Pairs of an outer and an inner row outside which `test` fails, if a join can find them."""
+        """The only pairs of an outer and an inner row that can pass `test`, if a join finds them without trying all."""
 
         def over(side: Bindings, node: Node) -> bool:
             used = {name.text for name in free_names(node)}
@@ -292,7 +289,7 @@ class Loops(ABC):
         return None
 
     def holds(self, test: Node, rows: Bindings) -> NDArray[np.bool_]:
-        """Where a condition holds. `and` and `or` look at their right side only where the left leaves it open."""
+        """Where a condition holds. `and` and `or` look at their right side only where the left does not decide."""
         match test.kind:
             case "all" | "any":
                 result = np.full(len(rows), undecided := test.kind == "all")
@@ -316,12 +313,16 @@ class Loops(ABC):
         relation = RELATIONS.get(sign.text, sign.text)
         members = any(side.kind in ("tuple", "STRING") or side.text in rows.indices for side in (left, right))
         if not (members and relation in ("==", "!=")):
-            return _TESTS[relation](self.order(left, right, rows), 0)
+            return COMPARISONS[relation](self.order(left, right, rows), 0)
         first, second = self.key([left], rows), self.key([right], rows)
         if not len(rows):
             return np.empty(0, dtype=bool)
         _same_arity(first.shape[1], second.shape[1], right)
         return (first == second).all(axis=1) == (relation == "==")
+
+
+def _is_product(node: Node) -> bool:
+    return node.kind == "product" and all(sign.text == "*" for sign in node.children[1::2])
 
 
 def _distinct(left: Positions, right: Positions, count: int) -> Pairs:

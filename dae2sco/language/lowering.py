@@ -1,4 +1,4 @@
-"""Expression nodes to SymPy, over the rows of their statement."""
+"""Translates ("lowers") a parsed expression to SymPy, for all rows of its statement at once."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import sympy
 from dae2sco.language import arithmetic, limits
 from dae2sco.language.applying import NO_JUMPS, Applying
 from dae2sco.language.arithmetic import Lowered, RefusalError, Use
-from dae2sco.language.cancelling import kept
+from dae2sco.language.cancelling import with_domain
 from dae2sco.language.constants import Numbers, Values, value_of
 from dae2sco.language.expressions import (
     TIME,
@@ -41,7 +41,7 @@ _CONDITION = Place("a condition", (), f"for a limit use min, max or clip; {NO_JU
 class Lowering(Applying):
     """Reads expressions in a scope."""
 
-    _condition = INDEX  # the place of the constants that are being read
+    _condition = INDEX  # whether constants are now being read for an index or for a condition
 
     def constant(self, node: Node, rows: Bindings, place: Place) -> tuple[Expr, Numbers]:
         """An expression in a place that admits only consts, and its rows."""
@@ -55,7 +55,7 @@ class Lowering(Applying):
             return numbers
         entries = numbers.exact.copy()
         for row in np.flatnonzero(~numbers.rational).tolist():
-            if not (value := self._row(expr, row)).is_Rational:
+            if not (value := constant_row(self.scope, expr, row)).is_Rational:
                 cause = f"'{node.written}' is not known to be a whole number{self.where(rows, row)}"
                 raise node.error(cause, "compute indices and members with + - * / alone")
             entries[row] = value_of(value).exact[0]
@@ -65,15 +65,12 @@ class Lowering(Applying):
         (first, a), (second, b) = (self.constant(side, rows, self._condition) for side in (left, right))
         signs = a.order(b)
         for row in np.flatnonzero(np.isnan(signs)).tolist():
-            if not (gap := self._row(first - second, row)).is_Rational:
+            if not (gap := constant_row(self.scope, first - second, row)).is_Rational:
                 cause = f"'{left.written}' and '{right.written}' are too close to compare{self.where(rows, row)}"
                 hint = "compare their difference with a tolerance, as in abs(a - b) < 1e-9"
                 raise left.error(f"{cause}: they agree to the last digit of a double, and are not both rational", hint)
             signs[row] = sympy.sign(gap)
         return signs
-
-    def _row(self, expr: Expr, row: int) -> Expr:
-        return constant_row({name: entry.declaration for name, entry in self.scope.entries.items()}, expr, row)
 
     def expression(self, node: Node, rows: Bindings, place: Place) -> Expr:
         return place.admit(self.term(node, rows)).expr
@@ -115,14 +112,18 @@ class Lowering(Applying):
                 for sign, item in zip(node.children[1::2], node.children[2::2], strict=True):
                     term = self.term(item, rows)
                     if sign.text == "/":
-                        term = kept(arithmetic.power(term, arithmetic.number(sympy.S.NegativeOne, size), size), [term])
+                        term = with_domain(
+                            arithmetic.power(term, arithmetic.number(sympy.S.NegativeOne, size), size), [term]
+                        )
                     terms.append(arithmetic.negate(term) if sign.text == "-" else term)
                 if node.kind == "sum":
-                    return kept(arithmetic.add(terms, size), terms)
-                return kept(arithmetic.multiply(terms, size), [] if any(term.full == 0 for term in terms) else terms)
+                    return with_domain(arithmetic.add(terms, size), terms)
+                return with_domain(
+                    arithmetic.multiply(terms, size), [] if any(term.full == 0 for term in terms) else terms
+                )
             case "power":
                 terms = [self.term(node[0], rows), self.term(node[1], rows)]
-                return kept(arithmetic.power(terms[0], terms[1], size), terms)
+                return with_domain(arithmetic.power(terms[0], terms[1], size), terms)
             case "call":
                 return self.call(node, rows)
             case "conditional":
@@ -131,7 +132,7 @@ class Lowering(Applying):
         raise node.error(f"expected a number here, not {what}", hint)
 
     def _chosen(self, node: Node, rows: Bindings) -> Lowered:
-        """Each side is read only in the rows that take it."""
+        """`A if CONDITION else B`. A side is read only in the rows that choose it, and may be undefined elsewhere."""
         outer, self._condition = self._condition, _CONDITION
         try:
             holds = self.holds(node[1], rows)
@@ -246,12 +247,7 @@ class Lowering(Applying):
             return self.use(entry, expr.index, node)
         if not expr.args:
             return arithmetic.number(expr, size)
-        parts = [self._at_rest(argument, size, node) for argument in expr.args]
-        if expr.is_Add or expr.is_Mul:
-            return (arithmetic.add if expr.is_Add else arithmetic.multiply)(parts, size)
-        if expr.is_Pow:
-            return arithmetic.power(parts[0], parts[1], size)
-        return arithmetic.call(type(expr).__name__, parts, size)
+        return arithmetic.rebuilt(expr, [self._at_rest(argument, size, node) for argument in expr.args], size)
 
     def entry_of(self, entry: Entry, term: Lowered, node: Node) -> Entry:
         """`entry` with the term that defines it."""

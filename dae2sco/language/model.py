@@ -53,7 +53,7 @@ class Declaration:
     value rounded to doubles, which no proof may read.
 
     `lower`, `upper` and `guess` hold consts and params; a param's range, consts.
-    An `uncertain` value is a param to all but the solver; its `values` are the middle of its range.
+    An `uncertain` value counts as a param everywhere but in the solver. Its `values` are the middle of its range.
     """
 
     name: str
@@ -192,7 +192,7 @@ class Model:
 
     @property
     def params(self) -> list[Declaration]:
-        """Those that a caller gives."""
+        """The params that a caller can set, which excludes the uncertain values."""
         return [item for item in self.of_kind("param") if not item.uncertain]
 
     @property
@@ -201,7 +201,7 @@ class Model:
 
     @property
     def is_ranged(self) -> bool:
-        """Whether any of those has not been fixed."""
+        """Whether some uncertain value still has a range, and has not been fixed with `--set`."""
         return any(item.lower != item.upper for item in self.uncertain)
 
     def size(self, *kinds: Kind) -> int:
@@ -215,29 +215,24 @@ class Model:
         return {item.name: int(start) for item, start in zip(moving, starts, strict=False)}
 
     def inline(self, expr: Expr) -> Expr:
-        """`expr` with every let replaced by its definition, as it is wherever it is defined."""
+        """`expr` with every let written out. The result equals `expr` wherever `expr` is defined."""
         if expr not in self._written_out:
             self._written_out[expr] = unguarded(self.guarded(expr))
         return self._written_out[expr]
 
     def guarded(self, expr: Expr) -> Expr:
-        """The same with its `defined` terms, which hold what has cancelled."""
+        """`expr` with every let written out, keeping the `defined` terms that stand for what has cancelled."""
 
         def expanded(ref: Ref) -> Expr:
-            item = self.declarations[ref.target]
-            return gather(self._inlined(item), ref.index) if item.kind == "let" else ref
+            if (item := self.declarations[ref.target]).kind != "let":
+                return ref
+            if item.name not in self._written_out:
+                self._written_out[item.name] = self.guarded(item.definition)
+            return gather(self._written_out[item.name], ref.index)
 
         return replace_references(expr, expanded)
 
     @cached_property
-    def _written_out(self) -> dict[Expr, Expr]:
+    def _written_out(self) -> dict[Expr | str, Expr]:
+        """The results so far of `inline` by expression, and of `guarded` by the name of a let."""
         return {}
-
-    @cached_property
-    def _lets(self) -> dict[str, Expr]:
-        return {}
-
-    def _inlined(self, let: Declaration) -> Expr:
-        if let.name not in self._lets:
-            self._lets[let.name] = self.guarded(let.definition)
-        return self._lets[let.name]

@@ -13,7 +13,7 @@ from dae2sco.language.arithmetic import Lowered, RefusalError, add, call, multip
 from dae2sco.language.constants import Numbers
 from dae2sco.language.expressions import Positions, defined
 
-_STEEP = 1e-4  # the width of a piece of a table, over its largest x
+_STEEP = 1e-4  # a piece of a table is steep if its width is below this fraction of the largest x
 
 
 def extreme(name: str, terms: Sequence[Lowered], size: int) -> Lowered:
@@ -25,7 +25,7 @@ def extreme(name: str, terms: Sequence[Lowered], size: int) -> Lowered:
 
 
 def extreme_over(name: str, body: Lowered, owner: Positions, size: int) -> Lowered:
-    """The same of those rows j of `body` that have one `owner[j]`."""
+    """Row k is the `fmin` or `fmax` of the rows j of `body` with `owner[j] == k`."""
     counts = np.bincount(owner, minlength=size)
     if not counts.all():
         raise RefusalError("has no term", "change the set or its filter", int(counts.argmin()))
@@ -46,11 +46,11 @@ def clip(value: Lowered, low: Lowered, high: Lowered, size: int) -> Lowered:
 
 
 def interp(value: Lowered, xs: Sequence[Lowered], ys: Sequence[Lowered], size: int) -> Lowered:
-    """One function in three forms, each written so that no large terms cancel where it is evaluated.
+    """Linear interpolation, in the one of three equivalent forms that suits its argument.
 
-    Of a rational, it is the mean of the two nearest ys. Of a variable, it adds each change of slope, so that a bound
-    of the slope at an inner point holds just the two that meet there. Of the time, or with a steep step, it adds a
-    ramp for each piece, which bounds the value tightly.
+    For a rational argument it is a weighted mean of the two nearest ys. For a variable it is a sum of hinges, one for
+    each change of slope, which gives tight bounds on the slope. For the time, or for a table with a steep step, it is a
+    sum of ramps, one for each piece, which gives tight bounds on the value.
     """
     if len(xs) != len(ys) or not xs:
         raise RefusalError(f"has {len(xs)} values of x and {len(ys)} of y", "give one y for each x")
@@ -78,7 +78,7 @@ def interp(value: Lowered, xs: Sequence[Lowered], ys: Sequence[Lowered], size: i
 
 
 def atan2(y: Lowered, x: Lowered, size: int) -> Lowered:
-    """By the half angle, which is undefined just where the angle jumps: on the negative x axis."""
+    """2 atan(y / (r + x)), the half-angle formula. It is undefined where the angle jumps: on the negative x axis."""
     if x.numbers is not None and y.numbers is not None:
         return _constant_angle(y, x, y.numbers, x.numbers)
     two = arithmetic.number(sympy.Integer(2), size)

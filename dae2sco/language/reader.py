@@ -17,7 +17,7 @@ from dae2sco.language.timed import with_timed_limits
 
 
 def load(path: str | Path, data: Sequence[str | Path] = (), overrides: Mapping[str, Any] | None = None) -> Model:
-    """The model in a file. Its own values give way to its `data` statements, then to `data`, then to `overrides`."""
+    """The model in a file. Later values win: its own, those of its `data` statements, `data`, then `overrides`."""
     tree = parse_text(read_text(path, limits.MODEL_BYTES), str(path))
     given = Data(named_statements(tree.children))
     for statement in _of_kind(tree, "data"):
@@ -52,9 +52,8 @@ def _of_kind(tree: Node, kind: str) -> list[Node]:
 
 
 def _require_variables(known: scope.Scope, tree: Node) -> None:
-    """Every variable is over an empty set where, say, the table that gives its members has no rows."""
-    variables = [entry.declaration for entry in known.entries.values()]
-    variables = [item for item in variables if item.kind in ("decision", "state", "algebraic")]
+    """Refuses a model whose variables are all over empty sets, as happens when a data table has no rows."""
+    variables = [item for item in known.declarations.values() if item.kind in ("decision", "state", "algebraic")]
     if variables and not any(len(item.domain) for item in variables):
         name = named_statements(tree.children)[variables[0].name][1]
         hint = "give its set some members; a data table may have a header and no rows"
@@ -76,7 +75,7 @@ def _model(tree: Node, data: Data) -> Model:
         name=title[0].text if title else path.stem,
         sources=Sources(path.name, tree.source.text, declarations.merged),
         sets={name: relation.domain for name, relation in lowering.scope.sets.items()},
-        declarations={name: entry.declaration for name, entry in lowering.scope.entries.items()},
+        declarations=lowering.scope.declarations,
         equations=equations,
         objective=statements.objective(lowering, _of_kind(tree, "objective")),
         constraints=statements.constraints(lowering, _of_kind(tree, "constraint"), scope.CONSTRAINT),

@@ -30,7 +30,7 @@ def canonical(label: str) -> int | str:
 
 
 class Labels:
-    """The codes of a model's quoted labels."""
+    """The codes of a model's quoted labels, and of the numbers that cannot be members."""
 
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}
@@ -130,7 +130,7 @@ class Bindings:
 
 
 def _numbered(left: Codes, right: Codes) -> tuple[Positions, Positions, int]:
-    """Numbers below a count for the rows of both arrays, which are equal where the rows are."""
+    """A number for each row of both arrays, such that equal rows have equal numbers; and how many numbers there are."""
     numbers = np.zeros(len(left) + len(right), dtype=np.int64)
     for position, column in enumerate(np.vstack([left, right]).T):
         distinct, inverse = np.unique(column, return_inverse=True)

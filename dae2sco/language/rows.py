@@ -20,7 +20,7 @@ _OTHER_LINES = 100  # that a table may have beside its rows: titles, headers and
 
 @dataclass(frozen=True)
 class Row:
-    """The trimmed cells of one record, which starts on `line`. They are the `columns` of all that it has `written`."""
+    """One record, which starts on `line`. `written` are all its cells, and `cells` those in the chosen `columns`."""
 
     line: int
     cells: tuple[str, ...]
@@ -56,7 +56,7 @@ def is_number(cell: str) -> bool:
 
 
 def split_rows(path: str, text: str, most: int) -> tuple[list[Row], str]:
-    """The rows that are not empty, and their delimiter. Far more than `most` are refused before any is split."""
+    """The rows that are not empty, and their delimiter. A text with far more than `most` is refused at once."""
     if beyond := next(islice(_FILLED_LINE.finditer(text), most + _OTHER_LINES, None), None):
         place = locate(path, text, beyond.start())
         raise InputError(f"the table has more rows than the limit of {most:,}", place, "use a smaller table")
@@ -70,7 +70,7 @@ def split_rows(path: str, text: str, most: int) -> tuple[list[Row], str]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The mark on most lines. Commas come late in a tie, as they may be decimal."""
+    """The delimiter that most lines have. In a tie a tab or a semicolon wins, since a comma may be a decimal mark."""
     plain = list(islice((line for line in lines if line.strip() and not _MARKED.match(line)), 200))
     sample = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in plain or lines[:200]]
     split = {mark: sum(mark in line.strip() for line in sample) for mark in _DELIMITERS}
@@ -102,7 +102,7 @@ def _rows(path: str, lines: list[str], delimiter: str) -> Iterator[Row]:
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:
-    """Whether a cell of several lines is no remark, but has a number between delimiters as a row does."""
+    """Whether a cell of several lines seems to have swallowed a row: it has a number between delimiters."""
     return any(
         is_number(part.strip()) for line in cell.split("\n") if delimiter in line for part in line.split(delimiter)
     )

@@ -5,37 +5,32 @@ from collections.abc import Mapping
 import sympy
 
 from dae2sco.errors import UncertifiedError
-from dae2sco.language import arithmetic, constants
+from dae2sco.language import arithmetic
 from dae2sco.language.expressions import Expr, Ref, Table, Total, atoms, gather
-from dae2sco.language.model import Declaration, Model
-
-Declarations = Mapping[str, Declaration]
+from dae2sco.language.model import Model
+from dae2sco.language.scope import Scope
 
 
 def scalars(model: Model, expr: Expr, size: int) -> list[Expr]:
     """The `size` rows of `expr`. Lets, sums and consts are written out, and each `Ref` has one row."""
-    return _rows(model.declarations, model.inline(expr), size)
+    return _rows(model, model.inline(expr), size)
 
 
-def constant_row(declared: Declarations, expr: Expr, row: int) -> Expr:
+def constant_row(model: Model | Scope, expr: Expr, row: int) -> Expr:
     """One row of an expression of consts, as a SymPy number. It is NaN if it is too large to write out."""
     try:
-        return _rows(declared, gather(expr, [row]), 1)[0]
+        return _rows(model, gather(expr, [row]), 1)[0]
     except UncertifiedError:
         return sympy.nan
 
 
-def _rows(declared: Declarations, expr: Expr, size: int) -> list[Expr]:
-    columns = {atom: _column(declared, atom) for atom in atoms(expr) if isinstance(atom, Ref | Table | Total)}
-    return [_filled(declared, expr, {atom: column[row] for atom, column in columns.items()}) for row in range(size)]
+def _rows(model: Model | Scope, expr: Expr, size: int) -> list[Expr]:
+    columns = {atom: _column(model, atom) for atom in atoms(expr) if isinstance(atom, Ref | Table | Total)}
+    return [filled(model, expr, {atom: column[row] for atom, column in columns.items()}) for row in range(size)]
 
 
-def filled(model: Model, expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
-    """`expr` with its atoms replaced. Powers and calls pass the parser's guards, as if the numbers had been typed."""
-    return _filled(model.declarations, expr, values)
-
-
-def _filled(declared: Declarations, expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
+def filled(model: Model | Scope, expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """`expr` with its atoms replaced. Powers and calls meet the same limits as if the numbers had been typed."""
     known = dict(values)
 
     def fill(part: Expr) -> Expr:
@@ -44,7 +39,7 @@ def _filled(declared: Declarations, expr: Expr, values: Mapping[Expr, Expr]) -> 
             try:
                 known[part] = part if arguments == part.args else _rebuilt(part, arguments)
             except arithmetic.RefusalError as error:
-                cause = f"with its consts filled in, {_spelled(declared, part)} {error.cause}"
+                cause = f"with its consts filled in, {spelled(model, part)} {error.cause}"
                 raise UncertifiedError(cause, hint=error.hint) from None
         return known[part]
 
@@ -54,23 +49,21 @@ def _filled(declared: Declarations, expr: Expr, values: Mapping[Expr, Expr]) -> 
 def _rebuilt(expr: Expr, arguments: tuple[Expr, ...]) -> Expr:
     if expr.is_Add or expr.is_Mul:
         return expr.func(*arguments)
-    terms = [arithmetic.Lowered(part, part, constants.value_of(part) if part.is_number else None) for part in arguments]
-    if expr.is_Pow:
-        return arithmetic.power(terms[0], terms[1], 1).full
-    return arithmetic.call(expr.func.__name__, terms, 1).full
+    terms = [arithmetic.number(part, 1) if part.is_number else arithmetic.Lowered(part, part) for part in arguments]
+    return arithmetic.rebuilt(expr, terms, 1).full
 
 
-def _column(declared: Declarations, atom: Expr) -> list[Expr]:
+def _column(model: Model | Scope, atom: Expr) -> list[Expr]:
     if isinstance(atom, Table):
         return [atom.rational(row) for row in range(len(atom.numbers))]
     if isinstance(atom, Total):
         parts: list[list[Expr]] = [[] for _ in range(atom.size)]
-        for owner, part in zip(atom.owner, _rows(declared, atom.body, len(atom.owner)), strict=True):
+        for owner, part in zip(atom.owner, _rows(model, atom.body, len(atom.owner)), strict=True):
             parts[owner].append(part)
         return [sympy.Add(*terms) for terms in parts]
-    item = declared[atom.target]
+    item = model.declarations[atom.target]
     if item.is_number:
-        return _rows(declared, gather(item.definition, atom.index), len(atom.index))
+        return _rows(model, gather(item.definition, atom.index), len(atom.index))
     return [type(atom)(atom.target, [position]) for position in atom.index]
 
 
@@ -79,12 +72,9 @@ def moving_symbols(model: Model) -> list[Ref]:
     return [Ref(item.name, [row]) for item in model.of_kind("state", "algebraic") for row in range(len(item.domain))]
 
 
-def spelled(model: Model, expr: Expr) -> str:
+def spelled(model: Model | Scope, expr: Expr) -> str:
     """An expression as a user would write it, for messages. Indexed ones show their first row."""
-    return _spelled(model.declarations, expr)
 
-
-def _spelled(declared: Declarations, expr: Expr) -> str:
     def named(part: Expr) -> Expr:
         names = {}
         for atom in atoms(part):
@@ -93,7 +83,7 @@ def _spelled(declared: Declarations, expr: Expr) -> str:
             elif isinstance(atom, Table) and len(atom.values):
                 names[atom] = atom.rational(0)
             elif isinstance(atom, Ref) and len(atom.index):
-                label = declared[atom.target].domain.label(atom.target, atom.index[0])
+                label = model.declarations[atom.target].domain.label(atom.target, atom.index[0])
                 wrapper = "" if type(atom) is Ref else type(atom).__name__.lower()
                 names[atom] = sympy.Symbol(f"{wrapper}({label})" if wrapper else label)
         return part.xreplace(names)

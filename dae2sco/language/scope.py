@@ -45,6 +45,10 @@ class Scope:
     entries: dict[str, Entry] = field(default_factory=dict)
     functions: dict[str, Function] = field(default_factory=dict)
 
+    @property
+    def declarations(self) -> dict[str, Declaration]:
+        return {name: entry.declaration for name, entry in self.entries.items()}
+
     def entry(self, name: Node, indices: Iterable[str] = ()) -> Entry:
         if name.text in self.functions:
             hint = f"give it its arguments, as in {name.text}({', '.join(self.functions[name.text].parameters)})"
@@ -79,6 +83,7 @@ class Place:
     hint: str
 
     def admit(self, term: Lowered) -> Lowered:
+        """The term, or an error if it depends on something that this place does not allow."""
         for kind, (name, node) in sorted(term.uses.items(), key=lambda item: item[1].node.start):
             if kind not in self.kinds:
                 through = "" if name in (node.written, node.written.partition("[")[0]) else f" (through {node.written})"

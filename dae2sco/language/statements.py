@@ -34,16 +34,17 @@ def _body(statement: Node) -> Node:
     return next(child for child in statement.children if child.kind not in ("label", "SENSE"))
 
 
+def require_distinct(names: Sequence[Node], what: str) -> None:
+    seen: dict[str, list[Node]] = {}
+    for name in names:
+        seen.setdefault(name.text, []).append(name)
+        at_most_one(seen[name.text], f"{what} '{name.text}'", "rename one of the two")
+
+
 def _labels(statements: Sequence[Node]) -> list[str]:
-    given: dict[str, list[Node]] = {}
-    labels = []
-    for statement in statements:
-        label = statement.part("label")
-        labels.append(label[0].text if label else f"line {statement.location.line}")
-        if label:
-            given.setdefault(labels[-1], []).append(label[0])
-            at_most_one(given[labels[-1]], f"a label '{labels[-1]}'", "rename one of the two")
-    return labels
+    labels = [statement.part("label") for statement in statements]
+    require_distinct([label[0] for label in labels if label], "a label")
+    return [label[0].text if label else f"line {s.location.line}" for label, s in zip(labels, statements, strict=True)]
 
 
 def _signs(chain: Node) -> set[str]:

@@ -1,4 +1,4 @@
-"""Supplied data matched to sets: members, and one value for each member."""
+"""Turns supplied data into the members of a set, or into one value for each member."""
 
 import math
 import re
@@ -87,15 +87,11 @@ def values(name: str, supply: Supply, relation: Relation) -> list[float]:
                     raise supply.error(f"each row of '{name}' needs {counted(size, 'value')}", "check it", position)
             items = [(position, inner) for position, item in items for inner in item]
     if len(items) != len(domain):
-        raise supply.error(*wrong_length(name, len(items), relation))
+        cause = f"'{name}' has {counted(len(relation), 'element')}, but the list has {counted(len(items), 'value')}"
+        hint = f"give one value for each member of {relation.name or 'its set'}, in order, or one number for all"
+        raise supply.error(cause, hint)
     labels = (f"{name}[{key}]" for key in domain.keys)
     return [_number(item, label, supply, at) for (at, item), label in zip(items, labels, strict=True)]
-
-
-def wrong_length(name: str, count: int, relation: Relation) -> tuple[str, str]:
-    """The cause and the hint for a list that does not fit its set."""
-    cause = f"'{name}' has {counted(len(relation), 'element')}, but the list has {counted(count, 'value')}"
-    return cause, f"give one value for each member of {relation.name or 'its set'}, in order, or one number for all"
 
 
 def _keyed(name: str, supply: Supply, relation: Relation) -> list[float]:

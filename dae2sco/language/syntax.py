@@ -148,14 +148,14 @@ def _one_statement_a_line(source: Source) -> str:
 
 
 def _finally_marked(plain: str) -> str:
-    """`finally -x <= 1` begins as an equation of a variable called `finally` does, so the declarations decide."""
+    """Marks `finally` before a sign or a bracket as the keyword, unless the model declares a name `finally`."""
     if re.search(r"(?m)(^|;) *(const|param|uncertain|decision|state|algebraic|input|let) +finally\b", plain):
         return plain
     return re.sub(r"(?m)((?:^|;) *)f(?=inally *[-+(])", "\\1\0", plain)
 
 
 def _conditionals_marked(plain: str) -> str:
-    """Spells each `if` that an `else` follows in a way of its own, so that the parser can tell it from a filter."""
+    """Marks each `if` that has an `else` with a NUL character, so that the parser can tell it from a filter."""
     if "else" not in plain:
         return plain
     letters, waiting, operand = list(plain), [list[int]()], False  # for each open bracket, where its `if`s are

@@ -1,4 +1,4 @@
-"""The one place where users' files are decoded."""
+"""Decodes users' files, and words the parts of messages that quote them."""
 
 import re
 from collections.abc import Iterable
@@ -40,7 +40,7 @@ def read_text(path: str | Path, limit: int = limits.FILE_BYTES, *, names_matter:
 def decoded(raw: bytes, path: str, *, names_matter: bool = False) -> str:
     """The text of bytes in UTF-8, UTF-16 or Windows-1252, with `\\n` line ends and no byte-order mark.
 
-    The last is a guess, which gets a warning where `names_matter`.
+    Windows-1252 is only a guess. Where `names_matter`, as the labels of a table do, it gets a warning.
     """
     content = raw.rstrip(_END_OF_FILE.encode())
     found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
@@ -80,6 +80,11 @@ def locate(path: str, text: str, start: int, length: int = 1) -> Location:
     last = text.find("\n", start)
     line = text[first : last if last >= 0 else len(text)]
     return Location(path, text.count("\n", 0, start) + 1, start - first + 1, line, length)
+
+
+def printable(text: str, keep: str = "") -> str:
+    """`text` with a space in place of each control character, except those to `keep`."""
+    return "".join(letter if letter.isprintable() or letter in keep else " " for letter in text)
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

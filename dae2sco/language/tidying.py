@@ -18,7 +18,10 @@ def spelt(heading: str, names: Collection[str]) -> str:
 def tidied(
     table: CsvTable, values: Collection[str], axes: Callable[[str], Sequence[str]], labels: Collection[str]
 ) -> CsvTable:
-    """`values` are the model's consts and params, `axes` gives the sets of each, and `labels` the members it lists."""
+    """The table with its index columns first, then its values, and without remarks or totals.
+
+    `values` are the model's consts and params, `axes` gives the sets of each, and `labels` the members that it lists.
+    """
     written = table.header.cells
     sets = {axis.casefold() for name in values for axis in axes(name)}
     names = [spelt(cell, values) for cell in written]
@@ -27,7 +30,7 @@ def tidied(
         for cell, name in zip(written, names, strict=True)
     ]
     if len(names) > 1 and names[0] != written[0] and not axes(names[0]) and any(map(axes, set(names) & set(values))):
-        names[0] = written[0]  # an index column, as N is beside the const n
+        names[0] = written[0]  # an index column called N is not the const n
     given = [column for column, name in enumerate(names) if name in values]
     if not given:
         return table
@@ -36,7 +39,7 @@ def tidied(
     others = [column for column in range(len(names)) if column not in given and not REMARKS.fullmatch(names[column])]
     index, late = [c for c in others if c < given[0]], [c for c in others if c > given[0]]
     if not others and axes(names[given[-1]]):
-        index = [0] * (given[0] > 0)  # as `note` may be, in a model of music
+        index = [0] * (given[0] > 0)  # the only other column is the index, even if it is called "note"
     own = {axis.casefold() for column in given for axis in axes(names[column])}
     worded = [column for column in late if not any(table.is_numeric(row, column) for row in table.rows)]
     worded = [column for column in worded if not get_close_matches(names[column], values, 1, 0.75)]
@@ -54,7 +57,7 @@ def _is_key(table: CsvTable, column: int) -> bool:
 
 
 def _refuse_units(table: CsvTable, values: Collection[str], given: Collection[int]) -> None:
-    """A column of numbers such as "load (MW)" would otherwise pass for an index or a remark."""
+    """Refuses a heading such as "load (MW)", whose column would otherwise be taken for an index or a remark."""
     for column, heading in enumerate(table.header.cells):
         name = spelt(re.split(r"\s*[(\[]", heading)[0], values)
         if (

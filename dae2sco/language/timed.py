@@ -1,10 +1,10 @@
-"""The time in `always`. It may move a limit, but not mix with what the limit is on."""
+"""`always` constraints that use the time t. A limit may vary with t, but t may not multiply what is limited."""
 
 from dataclasses import replace
 from itertools import pairwise
 
 from dae2sco.errors import InputError
-from dae2sco.language.expressions import TIME, Expr, Ref, Total, references
+from dae2sco.language.expressions import TIME, Expr, Ref, Total, leaves, references
 from dae2sco.language.model import Model
 
 _APART = "add the two, as in -band <= x - target <= band, where only the band and the target use t"
@@ -19,13 +19,11 @@ def with_timed_limits(model: Model) -> Model:
             cause = "here the time multiplies a variable or an input, or shares a function with one"
             raise InputError(cause, item.location, _APART)
         found.append(replace(item, timed=any(map(_has_time, margins))))
-    if not any(item.timed for item in found):
-        return model
     return replace(model, always=tuple(sorted(found, key=lambda item: item.timed)))
 
 
 def _has_time(expr: Expr) -> bool:
-    return any(atom == TIME or (isinstance(atom, Total) and _has_time(atom.body)) for atom in expr.free_symbols)
+    return TIME in leaves(expr)
 
 
 def _moves(model: Model, expr: Expr) -> bool:
@@ -34,6 +32,7 @@ def _moves(model: Model, expr: Expr) -> bool:
 
 
 def _is_separable(model: Model, expr: Expr) -> bool:
+    """Whether it is a sum of terms that each depend on the time or on the variables, but not on both."""
     if not (_has_time(expr) and _moves(model, expr)):
         return True
     if isinstance(expr, Total):

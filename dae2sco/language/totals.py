@@ -12,7 +12,7 @@ _TOTAL = re.compile(
     r"\b(grand |sub-? ?)?(totals?|totale|totaal|sum|summe?|suma|somme|gesamt|итого|合计|合計)\b\W*", re.IGNORECASE
 )
 _SUMMARY = re.compile(r"(all|overall|system|average|avg|mean)\b", re.IGNORECASE)
-_ROUNDING = 5e-3  # of a total, against the sum of the figures as they are shown
+_ROUNDING = 5e-3  # the relative difference allowed between a total and the sum of the rounded figures
 
 
 def without_totals(table: CsvTable, keys: int, labels: Collection[str]) -> CsvTable:
@@ -36,19 +36,19 @@ def without_totals(table: CsvTable, keys: int, labels: Collection[str]) -> CsvTa
             "sum" in kinds for parts in (members, members[since:seen]) for kinds in _kinds(table, row, parts, keys)
         )
         if not (summed and any(map(_TOTAL.fullmatch, names(row)))):
-            raise _doubt(table, row, "has the name of a total" + ", but not the sum of the others" * (not summed))
+            raise _unclear(table, row, "has the name of a total" + ", but not the sum of the others" * (not summed))
         warn("this row holds totals, and is left out", table.location(row, 0))
         since = seen
     if len(members) > 2 and (last := [name for name in names(members[-1]) if not name[:1].isdigit()]):
         kinds = _kinds(table, members[-1], members[:-1], keys)
-        unlikely = len(kinds) > 1 and any("sum" in kind for kind in kinds)  # to come about by chance
+        unlikely = len(kinds) > 1 and any("sum" in kind for kind in kinds)  # to be a coincidence
         if kinds and all(kinds) and (unlikely or any(map(_SUMMARY.match, last))):
-            raise _doubt(table, members[-1], "holds the sum or the mean of the others")
+            raise _unclear(table, members[-1], "holds the sum or the mean of the others")
     return replace(table, rows=tuple(members))
 
 
 def _kinds(table: CsvTable, total: Row, parts: Sequence[Row], first: int) -> list[set[str]]:
-    """For each number of a row other than 0, from column `first` on, whether it is the sum or mean of `parts`."""
+    """For each nonzero number in `total`, from column `first` on: is it the "sum" or the "mean" of `parts`?"""
     found = []
     for column in range(first, len(total.cells)):
         if table.is_numeric(total, column) and (value := table.number(total, column)):
@@ -58,6 +58,6 @@ def _kinds(table: CsvTable, total: Row, parts: Sequence[Row], first: int) -> lis
     return found
 
 
-def _doubt(table: CsvTable, row: Row, cause: str) -> InputError:
+def _unclear(table: CsvTable, row: Row, cause: str) -> InputError:
     hint = "delete the row; if it is a member, rename it or list the members of its set in the model"
     return InputError(f"this row {cause}, so it may not be a member", table.location(row, 0), hint)

@@ -61,7 +61,7 @@ class Ribbon:
 
 @dataclass(frozen=True)
 class Chart:
-    """`region` is the outline of a proved set, `proved` a band of y that is one, and `limit` a level of y.
+    """A certified set is drawn as the outline `region`, or as the range `proved` of y. `limit` is a dashed level.
 
     The time up to `cleared` is shaded.
     """
@@ -88,7 +88,7 @@ def padded(values: Array, share: float = 0.07) -> Range:
 
 
 def _thinned(curve: Line) -> tuple[Array, Array]:
-    """Of many samples in time, the least and the greatest y of each run, so that no peak is lost."""
+    """Thins a long time series to the least and the greatest y of each group of samples, so that no peak is lost."""
     run = len(curve.x) // _MOST_POINTS + 1
     if run < 3 or (np.diff(curve.x) < -1e-9 * np.ptp(curve.x)).any():
         return curve.x, curve.y
@@ -101,7 +101,7 @@ def _thinned(curve: Line) -> tuple[Array, Array]:
 
 
 @contextmanager
-def _house_style(name: str) -> Iterator[None]:
+def _own_style(name: str) -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": name}]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of glyphs that Matplotlib lacks: the browser sets the text
         yield
@@ -133,7 +133,7 @@ def _draw(axes: Any, chart: Chart) -> None:
 
 def svg(chart: Chart, name: str) -> str:
     """An `<svg>` element that fills its parent. `name` keeps its ids apart from those of the page's other charts."""
-    with _house_style(name):
+    with _own_style(name):
         figure, text = Figure((4.5, chart.height), layout="constrained"), io.StringIO()
         _draw(figure.subplots(), chart)
         figure.savefig(

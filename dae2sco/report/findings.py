@@ -16,7 +16,7 @@ from dae2sco.runtime.model.plant import UNKNOWNS, Event
 from dae2sco.runtime.nlp.steady import UnsolvedError
 
 MOST_DISTURBANCES = 12
-_MOST_TRIED = 50  # at the plain optimum
+_MOST_TRIED = 50  # disturbances that are simulated at the plain optimum
 _MOST_VARIABLES = 16
 _MOST_MEASURED = 60  # variables, past which critical durations would take longer than the solve
 
@@ -44,7 +44,7 @@ class DisturbanceSummary:
 
 
 class Findings:
-    """`finders` has the "plain" optimum and the "stable" one, as far as they exist."""
+    """`finders` has the "plain" optimum, which ignores the disturbances, and the "stable" one, if they exist."""
 
     def __init__(self, case: Prepared) -> None:
         self.case, self.solution = case, case.optimum()
@@ -62,7 +62,7 @@ class Findings:
             return None
         return case.plant.model.sense * case.functions.steady.cost(self.finders[side].point, case.params)
 
-    def _urgency(self, event: Event) -> tuple[bool, float, float]:
+    def _priority(self, event: Event) -> tuple[bool, float, float]:
         entry = self.solution.disturbances.get(event.name)
         if not entry:
             return True, 0.0, 0.0
@@ -75,15 +75,15 @@ class Findings:
         if not plain or not self.case.plant.states:
             return {}
         self.case.report("simulating the plain optimum")
-        events = sorted(plain.events, key=self._urgency)
+        events = sorted(plain.events, key=self._priority)
         most = _MOST_TRIED if self.case.plant.size <= _MOST_MEASURED else MOST_DISTURBANCES
         return {event.name: plain.simulated(plain.worst(event)) for event in events[:most]}
 
     @cached_property
     def worst(self) -> list[Event]:
-        """Those that bind, then those that the plain optimum fails, then the slowest to recover."""
+        """The disturbances that bind, then those that the plain optimum fails, then the slowest to recover."""
         events = [event for event in self.case.plant.events if event.name in self.failures]
-        events.sort(key=lambda event: (self._urgency(event)[0], not self.failures[event.name], self._urgency(event)))
+        events.sort(key=lambda event: (self._priority(event)[0], not self.failures[event.name], self._priority(event)))
         return [list(self.finders.values())[-1].worst(event) for event in events[:MOST_DISTURBANCES]]
 
     def outcome(self, event: Event) -> DisturbanceSummary:
@@ -100,7 +100,7 @@ class Findings:
         )
 
     def limits(self, event: Event) -> list[tuple[str, str]]:
-        """The critical size of a disturbance at each optimum, beside its present one. One with ranges has charts."""
+        """The critical size of a disturbance at each optimum, beside its present one. Empty if it has ranges."""
         if self.case.plant.size > _MOST_MEASURED or not event.stages or event.axes:
             return []
         found, unit = [], self.case.model.time_unit
@@ -112,7 +112,7 @@ class Findings:
         return [("as given", present_text(margin, unit)), *found]
 
     def values(self) -> list[Value]:
-        """Of a large model, the members of each declaration that differ most between the optima, decisions first."""
+        """The variables at both optima. Of a large model, those that differ most are chosen, decisions first."""
         if not self.finders:
             return []
         plant, points = self.case.plant, {side: finder.point for side, finder in self.finders.items()}

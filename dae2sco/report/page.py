@@ -10,6 +10,7 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from dae2sco import __version__
+from dae2sco.language.text import printable
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.wording import criterion
 from dae2sco.report import MARK, words
@@ -38,7 +39,7 @@ def _template() -> jinja2.Template:
 
 
 def _scenes(findings: Findings) -> list[dict[str, object]]:
-    """The worst disturbance, and the next if that matters too."""
+    """The charts of the worst disturbance, and of the next if it binds or the plain optimum fails it."""
     scenes: list[dict[str, object]] = []
     for event in findings.worst[:_MOST_SCENES]:
         outcome = findings.outcome(event)
@@ -58,7 +59,7 @@ def _params(case: Prepared) -> list[str]:
 
 
 def _criterion(findings: Findings) -> str:
-    """What passes a simulation. Each optimum has its own time to settle in."""
+    """The test that a simulation must pass. The two optima may be given different times to settle."""
     if not findings.failures:
         return ""
     plain, stable = findings.finders["plain"], findings.finders.get("stable")
@@ -98,4 +99,4 @@ def render(case: Prepared) -> tuple[str, Solution]:
             params=_params(case),
             comments=words.leading_comments(case.model.sources.text),
         )
-    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text), solution
+    return printable(text, keep="\n"), solution

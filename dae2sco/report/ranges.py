@@ -30,7 +30,7 @@ def ribbons(traces: Sequence[Trace], values: Sequence[Array], end: float, colour
     return found
 
 
-def reserves(finder: MarginFinder, worst: Event) -> Iterator[tuple[str, Chart]]:
+def severity_charts(finder: MarginFinder, worst: Event) -> Iterator[tuple[str, Chart]]:
     """For each uncertain value, how much more severe the disturbance could be, with the others at their worst."""
     plant = finder.case.plant
     for place, (axis, low, high) in enumerate(zip(worst.axes[:_MOST_AXES], *plant.ends(worst.axes), strict=False)):

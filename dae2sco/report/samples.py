@@ -22,7 +22,7 @@ _MOST_LEGS = 4000
 
 @dataclass(frozen=True)
 class Samples:
-    """`refusal` is why there is no optimum, where the plain one stands in for it."""
+    """If no stable optimum was found, the plain one is simulated, and `refusal` says why."""
 
     disturbance: str
     point: OperatingPoint
@@ -39,14 +39,14 @@ class Samples:
 
 
 def sampled(case: Prepared, at: str, name: str | None, duration: float | None) -> Samples:
-    """Until `duration` after clearing. Unless it is named, the disturbance is one that fails, or else that binds."""
+    """Simulates until `duration` after clearing. With no `name`, it picks a disturbance that binds or fails."""
     events = {event.name: event for event in case.plant.events if event.phases}
     if name is not None and name not in events:
         raise InputError(f"unknown disturbance '{name}'", hint=suggestion(name, events, f"there are {listed(events)}"))
     with np.errstate(all="ignore"):
         point, solution, refusal = _point(case, at)
         finder = MarginFinder(case, point.vector, solution)
-        event = finder.worst(_telling(finder, solution) if name is None else events[name])
+        event = finder.worst(_most_relevant(finder, solution) if name is None else events[name])
         if problem := case.functions.contingencies[event].undefined(point.vector, finder.params(event)):
             raise Dae2scoError(problem)
         trace = traced(finder, event, finder.watched if duration is None else duration, _MOST_LEGS)
@@ -63,7 +63,7 @@ def _point(case: Prepared, at: str) -> tuple[OperatingPoint, Solution | None, st
         return OperatingPoint(plain), None, error.cause.partition("\n")[0]
 
 
-def _telling(finder: MarginFinder, solution: Solution | None) -> Event:
+def _most_relevant(finder: MarginFinder, solution: Solution | None) -> Event:
     entries = solution.disturbances if solution else {}
     binding = (event for event in finder.events if entries.get(event.name, {}).get("binding"))
     return next(binding if entries else filter(finder.simulated, map(finder.worst, finder.events)), finder.events[0])
@@ -81,6 +81,5 @@ def _table(finder: MarginFinder, trace: Trace) -> tuple[list[str], Array]:
     )
     repeated = same[:, 1:].all(axis=1) & np.isclose(rows[1:, 0], rows[:-1, 0], 1e-14, 0)
     rows[:, 0] = np.maximum.accumulate(rows[:, 0])
-    return ["t", *(f"{label} (model)" if label == "t" else label for label in labels)], rows[
-        ~np.append(False, repeated)
-    ]
+    header = ["t", *(f"{label} (model)" if label == "t" else label for label in labels)]
+    return header, rows[~np.append(False, repeated)]

@@ -7,15 +7,15 @@ import numpy as np
 
 from dae2sco.margin.finder import MarginFinder
 from dae2sco.report.drawing import INK, MEMBERS, PLAIN, PROVED, STABLE, Chart, Line, Range, padded
-from dae2sco.report.ranges import family, reserves, ribbons
+from dae2sco.report.ranges import family, ribbons, severity_charts
 from dae2sco.report.slices import Slice
 from dae2sco.report.traces import (
     MOST_CURVES,
     Trace,
     lets_along,
-    liveliest,
     named_in_goals,
     plane,
+    ranked_by_motion,
     traced,
     turning_points,
 )
@@ -48,7 +48,10 @@ class ChartRow:
 
 
 class Scene:
-    """`finders` has the "plain" optimum and perhaps the "stable" one, which is in its set `entry` after clearing."""
+    """The charts of one disturbance, for the "plain" optimum and perhaps the "stable" one.
+
+    `entry` is the time from clearing until the stable optimum's trajectory enters the certified set.
+    """
 
     def __init__(self, finders: Mapping[str, MarginFinder], event: Event, entry: float) -> None:
         *_, self._finder = finders.values()
@@ -65,22 +68,22 @@ class Scene:
         self._others = family(self._finder, event, self._end)
 
     def _window(self, seconds: float) -> float:
-        """The time by which a trajectory that recovers has all but settled, and one that does not has gone astray."""
+        """The time by which a trajectory that recovers has nearly settled, and one that fails has diverged."""
         ends = []
         for trace in self._traces.values():
             size = np.abs((trace.relative - trace.relative[-1]) / self._scale).max(axis=1)
             last = trace.times[np.flatnonzero(size >= 0.03 * size.max())[-1]]
-            ends.append(1.15 * last if not trace.problem or trace is self._main else min(last, _gone_astray(trace)))
+            ends.append(1.15 * last if not trace.problem or trace is self._main else min(last, _divergence_time(trace)))
         cleared = max(trace.cleared for trace in self._traces.values())
         end = min([max(ends), *self._main.times[self._turns[_MOST_TURNS:][:1]]])
         return float(min(max(end, 2 * cleared), cleared + seconds)) or seconds or 1.0
 
     def rows(self) -> Iterator[ChartRow]:
-        for label, chart in reserves(self._finder, self._event):
+        for label, chart in severity_charts(self._finder, self._event):
             note = "By simulation: how many times as strong, or for a fault as long, it can be. The dot is the worst."
             yield ChartRow(f"Margin over the range of {label}", [Panel(chart)], note)
         named = [name for name in named_in_goals(self._finder.case.model) if self._moves(name)][:_MOST_NAMED]
-        others = [name for name in liveliest(self._plant, self._main, self._scale) if name not in named]
+        others = [name for name in ranked_by_motion(self._plant, self._main, self._scale) if name not in named]
         yield from map(self._family, named + others[: max(1, _MOST_FAMILIES - len(named))])
         if self._plant.margins.numel() and len(self._main.times) > 1:
             yield self._room()
@@ -93,13 +96,13 @@ class Scene:
         return self._plant.label(self._plant.decisions + row)
 
     def _shifted(self, rows: Sequence[int]) -> str:
-        """Says from where states are measured that are free to move together."""
+        """A note on the reference state, if these states can shift together as rotor angles do."""
         columns = np.flatnonzero(self._plant.shifts[list(rows)].any(axis=0))
         anchors = ", ".join(self._label(self._plant.anchors[column]) for column in columns[:3])
         return f"The common shift is taken out, so that {anchors} stands still. " if anchors else ""
 
     def _range(self, values: Mapping[str, Array]) -> Range:
-        """All of a trajectory that recovers; of one that runs far away, enough to see it leave."""
+        """An axis range that shows all of a trajectory that recovers, and the start of one that diverges."""
         everything = np.concatenate([each.ravel() for each in values.values()])
         kept = [each.ravel() for side, each in values.items() if not self._traces[side].problem]
         least, most = padded(np.concatenate(kept) if kept else everything, 0.6)
@@ -157,6 +160,7 @@ class Scene:
         )
 
     def _room(self) -> ChartRow:
+        """The margin of the `always` constraint that comes nearest to its limit."""
         rest = self._finder.rest(self._event).margins
         shares = self._main.margins[1:] / np.maximum(np.abs(rest), 1e-12)
         row = int(shares.min(axis=0).argmin())
@@ -195,7 +199,7 @@ class Scene:
         return ChartRow("V against its level", [Panel(chart)], note, legend)
 
     def _portrait(self, rows: Sequence[int]) -> ChartRow:
-        """With one state, time is the other axis."""
+        """A phase portrait. If there is only one state, the other axis is the time."""
         main, turns = self._main, self._turns
         first = self._inside(self._set)[1] if self._set and main.recovery < len(main.times) else None
         entered = 0 if first is None else int(np.searchsorted(turns, first))
@@ -252,8 +256,8 @@ def _marks(path: Array, cleared: int, entry: int | None, rest: Array) -> tuple[l
     return curves, legend
 
 
-def _gone_astray(trace: Trace) -> float:
-    """Half as long again as it takes a failing trajectory to come half of its way."""
+def _divergence_time(trace: Trace) -> float:
+    """1.5 times the time at which a failing trajectory has covered half of its whole excursion."""
     size = np.abs(trace.relative - trace.relative[0]) / (np.ptp(trace.relative, axis=0) + 1e-300)
     return float(1.5 * trace.times[np.argmax(size.mean(axis=1) >= 0.5 * size.mean(axis=1).max())])
 

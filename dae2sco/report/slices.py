@@ -8,7 +8,7 @@ from dae2sco.runtime.model.kernels import Array, depends, stacked
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.flow import Flow, FlowError, Setting
 
-_FARTHEST = 1e3  # typical moves, at which a set that goes on is cut off
+_FARTHEST = 1e3  # an unbounded set is cut off here, in units of each state's scale
 
 
 class Slice:
@@ -48,9 +48,9 @@ class Slice:
         return np.asarray(low[:, None] * rays)
 
     def outline(self) -> Array:
-        """Points of the set next to its edge, in order: all of the slice that is in sight of the equilibrium.
+        """Points of the set next to its edge, in order: as found along rays from the equilibrium.
 
-        The rays are spread evenly over the shape that the last pass found, so that a needle is drawn as well as a disc.
+        The rays are spread evenly over the shape that the last pass found, so that a thin set is drawn well too.
         """
         count, centre = len(self._rows), self._target.rest[self._rows]
         axes = np.diag(self._target.scale[self._rows])

@@ -1,4 +1,4 @@
-"""Trajectories to draw, and the choice of the variables that tell their story."""
+"""Trajectories to draw, and the choice of the variables to show."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 
-_ESCAPED = 30  # typical moves from the equilibrium, past which a failed trajectory shows nothing new
+_DIVERGED = 30  # a failed trajectory is cut off this far from the equilibrium, in units of each state's scale
 MOST_CURVES = 6
 
 
@@ -23,7 +23,7 @@ MOST_CURVES = 6
 class Trace:
     """Samples, a row each. `relative` is `states` less the common shifts, and `recovery` the first row after clearing.
 
-    `problem` is what a simulation objects to, if anything.
+    `problem` says why the trajectory fails, if it does.
     """
 
     times: Array
@@ -47,7 +47,7 @@ def traced(finder: MarginFinder, event: Event, seconds: float, legs: int = 400) 
     contingency, steady = finder.case.functions.contingencies[event], finder.point[plant.decisions :]
     setting = Setting(finder.point, target.params, target.rest, target.scale, 1e-9 if plant.size < 40 else 1e-7)
     times, states, margins = [np.zeros(1)], [steady[None, :]], [np.full((1, plant.margins.numel()), np.nan)]
-    lost = problem and not (target.settled and target.problem)  # a limit that is broken at rest ends no trajectory
+    lost = problem and not (target.settled and target.problem)  # a limit broken only at rest is no divergence
     inputs, recovery = [contingency.nominal(setting)], 1
     try:
         for arc in contingency.unfold(steady, setting, FULL, seconds, seconds / 16):
@@ -58,7 +58,7 @@ def traced(finder: MarginFinder, event: Event, seconds: float, legs: int = 400) 
                 margins.append(segment.margins)
                 inputs += [arc.flow.inputs_at(time, arc.inputs, setting) for time in segment.times]
                 recovery += len(segment.states) * (arc.stage is not None)
-                escaped = np.abs(target.deviation(segment.states[-1]) / target.scale).max() > _ESCAPED
+                escaped = np.abs(target.deviation(segment.states[-1]) / target.scale).max() > _DIVERGED
                 if (lost and escaped) or len(times) > legs:
                     break
     except FlowError as error:
@@ -99,7 +99,7 @@ def turning_points(trace: Trace, scale: Array) -> NDArray[np.intp]:
     return moves[1:][np.diff(np.sign(steps[moves])) != 0]
 
 
-def liveliest(plant: Plant, trace: Trace, scale: Array) -> list[str]:
+def ranked_by_motion(plant: Plant, trace: Trace, scale: Array) -> list[str]:
     """The declarations that move, states first and then by how much."""
     shares = {name: np.max((motion(trace) / scale)[place], initial=0) for name, place in plant.slices.items()}
     ranked = sorted(shares, key=lambda name: (plant.slices[name].start >= plant.states, -shares[name]))
@@ -109,7 +109,7 @@ def liveliest(plant: Plant, trace: Trace, scale: Array) -> list[str]:
 def plane(plant: Plant, trace: Trace, scale: Array) -> tuple[int, ...]:
     """The two states of a phase portrait, or the only one.
 
-    The first is the member of the first moving declaration that moves most. The second is most like its rate.
+    The first is the member of the first moving declaration that moves most. The second best follows its derivative.
     """
     moved = motion(trace)
     free = [row for row in range(plant.states) if row not in plant.anchors]

@@ -214,7 +214,7 @@ def test_a_model_that_the_library_lacks_is_named_by_import_result_and_report(fit
 
 def test_asking_for_damping_makes_the_machines_classical_with_a_warning(fitted):
     result = fitted(ROUND, options="--fault 4 --damping 1")
-    assert result.data["xd"]["2"] == 0.1198 and "far too kind" in result.out
+    assert result.data["xd"]["2"] == 0.1198 and "far too optimistic" in result.out
     assert "xd" not in fitted(ROUND, options="--fault 4 --damping 1 --machines detailed").data
 
 

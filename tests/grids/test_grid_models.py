@@ -4,10 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy
 from grid_referee import rotor_angles, tables
 from pypower.api import ppoption, runopf
 
 import dae2sco
+from dae2sco.language import load
+from dae2sco.language.expressions import Ref
+from dae2sco.language.scalars import scalars
 from dae2sco.report.words import leading_comments
 
 NINE = Path(__file__).parents[2] / "examples" / "wscc9"
@@ -32,6 +36,15 @@ def widest_swing(case, solution, clearing, seconds, **options):
         tables(case), voltage, power, CONSTANTS, (7, 5, 7), clearing, seconds, nominal=True, **options
     )
     return np.degrees(abs(angles - np.average(angles, 0, CONSTANTS[:, 0])).max())
+
+
+@pytest.mark.parametrize("network", ["ac", "lossless"])
+def test_the_weights_of_the_centre_of_inertia_add_up_to_exactly_one(imported, network):
+    result = imported(CASE, f"--fault 7 --max-angle 100 --min-frequency 59 --network {network}", dynamics=MACHINES)
+    model, machines = load(result.model), range(len(CONSTANTS))
+    (centre,), (hertz,) = (scalars(model, Ref(name), 1) for name in ("centre", "hertz"))
+    assert sum(centre.diff(Ref("delta", [g])) for g in machines) == 0
+    assert sum(hertz.diff(Ref("omega", [g])) for g in machines) == 1 / (2 * sympy.pi)
 
 
 @pytest.mark.parametrize(("case", "cost"), [(CASE, 5296.69), (HEAVY, 10133.71)])

@@ -11,8 +11,8 @@ import casadi as ca
 
 from dae2sco.grids.case import Case, Notes, Unit, member
 from dae2sco.grids.devices.library import SIGNALS, Library
-from dae2sco.grids.devices.rest import Surroundings, at_rest, site_of
-from dae2sco.grids.devices.wiring import APPROACH, MEMBERS, OWN, Circuit, Written
+from dae2sco.grids.devices.rest import Surroundings, at_rest, terminal_of
+from dae2sco.grids.devices.wiring import APPROACH, MEMBERS, OWN, Circuit, DeviceText
 from dae2sco.grids.frame import references, turned
 from dae2sco.language.text import listed
 
@@ -36,59 +36,62 @@ class Devices:
 
 
 def with_devices(case: Case, library: Library, frequency: float, notes: Notes) -> tuple[Case, Devices]:
-    """The case in its final frame, with each rotor at its true angle; and the devices at rest in it."""
+    """Initialises the devices at the case's dispatch.
 
-    def surroundings() -> Surroundings:
-        return Surroundings(library, frequency, {bus.number: bus.voltage for bus in case.buses})
+    The reference machines go first, since their rotor angles fix the frame in which all the others are initialised.
+    """
 
     def placed(unit: Unit, internal: complex) -> Unit:
-        voltage = around.voltages[unit.bus]
+        voltage = case.voltages[unit.bus]
         return replace(unit, machine=unit.machine and replace(unit.machine, internal=internal * abs(voltage) / voltage))
 
-    around = surroundings()
-    leaders = {str(unit): placed(unit, at_rest(unit, around).internal) for unit in references(case)}
-    case = turned(replace(case, units=tuple(leaders.get(str(unit), unit) for unit in case.units)))
-    around = surroundings()
+    around = Surroundings(library, frequency, case.voltages)
+    reference_units = {str(unit): placed(unit, at_rest(unit, around).internal) for unit in references(case)}
+    case = turned(replace(case, units=tuple(reference_units.get(str(unit), unit) for unit in case.units)))
+    around = Surroundings(library, frequency, case.voltages)
     rests = {str(unit): at_rest(unit, around) for unit in case.units if unit.devices}
-    groups = defaultdict[tuple[Any, ...], dict[str, Written]](dict)
+    groups = defaultdict[tuple[Any, ...], dict[str, DeviceText]](dict)
     for unit in case.units:
         written = rests[str(unit)].written if unit.devices else []
         for each in written:
-            groups[each.fitted.diagram.name, *each.lines, *sorted(each.signals.items())][str(unit)] = each
-        for idle in (each for each in unit.devices if all(each is not other.fitted for other in written)):
+            groups[each.instance.diagram.name, *each.lines, *sorted(each.signals.items())][str(unit)] = each
+        for idle in (each for each in unit.devices if all(each is not other.instance for other in written)):
             notes.omit(f"{idle.diagram.name}, on which nothing of its unit depends,", str(unit))
     _describe(list(groups.values()), library, notes)
-    if strained := [line for rest in rests.values() for line in rest.strained]:
+    if violated := [line for rest in rests.values() for line in rest.violated]:
         notes.caveats.append(
-            f"At the file's own dispatch, controls are past a limit: {'; '.join(strained)}. An optimum keeps these"
+            f"At the file's own dispatch, controls are past a limit: {'; '.join(violated)}. An optimum keeps these"
             " limits, unless it is solved with --set move_limits=1. A study with --at file moves them out."
         )
     units = tuple(placed(unit, rests[str(unit)].internal) if unit.devices else unit for unit in case.units)
-    return replace(case, units=units), _assembled(list(groups.values()), bool(strained))
+    return replace(case, units=units), _assembled(list(groups.values()), bool(violated))
 
 
 def without_unmet(case: Case, library: Library, frequency: float, notes: Notes) -> Case:
-    """Notes each option that a record asks for and its device lacks. Unless it is optional, the device goes with it."""
-    around = Surroundings(library, frequency, {bus.number: bus.voltage for bus in case.buses})
+    """Notes each option that a record asks for and its device lacks. Unless it is optional, the device is dropped."""
+    around = Surroundings(library, frequency, case.voltages)
     return replace(case, units=tuple(_without_unmet(unit, around, notes) for unit in case.units))
 
 
 def _without_unmet(unit: Unit, around: Surroundings, notes: Notes) -> Unit:
     if not unit.devices:
         return unit
-    circuit, kept = Circuit(around.library, list(unit.devices), site_of(unit, around, ca.SX.sym("rotor", 2)), {}), []
-    for fitted in unit.devices:
-        name, needs = fitted.diagram.name, circuit.unmet(fitted)
+    circuit, kept = (
+        Circuit(around.library, list(unit.devices), terminal_of(unit, around, ca.SX.sym("rotor", 2)), {}),
+        [],
+    )
+    for instance in unit.devices:
+        name, needs = instance.diagram.name, circuit.unmet(instance)
         for need in needs:
             what = f"{need.what} in {name}" if need.optional else f"{name} with {need.what}"
-            notes.lack_model(name, str(unit), fitted.place, what=what)
+            notes.lack_model(name, str(unit), instance.place, what=what)
         if all(need.optional for need in needs):
-            kept.append(fitted)
+            kept.append(instance)
     return replace(unit, devices=tuple(kept))
 
 
-def _describe(groups: list[dict[str, Written]], library: Library, notes: Notes) -> None:
-    used = Counter(each.fitted.diagram for group in groups for each in group.values() if each.fitted.constants)
+def _describe(groups: list[dict[str, DeviceText]], library: Library, notes: Notes) -> None:
+    used = Counter(each.instance.diagram for group in groups for each in group.values() if each.instance.constants)
     tally = ", ".join(f"{count} {diagram.name}" for diagram, count in used.items())
     notes.assumed.append(f"The file's own models are used: {tally}. Set-points follow from the dispatch.")
     notes.premises.append(
@@ -97,31 +100,33 @@ def _describe(groups: list[dict[str, Written]], library: Library, notes: Notes) 
     )
     for diagram in used:
         notes.caveats += [f"{diagram.name}: {statement[0].text}." for statement in diagram.of_kind("caveat")]
-    if halved := [
-        f"{each.fitted.diagram.name} of unit {unit}"
+    if incomplete := [
+        f"{each.instance.diagram.name} of unit {unit}"
         for group in groups
         for unit, each in group.items()
-        if any(sum(bool(each.fitted.constants.get(name)) for name in pair) == 1 for pair in _SATURATIONS)
+        if any(sum(bool(each.instance.constants.get(name)) for name in pair) == 1 for pair in _SATURATIONS)
     ]:
-        notes.caveats.append(f"A curve of saturation is left out where one of its points is 0: {listed(halved, 20)}.")
+        notes.caveats.append(
+            f"A curve of saturation is left out where one of its points is 0: {listed(incomplete, 20)}."
+        )
     if own := [str(diagram.path) for diagram in used if library.own not in diagram.path.parents]:
         notes.assumed.append(f"These devices are your own: {listed(own, 20)}.")
 
 
-def _assembled(groups: list[dict[str, Written]], strained: bool) -> Devices:
+def _assembled(groups: list[dict[str, DeviceText]], violated: bool) -> Devices:
     lines, data, counts = list[str](), dict[str, Any](), Counter[str]()
-    if strained:
+    if violated:
         lines += ["", 'const move_limits = 0 "1 lets an optimum move out the limits that the case\'s dispatch is past"']
     given = defaultdict[str, dict[str, str]](dict)
     for group in sorted(groups, key=lambda group: min(map(SIGNALS.index, next(iter(group.values())).signals))):
         first = next(iter(group.values()))
-        diagram = first.fitted.diagram
+        diagram = first.instance.diagram
         counts[diagram.name] += 1
         members = diagram.name.upper() + f"_{counts[diagram.name]}" * (counts[diagram.name] > 1)
         named = str.maketrans({OWN: f"{members.lower()}_", MEMBERS: members})
         data[members] = list(map(member, group))
         common = [name for name in first.data if all(name in each.data for each in group.values())]
-        for name in common:  # any other served only to decide a condition
+        for name in common:  # the other constants were read only by conditions
             data[f"{OWN}{name}".translate(named)] = {unit: each.data[name] + 0.0 for unit, each in group.items()}
         constants = [f"const {OWN}{name}[{MEMBERS}]".translate(named) for name in common]
         lines += ["", f"# {diagram.summary}", f"set {members} in Source", *_filled(constants)]
@@ -133,7 +138,7 @@ def _assembled(groups: list[dict[str, Written]], strained: bool) -> Devices:
         *others, (_, last) = given[signal].items()
         choices = "".join(f"{text} if g in {members}\n    else " for members, text in others) + last
         lines.append(f"let {signal}[g in {' + '.join(given[signal])}] = {f'({choices})' if others else choices}")
-    governed = any(each.fitted.constants and "Pm" in each.signals for group in groups for each in group.values())
+    governed = any(each.instance.constants and "Pm" in each.signals for group in groups for each in group.values())
     excited = [members for members, text in given.get("Efd", {}).items() if text != "E[g]"]
     return Devices("\n".join(lines) + "\n", data, excited, governed)
 

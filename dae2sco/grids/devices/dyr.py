@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from dae2sco.errors import InputError, Location
 from dae2sco.grids.case import Case, Notes, identifier
-from dae2sco.grids.devices.library import Fitted, Library
+from dae2sco.grids.devices.library import Instance, Library
 from dae2sco.grids.records import Record, record
 from dae2sco.language.text import listed
 
@@ -15,9 +15,9 @@ _Field = tuple[Record, int]
 _Key = tuple[int, str]  # a unit's bus and identifier
 
 
-def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -> dict[int, list[Fitted]]:
+def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -> dict[int, list[Instance]]:
     """The devices of each unit that has any, by the unit's position in the case."""
-    devices, unknown = defaultdict[_Key, list[Fitted]](list), list[tuple[str, str, str, Location]]()
+    devices, unknown = defaultdict[_Key, list[Instance]](list), list[tuple[str, str, str, Location]]()
     for fields in _entries(path, text, library):
         words, place = [line.text(index).upper() for line, index in fields], fields[0][0].place
         if len(words) < 2 or not re.search("[A-Z]", words[1]) or re.fullmatch(r"[-+.0-9E]+", words[1]):
@@ -28,19 +28,19 @@ def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -
             model = words[3] if words[1].startswith("USR") and len(words) > 3 else words[1]
             unknown.append((model[:20], words[0][:20].lstrip("-"), identifier("".join(words[2:3])), place))
             continue
-        fitted = _fitted(fields, words[1], library, place)
+        instance = _instance(fields, words[1], library, place)
         key = abs(fields[0][0].whole(fields[0][1], "the bus number")), identifier(words[2])
         for other in devices[key]:
-            if set(other.diagram.signals) & set(fitted.diagram.signals):
+            if set(other.diagram.signals) & set(instance.diagram.signals):
                 what = "a machine" if "Te" in other.diagram.signals else f"its {other.diagram.name}"
                 cause = f"unit {key[1]} at bus {key[0]} already has {what} on line {other.place.line}"
                 raise InputError(cause, place, "remove one of them")
-        devices[key].append(fitted)
+        devices[key].append(instance)
     positions = _positions(case, list(devices), notes)
-    if strays := [(key[0], each) for key in devices if key not in positions for each in devices[key]]:
-        named = listed((f"{each.diagram.name} on line {each.place.line} (bus {bus})" for bus, each in strays), 20)
+    if unmatched := [(key[0], each) for key in devices if key not in positions for each in devices[key]]:
+        named = listed((f"{each.diagram.name} on line {each.place.line} (bus {bus})" for bus, each in unmatched), 20)
         what = f"Records for which the case has no unit of that bus and identifier: {named}"
-        notes.lack("unmatched-records", what, strays[0][1].place)
+        notes.lack("unmatched-records", what, unmatched[0][1].place)
     for model, bus, name, place in unknown:
         if (position := positions.get((int(bus), name)) if bus.isdecimal() else None) is None:
             notes.lack_model(model, bus, place, kind="at")
@@ -49,7 +49,7 @@ def read_dyr(path: str, text: str, case: Case, library: Library, notes: Notes) -
     return {positions[key]: each for key, each in devices.items() if key in positions}
 
 
-def _fitted(fields: list[_Field], model: str, library: Library, place: Location) -> Fitted:
+def _instance(fields: list[_Field], model: str, library: Library, place: Location) -> Instance:
     diagram = library.device(model)
     assert diagram
     names = diagram.given("const")
@@ -60,7 +60,7 @@ def _fitted(fields: list[_Field], model: str, library: Library, place: Location)
         name: 0.0 if name in diagram.identifiers else line.number(index, f"constant {number}")
         for number, (name, (line, index)) in enumerate(zip(names, fields[3:], strict=True), 1)
     }
-    return Fitted(diagram, constants, place)
+    return Instance(diagram, constants, place)
 
 
 def _entries(path: str, text: str, library: Library) -> Iterator[list[_Field]]:
@@ -80,7 +80,7 @@ def _entries(path: str, text: str, library: Library) -> Iterator[list[_Field]]:
 
 
 def _refuse_record_in_comment(line: Record, library: Library) -> None:
-    """What follows a record's slash is a comment, so a record there may be meant or may have been put aside."""
+    """What follows a record's slash is a comment, so it is unclear whether a record there is meant to count."""
     comment = line.comment or ""
     if (start := _RECORD.match(comment)) and (start["quote"] or library.device(start["model"].upper())):
         column = len(line.source) - len(comment.lstrip()) + 1
@@ -90,7 +90,7 @@ def _refuse_record_in_comment(line: Record, library: Library) -> None:
 
 
 def _positions(case: Case, keys: list[_Key], notes: Notes) -> dict[_Key, int]:
-    """Units with no identifiers take a bus's records in order, if there are as many."""
+    """The position of each unit. If the case has no identifiers, a bus's records go to its units in order."""
     positions = {(unit.bus, unit.name): position for position, unit in enumerate(case.units)}
     if not case.named_units:
         names, counts = defaultdict(list), Counter(unit.bus for unit in case.units)

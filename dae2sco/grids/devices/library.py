@@ -11,7 +11,7 @@ from dae2sco.language.syntax import Node, parse_text
 from dae2sco.language.text import read_text
 from dae2sco.resources import resource
 
-# What the devices of a unit tell each other, per unit on its base.
+# The signals between the devices of a unit, in per unit on its own base.
 SIGNALS = ("Ir", "Ii", "Te", "Ifd", "V", "Pe", "Qe", "Efd", "Pm", "Vs", "Ipcmd", "Iqcmd", "Pref", "Qext")
 _DEEPEST = 8  # files within files
 _STATEMENTS = ("declaration", "equation", "constraint", "caveat")
@@ -65,13 +65,13 @@ class Diagram:
 
     @cached_property
     def signals(self) -> list[str]:
-        """Those that it gives."""
+        """The signals that this device provides."""
         items = self.declarations.items()
         return [name for name, node in items if name in SIGNALS and node[0].text in ("let", "state")]
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Instance:
     """A device with the constants of one record."""
 
     diagram: Diagram
@@ -95,7 +95,7 @@ class Library:
 
     @cached_property
     def defaults(self) -> Mapping[str, Diagram]:
-        """What gives each signal where no device of a unit does."""
+        """For each signal, the device that provides it if none of a unit's own does."""
         found = (self._diagram(f"defaults/{path.name}") for path in sorted((self.own / "defaults").glob("*.dae")))
         return {signal: diagram for diagram in filter(None, found) for signal in diagram.signals}
 
@@ -118,5 +118,5 @@ class Library:
             elif depth < _DEEPEST and (part := self._path(statement[0].text)):
                 yield from self._statements(part, depth + 1)
             else:
-                cause = "this file takes itself in" if depth >= _DEEPEST else "there is no such file of devices"
+                cause = "this file includes itself" if depth >= _DEEPEST else "there is no such file of devices"
                 raise statement[0].error(cause, 'name one such as "parts/stator.dae"')

@@ -1,4 +1,4 @@
-"""A unit at rest at the case's own dispatch: the values of its states and set-points, and the limits in their way."""
+"""Initialises a unit's devices: finds the states and set-points at which they are at rest at the case's dispatch."""
 
 import cmath
 from collections.abc import Mapping
@@ -11,8 +11,8 @@ import numpy as np
 from dae2sco.errors import InputError
 from dae2sco.grids.case import Unit
 from dae2sco.grids.devices.library import Library
-from dae2sco.grids.devices.phrases import Binding, Phrase
-from dae2sco.grids.devices.wiring import ROOM, TOUCHING, Circuit, Terminal, Written
+from dae2sco.grids.devices.terms import Precedence, Term
+from dae2sco.grids.devices.wiring import ROOM, TOUCHING, Circuit, DeviceText, Terminal
 from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 
 _ITERATIONS = 60
@@ -27,14 +27,14 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class UnitAtRest:
-    """`internal` is E at the rotor's angle. `strained` has a line for each limit that the dispatch is past."""
+    """`internal` is E at the rotor's angle. `violated` has a line for each limit that the dispatch violates."""
 
-    written: list[Written]
+    written: list[DeviceText]
     internal: complex
-    strained: list[str]
+    violated: list[str]
 
 
-def site_of(unit: Unit, around: Surroundings, rotor: ca.SX) -> Terminal:
+def terminal_of(unit: Unit, around: Surroundings, rotor: ca.SX) -> Terminal:
     """`rotor` holds the symbols of E and of the angle."""
     at_bus = around.voltages[unit.bus]
     voltage, current = unit.step_up.terminal(at_bus, unit.power / unit.base)
@@ -50,24 +50,24 @@ def site_of(unit: Unit, around: Surroundings, rotor: ca.SX) -> Terminal:
         values |= {"Vr": values["Vbr"], "Vi": values["Vbi"]}
     if unit.machine:
         values |= {"E": ("E[g]", rotor[0]), "angle": ("angle[g]", rotor[1]), "speed": ("speed[g]", 0.0)}
-    variables = {name: Phrase(text, ca.SX(value), False, Binding.NAME) for name, (text, value) in values.items()}
+    variables = {name: Term(text, ca.SX(value), False, Precedence.NAME) for name, (text, value) in values.items()}
     return Terminal(constants, variables, around.voltages, unit.lost)
 
 
 def at_rest(unit: Unit, around: Surroundings) -> UnitAtRest:
-    """A limit that the dispatch does not keep is moved out to it for that dispatch, as ANDES does."""
-    rest, widened, strained = _solved(unit, around, {}), {}, []
+    """Initialises one unit. A limit that the dispatch violates is widened to admit it, as in the simulator ANDES."""
+    rest, widened, violated = _solved(unit, around, {}), {}, []
     for limit, (value, low, high) in zip(rest.circuit.limits, rest.limits, strict=True):
-        model = limit.owner.fitted.diagram.name
+        model = limit.owner.instance.diagram.name
         for side, (excess, end) in enumerate(((low - value, low), (value - high, high))):
             if excess > -2 * ROOM:
                 widened[model, limit.name, side] = float(excess + 2 * ROOM)
             if excess + 2 * ROOM > TOUCHING:
                 what = limit.name.partition("_limit")[0].removesuffix("_x")
-                strained.append(f"{what} of the {model} of unit {unit} is {value:.5g}, against {end:.5g}")
+                violated.append(f"{what} of the {model} of unit {unit} is {value:.5g}, against {end:.5g}")
     if widened:
         rest = _solved(unit, around, widened)
-    return UnitAtRest(rest.circuit.written, rest.internal, strained)
+    return UnitAtRest(rest.circuit.written, rest.internal, violated)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Rest:
 
 def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, int], float]) -> _Rest:
     rotor = ca.SX.sym("rotor", 2)
-    circuit = Circuit(around.library, list(unit.devices), site_of(unit, around, rotor), widened)
+    circuit = Circuit(around.library, list(unit.devices), terminal_of(unit, around, rotor), widened)
 
     def signal(name: str) -> ca.SX:
         if (term := circuit.signal(name)) is None:
@@ -107,7 +107,7 @@ def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, i
 
 
 def _root(residuals: ca.SX, symbols: ca.SX, values: Array) -> Array | None:
-    """By Newton's method, with the shortest steps where some variable is free."""
+    """Newton's method with least-norm steps, since the equations may leave some variables free."""
     kernel = Kernel.of([symbols], [residuals, ca.jacobian(residuals, symbols)])
     for _ in range(_ITERATIONS):
         missed, slopes = kernel(values)

@@ -5,7 +5,6 @@ constant of zero, or a flag that is off, leaves no state behind. In the text, `O
 names, and `MEMBERS` for the set of units that share that text.
 """
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,37 +14,37 @@ from math import isfinite, pi
 import casadi as ca
 
 from dae2sco.errors import InputError
-from dae2sco.grids.devices.library import SIGNALS, Diagram, Fitted, Library
-from dae2sco.grids.devices.phrases import ARGUMENTS, ONE, ZERO, Binding, Phrase, called, number, operated
+from dae2sco.grids.devices.library import SIGNALS, Diagram, Instance, Library
+from dae2sco.grids.devices.terms import ARGUMENTS, ONE, ZERO, Precedence, Term, called, number, operated
+from dae2sco.language.loops import COMPARISONS
 from dae2sco.language.syntax import Node
 from dae2sco.language.text import counted, suggestion
 from dae2sco.runtime.model.kernels import SX
 
 OWN, MEMBERS = "§", "¶"
-APPROACH = "0.001"  # seconds: the time constant with which a state that does not wind up closes on its limit
-ROOM = 1e-4  # what a limited quantity keeps from its limits at rest
-TOUCHING = 3 * ROOM  # a limit that is moved out by no more than this was met, and not passed
+APPROACH = "0.001"  # seconds: the time constant with which an anti-windup state approaches its limit
+ROOM = 1e-4  # the distance that a limited quantity must keep from its limits at rest
+TOUCHING = 3 * ROOM  # a limit that needs widening by no more than this counts as reached, not as violated
 _DEEPEST = 16  # blocks within blocks
-_RELATIONS = {"==": operator.eq, "=": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le}
-_RELATIONS |= {">": operator.gt, ">=": operator.ge}
+_COMPARISONS = COMPARISONS | {"=": COMPARISONS["=="]}
 _PRIMITIVES = ARGUMENTS | {"limit": 3, "slew": 3, "hold": 4, "voltage": 1, "balanced": 1, "centre": 1}
 
 
 @dataclass(frozen=True)
 class Terminal:
-    """What a unit's devices can read besides signals. One that may be `lost` is parked while it is off line."""
+    """What a unit's devices can read besides signals. If it is `lost`, its states return to rest while off line."""
 
     constants: Mapping[str, float]
-    variables: Mapping[str, Phrase]
+    variables: Mapping[str, Term]
     voltages: Mapping[int, complex]
     lost: bool = False
 
 
 @dataclass
-class Written:
+class DeviceText:
     """One device of a unit as statements, with its data and the text of each signal that it gives."""
 
-    fitted: Fitted
+    instance: Instance
     lines: list[str] = field(default_factory=list)
     data: dict[str, float] = field(default_factory=dict)
     signals: dict[str, str] = field(default_factory=dict)
@@ -55,7 +54,7 @@ class Written:
 class Unknown:
     """A variable, whose value at rest goes into its device's data under `name`."""
 
-    owner: Written
+    owner: DeviceText
     name: str
     symbol: SX
     guess: float
@@ -63,14 +62,14 @@ class Unknown:
 
 @dataclass(frozen=True)
 class Limited:
-    owner: Written
+    owner: DeviceText
     name: str
     value: SX
     ends: tuple[SX, SX]
 
 
 @dataclass(frozen=True)
-class Need:
+class Requirement:
     """What a record asks for and its device cannot do. The device still runs without one that is `optional`."""
 
     what: str
@@ -78,40 +77,44 @@ class Need:
 
 
 class Circuit:
-    """`widened` says by how much each end of a limit is moved out, by device, limit and side."""
+    """`widened` says by how much each end of a limit is widened, by device, limit and side."""
 
     def __init__(
-        self, library: Library, devices: list[Fitted], site: Terminal, widened: Mapping[tuple[str, str, int], float]
+        self,
+        library: Library,
+        devices: list[Instance],
+        terminal: Terminal,
+        widened: Mapping[tuple[str, str, int], float],
     ) -> None:
-        self.library, self.site, self.widened = library, site, widened
+        self.library, self.terminal, self.widened = library, terminal, widened
         self.unknowns: list[Unknown] = []
         self.set_points: list[SX] = []
         self.residuals: list[SX] = []
         self.limits: list[Limited] = []
         self.waiting: list[Callable[[], None]] = []
-        self._givers = {signal: fitted for fitted in devices for signal in fitted.diagram.signals}
+        self._providers = {signal: instance for instance in devices for signal in instance.diagram.signals}
         self._scopes: dict[str, _Scope] = {}
         self._place = devices[0].place
 
     @property
-    def written(self) -> list[Written]:
+    def written(self) -> list[DeviceText]:
         return [scope.owner for scope in self._scopes.values() if scope.owner.signals]
 
-    def signal(self, name: str) -> Phrase | None:
-        if name not in self._givers and name not in self.library.defaults:
+    def signal(self, name: str) -> Term | None:
+        if name not in self._providers and name not in self.library.defaults:
             return None
-        scope = self._scope(self._givers.get(name) or Fitted(self.library.defaults[name], {}, self._place))
+        scope = self._scope(self._providers.get(name) or Instance(self.library.defaults[name], {}, self._place))
         term = scope.named(scope.diagram.declarations[name][1])
         scope.owner.signals[name] = term.text
-        return ZERO if term.text == "0" else Phrase(f"{name}[g]", term.value)
+        return ZERO if term.text == "0" else Term(f"{name}[g]", term.value)
 
-    def unmet(self, fitted: Fitted) -> list[Need]:
-        scope, needs = self._scope(fitted), []
-        for statement in fitted.diagram.of_kind("constraint"):
+    def unmet(self, instance: Instance) -> list[Requirement]:
+        scope, needs = self._scope(instance), []
+        for statement in instance.diagram.of_kind("constraint"):
             label = statement.part("label")
             if not scope.holds(statement[bool(label)]):
                 optional = label is not None and label[0].text == "optional"
-                needs.append(Need(statement.description or statement.written, optional))
+                needs.append(Requirement(statement.description or statement.written, optional))
         return needs
 
     def finish(self) -> None:
@@ -119,10 +122,10 @@ class Circuit:
         while self.waiting:
             self.waiting.pop(0)()
 
-    def _scope(self, fitted: Fitted) -> "_Scope":
-        if fitted.diagram.name not in self._scopes:
-            self._scopes[fitted.diagram.name] = _Scope(self, Written(fitted), fitted.diagram, "", {}, 0)
-        return self._scopes[fitted.diagram.name]
+    def _scope(self, instance: Instance) -> "_Scope":
+        if instance.diagram.name not in self._scopes:
+            self._scopes[instance.diagram.name] = _Scope(self, DeviceText(instance), instance.diagram, "", {}, 0)
+        return self._scopes[instance.diagram.name]
 
 
 class _Scope:
@@ -131,43 +134,43 @@ class _Scope:
     def __init__(
         self,
         circuit: Circuit,
-        owner: Written,
+        owner: DeviceText,
         diagram: Diagram,
         path: str,
-        inputs: Mapping[str, Callable[[], Phrase]],
+        inputs: Mapping[str, Callable[[], Term]],
         depth: int,
     ) -> None:
         self.circuit, self.owner, self.diagram = circuit, owner, diagram
         self._path, self._inputs, self._depth = path, inputs, depth
-        self._known: dict[str, Phrase] = {}
-        self._open: dict[str, Phrase | None] = {}  # lets under way, each with its variable once it has met itself
+        self._known: dict[str, Term] = {}
+        self._open: dict[str, Term | None] = {}  # lets being read, each with its variable if it is in a loop
         self._taken: set[str] = set()
 
-    def named(self, node: Node) -> Phrase:
-        name, site = node.text, self.circuit.site
+    def named(self, node: Node) -> Term:
+        name, terminal = node.text, self.circuit.terminal
         if name in self._known:
             return self._known[name]
         if name in self._inputs:
             return self._let(name, self._inputs[name])
         if statement := self.diagram.declarations.get(name):
             return self._declared(name, statement)
-        if name in site.constants:
-            return self._datum(name, site.constants[name])
+        if name in terminal.constants:
+            return self._datum(name, terminal.constants[name])
         if name in ("pi", "inf"):
-            return Phrase(name, ca.SX(pi if name == "pi" else float(name)), True)
-        if term := site.variables.get(name) or (name in SIGNALS and self.circuit.signal(name)):
+            return Term(name, ca.SX(pi if name == "pi" else float(name)), True)
+        if term := terminal.variables.get(name) or (name in SIGNALS and self.circuit.signal(name)):
             return term
-        known = [*self.diagram.declarations, *site.constants, *site.variables, *SIGNALS]
+        known = [*self.diagram.declarations, *terminal.constants, *terminal.variables, *SIGNALS]
         cause = f"no device of this unit gives '{name}'" if name in SIGNALS else f"unknown name '{name}'"
-        place = self.owner.fitted.place if name in SIGNALS else node.location
+        place = self.owner.instance.place if name in SIGNALS else node.location
         raise InputError(cause, place, suggestion(name, set(known) - {name}, "check the unit's devices"))
 
-    def _declared(self, name: str, statement: Node) -> Phrase:
+    def _declared(self, name: str, statement: Node) -> Term:
         kind, definition = statement[0].text, statement.part("definition")
         if kind in ("let", "const") and definition:
             return self._let(name, lambda: self.term(definition[0], name))
         if kind == "const" and not self._path:
-            return self._datum(name, self.owner.fitted.constants[name])
+            return self._datum(name, self.owner.instance.constants[name])
         if kind == "state" and name in self.diagram.rates:
             factor, right = self.diagram.rates[name]
             time = self._constant(factor) if factor else ONE
@@ -179,20 +182,20 @@ class _Scope:
         self._known[name] = self._variable(kind, name, self._number(guess[0]) if guess else 0.0)
         return self._known[name]
 
-    def _datum(self, name: str, value: float) -> Phrase:
+    def _datum(self, name: str, value: float) -> Term:
         self.owner.data[name] = value
-        return Phrase(f"{OWN}{name}[g]", ca.SX(value), True)
+        return Term(f"{OWN}{name}[g]", ca.SX(value), True)
 
-    def _variable(self, kind: str, name: str, guess: float) -> Phrase:
+    def _variable(self, kind: str, name: str, guess: float) -> Term:
         name, symbol = self._path + name, ca.SX.sym(name)
         self.circuit.unknowns.append(Unknown(self.owner, f"{name}_0", symbol, guess))
         if kind == "decision":
             self.circuit.set_points.append(symbol)
         self.owner.lines.append(f"{kind} {OWN}{name}[g in {MEMBERS}] guess {OWN}{name}_0[g]")
-        return Phrase(f"{OWN}{name}[g]", symbol)
+        return Term(f"{OWN}{name}[g]", symbol)
 
-    def _let(self, name: str, make: Callable[[], Phrase]) -> Phrase:
-        """One that needs itself, with no state between, is an algebraic variable."""
+    def _let(self, name: str, make: Callable[[], Term]) -> Term:
+        """A named expression. One that depends on itself, in an algebraic loop, becomes an algebraic variable."""
         if name in self._open:
             self._open[name] = variable = self._open[name] or self._variable("algebraic", name, 1.0)
             return variable
@@ -203,25 +206,27 @@ class _Scope:
             self.circuit.residuals.append(looped.value - term.value)
             term = looped
         elif term.constant and not (isfinite(float(term.value)) or term.text in ("inf", "-inf")):
-            cause = f"the constants of this {self.owner.fitted.diagram.name} give no number for {self._path}{name}"
-            raise InputError(cause, self.owner.fitted.place, f"it is {term.text.replace(OWN, '').replace('[g]', '')}")
-        elif term.binding < Binding.NAME and not (term.constant and name in self._inputs) and not term.infinite:
+            cause = f"the constants of this {self.owner.instance.diagram.name} give no number for {self._path}{name}"
+            raise InputError(cause, self.owner.instance.place, f"it is {term.text.replace(OWN, '').replace('[g]', '')}")
+        elif term.precedence < Precedence.NAME and not (term.constant and name in self._inputs) and not term.infinite:
             self.owner.lines.append(f"{'const' if term.constant else 'let'} {full}[g in {MEMBERS}] = {term.text}")
-            term = replace(term, text=f"{full}[g]", binding=Binding.NAME)
+            term = replace(term, text=f"{full}[g]", precedence=Precedence.NAME)
         self._known[name] = term
         return term
 
-    def _equation(self, name: str, time: Phrase, right: Phrase) -> None:
+    def _equation(self, name: str, time: Term, right: Term) -> None:
         state = self._known[name]
         self.circuit.residuals.append(right.value)
-        if self.circuit.site.lost and float(time.value):
-            parked = operated(time, "*", Phrase(f"steady({state.text}) - {state.text}", 0, False, Binding.SUM))
-            text = f"online[g] * {right.within(Binding.POWER)} + (1 - online[g]) * {parked.within(Binding.PRODUCT)}"
+        if self.circuit.terminal.lost and float(time.value):
+            parked = operated(time, "*", Term(f"steady({state.text}) - {state.text}", 0, False, Precedence.SUM))
+            text = (
+                f"online[g] * {right.within(Precedence.POWER)} + (1 - online[g]) * {parked.within(Precedence.PRODUCT)}"
+            )
             right = replace(right, text=text)
-        left = operated(time, "*", Phrase(f"der({state.text})", 0)).text if float(time.value) else "0"
+        left = operated(time, "*", Term(f"der({state.text})", 0)).text if float(time.value) else "0"
         self.owner.lines.append(f"{left} = {right.text} for g in {MEMBERS}")
 
-    def _constant(self, node: Node) -> Phrase:
+    def _constant(self, node: Node) -> Term:
         if not (term := self.term(node, "")).constant:
             raise node.error("this must be made of consts", "for a limit on a variable use limit, clip, min or max")
         return term
@@ -236,12 +241,12 @@ class _Scope:
             return (any if node.kind == "any" else all)(self.holds(child) for child in node.children)
         if node.kind == "not":
             return not self.holds(node[0])
-        if node.kind != "chain" or len(node.children) != 3 or node[1].text not in _RELATIONS:
-            raise node.error("this is no comparison of two consts", "write one such as T > 0")
-        return bool(_RELATIONS[node[1].text](*(float(self._constant(node[side]).value) for side in (0, 2))))
+        if node.kind != "chain" or len(node.children) != 3 or node[1].text not in _COMPARISONS:
+            raise node.error("this is not a comparison of two consts", "write one such as T > 0")
+        return bool(_COMPARISONS[node[1].text](*(float(self._constant(node[side]).value) for side in (0, 2))))
 
-    def term(self, node: Node, owner: str) -> Phrase:
-        """`owner` is the name after which blocks and limits are called."""
+    def term(self, node: Node, owner: str) -> Term:
+        """An expression of the device. The blocks and limits in it are named after `owner`."""
         match node.kind:
             case "NUMBER":
                 return number(node.text)
@@ -269,7 +274,7 @@ class _Scope:
         self._taken.add(name)
         return self._path + name
 
-    def _call(self, node: Node, owner: str) -> Phrase:
+    def _call(self, node: Node, owner: str) -> Term:
         name, given = node[0].text, node.children[1:]
         block = None if name in _PRIMITIVES else self.circuit.library.block(name)
         if not block and name not in _PRIMITIVES:
@@ -298,33 +303,33 @@ class _Scope:
             return self._limited(name == "hold", arguments, self._fresh(f"{owner}_limit"))
         return called(name, arguments)
 
-    def _balanced(self, error: Phrase, name: str) -> Phrase:
-        """An error that is zero at rest, though no integrator makes it so."""
+    def _balanced(self, error: Term, name: str) -> Term:
+        """Constrains a control error to be zero at rest, where no integrator would make it so."""
         self.circuit.residuals.append(error.value)
         self.owner.lines.append(f"subject to {OWN}{name}: {error.text} = 0 for g in {MEMBERS}")
         return error
 
-    def _moved(self, name: str, by: float) -> Phrase:
-        """How far a limit is moved out: a const if the file's dispatch only touches it, else a decision held at 0."""
+    def _moved(self, name: str, by: float) -> Term:
+        """How far a limit is widened: a const if the dispatch only reaches it, else a decision (see move_limits)."""
         if by <= TOUCHING:
             return self._datum(name, by)
         self.owner.data[f"{name}_0"] = by
         most = f"{OWN}{name}_0[g]"
         self.owner.lines.append(f"decision {OWN}{name}[g in {MEMBERS}] in [0, move_limits * {most}] guess {most}")
-        return Phrase(f"{OWN}{name}[g]", ca.SX(by))
+        return Term(f"{OWN}{name}[g]", ca.SX(by))
 
-    def _voltage(self, bus: Phrase) -> Phrase:
-        if (phasor := self.circuit.site.voltages.get(int(bus.value))) is None:
-            cause = f"this {self.owner.fitted.diagram.name} measures at bus {int(bus.value)}, which is not in service"
-            raise InputError(cause, self.owner.fitted.place, "give a bus of the case, or 0 for the unit's own")
-        return Phrase(f"sqrt(vr[{bus.text}]^2 + vi[{bus.text}]^2)", ca.SX(abs(phasor)), False, Binding.CALL)
+    def _voltage(self, bus: Term) -> Term:
+        if (phasor := self.circuit.terminal.voltages.get(int(bus.value))) is None:
+            cause = f"this {self.owner.instance.diagram.name} measures at bus {int(bus.value)}, which is not in service"
+            raise InputError(cause, self.owner.instance.place, "give a bus of the case, or 0 for the unit's own")
+        return Term(f"sqrt(vr[{bus.text}]^2 + vi[{bus.text}]^2)", ca.SX(abs(phasor)), False, Precedence.CALL)
 
-    def _limited(self, held: bool, arguments: list[Phrase], name: str) -> Phrase:
-        """At rest a limit is not met, so its value there is that of its first argument."""
+    def _limited(self, held: bool, arguments: list[Term], name: str) -> Term:
+        """A limiter. It is constrained to be inactive at rest, so its value there is that of its input."""
         value, *ends = arguments[held:]
         self.circuit.limits.append(Limited(self.owner, name, value.value, (ends[0].value, ends[1].value)))
         for side, (word, sign) in enumerate((("lowered", "-"), ("raised", "+"))):
-            if by := self.circuit.widened.get((self.owner.fitted.diagram.name, name, side)):
+            if by := self.circuit.widened.get((self.owner.instance.diagram.name, name, side)):
                 ends[side] = operated(ends[side], sign, self._moved(f"{name}_{word}", by))
         low, high = ("" if end.infinite else end.text for end in ends)
         if low or high:

@@ -82,7 +82,7 @@ def _columns(table: CsvTable, needed: list[str], optional: list[str], notes: Not
 
 
 def _refuse_unknown_numbers(table: CsvTable, unused: list[int], absent: list[str]) -> None:
-    """An absent column takes its default only if no column of numbers could be that one under another name."""
+    """Refuses an unknown column of numbers while an optional one is absent, since it may be that one misnamed."""
     for column in unused:
         heading = table.header.cells[column]
         is_base = re.search("mva(?!r)|base", heading, re.IGNORECASE) and not re.search(r"kv\b", heading, re.IGNORECASE)
