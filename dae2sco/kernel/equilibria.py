@@ -40,10 +40,10 @@ class Rests:
 
 
 class RestWitness(Protocol):
-    """What suggests the claims. It may be wrong."""
+    """The source of the claims about equilibria. It may be wrong."""
 
     def equilibrium(self, still: Homotopy, before: Root | None) -> Continuation | None:
-        """That of the operating point; or, given that, the one after a permanent change."""
+        """The equilibrium of the operating point; or, given that, the one after a permanent change."""
 
     def exact(self, equations: Equations, root: Root, others: Interval) -> Array:
         """The entries of a root that are doubles exactly, such as a speed of zero, and NaN for the others."""
@@ -150,7 +150,7 @@ class Equilibria:
         return replace(rests, after=after, final=(bounds[0][: model.size], bounds[1][: model.size]))
 
     def _sizes(self, schedule: Schedule) -> Array:
-        """What the model declares of each variable's size, and so of each speed's: its guess or 1, within its bounds."""
+        """The size of each variable, and of each shift's speed: the guess or 1, but at most the width of the bounds."""
         lower, upper, guess = np.mean(enclose(self._declared, *schedule.held), axis=0).reshape(3, -1)
         sizes = np.fmin(np.where(np.abs(guess) > 0, np.abs(guess), 1), upper - lower)
         return np.append(sizes, sizes[list(self._model.anchors)])

@@ -18,19 +18,20 @@ _TIMES = np.concatenate([[0], np.geomspace(1e-15, 1e15, 2000), [np.inf]])
 
 
 class Directions(NamedTuple):
-    """A sparse matrix of `count` rows over the variables."""
+    """A sparse matrix of `height` rows over the variables."""
 
-    count: int
+    height: int
     rows: np.ndarray
     columns: np.ndarray
     entries: Array
 
     @classmethod
     def of(cls, matrix: Array) -> "Directions":
-        return cls(len(matrix), *np.nonzero(matrix), matrix[np.nonzero(matrix)])
+        rows, columns = np.nonzero(matrix)
+        return cls(len(matrix), rows, columns, matrix[rows, columns])
 
     def dense(self, size: int) -> Array:
-        matrix = np.zeros((self.count, size))
+        matrix = np.zeros((self.height, size))
         matrix[self.rows, self.columns] = self.entries
         return matrix
 
@@ -60,7 +61,7 @@ class Margins:
         self._tapes = [Tape(graph, symbols, each) for each in (margins, np.compress(self.timed, margins).tolist())]
 
     def least(self, arguments: Interval, disturbed: bool) -> Array:
-        """Of each margin, for the state, the inputs and what is held: over all time, or at zero if undisturbed."""
+        """A lower bound of each margin over all time, or at time zero if the system is not `disturbed`."""
         least = enclose(self._tapes[0], np.append(0, arguments[0]), np.append(0, arguments[1]))[0]
         if disturbed and self.timed.any():
             low, high = (np.repeat(end[:, None], len(_TIMES) - 1, axis=1) for end in arguments)

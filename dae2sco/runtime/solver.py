@@ -19,6 +19,7 @@ from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.outcome import Standing, described
+from dae2sco.runtime.proof_writing import ProofWriter
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name, unanswered
 from dae2sco.runtime.search.direct import RESERVE, single_level
@@ -48,13 +49,18 @@ class Solver:
         options = record["options"] | {name: record["certificate"][name] for name in ("method", "reason")}
         self.settings = SolveOptions(**{name: options[name] for name in SolveOptions.__annotations__})
         self.monitor = Monitor()
+        self._keep: Callable[[Solution], Any] = bool
         self.attach(**hooks)
         self._lock, self._working = threading.RLock(), threading.Lock()
         self._instances: dict[tuple[bytes, bytes, str], Instance] = {}
         self._lessons: dict[bytes, Lessons] = {}  # by the point of a recent answer
 
-    def attach(self, **hooks: Callable[..., Any]) -> None:
-        """Sets a monitor's `report`, `interrupted`, `worker`, `advance` or `keep` for all later solves."""
+    def attach(self, keep: Callable[[Solution], Any] | None = None, **hooks: Callable[..., Any]) -> None:
+        """Sets a monitor's `report`, `interrupted`, `worker` or `advance` for all later solves.
+
+        Under a time limit, `keep` is given the result as it would be if the time were up, each time that this changes.
+        """
+        self._keep = keep or self._keep
         self.monitor = replace(self.monitor, **hooks)  # type: ignore[arg-type]
 
     @cached_property
@@ -88,29 +94,35 @@ class Solver:
 
             def keep(solution: Solution) -> None:
                 kept[0] = solution
-                self.monitor.keep(timed(solution))
+                self._keep(timed(solution))
 
-            monitor = replace(self.monitor, deadline=deadline, executor=executor, keep=keep)
-            solution = within(max(monitor.time_left(), 0) + _GRACE, lambda: self._solved(given, start, monitor, basins))
-            return timed(solution or kept[0])
+            monitor = replace(self.monitor, deadline=deadline, executor=executor)
+            solved = partial(self._solved, given, start, monitor, keep, basins)
+            return timed(within(max(monitor.time_left(), 0) + _GRACE, solved) or kept[0])
 
     def _solved(
-        self, given: Mapping[str, Any], start: Solution | None, monitor: Monitor, basins: Basins | None
+        self,
+        given: Mapping[str, Any],
+        start: Solution | None,
+        monitor: Monitor,
+        keep: Callable[[Solution], None],
+        basins: Basins | None,
     ) -> Solution:
-        plant, method, keep = self.functions.plant, self.settings.method, monitor.keep
+        plant, method = self.functions.plant, self.settings.method
         params = param_vector(plant, given)
         self.functions.steady.scale = None
         first = None if start is None or getattr(start, "values", None) == {} else point_vector(plant, start)
         named, model = by_name(plant, ("param",), params.tolist()), plant.model
         completed = partial(replace, params=named, time_unit=model.time_unit, caveats=list(model.caveats))
         keep(completed(unanswered(method)))
-        monitor.keep = Standing(method, lambda solution: keep(completed(solution))).update
+        writers = partial(ProofWriter, self.data, self._record, self.settings, self.monitor)
+        monitor.keep = Standing(method, lambda solution: keep(completed(solution)), writers).update
         try:
             lessons = None if first is None or basins else self._lessons.get(first.tobytes())
             lessons = lessons if lessons and lessons.bear_on(params) else None
             instance = Instance(self.functions, basins or self.basins, params, monitor)
             instance, optimum, finding = best_point(instance, first, lessons)
-            solution = described(instance, optimum, finding)
+            solution = described(instance, optimum, finding, None if basins else writers)
             if finding and finding.lessons and not (basins or finding.note):
                 kept = list(self._lessons.items())[-_KEPT_LESSONS:]
                 self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
