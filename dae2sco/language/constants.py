@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -61,7 +61,7 @@ class Numbers:
         with precision(_PRECISION):
             computed = np.fromiter(map(_limited, entries), object)
         doubles = np.fromiter(map(_rounded, computed), float)
-        whole = _are_whole(doubles) and all(type(entry) is fmpq and entry.q == 1 for entry in computed)
+        whole = all(type(entry) is fmpq and entry.q == 1 for entry in computed) and _are_whole(doubles)
         return Numbers(doubles, None if whole else computed)
 
     def __len__(self) -> int:
@@ -75,6 +75,8 @@ class Numbers:
         """A rational or a ball in each row."""
         if self.computed is not None:
             return self.computed
+        if len(self) < _MANY_ROWS:
+            return np.fromiter(map(_decimal, self.doubles.tolist()), object)
         distinct, position = np.unique(self.doubles, return_inverse=True)
         return np.fromiter(map(_decimal, distinct.tolist()), object)[position]
 
@@ -85,7 +87,7 @@ class Numbers:
             return np.ones(len(self), dtype=bool)
         return np.fromiter((type(entry) is fmpq for entry in self.computed), bool)
 
-    @property
+    @cached_property
     def are_whole(self) -> bool:
         return self.computed is None and _are_whole(self.doubles)
 
@@ -165,7 +167,7 @@ def apply(name: str, operands: Sequence[Numbers]) -> Numbers:
     """One operation, row by row. A row in which it is undefined has NaN as its double."""
     if len(operands) > 2:
         return reduce(lambda first, second: apply(name, (first, second)), operands)
-    if name in (*_KEEP_WHOLE, "pow") and all(operand.are_whole for operand in operands):
+    if len(operands[0]) > 1 and name in (*_KEEP_WHOLE, "pow") and all(operand.are_whole for operand in operands):
         with np.errstate(all="ignore"):
             doubles = getattr(np, name)(*(operand.doubles for operand in operands))
         if _are_whole(doubles) and (name != "pow" or (operands[1].doubles == 2).all()):
@@ -205,6 +207,7 @@ def placed(parts: Sequence[tuple[Positions, Numbers]], size: int) -> Numbers:
     return Numbers(doubles, computed if is_computed else None)
 
 
+@lru_cache(maxsize=1 << 12)
 def value_of(number: Any) -> Numbers:
     """One row that holds a SymPy number."""
     if number.is_Rational:
