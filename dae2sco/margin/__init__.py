@@ -7,23 +7,19 @@ from typing import Any
 import numpy as np
 
 from dae2sco.errors import Dae2scoError, InputError, Location
-from dae2sco.errors import InfeasibleError as InfeasibleError
-from dae2sco.errors import UncertifiedError as UncertifiedError
 from dae2sco.language.model import Model
 from dae2sco.margin.finder import Margin, MarginFinder
 from dae2sco.margin.operating_points import chosen_point
 from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.wording import criterion
 from dae2sco.options import Options
-from dae2sco.runtime.model.arguments import point_vector as point_vector
 from dae2sco.runtime.model.plant import UNKNOWNS
-from dae2sco.runtime.results import Solution as Solution
 from dae2sco.runtime.results import by_name
 
 
 @dataclass(frozen=True)
 class Margins:
-    """`criterion` says what passes a simulation, which goes on for `horizon` after clearing."""
+    """The result of `dae2sco margin`. `criterion` says what a simulation of length `horizon` must show."""
 
     at: str
     method: str
@@ -47,7 +43,7 @@ class Margins:
 
 
 def disturbed_case(model: Model, options: Options, report: Callable[[str], None], certified: bool = True) -> Prepared:
-    """Raises unless the model has states and disturbances. A certificate is sought only if it is to be `certified`."""
+    """Prepares a model that has states and disturbances. With `certified`, it searches for a certificate."""
     if not model.size("state") or not any(len(family.domain) for family in model.disturbances):
         lacking = "disturbances" if model.size("state") else "states"
         raise InputError(
@@ -59,7 +55,7 @@ def disturbed_case(model: Model, options: Options, report: Callable[[str], None]
 def margins(
     model: Model, options: Options, at: str = "optimum", report: Callable[[str], None] = lambda _: None
 ) -> Margins:
-    """`at` is "optimum", "guess" or "file", or the path of a result. Raises where there is no such point."""
+    """The margins at the operating point `at`: "optimum", "guess", "file", or the path of a result."""
     case = disturbed_case(model, options, report)
     with np.errstate(all="ignore"):
         point, solution = chosen_point(case, at)

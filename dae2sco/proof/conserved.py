@@ -1,15 +1,15 @@
-"""Conserved quantities. With one, an equilibrium is one of a family, and no Lyapunov function falls toward it alone.
+"""Conserved quantities. Each makes the equilibrium one of a family, so that no Lyapunov function can single it out.
 
-Let a weighted sum of the equations' residuals be dC/dt. Terms are added to some equations that make that sum
-dC/dt + k (C − c), where c is the value that C should have. They are zero while C = c, so what starts there moves as
-before. But the new equations have an isolated equilibrium, at which C = c, and a proof about them is one about the old.
+Let a weighted sum of the equations' residuals be dC/dt. Restoring terms are added to some equations, which make that
+sum dC/dt + k (C − c), where c is the value that C should have. They are zero while C = c, so a trajectory that starts
+there is unchanged. But the new equations have an isolated equilibrium, and a proof about them holds for the old.
 
-A record gives the `quantity` C, the `weights` by equation row, the rows that are `pulled`, the `rate` k, and a `name`.
+A record gives the `quantity` C, the `weights` by equation row, the rows that are `pulled` by a restoring term, the
+`rate` k, and a `name`.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
@@ -21,32 +21,27 @@ from dae2sco.language.model import Assignment, Declaration, Disturbance, Domain,
 from dae2sco.language.trees import decode
 from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.domains import expression
+from dae2sco.proof.matrices import Data
 
-Record = Mapping[str, Any]
 
-
-def gain_of(record: Record) -> str:
-    """The input that says how much jumps have added to the quantity. No user's name has a space."""
+def gain_of(record: Data) -> str:
+    """The name of the input that holds what jumps have added to the quantity. No user's name has a space."""
     return f"gain of {record['name']}"
 
 
-def residuals_of(algebra: Algebra) -> list[Form]:
-    return [row for item in algebra.model.equations for row in algebra.rows(item.residual, len(item.domain))]
-
-
 def is_constant(algebra: Algebra, form: Form, but: Sequence[Atom] = ()) -> bool:
-    """Whether a form stays the same under every disturbance, `but` for these variables."""
+    """Whether a form stays the same under every disturbance, apart from its dependence on the variables in `but`."""
     inputs = {item.name for item in algebra.model.of_kind("input")}
     others = algebra.leaves(form) - set(but)
     return all(algebra.is_static(algebra.atom(*leaf)) and leaf[-2:][0] not in inputs for leaf in others)
 
 
-def with_conserved(model: Model, records: Sequence[Record]) -> Model:
-    """The model that is held to its conserved set. Raises `ProofError` unless each quantity is conserved."""
+def with_conserved(model: Model, records: Sequence[Data]) -> Model:
+    """The model with its restoring terms added. Raises `ProofError` unless each quantity is conserved."""
     if not records:
         return model
     algebra = Algebra(model)
-    residuals, states = residuals_of(algebra), algebra.moving()[: model.size("state")]
+    residuals, states = algebra.residuals(), algebra.moving()[: model.size("state")]
     dynamic = {row for row, form in enumerate(residuals) if any(leaf[0] == "der" for leaf in algebra.leaves(form))}
     if len(dynamic) != len(states) or len({record["name"] for record in records}) != len(records):
         raise ProofError("conserved quantities need a name each, and one equation for each derivative")
@@ -55,9 +50,9 @@ def with_conserved(model: Model, records: Sequence[Record]) -> Model:
         quantity, weights = expression(algebra, form), {row: decode(tree) for row, tree in record["weights"]}
         shared = {row for other in records if other is not record for row, _ in other["weights"]}
         if not (pulled and pulled <= (dynamic & set(weights)) - shared and min(weights) >= 0 and record["rate"] > 0):
-            raise ProofError(f"{record['name']} needs a rate, and equations of its own")
+            raise ProofError(f"conserving {record['name']} needs a positive rate and an equation of its own")
         change = Form.sum(algebra.derivative(form, state) * algebra.atom("der", *state[1:]) for state in states)
-        combined = Form.sum(algebra.rows(weight, 1)[0] * residuals[row] for row, weight in weights.items())
+        combined = Form.sum(algebra.scalar(weight) * residuals[row] for row, weight in weights.items())
         smooth = not quantity.has(*CORNERS.values())
         if not (smooth and is_constant(algebra, form, states) and algebra.vanishes(combined - change)):
             raise ProofError(f"the equations do not conserve {record['name']}")
@@ -75,7 +70,7 @@ def _at_rest(model: Model, ref: Ref) -> Ref:
 
 
 def _with_terms(model: Model, terms: Mapping[int, Expr]) -> Model:
-    """With each term added to the residual of its row."""
+    """The model with each term added to the residual of its equation row."""
     equations, first = [], 0
     for item in model.equations:
         size = len(item.domain)
@@ -87,7 +82,7 @@ def _with_terms(model: Model, terms: Mapping[int, Expr]) -> Model:
 
 
 def _with_gain(model: Model, algebra: Algebra, quantity: Form, name: str) -> Model:
-    """With an input of this name if some jump changes the quantity."""
+    """The model with a new input of this name, if some jump changes the conserved quantity."""
     families = tuple(_carried(family, algebra, quantity, name) for family in model.disturbances)
     if all(new is old for new, old in zip(families, model.disturbances, strict=True)):
         return model
@@ -96,7 +91,7 @@ def _with_gain(model: Model, algebra: Algebra, quantity: Form, name: str) -> Mod
 
 
 def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -> Disturbance:
-    """Each stage after a jump, and the recovery, are told what the jumps so far have added."""
+    """Sets the input `name`, in every stage that follows a jump, to what the jumps so far have added."""
     gains, stages = [Form.of(0)] * len(family.domain), []
     ending = () if family.stages and family.stages[-1].kind == "after" else (StageLine("after", (), family.location),)
     for stage in (*family.stages, *ending):
@@ -113,7 +108,7 @@ def _carried(family: Disturbance, algebra: Algebra, quantity: Form, name: str) -
 
 
 def _gain(jump: StageLine, member: int, algebra: Algebra, quantity: Form) -> Form:
-    """What a jump adds. That must be known beforehand, and any share of the jump must add that share of it."""
+    """What a jump adds to the quantity. It must be proportional to the jump, and not depend on the state."""
     share, moved = algebra.atom("var", "share"), {}
     for item in jump.assignments:
         values = algebra.rows(item.value, len(item.member))
@@ -123,5 +118,7 @@ def _gain(jump: StageLine, member: int, algebra: Algebra, quantity: Form) -> For
     gain = (algebra.substitute([quantity], moved)[0] - quantity) * algebra.power(share, -1)
     if not is_constant(algebra, gain):
         hint = "write it as x = x + amount, with an amount that holds no state and no input"
-        raise ProofError("this jump changes a conserved quantity by an amount that the state sets", jump.location, hint)
+        raise ProofError(
+            "this jump changes a conserved quantity by an amount that depends on the state", jump.location, hint
+        )
     return gain

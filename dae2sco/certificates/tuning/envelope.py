@@ -4,16 +4,15 @@ A quantity is a scalar expression of params, decisions, inputs, steady values an
 every value in its envelope, and the solver keeps the operating point inside.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
 import sympy
 
 from dae2sco.certificates.optimiser import Outcome, Point
+from dae2sco.certificates.rounding import decimal, rounded_down, rounded_up
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, references
 from dae2sco.language.model import Declaration, Model
@@ -24,12 +23,13 @@ from dae2sco.runtime.model.kernels import Array
 Box = Array  # a row of lower bounds over a row of upper bounds
 
 OUTWARD = np.array([[-1.0], [1.0]])
-_HAIR = 1e-9  # relative room about a quantity that the solver cannot move, so that its float passes
+# A quantity that the solver cannot move gets this relative width, so that rounding does not put it outside.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`symbol` stands for `expr` in a proof. A param has its declared `span`; the solver can change a `movable` one."""
+    """`symbol` stands for `expr`. `span` is a param's declared range. The solver can change a `movable` one."""
 
     symbol: Expr
     expr: Expr
@@ -39,14 +39,14 @@ class Quantity:
 
 
 class Quantities:
-    """The quantities of one proof, in the order in which they were named."""
+    """The quantities that one certificate depends on, in the order in which they were added."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.items: list[Quantity] = []
 
     def number(self, expr: Expr) -> int:
-        """The place of a quantity, which is added if it is new. Each param behind it must have a range."""
+        """The index of a quantity, which is added if it is new. Each param that it depends on must have a range."""
         known = [item.expr for item in self.items]
         if expr in known:
             return known.index(expr)
@@ -67,7 +67,7 @@ class Quantities:
         return len(known)
 
     def abstracted(self, expr: Expr, variables: Sequence[Expr]) -> Expr:
-        """`expr` in `variables` and quantities: each param, and each largest part without a param or a variable."""
+        """Rewrites `expr` in `variables` and quantities, of which each param and each constant part is one."""
 
         def whole(part: Expr) -> bool:
             return not any(atom in variables or self._is_param(atom) for atom in part.free_symbols)
@@ -91,14 +91,26 @@ class Quantities:
         table = np.array([[outcome.value(item.expr) for item in self.items] for outcome in outcomes], dtype=float)
         return np.array([table.min(axis=0), table.max(axis=0)])
 
-    def box(self, core: Box, room: Box, scales: Array) -> Box:
-        """`core` with `room * scales` added to each side that can move, in short decimals."""
+    def box(self, core: Box, padding: Box, scales: Array) -> Box:
+        """The envelope: `core`, widened by `padding * scales` where the solver can move, and rounded outwards."""
         box = np.empty_like(core)
         for k, item in enumerate(self.items):
             low, high = item.span or core[:, k]
-            pads = room[:, k] * scales[k] if item.movable else np.full(2, _HAIR * (max(abs(low), abs(high)) or 1.0))
+            pads = (
+                padding[:, k] * scales[k] if item.movable else np.full(2, _ROUNDING * (max(abs(low), abs(high)) or 1.0))
+            )
             box[:, k] = rounded_down(low - pads[0], pads[0] / 10), rounded_up(high + pads[1], pads[1] / 10)
         return box
+
+    def change(self, slopes: Array, centre: Array) -> Expr:
+        """The linear function of the quantities that has these slopes, and is zero at `centre`."""
+        terms = zip(self.items, slopes, centre, strict=True)
+        return sympy.Add(*(decimal(slope, 9) * (item.expr - decimal(value)) for item, slope, value in terms))
+
+    def advice(self, otherwise: str) -> str:
+        """What to try where no proof was found: narrower ranges, if any param has one."""
+        ranged = ", ".join(item.label for item in self.items if item.span)
+        return f"narrow the range of {ranged}" if ranged else otherwise
 
     def data(self, box: Box) -> list[dict[str, Any]]:
         """An envelope as a certificate stores it."""
@@ -125,10 +137,11 @@ class Quantities:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """The disturbances of one regime at one operating point.
+    """What a certificate is fitted to: an operating point, and those disturbances that leave the same inputs in force.
 
-    `values` holds their quantities, and `core` also those to which the params' ranges would force the point.
-    `typical` is each quantity's order of magnitude.
+    `deviations` has the state at the end of each, less its equilibrium. `values` is the box of the envelope's
+    quantities there, and `core` also holds those to which the params' ranges would force the point. `typical` is each
+    quantity's order of magnitude.
     """
 
     point: Point
@@ -138,6 +151,15 @@ class Site:
     core: Box
     typical: Array
 
+    @property
+    def scales(self) -> Array:
+        """The size against which a change of each quantity is measured."""
+        return np.maximum(self.typical, abs(self.values).max(axis=0))
+
+    def least(self, expressions: Iterable[Expr]) -> Array:
+        """The least value of each expression, among the equilibria after the disturbances."""
+        return np.array([min(outcome.value(expr) for outcome in self.outcomes) for expr in expressions])
+
 
 def declared_range(model: Model, param: Declaration) -> Box | None:
     """The bounds of each element of a param, if all are finite."""
@@ -146,19 +168,3 @@ def declared_range(model: Model, param: Declaration) -> Box | None:
     size = len(param.domain)
     bounds = np.array([[float(value) for value in scalars(model, side, size)] for side in (param.lower, param.upper)])
     return bounds if np.isfinite(bounds).all() else None
-
-
-def rounded_down(value: float, error: float) -> float:
-    """A short decimal that is at most `error` below `value`."""
-    return _rounded(value, error, ROUND_FLOOR)
-
-
-def rounded_up(value: float, error: float) -> float:
-    """A short decimal that is at most `error` above `value`."""
-    return _rounded(value, error, ROUND_CEILING)
-
-
-def _rounded(value: float, error: float, direction: str) -> float:
-    own = Context(prec=28, traps=[])  # the thread's context is the host program's
-    unit = Decimal(1).scaleb(math.floor(math.log10(max(error, abs(value) * 1e-14, 1e-300))), own)
-    return float(Decimal(repr(float(value))).quantize(unit, direction, own)) + 0.0

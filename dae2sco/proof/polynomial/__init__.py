@@ -23,10 +23,10 @@ from flint import fmpq
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
-from dae2sco.proof.matrices import stored_number
+from dae2sco.proof.matrices import Data, stored_number
 from dae2sco.proof.polynomial.enclosed import Enclosed, Exponents, Ring
 from dae2sco.proof.polynomial.identities import check_equations
-from dae2sco.proof.polynomial.inclusion import Data, Inclusion
+from dae2sco.proof.polynomial.inclusion import Inclusion
 from dae2sco.proof.polynomial.squares import is_positive, is_sos_convex, stored_polynomial
 from dae2sco.proof.precision import own_precision
 
@@ -79,19 +79,20 @@ class _Claims:
         return [tuple(int(k == j) for k in range(self.ring.size)) for j in range(count)]
 
     def check_floor(self) -> None:
-        """V ≥ a|u|² + b|u|^degree."""
+        """Proves that V ≥ a|u|² + b|u|^degree, so that V is positive."""
         low, high = map(stored_number, self.piece["floor"])
         degree = self.piece["degree"]
         if not (low > 0 and high >= 0 and degree in range(2, 14, 2)):
-            raise ProofError("the floor of V must be positive")
+            raise ProofError("the lower bound of V must be positive")
         floor = self.square * low + self.square ** (degree // 2) * high
         if not is_positive(self.ring.exact(self.value - floor), self.proofs["floor"], [], [], []):
             raise ProofError("V is not shown to be positive")
 
     def check_containment(self) -> None:
-        """V exceeds the level beyond each wall of the states, and on each wall of the algebraic variables.
+        """Proves that the set lies in the polytope: V exceeds the level beyond each facet of the states.
 
-        A trajectory is continuous, so it cannot get beyond a wall of the second kind without touching one first.
+        For a facet of the algebraic variables it is enough that V exceeds the level on the facet itself, since a
+        trajectory is continuous and cannot pass it without touching it.
         """
         piece, inclusion = self.piece, self.inclusion
         radius: fmpq = stored_number(piece["radius"])
@@ -106,7 +107,7 @@ class _Claims:
         padding = [0] * len(piece["algebraic"])
         for facet in piece["facets"]:
             if not stored_number(facet["reach"]) > 0:
-                raise ProofError("the reach of a facet must be positive")
+                raise ProofError("a facet's distance from the equilibrium must be positive")
             walls.append((inclusion.wall([*facet["row"], *padding], facet["reach"]), False))
         for (wall, on_branch), proof in zip(walls, self.proofs["walls"], strict=True):
             if on_branch:
@@ -118,14 +119,14 @@ class _Claims:
                 raise ProofError("the set is not shown to lie inside the polytope")
 
     def check_limits(self) -> None:
-        """V exceeds the level wherever a margin has fallen by exactly its reach.
+        """Proves that V exceeds the level wherever a constraint's margin has fallen by exactly its stored `reach`.
 
         Each point of the set flows to rest without leaving it, so by continuity no margin has fallen further.
         """
         inclusion = self.inclusion
         domain = [stored_number(self.piece["radius"]) ** 2 - self.square, *self.branch]
-        for limit, room, proof in zip(self.piece["limits"], inclusion.limits, self.proofs["limits"], strict=True):
-            if not is_positive(self.excess, proof, domain, [*inclusion.constraints, room], self.one):
+        for limit, margin, proof in zip(self.piece["limits"], inclusion.limits, self.proofs["limits"], strict=True):
+            if not is_positive(self.excess, proof, domain, [*inclusion.constraints, margin], self.one):
                 raise ProofError(f"the set is not shown to keep the limit {limit['label']} >= 0")
 
     def check_decrease(self) -> None:
