@@ -72,9 +72,9 @@ def test_only_an_enclosed_limit_is_called_proved(run, model, path, words):
 def test_only_the_last_size_is_enclosed_and_lowered_until_it_can_be(run, model, monkeypatch, longest, tubes):
     sizes, verdict = [], Encloser.verdict
 
-    def limited(self, event, *rest):
-        sizes.append(float(event.stages[0].duration))
-        return verdict(self, event, *rest) if sizes[-1] <= longest else Verdict("its tube grows too wide")
+    def limited(self, task):
+        sizes.append(float(task.event.stages[0].duration))
+        return verdict(self, task) if sizes[-1] <= longest else Verdict("its tube grows too wide")
 
     monkeypatch.setattr(Encloser, "verdict", limited)
     entry = run("margin", model(TANK), "--at", "guess", "--json").json["disturbances"]["surge"]

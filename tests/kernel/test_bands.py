@@ -1,6 +1,7 @@
 """Bands hold the values that mpmath finds, at every τ and for every function within their operands' remainders."""
 
-import casadi as ca
+from fractions import Fraction
+
 import mpmath
 import numpy as np
 import pytest
@@ -17,15 +18,13 @@ from runtime.precise import (
     precise,
     random_tree,
     single,
-    symbolic,
+    taped,
 )
 
 from dae2sco.kernel.bands import Band
 from dae2sco.kernel.chebyshev import AT_END, AT_MIDDLE, AT_START, TERMS
-from dae2sco.kernel.operations import along
-from dae2sco.runtime.model.tape import Tape
+from dae2sco.kernel.tape import along
 
-X = ca.SX.sym("x", 3)
 # Enough to hold a polynomial of doubles at a double exactly. An operation such as fmax passes a remainder on as it is,
 # so its value may lie on the very edge of the band, where any rounding by the referee would put it outside.
 EXACT_BITS = 53 * TERMS + 500
@@ -44,7 +43,7 @@ def random_bands(random, scale, steps):
 def compared(tree, moving, held, random):
     """Yields each precise value, with the distance from the band's polynomial, its remainder and its span."""
     with np.errstate(all="ignore"):
-        band = along(Tape(X, symbolic(tree, X)), moving, (np.array([held]),) * 2)[0]
+        band = along(taped(tree), moving, (np.array([held]),) * 2)[0]
         low, high = band.span
     for step in range(len(low)):
         for tau in (-1, 1, *random.uniform(-1, 1, 2)):
@@ -74,7 +73,7 @@ def test_an_operation_holds_its_values_and_has_no_bound_if_one_is_undefined(name
 @pytest.mark.parametrize("name", [name for name in OPERATIONS if name not in (*STEPS, "fmin", "fmax")])
 def test_a_smooth_operation_on_a_short_step_leaves_little_more_than_rounding(name):
     lines = Band.line((np.array([[0.5], [1.2]]),) * 2, (np.array([[0.51], [1.3]]),) * 2)
-    band = along(Tape(X, symbolic(single(name), X)), lines, (np.zeros(1),) * 2)
+    band = along(taped(single(name)), lines, (np.zeros(1),) * 2)
     assert band.remainder < 1e-9 * band.magnitude
 
 
@@ -86,26 +85,27 @@ def test_a_random_expression_holds_its_values(seed, scale):
     with mpmath.workdps(DIGITS):
         for value, distance, remainder, low, high in compared(tree, moving, scale * random.random(), random):
             if value is not None and not np.isnan(remainder):
-                slop = 1e-60 * (1 + abs(value))  # of mpmath, where CasADi has cancelled terms
+                slop = 1e-60 * (1 + abs(value))  # of mpmath, where the graph has cancelled terms
                 assert distance <= remainder + slop and low - slop <= value <= high + slop
 
 
 @pytest.mark.parametrize("power", [101, 102, -101])
 def test_a_whole_power_of_a_negative_base_has_its_sign(power):
-    tape, line = Tape(X[0], X[0] ** power), Band.line((np.array([[-1.01]]),) * 2, (np.array([[-1.0]]),) * 2)
+    tape, line = taped(("pow", 0, Fraction(power)), 1), Band.line((np.array([[-1.01]]),) * 2, (np.array([[-1.0]]),) * 2)
     low, high = along(tape, line, (np.zeros(0),) * 2).at(AT_END).span
     assert low <= (-1) ** power <= high < low + 1e-9
 
 
 def test_a_pulse_between_the_points_of_interpolation_is_not_lost():
-    tape, line = Tape(X[0], ca.exp(-(((X[0] - 0.1) * 1e4) ** 2))), Band.of(np.eye(TERMS)[None, 1:2])
+    pulse = "exp", ("neg", ("sq", ("mul", ("sub", 0, Fraction("0.1")), Fraction(10_000))))
+    tape, line = taped(pulse, 1), Band.of(np.eye(TERMS)[None, 1:2])
     band = along(tape, line, (np.zeros(0),) * 2)
     assert band.magnitude >= 1 and band.span[1] >= 1
 
 
 def test_a_row_that_is_level_on_each_step_still_differs_between_steps():
     levels = Band.level((np.array([[1.0, 3.0]]),) * 2)
-    low, high = along(Tape(X[0], X[0] ** 2), levels, (np.zeros(0),) * 2).span
+    low, high = along(taped(("sq", 0), 1), levels, (np.zeros(0),) * 2).span
     assert (low <= [1, 9]).all() and (high >= [1, 9]).all() and (high - low < 1e-12).all()
 
 

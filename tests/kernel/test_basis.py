@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import casadi as ca
 import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from runtime.enclosing import Claim, Recorder, Replay, target_at
-from runtime.precise import OPERATIONS, SEEDS, chebyshev_values, examples, precise, random_tree, single, symbolic
+from runtime.precise import OPERATIONS, SEEDS, chebyshev_values, examples, precise, random_tree, single, taped
 from scipy.integrate import solve_ivp
 
 from dae2sco.kernel.bands import Band, constants
@@ -17,14 +16,11 @@ from dae2sco.kernel.basis import BASES, COARSE, FINE, basis_of, sheet_matrix_pro
 from dae2sco.kernel.branch import Root
 from dae2sco.kernel.chebyshev import TERMS, least_values
 from dae2sco.kernel.ellipsoid import contains
-from dae2sco.kernel.operations import along
 from dae2sco.kernel.schedule import Dynamics, Schedule
-from dae2sco.kernel.tube import Section, NotProvedError, final_section
-from dae2sco.runtime.model.tape import Tape
+from dae2sco.kernel.tape import along
+from dae2sco.kernel.tube import NotProvedError, Section, final_section
 from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.proposals import TubeFinder
-
-X = ca.SX.sym("x", 3)
 
 
 def weights_at(basis, theta):
@@ -53,9 +49,9 @@ def assert_held(tree, seed, basis):
     random, axes = np.random.default_rng(seed), range(basis.dimensions)
     moving = Band(random_polynomials(random, basis, (2, 1)), random.choice([0, 1e-6, 1e-2], (2, 1)))
     low = random.uniform(0.2, 1, len(axes))
-    high, symbols = low + 0.3, ca.vertcat(X, ca.SX.sym("other", len(axes) - 1))
+    high = low + 0.3
     with np.errstate(all="ignore"):
-        band = along(Tape(symbols, symbolic(tree, X)), moving, (low, high), axes)[0, 0]
+        band = along(taped(tree, 2 + len(axes)), moving, (low, high), axes)[0, 0]
     for _ in range(3):
         tau, *theta = somewhere(random, 1 + len(axes))
         arguments = value_at(moving.polynomial[:, 0], tau, theta) + somewhere(random, 2) * moving.remainder[:, 0]
@@ -140,9 +136,9 @@ disturbance push { during length: u = 8 }
 @pytest.fixture(scope="module")
 def arm():
     target = target_at(ARM, [0, 0])
-    plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
+    plant, dynamics = target.basin.plant, Dynamics(target.basin.plant.exact)
     held = tuple(np.append([0, 0], end) for end in plant.ends(plant.uncertain))
-    schedule, none = Schedule(dynamics, plant.events[0], held, (2, 3)), np.zeros(0)
+    schedule, none = Schedule(dynamics, plant.events[0].exact, held), np.zeros(0)
     rest = Band.of(constants(np.zeros(2)))
     start = Section(rest, np.zeros(2), Root(constants(none), none, none), schedule.nominal.span)
 
@@ -150,8 +146,8 @@ def arm():
         with np.errstate(all="ignore"):
             return final_section(schedule, start, witness, lambda: None)
 
-    goal = Goal(target, rest, target.level)
-    recorder = Recorder(next(iter(TubeFinder(dynamics).witnesses(schedule, goal, 50, lambda: None))))
+    goal = Goal(plant.events[0], target, rest, target.level)
+    recorder = Recorder(next(iter(TubeFinder(plant, dynamics).witnesses(schedule, goal, 50, lambda: None))))
     return checked(recorder), list(map(Claim.of, recorder.periods)), checked
 
 

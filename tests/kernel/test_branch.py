@@ -1,26 +1,34 @@
 """A branch of roots is accepted only if it is one, from end to end."""
 
 from dataclasses import replace
+from fractions import Fraction
 from itertools import pairwise
 
-import casadi as ca
 import mpmath
 import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
+from runtime.precise import symbolic
 
 from dae2sco.kernel.bands import constants
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import DEGREE
 from dae2sco.kernel.equations import Equations
+from dae2sco.kernel.graph import Graph
 
-Z, P = ca.SX.sym("z"), ca.SX.sym("p")
+Z, P = 0, -1  # the first unknown, and what is given
 KNOTS = np.linspace(0, 1, 5)
 
 
-def homotopy(start, end, residual=Z**2 - P, doubt=0.0):
+def equations(*rows):
+    graph = Graph()
+    symbols = graph.symbols(len(rows) + 1)
+    return Equations(graph, [symbolic(row, graph, symbols) for row in rows], symbols[:-1], symbols[-1:], [])
+
+
+def homotopy(start, end, residual=("sub", ("sq", Z), P), doubt=0.0):
     ends = ((np.array([value - doubt]), np.array([value + doubt])) for value in (start, end))
-    return Homotopy(Equations(residual, Z, P, ca.SX(0, 1)), *ends, (np.zeros(0),) * 2)
+    return Homotopy(equations(residual), *ends, (np.zeros(0),) * 2)
 
 
 def claim(root, start=1.0, end=2.0, box=1e-6, knots=KNOTS):
@@ -96,13 +104,13 @@ def test_a_negative_box_does_not_turn_the_test_round():
     """z p = 1 has no root at p = 0."""
     for box in -(10.0 ** np.arange(-3, 20, 3)):
         branch = claim(lambda p: p, -1, 2, box, np.array([0.0, 1.0]))
-        assert ends(homotopy(-1, 2, Z * P - 1), branch) is None
+        assert ends(homotopy(-1, 2, ("sub", ("mul", Z, P), Fraction(1))), branch) is None
 
 
 @pytest.mark.parametrize("box", [1e-6, 1e-2, 1])
 def test_no_branch_passes_a_fold_or_a_crossing(box):
     assert ends(homotopy(1, -0.01), claim(lambda p: np.sqrt(np.abs(p)), 1, -0.01, box)) is None
-    assert ends(homotopy(1, -2, Z**2 - P**2), claim(lambda p: p, 1, -2, box)) is None
+    assert ends(homotopy(1, -2, ("sub", ("sq", Z), ("sq", P))), claim(lambda p: p, 1, -2, box)) is None
 
 
 def test_a_branch_links_only_its_own_ends():
@@ -116,10 +124,12 @@ def test_a_branch_links_only_its_own_ends():
 
 
 def test_a_root_is_shown_in_unknowns_of_very_different_sizes():
-    sizes, unknowns = 10.0 ** np.random.default_rng(1).uniform(-9, 9, 22), ca.SX.sym("z", 22)
-    shares = unknowns / sizes
-    rows = sizes * (ca.vertcat(shares[1:], 0) + ca.vertcat(0, shares[:-1]) - 3 * shares + shares**2)
-    still = Homotopy(Equations(rows, unknowns, P, ca.SX(0, 1)), *[(np.zeros(1),) * 2] * 2, (np.zeros(0),) * 2)
+    sizes, rows = 10.0 ** np.random.default_rng(1).uniform(-9, 9, 22), []
+    shares = [Fraction(0), *(("div", k, Fraction(size)) for k, size in enumerate(sizes)), Fraction(0)]
+    for size, before, own, after in zip(sizes, shares, shares[1:], shares[2:], strict=False):
+        balance = "add", ("sub", ("add", before, after), ("mul", Fraction(3), own)), ("sq", own)
+        rows.append(("mul", Fraction(size), balance))
+    still = Homotopy(equations(*rows), *[(np.zeros(1),) * 2] * 2, (np.zeros(0),) * 2)
     with np.errstate(all="ignore"):
         ends = still.ends(Continuation(np.array([0.0, 1]), constants(np.zeros((22, 1))), 1e-16 * sizes[:, None]))
     assert ends and (ends[0].inner < 1e-16 * sizes).all()

@@ -7,13 +7,14 @@ from runtime.enclosing import target_at
 from support import functions
 
 from dae2sco.kernel.decrease import BallShape, Decrease
-from dae2sco.kernel.linearisation import Jacobians, Linearisation, largest_level
+from dae2sco.kernel.linearisation import Linearisation, Slopes
+from dae2sco.runtime.regions.jacobians import largest_level
 
 
 def decrease(text, transform, doubt=0.0):
     """About the origin."""
-    plant = functions(text).plant
-    linear = Linearisation(Jacobians(plant).rates, np.zeros(plant.size), np.zeros(plant.point.numel()), doubt)
+    model = functions(text).plant.exact
+    linear = Linearisation(Slopes(model, model.rates), np.zeros(model.size), np.zeros(len(model.point)), doubt)
     with np.errstate(all="ignore"):
         return Decrease(linear, np.array(transform, dtype=float))
 
@@ -122,5 +123,5 @@ def test_the_extents_of_a_thin_ball_hold_the_precise_ones(seed):
     directions = np.vstack([np.eye(4), transform])
     with mpmath.workdps(60):
         images = mpmath.matrix(directions.tolist()) * mpmath.matrix(transform.tolist()) ** -1
-        for row, extent in enumerate(BallShape(transform).extents(directions)):
+        for row, extent in enumerate(BallShape(transform).reach(directions, np.arange(4), 4, 1.0)):
             assert mpmath.norm(images[row, :]) <= extent < 1.1 * mpmath.norm(images[row, :])

@@ -4,43 +4,46 @@ import numpy as np
 import pytest
 from support import functions
 
-from dae2sco.kernel.linearisation import Jacobians, largest_level
+from dae2sco.kernel.limits import Margins
+from dae2sco.kernel.linearisation import Linearisation, Slopes
+from dae2sco.runtime.regions.jacobians import largest_level
 
 PAIR = "param k = 2\nstate a\nstate b\ninput u = 0\nder(a) = u + sin(b - a)\nder(b) = sin(a - b)\n"
 
 
-def losses(text, margins, extents):
+def losses(text, extents):
     """About the origin, on a box whose half-widths are `extents`."""
-    plant = functions(text).plant
+    model = functions(text).plant.exact
 
     def extent(rows, _level):
-        sizes = np.abs(rows.full())
+        sizes = np.abs(rows.dense(model.size))
         return np.where(sizes > 0, sizes * extents, 0).sum(axis=1)
 
-    rest, held = np.zeros(plant.size), np.zeros(plant.point.numel())
+    rest, held, doubt = np.zeros(model.size), np.zeros(len(model.point)), np.zeros(2 * model.size)
     with np.errstate(all="ignore"):
-        return Jacobians(plant).losses(rest, held, np.array(margins, dtype=float), extent, np.zeros(2 * plant.size))(1)
+        linear = Linearisation(Slopes(model, model.rates), rest, held, doubt)
+        return Margins(model).losses(lambda: linear, rest, held, doubt, extent)(1)
 
 
 def test_a_margin_that_is_level_at_rest_still_falls():
-    assert 4 <= losses("state x\nder(x) = -x\nalways x^2 <= 1", [1], [2])[0] < 4.001
+    assert 4 <= losses("state x\nder(x) = -x\nalways x^2 <= 1", [2])[0] < 4.001
 
 
 def test_a_margin_is_not_spared_its_curvature_because_another_has_no_bound():
     text = "state x\nstate y\nder(x) = -x\nder(y) = -y\nalways x^2 <= 1\nalways y <= 1"
-    curved, unbounded = losses(text, [1, 1], [2, np.inf])
+    curved, unbounded = losses(text, [2, np.inf])
     assert curved >= 4 and unbounded == np.inf
 
 
 def test_a_margin_that_may_be_undefined_is_lost():
-    assert losses("state x\nder(x) = -x\nalways sqrt(1 + x) <= 9", [8], [2]) == np.inf
+    assert losses("state x\nder(x) = -x\nalways sqrt(1 + x) <= 9", [2]) == np.inf
 
 
 @pytest.mark.parametrize(("radius", "most"), [(0.05, 0.07), (0.26, np.inf)])
 def test_a_margin_of_an_algebraic_variable_falls_as_far_as_its_branch_goes(radius, most):
     text = "state x\nalgebraic z\nder(x) = -x\nz + z^2 = x\nalways z >= -1"
     true = 0.5 - np.sqrt(0.25 - radius) if radius < 0.25 else np.inf
-    assert true <= losses(text, [1], [radius, np.inf])[0] <= most
+    assert true <= losses(text, [radius, np.inf])[0] <= most
 
 
 @pytest.mark.parametrize(
@@ -51,6 +54,7 @@ def test_a_margin_of_an_algebraic_variable_falls_as_far_as_its_branch_goes(radiu
         ("0.1 * a + 0.2 * (a + u) - 0.3 * b", False),
         ("a", True),
         ("a - 1.000000001 * b", True),
+        ("a - b - 1e-17 * b", True),
         ("a^2 - b^2", True),
         ("sin(a) - sin(b)", True),
         ("u * a", True),
@@ -59,10 +63,8 @@ def test_a_margin_of_an_algebraic_variable_falls_as_far_as_its_branch_goes(radiu
     ],
 )
 def test_a_margin_is_taken_to_ignore_a_shift_only_if_its_expression_does(side, changes):
-    plant = functions(f"{PAIR}always {side} <= 1").plant
-    with np.errstate(all="ignore"):
-        rows = Jacobians(plant).margins.shifted_rows(np.zeros(2), np.array([0, 0, 0, 2.0]))
-    assert len(rows) == changes
+    model = functions(f"{PAIR}always {side} <= 1").plant.exact
+    assert Margins(model).shifted.changed((np.array([0, 0, 2.0]),) * 2).tolist() == [[changes]]
 
 
 @pytest.mark.parametrize(("power", "most"), [(0.5, 2), (0.7, 4), (1.5, 5), (0.1, 30), (6, 30)])

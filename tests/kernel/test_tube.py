@@ -8,13 +8,11 @@ import mpmath
 import numpy as np
 import pytest
 from mpmath import exp, mpf
-from runtime.enclosing import Enclosed, Replay
+from runtime.enclosing import Enclosed, Replay, schedule_of
 from runtime.precise import polynomial_at
-from support import functions
 
 from dae2sco.kernel.chebyshev import TERMS
 from dae2sco.kernel.ellipsoid import Ellipsoid, contains
-from dae2sco.kernel.schedule import Dynamics, Schedule
 from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, NotProvedError
 
 SPRING = """
@@ -297,8 +295,7 @@ def test_a_corner_is_crossed_in_one_short_step():
 
 def errors_at_rest(text, box):
     """On one step of 2 s, whose path stays at the origin."""
-    plant, box = functions(text).plant, np.array(box)[:, None]
-    schedule = Schedule(Dynamics(plant), plant.events[0], (np.zeros(len(box)),) * 2)
+    schedule, box = schedule_of(text, np.zeros(len(box))), np.array(box)[:, None]
     steps = schedule.recovery.steps(np.array([0.0, 2.0]), np.zeros((len(box), 1, TERMS)), box, 0 * box)
     with np.errstate(all="ignore"):
         return schedule.dynamics.flowing.errors(steps)[0]
@@ -363,8 +360,7 @@ def test_one_step_on_the_other_branch_is_rejected_and_so_is_a_switch_with_no_bra
 
 def rescheduled(case, text):
     """Of another model with the same equilibrium."""
-    plant = functions(text).plant
-    return Schedule(Dynamics(plant), plant.events[0], case.schedule.held)
+    return schedule_of(text, case.schedule.held[0])
 
 
 @pytest.mark.parametrize("excess", [-1e-4, 1e-9])

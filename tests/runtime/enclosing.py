@@ -27,6 +27,12 @@ def target_at(text, rest, scale=1.0):
         return parts.basins(LOCAL)[event].at(event, rest, param_vector(parts.plant, {}), scale + 0 * rest, exact=True)
 
 
+def schedule_of(text, held):
+    """Of the first disturbance, where the point and the params are `held`."""
+    plant = functions(text).plant
+    return Schedule(Dynamics(plant.exact), plant.events[0].exact, (np.array(held, dtype=float),) * 2)
+
+
 @dataclass(frozen=True)
 class Claim:
     """All the ellipsoids of one period, as arrays that are easy to corrupt. `outer` is the algebraic variables' box."""
@@ -97,15 +103,18 @@ class Enclosed:
     def __init__(self, text, rest, scale=1.0, horizon=100.0, samples=(), care=0, transfers=True):
         target, rest = target_at(text, rest, scale), np.array(rest, dtype=float)
         assert not target.problem
-        self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant)
+        self.plant, dynamics = target.basin.plant, Dynamics(target.basin.plant.exact)
         if not transfers:
             dynamics.transfers = None
-        self.schedule = Schedule(dynamics, self.plant.events[0], (np.append(rest, target.params),) * 2)
+        self.schedule = Schedule(dynamics, self.plant.events[0].exact, (np.append(rest, target.params),) * 2)
         (states, algebraic), doubt = np.split(rest, [self.plant.states]), 2.0**-52
         root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)
         self.start = Section(Band.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
-        goal = Goal(target, Band.of(constants(target.rest)), target.level, lambda _: 0.0, *samples)
-        recorder = Recorder(list(TubeFinder(dynamics).witnesses(self.schedule, goal, horizon, lambda: None))[care])
+        goal = Goal(
+            self.plant.events[0], target, Band.of(constants(target.rest)), target.level, lambda _: 0.0, *samples
+        )
+        witnesses = TubeFinder(self.plant, dynamics).witnesses(self.schedule, goal, horizon, lambda: None)
+        recorder = Recorder(list(witnesses)[care])
         self.end = self.checked(recorder)
         self.periods, self.branches = recorder.periods, recorder.branches
 

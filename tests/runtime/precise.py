@@ -1,15 +1,17 @@
-"""Operations and random expressions, both in CasADi and in mpmath, as a referee of rigorous arithmetic."""
+"""Operations and random expressions, both in the kernel's graph and in mpmath, as a referee of rigorous arithmetic."""
 
 import operator
 from fractions import Fraction
 
-import casadi as ca
 import mpmath
 import numpy as np
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
-from dae2sco.language.expressions import FUNCTIONS
+from dae2sco.kernel.graph import Graph
+from dae2sco.kernel.operations import FUNCTIONS
+from dae2sco.kernel.tape import Tape
+from dae2sco.runtime.model.importing import _FURTHER
 
 DIGITS = 80
 SCALES = st.sampled_from([1e-8, 1e-4, 1e-2, 1.0, 1.0, 3.0, 1e2, 1e4, 1e8])
@@ -22,35 +24,33 @@ def examples(count):
     )
 
 
-def _both(function):
-    return function, function
-
-
+_POWERS = {f"to {power}": Fraction(power) for power in (3, -2, 0.5, 2.5, -0.25, 101, 102)}
 UNARY = {
-    **{name: (getattr(ca, name), getattr(mpmath, name)) for name in FUNCTIONS},
-    "neg": _both(operator.neg),
-    "fabs": (ca.fabs, abs),
-    "sign": (ca.sign, mpmath.sign),
-    "not": (ca.logic_not, operator.not_),
-    "twice": _both(lambda x: 2 * x),
-    "inv": _both(lambda x: 1 / x),
-    "sq": _both(lambda x: x * x),
-    **{f"to {power}": _both(lambda x, power=power: x**power) for power in (3, -2, 2.5, -0.25, 101, 102)},
+    **{name: getattr(mpmath, name) for name in FUNCTIONS},
+    "neg": operator.neg,
+    "fabs": abs,
+    "sign": mpmath.sign,
+    "not": operator.not_,
+    "twice": lambda x: 2 * x,
+    "inv": lambda x: 1 / x,
+    "sq": lambda x: x * x,
+    "defined": lambda _: 0,
+    **{name: lambda x, power=power: x ** float(power) for name, power in _POWERS.items()},
 }
 BINARY = {
-    **{name: _both(getattr(operator, name)) for name in ("add", "sub", "mul", "pow", "lt", "le", "eq", "ne")},
-    "div": _both(operator.truediv),
-    "fmin": (ca.fmin, min),
-    "fmax": (ca.fmax, max),
-    "hypot": (ca.hypot, mpmath.hypot),
-    "if_else_zero": (lambda x, y: ca.if_else(x, y, 0), lambda x, y: y if x else 0),
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "pow", "lt", "le", "eq", "ne")},
+    "div": operator.truediv,
+    "fmin": min,
+    "fmax": max,
+    "hypot": mpmath.hypot,
+    "if_else_zero": lambda x, y: y if x else 0,
 }
 OPERATIONS = UNARY | BINARY
-STEPS = ("sign", "not", "lt", "le", "eq", "ne", "if_else_zero")
+STEPS = ("sign", "not", "lt", "le", "eq", "ne", "if_else_zero", "defined")
 
 
 def single(name):
-    """The tree of one operation. A leaf is the number of a symbol."""
+    """The tree of one operation. A leaf is the number of a symbol, or a `Fraction` for a constant."""
     return (name, 0) if name in UNARY else (name, 0, 1)
 
 
@@ -63,23 +63,35 @@ def random_tree(random, depth, symbols=3):
     return (name, *(random_tree(random, part, symbols) for part in depths))
 
 
-def symbolic(tree, symbols):
-    if isinstance(tree, int):
-        return symbols[tree]
-    return OPERATIONS[tree[0]][0](*(symbolic(part, symbols) for part in tree[1:]))
+def symbolic(tree, graph, symbols):
+    """Its node in the graph."""
+    if not isinstance(tree, tuple):
+        return graph.number(tree) if isinstance(tree, Fraction) else symbols[tree]
+    name, operands = tree[0], [symbolic(part, graph, symbols) for part in tree[1:]]
+    if name in _POWERS:
+        return graph("pow", *operands, graph.number(_POWERS[name]))
+    return graph("add" if name == "twice" else name, *operands)
+
+
+def taped(tree, count=3):
+    """Of so many symbols. The graph also has the comparisons that the paper's certificates use."""
+    graph = Graph()
+    graph.table |= _FURTHER
+    symbols = graph.symbols(count)
+    return Tape(graph, symbols, [symbolic(tree, graph, symbols)])
 
 
 def precise(tree, values):
     """None where it is undefined. Raises `OverflowError` for an exponential that would take long."""
-    if isinstance(tree, int):
-        return mpmath.mpf(values[tree])
+    if not isinstance(tree, tuple):
+        return mpmath.mpf(tree.numerator) / tree.denominator if isinstance(tree, Fraction) else mpmath.mpf(values[tree])
     parts = [precise(part, values) for part in tree[1:]]
     if any(part is None for part in parts):
         return None
     if tree[0] in ("exp", "sinh", "cosh", "tanh", "sin", "cos", "tan", "pow") and abs(parts[-1]) > 1e30:
         raise OverflowError
     try:
-        value = mpmath.mpmathify(OPERATIONS[tree[0]][1](*parts))
+        value = mpmath.mpmathify(OPERATIONS[tree[0]](*parts))
     except ZeroDivisionError:
         return None
     return mpmath.re(value) if mpmath.isfinite(value) and not mpmath.im(value) else None

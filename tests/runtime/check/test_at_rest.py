@@ -7,9 +7,9 @@ from support import compiled, solved
 
 from dae2sco import InputError, UncertifiedError, language
 from dae2sco.compiler import analyse
+from dae2sco.kernel.decrease import Decrease
 from dae2sco.margin.prepared import Prepared
 from dae2sco.options import Options
-from dae2sco.kernel.decrease import Decrease
 from dae2sco.runtime.check.final import Certified, Rejection
 from dae2sco.runtime.model.end_limits import EndLimits
 from dae2sco.runtime.regions.basin import Basin

@@ -1,25 +1,22 @@
 """The proof is of the model as written, corners and all. Each limit here has a closed form."""
 
-import casadi as ca
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from hypothesis import given
-from runtime.precise import SEEDS, examples
+from runtime.precise import SEEDS, examples, precise, symbolic
 from support import compiled, solved
 
 from dae2sco.errors import UncertifiedError
 from dae2sco.kernel.bands import Band
-from dae2sco.kernel.intervals import enclose
-from dae2sco.kernel.operations import along
-from dae2sco.runtime.model.builder import magnitude
-from dae2sco.runtime.model.kernels import Kernel
-from dae2sco.runtime.model.tape import Tape
+from dae2sco.kernel.graph import Graph
+from dae2sco.kernel.tape import Tape, along, enclose
 
-X = ca.SX.sym("x", 2)
 CORNERS = {
-    "abs": ca.fabs(X[0] - X[1]),
-    "clip": ca.fmin(ca.fmax(3 * X[0], X[1] - 1), 0.5),
-    "drag": X[0] * magnitude(X[0], X[1]),
+    "abs": ("fabs", ("sub", 0, 1)),
+    "clip": ("fmin", ("fmax", ("mul", Fraction(3), 0), ("sub", 1, Fraction(1))), Fraction(1, 2)),
+    "drag": ("mul", 0, ("hypot", 0, 1)),
 }
 SATURATED = """
 decision kick in [0, 5] guess 0.5
@@ -36,12 +33,14 @@ disturbance hit { jump: x = x + kick }
 def test_the_bounds_of_a_slope_hold_every_difference_quotient_across_a_corner(name, seed):
     random, term = np.random.default_rng(seed), CORNERS[name]
     first, last = random.choice([0, 1, 1], (2, 2)) * random.uniform(-1, 1, (2, 2))
-    slope, step = ca.jtimes(term, X, ca.DM(last - first)), Kernel.of([X], [term])
-    rise = step(last)[0][0] - step(first)[0][0]
+    symbols, rise = (graph := Graph()).symbols(2), precise(term, last) - precise(term, first)
+    _, columns, entries = graph.jacobian([symbolic(term, graph, symbols)], symbols)
+    moves = (graph.number(Fraction(move)) for move in (last - first)[columns])
+    slope = Tape(graph, symbols, [graph.total([graph("mul", *pair) for pair in zip(entries, moves, strict=True)])])
     with np.errstate(all="ignore"):
         line = Band.line((first[:, None],) * 2, (last[:, None],) * 2)
-        band = along(Tape(X, slope), line, (np.zeros(0),) * 2).span
-        box = enclose(Tape(X, slope), np.minimum(first, last), np.maximum(first, last))
+        band = along(slope, line, (np.zeros(0),) * 2).span
+        box = enclose(slope, np.minimum(first, last), np.maximum(first, last))
     assert box[0][0] - 1e-14 <= rise <= box[1][0] + 1e-14 and np.isfinite(box).all()
     assert not (rise < band[0].item() - 1e-14 or rise > band[1].item() + 1e-14)
 

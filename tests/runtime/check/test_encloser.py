@@ -4,33 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from runtime.enclosing import target_at
+from runtime.enclosing import schedule_of, target_at
 
 from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Root
-from dae2sco.kernel.schedule import Dynamics, Schedule
-from dae2sco.kernel.tube import Section
-from dae2sco.runtime.check.encloser import Encloser
-from dae2sco.runtime.check.proved_set import ProvedSet
-from dae2sco.runtime.check.resting import RestProver
+from dae2sco.kernel.equilibria import Equilibria
+from dae2sco.kernel.schedule import Schedule
+from dae2sco.kernel.tube import NotProvedError, Section
+from dae2sco.runtime.check.encloser import Encloser, Task
+from dae2sco.runtime.tubes.rests import PlaceMaker, RestFinder
 
 KICKED = "state x\nder(x) = -x + x^2\ndisturbance kick {{ jump: x = {} }}\n"
 ROOTED = "state x\nalgebraic z\nder(x) = -x\nz^2 = 1 + x\n"
 
 
+def encloser_of(target):
+    return Encloser(target.basin.equilibria, target.basin.jacobians)
+
+
 def verdict(target, horizon=50.0):
     with np.errstate(all="ignore"):
-        return Encloser(target.basin.equilibria).verdict(target.basin.plant.events[0], target, horizon, lambda: None)
+        return encloser_of(target).verdict(Task(target.basin.plant.events[0], target, horizon))
 
 
 def proved(target):
+    """The final set, or why there is none."""
+    encloser, event = encloser_of(target), target.basin.plant.events[0]
     with np.errstate(all="ignore"):
-        return ProvedSet(
-            target.basin.plant.events[0],
-            target,
-            *(Band.level((each, each)) for each in (target.rest, target.inputs)),
-            (target.point,) * 2,
-        )
+        schedule = Schedule(encloser.checker.dynamics, event.exact, (target.point,) * 2)
+        return encloser.placed(Task(event, target, 0.0), encloser.checker, schedule)
 
 
 def fitted(target, place, value):
@@ -65,7 +67,7 @@ def test_a_level_that_is_too_high_for_a_margin_is_lowered_or_refused():
     target = target_at(KICKED.format(0.1) + "always floor: x >= -0.5", [0])
     assert proved(target).level == pytest.approx(0.25, rel=1e-3)
     assert proved(replace(target, level=0.3)).level == 0.15
-    assert proved(replace(target, level=0.9)).problem
+    assert "does not hold" in proved(replace(target, level=0.9))
 
 
 def section(x, box, z):
@@ -75,23 +77,24 @@ def section(x, box, z):
 
 def test_the_value_is_that_of_the_farthest_corner_and_only_on_the_right_branch():
     found = proved(target_at(ROOTED, [0, 1]))
-    assert not found.problem
     assert 0.03**2 <= found.value(section(-0.01, 0.02, 1.0)) < 0.031**2
     assert found.value(section(0.0, 0.0, -1.0)) == np.inf
     assert not found.value(section(np.nan, 0.0, 1.0)) < found.level
 
 
 def test_facets_so_wide_that_they_hold_both_branches_are_refused():
-    assert proved(fitted(target_at(ROOTED, [0, 1]), 2, 3.0)).problem
+    assert "does not hold" in proved(fitted(target_at(ROOTED, [0, 1]), 2, 3.0))
 
 
 def rests(text, point):
-    target = target_at(text, point)
-    plant, point = target.basin.plant, np.array(point, dtype=float)
-    event = plant.events[0]
-    with np.errstate(all="ignore"):
-        schedule = Schedule(Dynamics(plant), event, (point, point))
-        return RestProver(target.basin.equilibria).rests(schedule, np.ones(len(point)), event.permanent, False)
+    """The equilibria, or why there are none."""
+    finder, schedule = RestFinder(target_at(text, point).basin.equilibria), schedule_of(text, point)
+    witness = PlaceMaker(finder, schedule.nominal, np.ones(len(point)), None)
+    try:
+        with np.errstate(all="ignore"):
+            return Equilibria(schedule.model).rests(schedule, witness, False)
+    except NotProvedError as error:
+        return str(error)
 
 
 def test_the_true_equilibrium_is_enclosed_only_if_the_point_is_near_it():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import functions, passes, solved
 
-from dae2sco.kernel.narrowing import Narrowing
+from dae2sco.kernel.limits import Margins
 
 KICKED = "decision kick in [0, 10]\nstate x\nder(x) = -x\nmaximize kick\n{}\ndisturbance hit {{ jump: x = x + kick }}"
 
@@ -50,7 +50,7 @@ def test_a_limit_that_is_broken_long_after_recovery_is_not_certified(limit):
 
 
 def test_the_drop_of_a_margin_is_bounded_closely():
-    plant = functions(KICKED.format("always x <= 3 + exp(-t) - 2 * exp(-(t - 5)^2)")).plant
-    (drop,) = Narrowing(plant).drops(plant.events[0], (np.zeros(2),) * 2)
+    margins = Margins(functions(KICKED.format("always x <= 3 + exp(-t) - 2 * exp(-(t - 5)^2)")).plant.exact)
+    (first,), (least,) = (margins.least((np.zeros(3),) * 2, disturbed) for disturbed in (False, True))
     times = np.linspace(0, 20, 200_001)
-    assert 0 <= drop - np.max(1 - np.exp(-times) + 2 * np.exp(-((times - 5) ** 2))) < 0.01
+    assert 0 <= first - least - np.max(1 - np.exp(-times) + 2 * np.exp(-((times - 5) ** 2))) < 0.01

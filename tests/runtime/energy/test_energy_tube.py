@@ -15,14 +15,14 @@ from dae2sco import language
 from dae2sco.certificates.structural.energy import energy_piece
 from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Root
+from dae2sco.kernel.schedule import Schedule
+from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, NotProvedError, Section, final_section
+from dae2sco.runtime.energy.finding import EnergyTubeFinder, EnergyTubeMaker
 from dae2sco.runtime.energy.root import energy_root
 from dae2sco.runtime.energy.tube import EnergyClaim, EnergyDynamics
-from dae2sco.runtime.regions.network import Forest
-from dae2sco.kernel.schedule import Schedule
-from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, Section, NotProvedError, final_section
 from dae2sco.runtime.model.arguments import param_vector
+from dae2sco.runtime.regions.network import Forest
 from dae2sco.runtime.tubes.goal import Care, Goal
-from dae2sco.runtime.tubes.proposals import EnergyTubeFinder, EnergyTubeMaker
 
 # Every kind of coordinate and of channel, with rows that are scaled and out of order.
 MIXED = """
@@ -126,7 +126,7 @@ def prepared(text, *rest):
     target = basin.at(plant.events[0], rest, param_vector(plant, {}), 1 + 0 * rest, exact=True)
     assert not target.problem
     dynamics = EnergyDynamics(plant, basin.exact.region.gradient(plant.inputs))
-    return target, Schedule(dynamics, plant.events[0], (np.append(rest, target.params),) * 2)
+    return target, Schedule(dynamics, plant.events[0].exact, (np.append(rest, target.params),) * 2)
 
 
 @dataclass
@@ -148,8 +148,14 @@ class Run:
         self.rest, algebraic = np.split(np.array(rest, dtype=float), [target.basin.plant.states])
         root = Root(constants(algebraic), 3 * width + 0 * algebraic, 0 * algebraic)
         self.start = Section(Band.of(constants(self.rest)), width + 0 * self.rest, root, self.schedule.nominal.span)
-        goal = Goal(target, Band.of(constants(target.rest)), min(target.level, 1) / 20, times=np.array([4.0]))
-        finder, care = EnergyTubeFinder(self.schedule.dynamics), Care(tolerance, 0, 0.8, hasty=True)
+        goal = Goal(
+            target.basin.plant.events[0],
+            target,
+            Band.of(constants(target.rest)),
+            min(target.level, 1) / 20,
+            times=np.array([4.0]),
+        )
+        finder, care = EnergyTubeFinder(target.basin.plant, self.schedule.dynamics), Care(tolerance, 0, 0.8, hasty=True)
         self.recorder = Recorder(EnergyTubeMaker(finder, self.schedule, goal, 3.0, care, lambda: None))
         self.checked(self.recorder)
 
@@ -292,10 +298,10 @@ def test_a_limit_that_the_path_breaks_is_not_kept():
 
 
 def root_near(centre, outer):
-    _, schedule = prepared(MIXED, *mixed_rest())
+    target, schedule = prepared(MIXED, *mixed_rest())
     others = np.append([1, 0], schedule.held[0])
     with np.errstate(all="ignore"):
-        return energy_root(schedule.plant, schedule.dynamics.flowing, centre, np.full(7, outer), (others, others))
+        return energy_root(target.basin.plant, schedule.dynamics.flowing, centre, np.full(7, outer), (others, others))
 
 
 @pytest.mark.parametrize("entry", range(1, 8))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dae2sco.runtime.tubes.factoring import Factoring
+from dae2sco.runtime.energy.factoring import Factoring
 
 
 @pytest.mark.parametrize(("size", "links"), [(1, 0), (10, 20), (200, 0), (200, 300), (100, 3000)])

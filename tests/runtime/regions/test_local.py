@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 from support import functions, solved
 
+from dae2sco.kernel.tape import enclose
 from dae2sco.language.expressions import FUNCTIONS
-from dae2sco.kernel.intervals import enclose
-from dae2sco.runtime.model.tape import Tape
+from dae2sco.runtime.model.importing import tape_of
 
 TEXTS = [*(f"{name}(x)" for name in FUNCTIONS), "1/x", "x**2", "x**3", "x**-2", "x**2.5", "x**x", "x*x - 2*x", "2**x"]
 
@@ -21,7 +21,7 @@ TEXTS = [*(f"{name}(x)" for name in FUNCTIONS), "1/x", "x**2", "x**3", "x**-2", 
 @given(st.sampled_from(TEXTS), st.floats(-8, 8), st.floats(0, 1), st.sampled_from([0, 1e-9, 0.3, 4]))
 def test_an_interval_holds_the_exact_value_or_is_the_whole_line(text, low, share, width):
     x = ca.SX.sym("x")
-    tape = Tape(x, eval(text, {name: getattr(ca, name) for name in FUNCTIONS}, {"x": x}))
+    tape = tape_of(x, eval(text, {name: getattr(ca, name) for name in FUNCTIONS}, {"x": x}))
     (least,), (most,) = enclose(tape, np.array([low]), np.array([low + width]))
     with mpmath.workdps(50):
         try:

@@ -10,10 +10,10 @@ from support import compiled, example, pendulum_error
 from dae2sco import language
 from dae2sco.cli.summary import solution_blocks
 from dae2sco.cli.terminal import rendered
+from dae2sco.kernel.tube import TOO_WIDE, UNKEPT
 from dae2sco.margin.prepared import Prepared
 from dae2sco.options import Options
 from dae2sco.report import words
-from dae2sco.kernel.tube import TOO_WIDE, UNKEPT
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.verdict import Verdict
 from dae2sco.runtime.nlp.program import Program
@@ -38,9 +38,9 @@ def tubes(monkeypatch):
     """The first decision of each point whose tube is asked for. `fault` may stand in for the verdict there."""
     seen, verdict = SimpleNamespace(points=[], fault=lambda _: ""), Encloser.verdict
 
-    def spied(self, event, target, *rest):
-        seen.points.append(target.point[0])
-        return Verdict(cause) if (cause := seen.fault(target.point[0])) else verdict(self, event, target, *rest)
+    def spied(self, task):
+        seen.points.append(task.target.point[0])
+        return Verdict(cause) if (cause := seen.fault(task.target.point[0])) else verdict(self, task)
 
     monkeypatch.setattr(Encloser, "verdict", spied)
     return seen

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import compiled, example, flow, functions, solved
 
 from dae2sco.language.expressions import FUNCTIONS
-from dae2sco.runtime.model.tape import Tape
+from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.simulation.series import Series
 
 UNARY = sorted(FUNCTIONS)
@@ -27,7 +27,7 @@ nested = st.recursive(
 
 def coefficients(text, path, count):
     x = ca.SX.sym("x")
-    series = Series(Tape(x, eval(text, {name: getattr(ca, name) for name in UNARY}, {"x": x})))
+    series = Series(tape_of(x, eval(text, {name: getattr(ca, name) for name in UNARY}, {"x": x})))
     return [float(series.coefficient(k, ca.SX(path[k] if k < len(path) else 0))) for k in range(count)]
 
 
