@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from dae2sco.kernel.feasibility import UNKNOWNS
 from dae2sco.kernel.model import UNDISTURBED, Model
 from dae2sco.kernel.theorem import Theorem
 
@@ -57,8 +58,11 @@ class _Printer:
         for item in data["quantities"]:
             value = f" = {self(item['value'])}" if item["kind"] in ("const", "let", "input") else ""
             ends = [self(item[part]) if part in item else end for part, end in (("lower", "-inf"), ("upper", "inf"))]
-            bounded = item["kind"] != "param" and ends != ["-inf", "inf"]
-            yield f"{item['kind']} {self._head(item)}{value}" + f" in [{', '.join(ends)}]" * bounded
+            bounded = item["kind"] in (*UNKNOWNS, "uncertain") and ends != ["-inf", "inf"]
+            guess = (
+                f" guess {self(item['guess'])}" if "guess" in item and item["kind"] in ("state", "algebraic") else ""
+            )
+            yield f"{item['kind']} {self._head(item)}{value}" + f" in [{', '.join(ends)}]" * bounded + guess
         for part, word in _RELATIONS.items():
             for item in data[part]:
                 sign = " = " if part == "equations" or (part == "constraints" and item["equal"]) else " <= "

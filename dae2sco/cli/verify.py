@@ -77,7 +77,7 @@ def _is_proof(file: Path) -> bool:
 
 def _verify_proof(path: Path) -> None:
     from dae2sco.cli.statement import model_lines, theorem_lines
-    from dae2sco.kernel.proof_file import DamagedError, ProofFile
+    from dae2sco.kernel.proof_file import DamagedError, ProofFile, reading
     from dae2sco.kernel.tube import NotProvedError
 
     try:
@@ -93,14 +93,17 @@ def _verify_proof(path: Path) -> None:
                 theorem, by = theorem_with_certificate(file, told), "the kernel and the checker of its certificate"
             else:
                 theorem = file.theorem(told=told)
+        with reading():  # these also read fields that have no bearing on the theorem
+            verdict = f"{path}: the operating point of {file.model.data.get('name')} is {theorem.status}, by {by}"
+            parts = [verdict], model_lines(file.model), theorem_lines(theorem)
+            (verdict,), lines, claims = ([line.replace("\n", " ") for line in part] for part in parts)
     except DamagedError as error:
         raise InputError(str(error), Location(str(path)), "write it again with `dae2sco solve --proof`") from None
     except (NotProvedError, ProofError) as error:
         say(styled("not verified: ", "bold red") + styled(f"{path}: {error}"))
         raise typer.Exit(NO_ANSWER) from None
-    verdict = f"{path}: the operating point of {file.model.data.get('name')} is {theorem.status}, by {by}"
-    model = Text("\n").join([styled("Model:", "bold"), *(styled(f"  {line}") for line in model_lines(file.model))])
-    say(styled("verified: ", "bold green") + styled(verdict), model, bullets("Theorem:", theorem_lines(theorem)))
+    model = Text("\n").join([styled("Model:", "bold"), *(styled(f"  {line}") for line in lines)])
+    say(styled("verified: ", "bold green") + styled(verdict), model, bullets("Theorem:", claims))
 
 
 def _answer(file: Path, answer: "Solution") -> Text:

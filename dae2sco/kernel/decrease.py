@@ -17,7 +17,7 @@ the coordinates u too.
 import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING, is_definite
-from dae2sco.kernel.intervals import Array
+from dae2sco.kernel.intervals import TINY, Array
 from dae2sco.kernel.linearisation import Linearisation
 
 _SPARE = 1 + 1e-9  # for the rounding of sums of terms that are not negative
@@ -28,7 +28,8 @@ def _radius(level: float) -> float:
 
 
 def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.square(rows).sum(axis=1))
+    """With what squares may lose by underflow."""
+    return np.sqrt(np.square(rows).sum(axis=-1) + TINY)
 
 
 class BallShape:
@@ -39,7 +40,7 @@ class BallShape:
         self.inverse = np.linalg.inv(transform / rows) / rows[:, None]
         size, rounding = len(transform), np.abs(transform) @ np.abs(self.inverse)
         defect = np.linalg.norm(np.abs(np.eye(size) - transform @ self.inverse) + ROUNDING * size * rounding)
-        self.doubt = 2 * defect if defect < 0.1 else np.inf
+        self.doubt = 2 * defect if defect < 0.1 and ((rows > 1e-100) & (rows < 1e100)).all() else np.inf
 
     def images(self, directions: Array) -> tuple[Array, Array]:
         """For each row d: m and x such that d · e is within x |u| of m · u."""
@@ -102,7 +103,7 @@ class Decrease:
             square = np.sum((plain @ plain.T @ hessian) * (hessian @ (weighted @ weighted.T)))
             crude = _lengths(plain) @ np.abs(hessian) @ _lengths(weighted)
             norms[rows[entries[0]]] = np.sqrt(square + 2 * ROUNDING * (plain.shape[1] + len(used) ** 2) * crude**2)
-        return norms
+        return norms + TINY**0.5
 
     @property
     def estimate(self) -> float:
@@ -145,5 +146,5 @@ class Decrease:
         else:
             bent += linear.strays(0 * box, reach)
         rests = np.fmin(np.where(smooth, bent, np.inf), rough)
-        total = self._weights @ rests + np.linalg.norm(self._pulled @ off) * self._slowest / radius + self._swayed
+        total = self._weights @ rests + _lengths(self._pulled @ off) * self._slowest / radius + self._swayed
         return float(total * _SPARE) if np.isfinite(total) else np.inf, np.abs(linear.jacobian) @ reach + rough

@@ -85,7 +85,7 @@ class FinalSet(ABC):
             raise NotProvedError(problem)
         (centre, doubt), unkept = centred(box), ~np.isin(np.arange(len(least)), list(kept)) | margins.timed
         self._centre = centre[: self.model.size], centre[self.model.size :], doubt
-        losses = margins.losses(lambda: self.linear, *self._centre, self.extent) if unkept.any() else None
+        losses = margins.losses(lambda: self.linear, *self._centre[:2], box, self.extent) if unkept.any() else None
         for self.level in levels[levels > 0].tolist():
             if (losses is None or (losses(self.level) * UP < least)[unkept].all()) and self.is_invariant():
                 break

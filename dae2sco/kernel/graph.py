@@ -88,6 +88,8 @@ class Graph:
                 return ZERO if a == ZERO else b if a == ONE else self("neg" if a == MINUS_ONE else "sq", b)
             case "neg" if first[0] == "neg":
                 return first[1]
+            case "sqrt" if first[0] == "sq":
+                return self("fabs", first[1])
             case "pow" if b in self.values:
                 return self._power(a, self.values[b])
         return None
@@ -126,6 +128,11 @@ class Graph:
             if self.nodes[node][1] in found or self.nodes[node][2] in found:
                 found.add(node)
         return np.array([node in found for node in outputs], dtype=bool)
+
+    def is_linear(self, outputs: Nodes, slopes: Nodes, variables: Nodes) -> bool:
+        """Whether outputs with these `slopes` are linear in the variables, and are defined for all values of those."""
+        domains = [node for node in self.used(outputs) if self.nodes[node][0] == "defined"]
+        return not self.reading(slopes + domains, variables).any()
 
     def rebuilt(self, outputs: Sequence[int], replaced: Mapping[int, int], rule: Rewriting | None = None) -> Nodes:
         """The outputs with some symbols `replaced`, and with each operation for which the `rule` gives a node."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.graph import ZERO
-from dae2sco.kernel.intervals import Array, Interval
+from dae2sco.kernel.intervals import Array, Interval, around, centred
 from dae2sco.kernel.linearisation import Linearisation, Slopes, box_about
 from dae2sco.kernel.model import Disturbance, Model
 from dae2sco.kernel.shifts import Invariance
@@ -79,20 +79,18 @@ class Margins:
         return Slopes(self._model, self._first)
 
     def losses(
-        self, linearised: Callable[[], Linearisation], rest: Array, held: Array, doubt: Array | None, extent: Extent
+        self, linearised: Callable[[], Linearisation], rest: Array, held: Array, bounds: Interval | None, extent: Extent
     ) -> Callable[[float], Array]:
         """A function from a level to the most that each margin can fall on the set below it.
 
-        With no `doubt` it is only an estimate for a search, which leaves out the rounding of linear margins.
+        The true `rest` and what is `held` are within `bounds`, whose centre they are.
+        With none it is only an estimate for a search, which leaves out the rounding of linear margins.
         """
         slopes, size, states = self._slopes, self._model.size, self._model.states
-        straight, doubt = doubt is None and slopes.is_linear, np.zeros(1) if doubt is None else doubt
+        straight, bounds = bounds is None and slopes.is_linear, bounds or around(np.append(rest, held), 0)
         nonzeros, each = slopes.at(rest, held), np.arange(size)
         gradient = Directions(slopes.count, slopes.rows, slopes.columns, np.nan_to_num(nonzeros, posinf=0, neginf=0))
-        identity, at_rest = (
-            Directions(size, each, each, np.ones(size)),
-            self.least(box_about(rest, held, doubt, 0 * rest), False),
-        )
+        identity, at_rest = Directions(size, each, each, np.ones(size)), self.least(bounds, False)
 
         def through_states(level: float) -> tuple[Array, Array]:
             """The box and the linear loss, where the set does not bound the algebraic variables itself."""
@@ -110,7 +108,7 @@ class Margins:
             box = extent(identity, level)
             if states < size and not (np.isfinite(loss).all() and np.isfinite(box).all()):
                 box, loss = through_states(level)
-            low, _, remainder = slopes.over(box_about(rest, held, doubt, box), nonzeros, box)
+            low, _, remainder = slopes.over(box_about(rest, held, centred(bounds)[1], box), nonzeros, box)
             loss = np.where(np.isfinite(loss), np.minimum(loss + remainder, at_rest - low), np.inf)
             return np.where(np.isnan(loss), np.inf, loss)
 

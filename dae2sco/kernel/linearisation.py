@@ -28,7 +28,7 @@ class Slopes:
         self.model, self.count, self._symbols = model, len(outputs), model.state + model.inputs + model.held
         self.rows, self.columns, self.entries = model.graph.jacobian(outputs, model.state)
         self._outputs, self._tape = outputs, Tape(model.graph, self._symbols, outputs + self.entries)
-        self.is_linear = not model.graph.reading(self.entries, model.state).any()
+        self.is_linear = model.graph.is_linear(outputs, self.entries, model.state)
 
     def at(self, rest: Array, held: Array) -> Array:
         """The Jacobian's nonzeros in floating point."""

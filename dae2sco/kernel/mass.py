@@ -16,7 +16,7 @@ def _combined(graph: Graph, first: Row, x: int, second: Row, y: int) -> Row:
 def solved_for(graph: Graph, residuals: Nodes, derivatives: Nodes) -> Nodes:
     """By Gaussian elimination where a pivot is a constant, and otherwise by Givens rotations, which need no pivot."""
     size, mass = len(derivatives), graph.jacobian(residuals, derivatives)
-    if len(residuals) != size or graph.reading(mass.entries, derivatives).any():
+    if len(residuals) != size or not graph.is_linear(residuals, mass.entries, derivatives):
         raise ValueError("there must be one equation for each derivative, and it must be linear in those")
     rows, pivots = [{size + k: ONE} for k in range(size)], list[Row]()
     for number, column, entry in zip(mass.rows.tolist(), mass.columns.tolist(), mass.entries, strict=True):

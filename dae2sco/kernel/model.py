@@ -16,6 +16,12 @@ from dae2sco.kernel.operations import WRITTEN
 
 UNDISTURBED = "(undisturbed)"
 Statement = Mapping[str, Any]
+_KINDS = {"const", "let", "param", "uncertain", "decision", "state", "algebraic", "input"}
+
+
+def _require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Model:
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         self.data, self.graph, self._decimals = data, Graph(), dict[float, int]()
+        _require(all(item["kind"] in _KINDS for item in data["quantities"]), "a quantity is of an unknown kind")
         self._columns: dict[tuple[str, str], Nodes] = {}
         (self.time,), self._pi = self.graph.symbols(1), self.graph.between(math.pi, math.nextafter(math.pi, 4))
         self.state, self.steady = (self._declared(word, "state", "algebraic") for word in ("ref", "steady"))
@@ -61,16 +68,15 @@ class Model:
         for item in (item for item in data["quantities"] if item["kind"] in ("const", "let")):
             self._define("ref", item, self.column(item["value"], self.count(item)))
         self.nominal = [node for item in self.of_kind("input") for node in self.column(item["value"], self.count(item))]
-        self.directions = [
-            dict(zip(each["positions"], map(Fraction, each["amounts"]), strict=True)) for each in data["shifts"]
-        ]
+        amounts = ([Fraction(*map(int, text.split("/"))) for text in each["amounts"]] for each in data["shifts"])
+        self.directions = [dict(zip(each["positions"], next(amounts), strict=True)) for each in data["shifts"]]
         self.anchors = tuple(shift["anchor"] for shift in data["shifts"])
         self.unrestored = [number for number, shift in enumerate(data["shifts"]) if not shift["relative"]]
         self.shifts = np.zeros((self.size, len(self.anchors)))
         for number, direction in enumerate(self.directions):
             self.shifts[self.positions(list(direction), self.size), number] = list(map(float, direction.values()))
-        if not np.array_equal(self.shifts[self.positions(self.anchors, self.states)], np.eye(len(self.anchors))):
-            raise ValueError("a shift must be 1 at its own anchor, and 0 at the others")
+        anchored = [[each.get(k, 0) for k in self.positions(self.anchors, self.states)] for each in self.directions]
+        _require(anchored == np.eye(len(anchored)).tolist(), "a shift must be 1 at its anchor, and 0 at the others")
 
     def of_kind(self, *kinds: str) -> list[Statement]:
         return [item for kind in kinds for item in self.data["quantities"] if item["kind"] == kind]
@@ -92,13 +98,11 @@ class Model:
 
     @staticmethod
     def positions(numbers: Sequence[int], size: int) -> list[int]:
-        if not all(type(number) is int and 0 <= number < size for number in numbers):
-            raise ValueError("a position is out of range")
+        _require(all(type(number) is int and 0 <= number < size for number in numbers), "a position is out of range")
         return list(numbers)
 
     def _define(self, word: str, item: Statement, column: Nodes) -> Nodes:
-        if self._columns.setdefault((word, item["name"]), column) is not column:
-            raise ValueError(f"{item['name']} is declared twice")
+        _require(self._columns.setdefault((word, item["name"]), column) is column, f"{item['name']} is declared twice")
         return column
 
     def _declared(self, word: str, *kinds: str) -> Nodes:
@@ -133,11 +137,11 @@ class Model:
                 ]
             case _:
                 raise ValueError("an expression is malformed")
-        if len(nodes) not in (1, size):
-            raise ValueError("an expression has the wrong number of rows")
+        _require(len(nodes) in (1, size), "an expression has the wrong number of rows")
         return nodes * size if len(nodes) == 1 else nodes
 
     def sides(self, item: Statement) -> list[Nodes]:
+        _require(2 <= len(item["sides"]) <= (2 if item.get("equal") else 3), "a relation has too many or too few sides")
         return [self.column(side, self.count(item)) for side in item["sides"]]
 
     def bounds(self, part: str, *kinds: str) -> list[int | None]:
@@ -163,8 +167,7 @@ class Model:
         """The states' derivatives, from the equations that are `solved` for them, and the residuals of the others."""
         graph, sides = self.graph, (self.sides(item) for item in self.data["equations"])
         residuals = [graph("sub", *row) for lhs, rhs in sides for row in zip(lhs, rhs, strict=True)]
-        if len(residuals) != self.size:
-            raise ValueError("there must be as many equations as states and algebraic variables")
+        _require(len(residuals) == self.size, "there must be as many equations as states and algebraic variables")
         solved = np.isin(np.arange(self.size), self.data["solved"])
         rates = solved_for(graph, [residuals[row] for row in np.flatnonzero(solved)], self.derivatives)
         return rates + graph.rebuilt(
@@ -176,18 +179,9 @@ class Model:
         """Each disturbance's family and row. The operating point itself must be stable too, if none ends there."""
         families = self.data["disturbances"]
         found = {name: (item, row) for item in families for row, name in enumerate(self.labels([item]))}
-        if len(found) < sum(map(self.count, families)) or UNDISTURBED in found:
-            raise ValueError("two disturbances have one name")
-        lasting = [
-            {
-                row
-                for stage in item["stages"]
-                if stage["kind"] == "after"
-                for each in stage["changes"]
-                for row in each["member"]
-            }
-            for item in families
-        ]
+        _require(len({*found, UNDISTURBED}) > sum(map(self.count, families)), "two disturbances have one name")
+        endings = ([stage for stage in item["stages"] if stage["kind"] == "after"] for item in families)
+        lasting = [{row for stage in end for each in stage["changes"] for row in each["member"]} for end in endings]
         returns = any(not rows >= set(range(self.count(item))) for item, rows in zip(families, lasting, strict=True))
         return found if returns else found | {UNDISTURBED: ({"stages": []}, 0)}
 
@@ -195,26 +189,21 @@ class Model:
         (family, member), stages, after = self.members[name], list[Stage](), self.nominal
         for stage in family["stages"]:
             symbols, kind = self.state[: self.states] if stage["kind"] == "jump" else self.inputs, stage["kind"]
-            values = list(symbols if kind == "jump" else self.nominal)
+            values, last = list(symbols if kind == "jump" else self.nominal), stage is family["stages"][-1]
+            _require(kind in ("jump", "during") or (kind == "after" and last), "a stage is unknown or out of order")
             for change in stage["changes"]:
-                target, column = (
-                    self._columns["ref", change["target"]],
-                    self._cached(change["value"], len(change["member"])),
-                )
-                for owner, position, value in zip(
-                    change["member"], self.positions(change["position"], len(target)), column, strict=True
-                ):
+                target = self._columns["ref", change["target"]]
+                owners = self.positions(change["member"], self.count(family))
+                rows = self.positions(change["position"], len(target))
+                for owner, row, value in zip(owners, rows, self._cached(change["value"], len(owners)), strict=True):
                     if owner == member:
-                        values[symbols.index(target[position])] = value
+                        values[symbols.index(target[row])] = value
             if kind == "after":
                 after = values
             else:
-                stages.append(
-                    Stage(
-                        values, None if kind == "jump" else self._cached(stage["duration"], self.count(family))[member]
-                    )
-                )
-        return Disturbance(name, stages, after, bool(family["stages"]))
+                duration = None if kind == "jump" else self._cached(stage["duration"], self.count(family))[member]
+                stages.append(Stage(values, duration))
+        return Disturbance(name, stages, after, name != UNDISTURBED)
 
     def _cached(self, tree: Any, size: int) -> Nodes:
         """A family's expressions serve for each of its members."""

@@ -39,7 +39,7 @@ class DamagedError(ValueError):
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def reading() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -62,7 +62,7 @@ class ProofFile:
             raise DamagedError(f"this proof has the format {stated!r}, and this version reads only format {FORMAT}")
         self._stream, self._room, self._claims = gzip.GzipFile(fileobj=file), 0, CLAIMS
         self._metric: Metric | None = None
-        with _reading():
+        with reading():
             self.head = self._record()
             self.model = Model(self.head["model"])
 
@@ -77,10 +77,10 @@ class ProofFile:
         if not isinstance(part, dict):
             return [self._decoded(each) for each in part] if isinstance(part, list) else part
         if "doubles" in part:
-            if not (min(part["doubles"]) >= 0 and (count := math.prod(map(int, part["doubles"]))) <= self._room):
+            if not (min(part["doubles"]) >= 0 and (count := math.prod(map(float, part["doubles"]))) <= self._room):
                 raise DamagedError(f"a record of this proof has more numbers than the limit of {MOST_DOUBLES:,}")
-            self._room -= count
-            return np.frombuffer(self._stream.read(8 * count), "<f8").reshape(part["doubles"])
+            self._room -= int(count)
+            return np.frombuffer(self._stream.read(8 * int(count)), "<f8").reshape(part["doubles"])
         fields = {name: self._decoded(each) for name, each in part.items() if name != "kind"}
         if part["kind"] == "ellipsoid":  # only the lower triangles of Q are stored
             rows, columns = np.tril_indices(size := self.model.states)
@@ -115,7 +115,7 @@ class ProofFile:
     ) -> Theorem:
         """Raises `NotProvedError` or `DamagedError` unless all holds. A certificate brings checkers and claims."""
         own, head, outcomes, self._claims = Checker(self.model), self.head, list[Outcome](), claims
-        with _reading():
+        with reading():
             for piece in takewhile(bool, iter(self._record, None)):  # an empty record ends the proof
                 told(name := piece["disturbance"])
                 checker, fixed = (

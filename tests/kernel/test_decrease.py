@@ -52,6 +52,14 @@ def test_a_level_that_is_no_radius_is_rejected(level):
         assert not decrease("state x\nder(x) = -x", [[1]]).ratio(level) < 1
 
 
+@pytest.mark.parametrize("scale", [1e-150, 1e-90, 1e-30, 1e30, 1e82, 1e90, 1e150])
+def test_no_scale_of_the_matrix_hides_the_curvature_in_an_underflow(scale):
+    proof = decrease("state x\nder(x) = -x + x^2", [[scale]])
+    with np.errstate(all="ignore"):
+        assert not proof.ratio((2 * scale) ** 2) < 1
+        assert proof.ratio((0.5 * scale) ** 2) < 1 or not 1e-50 < scale < 1e50
+
+
 def test_a_spike_inside_the_ball_is_seen_though_the_hessian_at_rest_is_flat():
     proof = decrease("state x\nder(x) = -x + x * 2 * exp(-((x - 0.5) * 1000)^2)", [[1]])
     assert 0.4 < np.sqrt(highest(proof)) < 0.5

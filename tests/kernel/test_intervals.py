@@ -113,8 +113,8 @@ def test_an_interval_that_lacks_an_end_or_runs_backwards_is_undefined(operation,
 
 
 def test_a_step_inside_the_box_is_not_smooth():
-    assert bounds(("sign", 0), -1, 1, smooth=True) == WHOLE_LINE
-    assert bounds(("sign", 0), 1, 2, smooth=True) == (1, 1)
+    assert bounds(("step", 0, Fraction(0)), -1, 1, smooth=True) == WHOLE_LINE
+    assert bounds(("step", 0, Fraction(0)), 1, 2, smooth=True) == (1, 1)
 
 
 @examples(200)

@@ -19,10 +19,10 @@ def losses(text, extents):
         sizes = np.abs(rows.dense(model.size))
         return np.where(sizes > 0, sizes * extents, 0).sum(axis=1)
 
-    rest, held, doubt = np.zeros(model.size), np.zeros(len(model.point)), np.zeros(2 * model.size)
+    rest, held, bounds = np.zeros(model.size), np.zeros(len(model.point)), (np.zeros(2 * model.size),) * 2
     with np.errstate(all="ignore"):
-        linear = Linearisation(Slopes(model, model.rates), rest, held, doubt)
-        return Margins(model).losses(lambda: linear, rest, held, doubt, extent)(1)
+        linear = Linearisation(Slopes(model, model.rates), rest, held)
+        return Margins(model).losses(lambda: linear, rest, held, bounds, extent)(1)
 
 
 def test_a_margin_that_is_level_at_rest_still_falls():
@@ -33,6 +33,15 @@ def test_a_margin_is_not_spared_its_curvature_because_another_has_no_bound():
     text = "state x\nstate y\nder(x) = -x\nder(y) = -y\nalways x^2 <= 1\nalways y <= 1"
     curved, unbounded = losses(text, [2, np.inf])
     assert curved >= 4 and unbounded == np.inf
+
+
+def test_a_loss_counts_from_the_least_value_within_the_very_bounds_of_the_equilibrium():
+    """The set reaches the limit, where a double has no digits after the point."""
+    model = functions("state x\nder(x) = 2^52 - x\nalways x <= 2^52 + 40").plant.exact
+    margins, rest, bounds = Margins(model), np.array([2.0**52]), (np.full(2, 2.0**52 - 1), np.full(2, 2.0**52 + 1))
+    with np.errstate(all="ignore"):
+        loss = margins.losses(None, rest, rest, bounds, lambda *_: np.array([39.0]))(1)
+    assert loss >= margins.least(bounds, False)
 
 
 def test_a_margin_that_may_be_undefined_is_lost():

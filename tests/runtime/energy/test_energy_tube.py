@@ -320,7 +320,7 @@ def test_a_box_with_several_equilibria_is_not_proved():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_forest_bounds_what_dense_algebra_gives(seed):
     form, random = prepared(MIXED, *mixed_rest())[1].dynamics.flowing.form, np.random.default_rng(seed)
-    directions, free = np.zeros((form.stiffness.numel(), 7)), [1, 2, 5, 6]
+    directions, free = np.zeros((form.springs.factor.numel(), 7)), [1, 2, 5, 6]
     directions[form.channels, form.positions] = form.amounts
     stiffness, pushes = 10 ** random.uniform(-2, 2, len(directions)), random.uniform(size=7)
     flexibility = np.linalg.inv((directions.T * stiffness @ directions)[np.ix_(free, free)])
