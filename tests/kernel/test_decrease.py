@@ -7,13 +7,14 @@ from runtime.enclosing import target_at
 from support import functions
 
 from dae2sco.kernel.decrease import BallShape, Decrease
-from dae2sco.kernel.linearisation import Jacobians, Linearisation, largest_level
+from dae2sco.kernel.linearisation import Linearisation, Slopes
+from dae2sco.runtime.regions.jacobians import largest_level
 
 
 def decrease(text, transform, doubt=0.0):
     """About the origin."""
-    plant = functions(text).plant
-    linear = Linearisation(Jacobians(plant).rates, np.zeros(plant.size), np.zeros(plant.point.numel()), doubt)
+    model = functions(text).plant.exact
+    linear = Linearisation(Slopes(model, model.rates), np.zeros(model.size), np.zeros(len(model.point)), doubt)
     with np.errstate(all="ignore"):
         return Decrease(linear, np.array(transform, dtype=float))
 
@@ -49,6 +50,14 @@ def test_the_ball_of_one_state_ends_before_its_known_edge(equations, edge, share
 def test_a_level_that_is_no_radius_is_rejected(level):
     with np.errstate(all="ignore"):
         assert not decrease("state x\nder(x) = -x", [[1]]).ratio(level) < 1
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e-90, 1e-30, 1e30, 1e82, 1e90, 1e150])
+def test_no_scale_of_the_matrix_hides_the_curvature_in_an_underflow(scale):
+    proof = decrease("state x\nder(x) = -x + x^2", [[scale]])
+    with np.errstate(all="ignore"):
+        assert not proof.ratio((2 * scale) ** 2) < 1
+        assert proof.ratio((0.5 * scale) ** 2) < 1 or not 1e-50 < scale < 1e50
 
 
 def test_a_spike_inside_the_ball_is_seen_though_the_hessian_at_rest_is_flat():
@@ -122,5 +131,5 @@ def test_the_extents_of_a_thin_ball_hold_the_precise_ones(seed):
     directions = np.vstack([np.eye(4), transform])
     with mpmath.workdps(60):
         images = mpmath.matrix(directions.tolist()) * mpmath.matrix(transform.tolist()) ** -1
-        for row, extent in enumerate(BallShape(transform).extents(directions)):
+        for row, extent in enumerate(BallShape(transform).reach(directions, np.arange(4), 4, 1.0)):
             assert mpmath.norm(images[row, :]) <= extent < 1.1 * mpmath.norm(images[row, :])
