@@ -49,8 +49,10 @@ MODELS = {
         disturbance stop { during 2: on = 0 }
     """,
     "fences": """
-        state h guess 1; input u = 2
-        der(h) = u - 2 * sqrt(max(h, 0)) + 0.1 * max(h, 0)^0.6
+        state h guess 1; state total; input u = 2
+        relative total
+        der(h) = u - 2 * sqrt(max(h, 0))
+        der(total) = h
         disturbance stop { during 2: u = 0 }
     """,
 }
@@ -96,3 +98,21 @@ def places(part):
     for key in part if isinstance(part, dict) else range(len(part)) if isinstance(part, list) else ():
         yield part, key
         yield from places(part[key])
+
+
+ODDITIES = [None, True, 0, -1, 2, 0.5, 1e308, 10**400, float("nan"), "", "x", [], [0], [[]], {}, {"kind": "ball"}]
+ODDITIES += [np.zeros(0), np.ones((2, 2)), {"doubles": [-1]}, {"doubles": [2.5]}, {"doubles": []}, ["time"]]
+
+
+def scrambled(data, seed):
+    """With one value of its records removed, made odd, or taken from elsewhere."""
+    random, records = np.random.default_rng(seed), records_of(data)
+    spots = list(places(records))
+    (part, key), (other, source) = (spots[k] for k in random.integers(len(spots), size=2))
+    if (way := random.integers(4)) == 0:
+        del part[key]
+    else:
+        part[key] = (
+            records_of(file_of([[other[source]]]))[0][0] if way == 1 else ODDITIES[random.integers(len(ODDITIES))]
+        )
+    return file_of(records)

@@ -8,6 +8,8 @@ Each folder holds what the release of that name wrote from its own examples, and
 - `NAME-result.json`: `solve --json`. `NAME-margin.json`: `margin --at NAME-result.json --json`.
 - `three_bus-sweep.csv`: `sweep three_bus.dae --over reclose=0.6,0.8`. `enclosed-sweep.csv` is the same, and
   `integrated-sweep.csv` the same with `--path integrated`.
+
+`formats/arm-N.proof` is `solve --proof` of the README's arm, in format N.
 """
 
 import csv
@@ -155,3 +157,9 @@ def test_its_rows_do_not_serve_other_options(output_of, path, tmp_path, flags):
     ledger = Path(shutil.copy(path, tmp_path))
     output_of("sweep", path.with_name("three_bus.dae"), "--over", "reclose=0.6", "-o", ledger, *flags, code=2)
     assert ledger.read_bytes() == path.read_bytes()
+
+
+@each("*.proof")
+def test_a_proof_still_verifies(output_of, path):
+    out = output_of("verify", path)
+    assert "arm is certified, by the kernel alone" in out and "torque = 9.233" in out
