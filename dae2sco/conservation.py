@@ -18,16 +18,18 @@ from dae2sco.language.expressions import Expr, Total
 from dae2sco.language.model import Model
 from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Algebra, Form, Monomial
-from dae2sco.proof.conserved import Record, is_constant, residuals_of, with_conserved
+from dae2sco.proof.conserved import is_constant, with_conserved
 from dae2sco.proof.domains import expression
+from dae2sco.proof.matrices import Data
 
 _MOST_VARIABLES, _MOST_COMPARED = 1000, 30
-_MOST_TERMS = 50_000  # of all equations, multiplied out
-Law = tuple[str, Form, dict[int, Form]]  # a name, a quantity, and weights by row that make its derivative
+_MOST_TERMS = 50_000  # No quantity is sought if the equations, multiplied out, have more terms than this.
+# a name, a quantity, and the weights of the equations that add up to its derivative
+Law = tuple[str, Form, dict[int, Form]]
 
 
-def find_conserved(model: Model) -> tuple[tuple[Record, ...], ProofError | None]:
-    """Records that the checker accepts together; and the jump for which it refused one, if it did."""
+def find_conserved(model: Model) -> tuple[tuple[Data, ...], ProofError | None]:
+    """The conserved quantities that the checker accepts; and its error, if a jump made it refuse one."""
     terms = sum(_terms(model.inline(item.residual), {}) * len(item.domain) for item in model.equations)
     if not model.size("state") or model.size("state", "algebraic") > _MOST_VARIABLES or terms > _MOST_TERMS:
         return (), None
@@ -47,7 +49,7 @@ def find_conserved(model: Model) -> tuple[tuple[Record, ...], ProofError | None]
 
 
 def _terms(expr: Expr, known: dict[Expr, float]) -> float:
-    """About the most terms that a row, or any part of it, has once it is multiplied out."""
+    """Estimates the most terms that one row of an expression, or any part of it, has once it is multiplied out."""
     if expr not in known:
         parts = [_terms(part, known) for part in expr.args]
         if isinstance(expr, Total):
@@ -62,7 +64,7 @@ def _terms(expr: Expr, known: dict[Expr, float]) -> float:
 class _Finder:
     def __init__(self, model: Model) -> None:
         self._model, self._algebra = model, Algebra(model)
-        self._residuals = residuals_of(self._algebra)
+        self._residuals = self._algebra.residuals()
         self._states = self._algebra.moving()[: model.size("state")]
         self._masses = [  # for each row, the factor of each derivative that it holds
             {
@@ -74,7 +76,7 @@ class _Finder:
         ]
 
     def linear(self) -> Iterator[Law]:
-        """Sums of the equations in which only derivatives are left, with constant factors."""
+        """Finds linear conserved quantities: weighted sums of the equations in which only derivatives are left."""
         algebra = self._algebra
         rows = sorted(range(len(self._residuals)), key=lambda row: not self._masses[row])
         conditions: dict[Monomial, dict[int, fmpq]] = {}
@@ -92,7 +94,7 @@ class _Finder:
                 yield f"total {count}", algebra.substitute([change], states)[0], weights
 
     def stated(self) -> Iterator[Law]:
-        """The equalities of `subject to`, where each of their states has an equation to itself."""
+        """Finds the `subject to` equalities that are conserved, if each state in them has its own equation."""
         algebra = self._algebra
         own = {state: row for row, masses in enumerate(self._masses) if len(masses) == 1 for state in masses}
         for item in (item for item in self._model.constraints if item.equal):
@@ -108,8 +110,8 @@ class _Finder:
     def _still(self, form: Form) -> Form:
         return self._algebra.substitute([form], {("der", *state[1:]): Form.of(0) for state in self._states})[0]
 
-    def records(self, laws: list[Law]) -> tuple[Record, ...]:
-        """Where its weights cannot vanish, one equation is enough to pull a quantity back."""
+    def records(self, laws: list[Law]) -> tuple[Data, ...]:
+        """The quantities as the checker reads them, each with the equations that get its restoring term."""
         found = []
         for name, quantity, weights in laws:
             shared = {row for other in laws if other[2] is not weights for row in other[2]}
@@ -126,9 +128,10 @@ class _Finder:
         return tuple(found)
 
     def _reservoir(self, rows: list[int]) -> list[int]:
-        """The one of these equations whose state is likeliest to hold the whole total at rest.
+        """Chooses the equation for the restoring term: that of the state most likely to hold the whole total at rest.
 
-        The others may then rest at exactly zero, on their bounds, which could not be shown of an equation that pulls.
+        The other states may then rest exactly on a bound of zero, which could not be shown with that term in their
+        equations.
         """
 
         def unbalanced(row: int) -> int:
@@ -142,7 +145,7 @@ class _Finder:
 
     @cached_property
     def _rate(self) -> float:
-        """That of the fastest state by itself, at the guesses and to two digits, so that no pull is a slow mode."""
+        """The rate of the restoring term. It is that of the fastest state, so that it adds no slow mode."""
         algebra, typical, rates = self._algebra, Typical(Reader(self._model)), [0.0]
         for residual, masses in zip(self._residuals, self._masses, strict=True):
             for state, mass in masses.items():

@@ -1,7 +1,7 @@
 """A small system written out as scalars and solved for its derivatives: x' = f(x, z), 0 = g(x, z).
 
-Params, decisions, inputs and steady values stay as symbols. Shifts are divided out: a coordinate here is the state
-less the shift that brings every anchor to zero, so an equilibrium that drifts along a shift is at rest.
+Params, decisions, inputs and steady values stay as symbols. Where states can shift together, as rotor angles do, each
+is taken relative to one of them, the anchor. So an equilibrium that drifts along such a shift is at rest here.
 """
 
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from dae2sco.dynamics.smoothness import require_rules
 from dae2sco.dynamics.system import System
 from dae2sco.errors import Location, UncertifiedError
 from dae2sco.language.arithmetic import measure
@@ -37,10 +38,10 @@ class Elimination:
 
 @dataclass(frozen=True, eq=False)
 class Explicit:
-    """`states[k]`, at `positions[k]`, moves at `rates[k]`, which comes from the equation at `locations[k]`.
+    """The explicit form: `states[k]`, at `positions[k]`, has the rate `rates[k]`, from the equation at `locations[k]`.
 
     `constraints` are zero and determine `algebraic`, the variables that could not be eliminated. `solved` gives the
-    others in these coordinates, and `lifts` each coordinate in the model's own variables.
+    other algebraic variables, and `lifts` writes each relative state in the model's own variables.
     """
 
     model: Model
@@ -56,18 +57,28 @@ class Explicit:
     lifts: Mapping[Ref, Expr]
 
     def lifted(self, expr: Expr) -> Expr:
-        """An expression of these coordinates, in the model's variables."""
+        """Rewrites an expression of the relative states in the model's own variables."""
         return expr.xreplace(self.lifts)
 
     def reduced(self, expr: Expr) -> Expr:
-        """A scalar expression of the model's variables that no shift changes, in these coordinates."""
+        """Rewrites a scalar expression of the model in the relative states. No common shift may change its value."""
         return expr.xreplace({**dict.fromkeys(self.anchors, sympy.S.Zero), **self.solved})
 
+    def require_ode(self, opening: str) -> None:
+        """Raises `UncertifiedError`, with a message that has this opening, if an algebraic variable is left."""
+        for variable in self.algebraic:
+            raise UncertifiedError(
+                f"{opening} no equation can be solved for the algebraic variable {spelled(self.model, variable)}",
+                self.model.declarations[variable.target].location,
+                "an algebraic variable is eliminated only from an equation that is linear in it; try --method auto",
+            )
 
-def explicit(system: System, most_states: int = MOST_STATES) -> Explicit:
+
+def explicit(system: System) -> Explicit:
     """The explicit form, or an `UncertifiedError` if the system is too large for a semidefinite program."""
     model = system.model
-    _require_small(system, most_states)
+    _require_small(system)
+    require_rules(model)
     symbols, count = moving_symbols(model), model.size("state")
     anchors = {shift.anchor for shift in system.shifts}
     pinned = {symbols[anchor]: sympy.S.Zero for anchor in sorted(anchors)}
@@ -107,12 +118,12 @@ def explicit(system: System, most_states: int = MOST_STATES) -> Explicit:
     )
 
 
-def _require_small(system: System, most_states: int) -> None:
+def _require_small(system: System) -> None:
     states, algebraic = system.model.size("state") - len(system.shifts), system.model.size("algebraic")
-    if states > most_states or algebraic > MOST_ALGEBRAIC:
+    if states > MOST_STATES or algebraic > MOST_ALGEBRAIC:
         raise UncertifiedError(
             f"{states} states and {algebraic} algebraic variables are too many for a semidefinite program "
-            f"(the limits are {most_states} and {MOST_ALGEBRAIC})",
+            f"(the limits are {MOST_STATES} and {MOST_ALGEBRAIC})",
             hint="try --method energy, which needs none, or reduce the model",
         )
     for equation in system.model.equations:
@@ -126,7 +137,7 @@ def _require_small(system: System, most_states: int) -> None:
 def _eliminate(
     rows: list[tuple[Expr, Location]], unknowns: list[Ref]
 ) -> tuple[list[Elimination], dict[Ref, Expr], list[Expr]]:
-    """Gaussian elimination, simplest pivot first: its steps, the unknowns solved for, and the equations left."""
+    """Gaussian elimination, simplest pivot first. Returns its steps, their solutions and the equations left."""
     left = {number: residual for number, (residual, _) in enumerate(rows)}
     remaining = {unknown: position for position, unknown in enumerate(unknowns)}
     options = {number: _pivots(residual, remaining) for number, residual in left.items()}
@@ -147,7 +158,7 @@ def _eliminate(
 
 
 def _require_short(expr: Expr, sizes: dict[Expr, int], location: Location) -> None:
-    """Substitution can double an expression at every step, as in a meshed network."""
+    """Refuses an expression that has grown too long. In a meshed network, each substitution can double its length."""
 
     def size(part: Expr) -> int:
         if part not in sizes:

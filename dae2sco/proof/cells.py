@@ -1,17 +1,20 @@
-"""Exact forms evaluated in ball arithmetic, and statements proved on a box by cutting it into cells."""
+"""Evaluates exact forms in ball arithmetic, and proves statements on a box by cutting it into cells."""
 
 from collections.abc import Callable, Sequence
 
 from flint import arb, fmpq
 
 from dae2sco.proof.algebra import Algebra, Atom, Form, Monomial
+from dae2sco.proof.boxes import branch_and_bound
+from dae2sco.proof.functions import RULES
+from dae2sco.proof.matrices import Range
 
-Cell = list[arb]  # a ball for each variable
-Range = tuple[fmpq, fmpq]
+Cell = list[arb]  # a box, as a midpoint and a radius for each variable
+_Part = tuple[list[Range], Cell, list[float]]  # a cell with its exact ranges and its weighted widths
 
 
 class Balls:
-    """Encloses forms on a cell. Where a form may be undefined, its ball is not finite."""
+    """Evaluates forms on a box in ball arithmetic. Where a form may be undefined, its ball is not finite."""
 
     def __init__(self, algebra: Algebra, forms: Sequence[Form], variables: Sequence[Atom]) -> None:
         self._algebra = algebra
@@ -56,7 +59,7 @@ class Balls:
         return self._added(form, total)
 
     def _gathered(self, form: Form) -> dict[Monomial, dict[Monomial, fmpq]]:
-        """The terms by their factors that hold a deviation, so that coefficients cancel before those widen them."""
+        """Groups terms by their factors in the deviations, so that coefficients cancel before they multiply."""
         groups: dict[Monomial, dict[Monomial, fmpq]] = {}
         for monomial, number in form.terms.items():
             moving = tuple(
@@ -73,7 +76,7 @@ class Balls:
             return self._known[base, power]
         if power == -1:
             return self._added((base, power), lambda values: 1 / values[base])
-        # By products, since arb's own power is undefined on a ball that holds zero.
+        # Uses products, since python-flint's own power is undefined on a ball that holds zero.
         first, second = self._power(number, power // 2), self._power(number, power - power // 2)
         return self._added((base, power), lambda values: values[first] * values[second])
 
@@ -85,6 +88,8 @@ class Balls:
                 return self._added(atom, lambda _: arb.pi())
             case ("group", inner):
                 return self._form(inner)
+            case ("call", name, _) if name not in (*RULES, "fabs"):
+                return self._added(atom, lambda _: arb("nan"))
             case ("call", name, argument):
                 place, function = self._form(argument), abs if name == "fabs" else getattr(arb, name)
                 return self._added(atom, lambda values: function(values[place]))
@@ -97,17 +102,6 @@ class Balls:
 def spanning(ends: Range) -> arb:
     """A ball that holds a range."""
     return arb((ends[0] + ends[1]) / 2) + arb(0, 1) * arb((ends[1] - ends[0]) / 2)
-
-
-def is_definite(entries: Sequence[arb], size: int) -> bool:
-    """Whether every symmetric matrix within these balls, given row by row, is positive definite."""
-    rows = [list(entries[k * size : (k + 1) * size]) for k in range(size)]
-    while rows:
-        (pivot, *top), *rest = rows
-        if not pivot > 0:
-            return False
-        rows = [[entry - first / pivot * above for entry, above in zip(row, top, strict=True)] for first, *row in rest]
-    return True
 
 
 class Smooth:
@@ -132,7 +126,7 @@ class Smooth:
 
 
 class Centred:
-    """Like `Balls`, by the mean-value theorem in the variables from `first` on, which may cancel between terms."""
+    """Encloses forms by the mean value theorem in the variables from `first` on, which keeps cancellations."""
 
     def __init__(self, algebra: Algebra, forms: Sequence[Form], variables: Sequence[Atom], first: int) -> None:
         self.plain = Balls(algebra, forms, variables)
@@ -152,7 +146,7 @@ class Centred:
 
 
 def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: int) -> list[float]:
-    """How much cutting each variable is likely to help. The first `deviations` variables count in full, if read."""
+    """Estimates how much it helps to cut the box along each variable. A deviation that occurs gets 1."""
     whole = list(map(spanning, box))
     probe = [ball.mid() + ball.rad() / 3 * (k < deviations) for k, ball in enumerate(whole)]
     weights = [float(k < deviations and any(subject.reads[k] for subject in subjects)) for k in range(len(box))]
@@ -169,20 +163,21 @@ def split_weights(subjects: Sequence[Balls], box: Sequence[Range], deviations: i
 
 
 def covers(box: Sequence[Range], weights: Sequence[float], holds: Callable[[Cell], bool], most: int = 8000) -> bool:
-    """Whether the box can be cut into cells, no more than `most`, on each of which `holds`."""
-    widths = [weight * (low < high) for weight, (low, high) in zip(weights, box, strict=True)]
-    waiting = [(list(box), list(map(spanning, box)), widths)]
-    for _ in range(most):
-        ranges, cell, widths = waiting.pop()
-        if not holds(cell):
-            if max(widths, default=0.0) < 1e-7:
-                return False
-            k = widths.index(max(widths))
-            low, high = ranges[k]
-            for half in ((low, (low + high) / 2), ((low + high) / 2, high)):
-                part = list(ranges), list(cell), list(widths)
-                part[0][k], part[1][k], part[2][k] = half, spanning(half), widths[k] / 2
-                waiting.append(part)
-        if not waiting:
-            return True
-    return False
+    """Whether `holds` is true on every cell of some subdivision of the box, found within `most` tries."""
+
+    def split(part: _Part) -> list[_Part] | None:
+        ranges, cell, widths = part
+        if holds(cell):
+            return []
+        if max(widths, default=0.0) < 1e-7:
+            return None
+        k = widths.index(max(widths))
+        (low, high), parts = ranges[k], []
+        for half in ((low, (low + high) / 2), ((low + high) / 2, high)):
+            part = list(ranges), list(cell), list(widths)
+            part[0][k], part[1][k], part[2][k] = half, spanning(half), widths[k] / 2
+            parts.append(part)
+        return parts
+
+    sizes = [weight * (low < high) for weight, (low, high) in zip(weights, box, strict=True)]
+    return branch_and_bound((list(box), list(map(spanning, box)), sizes), split, most)

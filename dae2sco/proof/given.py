@@ -20,17 +20,17 @@ from flint import arb, fmpq
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
 from dae2sco.language.trees import decode
-from dae2sco.proof.algebra import Atom, Form
-from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, split_weights
-from dae2sco.proof.matrices import stored_matrix, stored_number
-from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.algebra import Atom, Form, dot
+from dae2sco.proof.cells import Balls, Cell, Centred, Smooth, covers, split_weights
+from dae2sco.proof.matrices import Data, Range, has_positive_pivots, stored_matrix, stored_number, stored_range
+from dae2sco.proof.motion import Motion, Regularity
 from dae2sco.proof.precision import own_precision
 
 
 class GivenFunction:
-    """The model's function as `value`, with `decay` = −V'. Both are exact at every equilibrium.
+    """The model's V as `value`, and −V' as `decay`. Both are exact at every equilibrium.
 
-    `decay` and its slopes vanish wherever the `damped` deviations do, and they are the fewest with that property.
+    `damped` is the smallest set of deviations such that `decay` and its slopes vanish wherever those do.
     """
 
     def __init__(self, motion: Motion) -> None:
@@ -40,8 +40,8 @@ class GivenFunction:
         self.written = motion.read(motion.model.lyapunov.expression)
         self.tangent = [motion.at_rest(form) for form in (self.written, *self.gradient(self.written))]
         factors = [Form.of(1), *(algebra.atom(*deviation) for deviation in motion.deviations)]
-        self.value = self.written - Form.sum(a * b for a, b in zip(self.tangent, factors, strict=True))
-        self.decay = -Form.sum(a * b for a, b in zip(self.gradient(self.value), motion.rates, strict=True))
+        self.value = self.written - dot(self.tangent, factors)
+        self.decay = -dot(self.gradient(self.value), motion.rates)
         subsets = (part for count in range(motion.size) for part in combinations(range(motion.size), count))
         self.damped = list(next(filter(self._is_flat, subsets), range(motion.size)))
 
@@ -54,7 +54,7 @@ class GivenFunction:
         return [self.motion.algebra.derivative(form, deviation) for deviation in self.motion.deviations]
 
     def hessian(self, form: Form, kept: Sequence[int]) -> list[Form]:
-        """Row by row, in the `kept` deviations."""
+        """The Hessian of a form in the `kept` deviations, row by row."""
         slopes = self.gradient(form)
         return [self.motion.algebra.derivative(slopes[i], self.motion.deviations[j]) for i in kept for j in kept]
 
@@ -71,14 +71,14 @@ class GivenFunction:
 
 @own_precision()
 def strongest_claim(candidate: GivenFunction, piece: Data) -> str:
-    """What is proved of the piece's set, "converges" or "bounded"; or a `ProofError`."""
+    """Proves the given V on its set. Returns "converges" or "bounded", whichever is shown, or raises `ProofError`."""
     proof = _Proof(candidate, piece)
     if not proof.is_enclosed():
         raise ProofError("V is not shown to be above the level on the polytope's boundary")
     if not proof.is_convex():
         raise ProofError("V is not shown to be strictly convex on the polytope")
     if not proof.is_regular():
-        raise ProofError("an equation may be singular below the level")
+        raise ProofError("an equation may be singular in the set where V is below its level")
     if not proof.decays():
         raise ProofError("V' ≤ 0 is not shown below the level")
     return "converges" if proof.settles() else "bounded"
@@ -118,15 +118,12 @@ class _Proof:
         if len(self.box) != len(self.variables) or min(sides) <= 0 or not self.level > 0 or "trend" in piece:
             raise ProofError("the polytope must hold the equilibrium, and the level must be fixed and positive")
         e = [algebra.atom(*deviation) for deviation in motion.deviations]
-        margins = [
-            Form.of(distance) - Form.sum(a * b for a, b in zip(e, row, strict=True))
-            for row, distance in zip(rows, distances, strict=True)
-        ]
+        margins = [Form.of(distance) - dot(row, e) for row, distance in zip(rows, distances, strict=True)]
         self.margins = Balls(algebra, margins, self.variables)
         self.value = Smooth(algebra, candidate.value, self.variables)
 
     def _covers(self, subjects: Sequence[Balls], holds: Callable[[Cell], bool], box: Sequence[Range] = ()) -> bool:
-        """Whether `holds` on the polytope, or on its part in a smaller box."""
+        """Whether `holds` is true throughout the polytope, or throughout its part in a smaller box."""
 
         def settled(cell: Cell) -> bool:
             return any(margin < 0 for margin in self.margins(cell)) or holds(cell)
@@ -150,7 +147,7 @@ class _Proof:
         curvature = Centred(self.motion.algebra, self.candidate.hessian(value, range(size)), self.variables, size)
         return self._covers(
             [curvature.plain, self.value.value],
-            lambda cell: self.value.value(cell)[0].is_finite() and is_definite(curvature(cell), size),
+            lambda cell: self.value.value(cell)[0].is_finite() and has_positive_pivots(curvature(cell), size),
         )
 
     def is_regular(self) -> bool:
@@ -161,7 +158,7 @@ class _Proof:
         return self._is_positive(self.candidate.decay, self.candidate.damped, self.box)
 
     def settles(self) -> bool:
-        """LaSalle: V' = 0 only where the damped deviations are zero, and there one of them moves, except at rest."""
+        """LaSalle's principle: V' = 0 only where the damped deviations are zero, and only rest stays there."""
         damped, size = self.candidate.damped, self.motion.size
         if len(damped) in (0, size):
             return bool(damped)
@@ -171,9 +168,10 @@ class _Proof:
         return self._is_positive(Form.sum(push * push for push in pushes), free, box)
 
     def _is_positive(self, form: Form, kept: Sequence[int], box: Sequence[Range]) -> bool:
-        """Below the level and unless the `kept` deviations are zero, where the form and its slopes in them are.
+        """Whether a form is positive below the level, except where the `kept` deviations are zero.
 
-        Near there it is half a quadratic form of its Hessian at some point between the cell and zero.
+        There the form and its slopes vanish, so nearby it is half a quadratic form of its Hessian at some point
+        between.
         """
         algebra, zero = self.motion.algebra, arb(0)
         far = Smooth(algebra, form, self.variables)
@@ -182,6 +180,6 @@ class _Proof:
         def holds(cell: Cell) -> bool:
             if self._is_above(cell) or far.exceeds(cell, zero):
                 return True
-            return is_definite(near([x.union(zero) if k in kept else x for k, x in enumerate(cell)]), len(kept))
+            return has_positive_pivots(near([x.union(zero) if k in kept else x for k, x in enumerate(cell)]), len(kept))
 
         return self._covers([far.value, near.plain, self.value.value], holds, box)

@@ -5,8 +5,9 @@ forecast, which says how a proof fitted afresh would fare anywhere in a trust re
 proof, narrow about the new point, lets the solver certify it at a lower cost. At the end the envelope is widened for
 as long as that is nearly free, and stretched to a certified point for each end of the params' ranges.
 
-With a long horizon the set's size hardly matters. The answer is then found first, under `local`, and a roomy proof is
-centred on it.
+With a long horizon the set's size hardly matters. The answer is then found first, under `local`, and a wide envelope
+is centred on it.
+A fit's ratio is the largest V / level at the end of a disturbance. With no horizon it must be below 1.
 """
 
 import math
@@ -25,12 +26,13 @@ from dae2sco.errors import UncertifiedError
 from dae2sco.language.scalars import scalars
 
 _FIRST_TRUST, _LEAST_TRUST = 0.15, 1e-3
-_ROOMS = (0.4, 0.15, 0.05, 0.015, 0.004)
-_ROOM_SHARE = 0.25  # of what stability adds to the cost, that may be spent on a wider envelope
+_PADDINGS = (0.4, 0.15, 0.05, 0.015, 0.004)
+_PADDING_SHARE = 0.25  # A wider envelope may raise the cost by this fraction of the cost of stability.
 _MOST_MOVES = 30
-_DESCENT_SHARE = 0.85  # of the work; the rest is kept for widening the envelope
-_SPARE_RATIO = 12.0  # by how much a set may shrink for a wider envelope, under a long horizon
-_COVER_SHARE = 0.1  # of the cost's size, or else all that stability adds to it, that may be spent on the params' ranges
+_DESCENT_SHARE = 0.85  # Lowering the cost may take this fraction of the budget. The rest is for widening the envelope.
+_MOST_SHRINKING = 12.0  # Under a long horizon, V / level may grow by this factor in return for a wider envelope.
+# Covering the params' ranges may raise the cost by this fraction of itself, or by the cost of stability if less.
+_COVER_SHARE = 0.1
 
 
 def tune(optimiser: Optimiser, method: str, family: Family, spent: Callable[[], float] = lambda: 0.0) -> Certificate:
@@ -62,7 +64,7 @@ class _Tuner(Designer):
             self.spreads = [0 * spread for spread in self.spreads]
             best, certified = self._start()
         if best is None:
-            raise self.family.obstacle
+            raise self.family.failure
         if not certified:
             return best
         best = self._descended(best)
@@ -70,7 +72,7 @@ class _Tuner(Designer):
         return (self._centred() if is_long else None) or self._covering(self._widened(best))
 
     def _locally(self, start: Point | None = None, **params: Any) -> Point | None:
-        """The answer under `local`, which needs no envelope."""
+        """The optimum under the method `local`, which needs no envelope."""
         self.optimiser.report("looking for the answer, to centre the certificate on it")
         point = self.optimiser.solve(local.search(self.optimiser), start, **params)
         return point if point.recovers else None
@@ -79,39 +81,40 @@ class _Tuner(Designer):
         return abs(point.cost - other.cost) <= 5 * self._gain_worth_having(other.cost)
 
     def _centred(self) -> Design | None:
-        """Roomy fits about the answer that also hold the answers at the ends of the params' ranges, or the most of the
-        way there that can be proved. Nothing, if they do not admit the answer.
+        """Fits wide envelopes about the optimum under `local`. None if they do not admit that optimum.
+
+        They also hold the optima at the ends of the params' ranges, or as much of the way there as can be proved.
         """
         if (answer := self.answer) is None:
             return None
         forced = self.spreads
         wanted = self.spread_to(answer, [self._locally(answer, **params) for params in self.extremes])
-        self.optimiser.report("widening the envelope")
+        self.optimiser.report("extending the certificate to nearby operating points")
         for share in (1.0, 0.4, 0.0) if np.any(wanted) else (0.0,):
             self.spreads = [hull(old, share * new) for old, new in zip(forced, wanted, strict=True)]
             if design := self.design(answer):
-                fits = [self._spacious(fit) for fit in design.fits]
+                fits = [self._widest(fit) for fit in design.fits]
                 point = self.solved([fit.piece() for fit in fits], answer)
                 if point and (point.cost < answer.cost or self._is_near(point, answer)):
                     found = Design(point, design.sites, fits)
                     return found if share == 1 else self._covering(found)
         return None
 
-    def _spacious(self, fit: Fit) -> Fit:
-        wider = (fit.widened(np.full_like(self.narrow, size), _SPARE_RATIO * max(fit.ratio, 1)) for size in _ROOMS)
+    def _widest(self, fit: Fit) -> Fit:
+        wider = (
+            fit.widened(np.full_like(self.narrow, size), _MOST_SHRINKING * max(fit.ratio, 1)) for size in _PADDINGS
+        )
         return next(filter(None, wider), fit)
 
     def _covering(self, best: Design) -> Design:
-        """A design that also certifies a point at each end of the params' ranges, or at more of them than `best`
-        does, if that costs little.
-        """
+        """Stretches a design to certify a point at more ends of the params' ranges, if that adds little to the cost."""
         missed, design = self.missed(best), best
-        allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._premium(best.point.cost))
+        allowed = best.point.cost + min(_COVER_SHARE * abs(best.point.cost), self._stability_cost(best.point.cost))
         allowed = max(allowed, best.point.cost + 5 * self._gain_worth_having(best.point.cost))
         for ratio in (0.85, 0.6, 0.3):
             if not missed or self._is_late():
                 break
-            self.optimiser.report("stretching the envelope over the params' ranges")
+            self.optimiser.report("extending the certificate to the ends of the params' ranges")
             guide = [fit.forecast(1.0, ratio) for fit in design.fits]
             wanted = self.spread_to(design.point, [self.solved(guide, design.point, **params) for params in missed])
             self.spreads = [hull(old, new) for old, new in zip(self.spreads, wanted, strict=True)]
@@ -142,7 +145,7 @@ class _Tuner(Designer):
                 yield from (self.optimiser.between(self.guess, worst, share) for share in (0.5, 0.1, 0.9))
 
     def _start(self) -> tuple[Design | None, bool]:
-        """A first certified design, or else the nearest to being one."""
+        """Finds a first design, and says whether it is certified. If none is, it is the one that comes nearest."""
         self.optimiser.report("looking for a point that can be certified")
         nearest = None
         for point in self._candidates():
@@ -156,7 +159,7 @@ class _Tuner(Designer):
         return self._restored(nearest) if nearest else (None, False)
 
     def _restored(self, design: Design) -> tuple[Design, bool]:
-        """Lower the ratio step by step until a point is certified."""
+        """Moves the operating point to lower V / level step by step, until it is certified or no step helps."""
         trust, share = 2 * _FIRST_TRUST, 1.0
         for _ in range(_MOST_MOVES):
             if share < 0.03 or trust < _LEAST_TRUST or self._is_late():
@@ -171,13 +174,13 @@ class _Tuner(Designer):
                 trust, share = trust / 2 if point else trust, share / 2
         return design, False
 
-    def _premium(self, cost: float) -> float:
+    def _stability_cost(self, cost: float) -> float:
         """What stability adds to the cost."""
         return cost - self.plain.cost if math.isfinite(self.plain.cost) else abs(cost)
 
     def _gain_worth_having(self, cost: float) -> float:
-        premium = self._premium(cost)
-        return max(min(2e-3 * premium, 3e-4 * max(abs(cost), 0.01 * premium)), 1e-7 * abs(cost), 1e-12)
+        stability_cost = self._stability_cost(cost)
+        return max(min(2e-3 * stability_cost, 3e-4 * max(abs(cost), 0.01 * stability_cost)), 1e-7 * abs(cost), 1e-12)
 
     def _descended(self, best: Design) -> Design:
         trust = _FIRST_TRUST
@@ -201,12 +204,12 @@ class _Tuner(Designer):
         return best
 
     def _refitted(self, best: Design) -> Design | None:
-        """A design fitted at its own point, if its fits were made for a far milder one and may be too small."""
+        """Fits the certificate again at the design's own point, if it was made for a far milder one."""
         design = self.design(best.point, best) if best.ratio < 0.05 else None
         return design and self.certified(design)
 
     def _corrected(self, best: Design, point: Point, trust: float) -> Design | None:
-        """A certified design at a point that a forecast proposed, or nearby where the forecast was too hopeful."""
+        """A certified design at the point that a forecast proposed, or nearby if the forecast was too optimistic."""
         design = best
         for ratio in (0.998, 0.99, None):
             fitted = self.design(point, design)
@@ -222,16 +225,18 @@ class _Tuner(Designer):
         return None
 
     def _widened(self, best: Design) -> Design:
-        """The design with the roomiest envelope that costs next to nothing."""
-        self.optimiser.report("widening the envelope")
+        """The design with the widest envelope that adds almost nothing to the cost."""
+        self.optimiser.report("extending the certificate to nearby operating points")
         cost = best.point.cost
-        allowed = cost + max(min(_ROOM_SHARE * self._premium(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost))
+        allowed = cost + max(
+            min(_PADDING_SHARE * self._stability_cost(cost), 3e-3 * abs(cost)), self._gain_worth_having(cost)
+        )
         for design, most in () if self._is_late() else self._slack_designs(best, allowed):
             fits = [
-                self._roomy(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
+                self._padded(fit, most, OUTWARD * (site.values - old.values) > NARROW * self.typical)
                 for fit, site, old in zip(design.fits, design.sites, best.sites, strict=True)
             ]
-            with suppress(UncertifiedError):  # a fit that left its proof for now may have none
+            with suppress(UncertifiedError):  # A fit that put off its proof may turn out to have none.
                 point = self.solved([fit.piece() for fit in fits], design.point)
                 if point and point.cost <= allowed:
                     return Design(point, design.sites, fits)
@@ -240,7 +245,7 @@ class _Tuner(Designer):
         return best
 
     def _slack_designs(self, best: Design, allowed: float) -> Iterator[tuple[Design, float]]:
-        """Designs to widen, each with the ratio that it may reach. Cost is spent only where params can change."""
+        """Designs to widen, each with the V / level that it may reach. Width may cost only if there are params."""
         design = self.design(best.point, best) or best
         if self.optimiser.system.model.of_kind("param"):
             if not self.by_ratio:
@@ -251,19 +256,19 @@ class _Tuner(Designer):
                     yield retreat, 0.9999
         yield design, max(design.ratio * (1 + 1e-5), math.sqrt(design.ratio))
 
-    def _roomy(self, fit: Fit, most: float, safer: Any) -> Fit:
-        """Widen the `safer` sides, then all sides, then each alone, with a share of the way to the ratio `most`."""
+    def _padded(self, fit: Fit, most: float, safer: Any) -> Fit:
+        """Widens the envelope's `safer` sides, then all sides, then each alone, while V / level stays below `most`."""
         movable = np.array([[item.movable for item in self.quantities.items]] * 2, dtype=bool)
         alone = [np.arange(movable.size).reshape(movable.shape) == k for k in np.flatnonzero(movable)]
-        turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _ROOMS), (movable, 0.7, _ROOMS)]
-        turns += [(side, (len(alone) - k) ** -0.5, _ROOMS[:3]) for k, side in enumerate(alone)]
-        room = self.narrow
+        turns: list[tuple[Any, float, Sequence[float]]] = [(safer & movable, 0.6, _PADDINGS), (movable, 0.7, _PADDINGS)]
+        turns += [(side, (len(alone) - k) ** -0.5, _PADDINGS[:3]) for k, side in enumerate(alone)]
+        padding = self.narrow
         for sides, share, sizes in turns:
             for size in sizes:
-                if size <= room[sides].min(initial=1.0) or self._is_late():
+                if size <= padding[sides].min(initial=1.0) or self._is_late():
                     break
-                larger = np.where(sides, np.maximum(size, room), room)
+                larger = np.where(sides, np.maximum(size, padding), padding)
                 if wider := fit.widened(larger, fit.ratio + share * (most - fit.ratio)):
-                    fit, room = wider, larger
+                    fit, padding = wider, larger
                     break
         return fit

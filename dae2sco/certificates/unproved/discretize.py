@@ -1,4 +1,4 @@
-"""`discretize`: discretize, then optimize. It is the usual way, and is here to be compared with."""
+"""`discretize`: discretizes the dynamics on a time grid and optimises. It is the usual method, kept for comparison."""
 
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser
@@ -9,7 +9,7 @@ from dae2sco.options import Options
 
 def applies(system: System, options: Options) -> str:
     if system.model.is_ranged:
-        raise UncertifiedError("a time grid holds one value of what is uncertain", hint="use --method simulate")
+        raise UncertifiedError("discretize cannot cover a range of uncertain values", hint="use --method simulate")
     return "any model, on a time grid up to a finite horizon and with no proof"
 
 
