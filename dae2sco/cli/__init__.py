@@ -14,7 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    if arguments is None:  # the process is ours. Scanning what imports have made takes a fifth of a short run
+    if arguments is None:  # run as a program; frequent garbage collection would take a fifth of a short run
         gc.set_threshold(200_000, 20, 20)
         atexit.register(gc.freeze)
     try:

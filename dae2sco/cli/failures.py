@@ -18,7 +18,7 @@ NO_ANSWER, BAD_INPUT = 1, 2
 
 
 def is_bad_input(error: Exception) -> bool:
-    """A module has no error classes of ours: it refuses params with a plain `ValueError`, from its `param_vector`."""
+    """Whether the input is at fault. A generated module reports bad params as a `ValueError` from `param_vector`."""
     functions = (frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__))
     return isinstance(error, InputError) or (isinstance(error, ValueError) and "param_vector" in functions)
 
@@ -45,7 +45,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """The command, with no way for a traceback to reach the user."""
+    """Wraps a command so that an exception becomes a message and an exit code, never a traceback."""
 
     @wraps(command)
     def run(**arguments: Any) -> None:

@@ -79,7 +79,7 @@ def _flag(name: str, kind: Any, metavar: str, text: str) -> Parameter:
 
 
 def overrides_of(assignments: Sequence[str]) -> dict[str, str]:
-    """In the order in which they take effect: of two for one name, the later wins."""
+    """Parses the `--set` flags, in the order in which they take effect. Of two for one name, the later wins."""
     overrides: dict[str, str] = {}
     for assignment in assignments:
         name, _, value = (part.strip() for part in assignment.partition("="))

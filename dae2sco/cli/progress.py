@@ -64,13 +64,13 @@ def stoppable(notice: str) -> Iterator[Callable[[], bool]]:
 def _spinner() -> Iterator[Report]:
     console = console_on(sys.stderr)
     with console.status("starting", spinner="line" if console.options.ascii_only else "dots") as status:
-        console.show_cursor()  # after Ctrl-C nothing would be left to show it again
+        console.show_cursor()  # Ctrl-C ends the process without clean-up, and would leave it hidden
         yield lambda step: status.update(styled(step))
 
 
 @contextmanager
 def _log() -> Iterator[Report]:
-    """A plain line now and then with the step at hand, and none for a short run."""
+    """Logs the current step at intervals, for output that is not a terminal. A short run logs nothing."""
     began, done, current = time.perf_counter(), threading.Event(), "starting"
 
     def report(step: str) -> None:

@@ -97,7 +97,7 @@ def solve(
 
 
 def _write_proof(solution: "Solution", path: Path) -> list[str]:
-    """Why it could not be written, if so. The answer is shown in any case."""
+    """Writes the proof, and returns the reason if that fails, since the answer is shown in any case."""
     try:
         with writing(path):
             solution.write_proof(path)
@@ -114,7 +114,7 @@ def _solved(
     executor: Executor | None,
     keep: Callable[["Model | None", "Solution"], None],
 ) -> tuple["Model | None", "Solution"]:
-    """Only bad input raises; whatever else goes wrong is a solution's status. `keep` is given each one so far."""
+    """Compiles and solves. Only bad input raises; other errors become a status. `keep` receives interim answers."""
     from dae2sco.compiler import compile_model
     from dae2sco.runtime.results import Solution
 
@@ -140,7 +140,7 @@ def _solved(
 
 @contextmanager
 def _uncollected() -> Iterator[None]:
-    """A large model's exact forms are millions of objects without cycles, which the collector would keep scanning."""
+    """Pauses garbage collection, which would keep scanning the millions of acyclic objects of a large model."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -6,7 +6,7 @@ from typing import Any
 from dae2sco.kernel.model import UNDISTURBED, Model
 from dae2sco.kernel.theorem import Theorem
 
-_MOST = 12  # entries of a list that are shown
+_MOST = 12  # the most entries of a list that are shown
 _INFIX = {"add": (" + ", 1), "sub": (" - ", 1), "mul": (" * ", 2), "div": (" / ", 2), "pow": ("^", 4)}
 _RELATIONS = {"equations": "", "constraints": "subject to ", "always": "always ", "finally": "finally "}
 
@@ -27,7 +27,7 @@ class _Printer:
         return name if index is None or keys is None else f"{name}[{_listed([_member(keys[row]) for row in index])}]"
 
     def __call__(self, tree: Any, context: int = 0) -> str:
-        """In parentheses if it binds less strongly than its `context`."""
+        """Prints a tree, in parentheses if it binds less strongly than its `context`."""
         match tree:
             case ["ref" | "der" | "steady" as word, name, index]:
                 return self._element(name, index) if word == "ref" else f"{word}({self._element(name, index)})"

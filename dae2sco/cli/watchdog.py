@@ -1,4 +1,4 @@
-"""Holds a command to its time limit in every phase, however long a native call keeps the interpreter.
+"""Enforces a command's time limit in every phase, even during a long call into a native library.
 
 The work is done in a child process, which sends its answer so far whenever that changes. The parent only waits. Where
 the child is late, the parent ends it and its workers, and takes the latest answer.
@@ -22,9 +22,9 @@ Answer = TypeVar("Answer")
 
 
 def in_time(work: Callable[[Callable[[Answer], None]], Answer], deadline: float) -> Answer:
-    """What `work` returns, or else the last that it has handed to its argument; it should hand one over at once.
+    """Returns the result of `work`, or at the deadline the last answer that it passed to its callback.
 
-    The process must have started no thread. What `work` raises is raised in the child, whose exit is then the parent's.
+    It should pass one at once. No thread may be running yet. If `work` raises, the parent exits with the child's code.
     """
     ours, theirs = Pipe()
     if child := os.fork():
@@ -67,5 +67,5 @@ def _awaited(child: int, pipe: Connection, deadline: float) -> object:
         for number, handler in before.items():
             signal.signal(number, handler)
     if not final and sys.stderr.isatty():
-        print("\r\x1b[K", end="", file=sys.stderr, flush=True)  # the line of the child's spinner
+        print("\r\x1b[K", end="", file=sys.stderr, flush=True)  # erases the line of the child's spinner
     return answer

@@ -1,4 +1,4 @@
-"""Checks what a caller hands to a solver. Whatever is wrong raises `ValueError`."""
+"""Validates the arguments that a caller passes to a solver, and raises `ValueError` for bad ones."""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -34,7 +34,7 @@ def seconds_given(name: str, value: Any) -> float:
 
 
 def _filled(statement: Statement, value: Any, default: Array) -> Array:
-    """One number for all members, a list in the set's order, or a dict for some of them."""
+    """A statement's values, from one number for all members, a list in the set's order, or a dict for some members."""
     keys = statement.keys
     if keys is not None and hasattr(value, "items"):
         filled, rows = default.copy(), {key: row for row, key in enumerate(keys)}

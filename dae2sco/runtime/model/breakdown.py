@@ -2,7 +2,7 @@
 
 
 class BreakdownError(Exception):
-    """A solver is missing or has crashed. No search goes on after it, since it says nothing about the model."""
+    """A solver is missing or has crashed. This says nothing about the model, so the search does not go on."""
 
     def __init__(self, solver: str, cause: object) -> None:
         super().__init__(solver, cause)

@@ -1,4 +1,4 @@
-"""Named rows of constraints, and by how much a point misses them."""
+"""Named constraints, and their violation at a point."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,16 +23,16 @@ from dae2sco.runtime.model.kernels import (
 )
 
 FEASIBLE = 1e-8  # the largest violation that counts as none, in rows and variables scaled to order one
-_TERMS = 1e2  # times that: the largest violation of a stated row, as a share of its terms
-_CANCELLED = 1e-4  # the size that stands for that of constants which CasADi has added up
+_TERMS = 1e2  # times FEASIBLE, this is the largest violation of a user's constraint relative to its terms
+_CANCELLED = 1e-4  # the size assumed for constant terms that CasADi has already summed
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Constraints `lower <= body <= upper`, whose ends hold params at most.
+    """Constraints `lower <= body <= upper`, whose limits may depend on params only.
 
-    An NLP keeps `inset` above the lower end, in units of what a typical move does to the row. Rows that the user has
-    `stated` are also held to the size of their own terms, since a typical move may be far too large.
+    An NLP stays `inset` above the lower limit, in scaled units. The violation of a row that the user has `stated` is
+    also measured against the size of its own terms, since the scales may be far too large.
     """
 
     statement: Statement
@@ -49,7 +49,7 @@ def named_rows(name: str, body: SX, line: int, lower: float = 0.0, upper: float 
 
 
 class Constraints:
-    """Groups of rows as one column. The `live` rows are those that hold any of the variables.
+    """Groups of rows stacked into one column. The `live` rows are those that depend on the variables.
 
     If its rows and its variables begin with those of a `base`, it takes their derivatives from there.
     """
@@ -69,7 +69,7 @@ class Constraints:
 
     @cached_property
     def _jacobian(self) -> SX:
-        """Of the live rows. The last group may be dense."""
+        """The Jacobian of the live rows. The last group is differentiated separately, since it may be dense."""
         count, own = self.variables.numel(), self._own
         last = int(np.sum(own < self.body.numel() - self.rows[-1].body.numel())) if self.rows else 0
         parts = (take(self.body, rows.tolist()) for rows in np.split(own, [last]) if len(rows))
@@ -84,7 +84,7 @@ class Constraints:
 
     @cached_property
     def bends(self) -> tuple[SX, SX]:
-        """A price for each live row, and the upper triangle of the Hessian of their sum at those prices."""
+        """Symbols for the live rows' multipliers, and the upper triangle of the Hessian of their weighted sum."""
         prices = ca.SX.sym("prices", len(self._own))
         hessian = ca.triu(ca.hessian(ca.dot(prices, take(self.body, self._own.tolist())), self.variables)[0])
         if not self._base:
@@ -93,14 +93,14 @@ class Constraints:
         return stacked([self._base.bends[0], prices]), hessian + ca.diagcat(self._base.bends[1], ca.SX(more, more))
 
     def sizes(self, variables: Array, params: Array, scale: Array) -> Array:
-        """The most that one typical move of a variable changes each live row."""
+        """The largest change of each live row when one variable moves by its scale."""
         kernel, rows, columns = self.slopes
         return largest_in_rows(rows, len(self.live), steeper(kernel, variables, scale, params) * scale[columns])
 
     def violations(self, variables: Array, params: Array, scale: Array) -> Array:
-        """By how much each row is missed, in typical moves of the variables; infinite where it is not a number."""
+        """Each row's violation, in scaled units of the variables; infinite if the row is not a number."""
         body, lower, upper = self.values(variables, params)
-        # Near a pole the slope is great, but only for a way too short to mend a row.
+        # Near a pole the slope is large only over a tiny distance, so the least of three nearby values is used.
         beside = 1e2 * FEASIBLE * scale * np.cos(np.arange(len(scale)))
         sizes = np.min([self.sizes(variables + side * beside, params, scale) for side in (-1, 0, 1)], axis=0)
         with np.errstate(invalid="ignore"):
@@ -118,7 +118,7 @@ class Constraints:
 
     @cached_property
     def _held_to_terms(self) -> Any:
-        """The stated rows, and those with no variable to move."""
+        """The rows that are measured against their own terms: the user's, and those without variables."""
         return self.stated | ~np.isin(np.arange(len(self.stated)), self.live)
 
     @cached_property
@@ -129,7 +129,7 @@ class Constraints:
         return Kernel.of([self.params], [rows_of(terms, idle.numel())])
 
     def _term_units(self, variables: Array, params: Array, scale: Array, lower: Array, upper: Array) -> Array:
-        """From the size of a row's terms. Where zero meets the row, those may all be noise, and a move counts too."""
+        """Units of violation from the size of each row's terms. A row with no constant term also counts the scales."""
         kernel, rows, columns = self.slopes
         slopes, at_zero = np.abs(kernel(variables, params)[0]), self.values(0 * variables, params)[0]
         fixed = np.fmin(np.abs(at_zero - lower), np.abs(at_zero - upper))

@@ -11,7 +11,7 @@ from dae2sco.runtime.model.constraints import Rows
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
 from dae2sco.runtime.model.plant import Event, Plant
 
-TAIL = 1e-6  # in typical moves: the most that a search lets such a state move inside the certified set
+TAIL = 1e-6  # the most that such a state may still move inside the certified set, in scaled units
 
 
 class EndLimits:
@@ -49,11 +49,11 @@ class EndLimits:
                     yield position, Rows(statement, sign * (plant.state[position] - bounds[position]))
 
     def unmoved(self, event: Event) -> list[int]:
-        """The displaced rows that bound a state which a disturbance cannot move. They hold as they did before it."""
+        """The displaced rows that bound a state which this disturbance cannot move, and which therefore still hold."""
         return [row for row, position in self._bounded.items() if not event.reached[position]]
 
     def reading(self, variables: np.ndarray) -> str:
-        """Names a bound or a `finally` constraint that holds any of these variables."""
+        """The name of a bound or a `finally` constraint that depends on any of these variables."""
         positions = np.flatnonzero(variables).tolist()
         symbols, bounds = take(self.plant.state, positions), (rows for _, rows in self._bounds(positions))
         found = (rows.statement.name for rows in (*self.plant.finals, *bounds) if ca.depends_on(rows.body, symbols))
@@ -66,7 +66,7 @@ class EndLimits:
         return label_in([rows.statement for rows in self.displaced], row)
 
     def fixed_rows(self, margins: SX) -> Iterator[Rows]:
-        """For an NLP. It is not asked to keep inside them, since an equilibrium may lie on one whatever is decided."""
+        """The fixed limits as rows of an NLP. They get no inset, since an equilibrium may always lie on one."""
         start = 0
         for rows in self.fixed:
             yield Rows(rows.statement, margins[start : start + len(rows.statement), 0])
@@ -77,7 +77,7 @@ class EndLimits:
         return Kernel.of([self._rest, *self.plant.arguments[1:]], [self.fixed_margins])
 
     def fixed_at(self, rest: Array, circumstances: list[Array]) -> Array:
-        """An equilibrium may lie on a limit, so each is taken on the better side of the rounding of `rest`."""
+        """The fixed margins. An equilibrium may lie on a limit, so each gets the benefit of the rounding of `rest`."""
         return np.asarray(
             np.max([self._fixed(rest * (1 + share), *circumstances)[0] for share in (0, -1e-14, 1e-14)], axis=0)
         )
@@ -89,7 +89,7 @@ class EndLimits:
         return Kernel.of(arguments, [self.displaced_margins, *slopes])
 
     def displaced_at(self, state: Array, rest: Array, circumstances: list[Array], scale: Array) -> list[Array]:
-        """The margins if the system rests about where `state` is, with room for it to move on a little.
+        """The displaced margins if the system comes to rest near `state`, less an allowance for further movement.
 
         After them come their gradients, a row each: in the state, in `rest`, in the inputs and in the point.
         """

@@ -1,4 +1,4 @@
-"""Where the system rests once a disturbance is over."""
+"""The equilibrium of the system after a disturbance."""
 
 from functools import cached_property
 
@@ -42,7 +42,7 @@ class Equilibria:
         return self._after[key](point, params)[0]
 
     def find(self, inputs: Array, point: Array, params: Array, scale: Array) -> Array | None:
-        """`rest` followed by `drift`, to which the operating point leads as the inputs move straight to these."""
+        """The equilibrium and then its `drift`, by continuation from the operating point to these inputs."""
         anchors = list(self.plant.anchors)
         start = np.concatenate([point[self.plant.decisions :], np.zeros(len(anchors))])
         scale, nominal = np.concatenate([scale, scale[anchors]]), self.nominal(point, params)[0]
@@ -51,7 +51,7 @@ class Equilibria:
         return self._newton.followed(start, scale, [nominal, point, params], [inputs, point, params])
 
     def displacement(self, state: Array, rest: Array, scale: Array, circumstances: list[Array]) -> Array | None:
-        """To first order, how far along each shift from `rest` the system ends if it is let go at `state`."""
+        """The displacement from `rest` along each shift at which a trajectory from `state` ends, to first order."""
         plant, anchors = self.plant, list(self.plant.anchors)
         at, offset = np.append(rest, np.zeros(len(anchors))), np.zeros(plant.size + len(anchors))
         offset[: plant.states] = (state - rest)[: plant.states]

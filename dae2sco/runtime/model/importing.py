@@ -17,7 +17,7 @@ from dae2sco.kernel.operations import Operation
 from dae2sco.kernel.tape import Tape
 from dae2sco.runtime.model.kernels import SX
 
-NUDGE = 2.0**-465  # added under a root, it keeps two derivatives at zero finite in floating point. A graph drops it
+NUDGE = 2.0**-465  # added under a root to keep two derivatives finite at zero; the kernel's graph omits it
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 _NAMES |= {ca.OP_CONSTPOW: "pow", ca.OP_TWICE: "add"}
 
@@ -31,7 +31,7 @@ def _chosen(condition: Interval, value: Interval) -> Interval:
     return unless(np.isnan(condition[0]), (np.where(is_zero(condition), 0, low), np.where(is_zero(condition), 0, high)))
 
 
-# What the paper's certificates use besides the operations of a model. None of these is differentiated but `sign`.
+# Operations that the paper's certificates use and models do not. Only `sign` is ever differentiated.
 _FURTHER = {
     "sign": Operation(exact(lambda a, _: (np.sign(a[0]), np.sign(a[1]))), (0,)),
     "lt": Operation(exact(lambda a, b: _truth(a[1] < b[0], a[0] < b[1])), ()),
@@ -44,7 +44,7 @@ _FURTHER = {
 
 
 def imported(graph: Graph, symbols: SX, nodes: Nodes, expressions: SX) -> Nodes:
-    """The expressions, where these `nodes` stand for the symbols."""
+    """Adds the expressions to the graph, with `nodes` in place of the symbols, and returns their nodes."""
 
     @cache
     def constant(value: float) -> int:

@@ -1,4 +1,4 @@
-"""Gathers, sums and conversions between CasADi and NumPy."""
+"""Helpers for CasADi columns, and fast evaluation of CasADi functions on NumPy arrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # each with the sign o
 
 
 def dense(matrix: Any) -> Any:
-    """Calls into CasADi cost more than small operations do, so one is made only if needed."""
+    """The matrix with dense storage. It calls CasADi only if it must, since the call costs more than the work."""
     return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
@@ -85,8 +85,8 @@ class Kernel:
         return [array.copy() for array in self._outputs]
 
     def along(self, firsts: Array, *others: Array | float) -> list[Array]:
-        """The results for each row of `firsts` as the first argument, a row each."""
-        if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # where calls cost more than they compute
+        """Evaluates the function with each row of `firsts` as its first argument. Each result has a row for each."""
+        if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # here the overhead of each call dominates
             if len(firsts) not in self._mapped:
                 self._mapped[len(firsts)] = Kernel(self.function.map(len(firsts), [False] + [True] * len(others)))
             return [
@@ -124,8 +124,8 @@ def largest_in_rows(rows: NDArray[np.int64], count: int, nonzeros: Array) -> Arr
 
 
 def equilibrated(pattern: tuple[Any, Any], nonzeros: Array, scale: Array) -> tuple[Array, Array]:
-    """A square matrix's nonzeros for unknowns in units of `scale`, with each row's largest made 1; and the factor
-    by which that multiplies each row. `pattern` is from `triplets`.
+    """Row equilibration: a square matrix's nonzeros for unknowns in units of `scale`, with each row's largest entry
+    made 1, and the factor that was applied to each row. `pattern` is from `triplets`.
     """
     scaled = nonzeros * scale[pattern[1]]
     factors = 1 / largest_in_rows(pattern[0], len(scale), scaled)
@@ -148,7 +148,7 @@ def as_array(matrix: Any) -> Array:
 
 
 def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
-    """The magnitudes of slopes at a point or just beside it, so that one which happens to vanish gives no size."""
+    """The magnitudes of derivatives at a point. One that happens to vanish there is taken just beside it."""
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
     here, there = (np.abs(slopes(point, *others)[0]) for point in (at, beside))
     return np.where(np.isfinite(there) & (here < 1e-3 * there), there, here)
@@ -160,7 +160,7 @@ def operations_in(rows: SX) -> set[int]:
 
 
 def depends(rows: SX, symbols: SX) -> NDArray[np.bool_]:
-    """For each row, whether it holds any of the symbols."""
+    """For each row, whether it depends on any of the symbols."""
     if not rows.numel() or not symbols.numel():
         return np.zeros(rows.numel(), dtype=bool)
     return np.array(ca.which_depends(rows, symbols, 1, True), dtype=bool)

@@ -8,7 +8,7 @@ from dae2sco.runtime.model.kernels import SX, Kernel, opaque_one, stacked, take
 
 
 def solved_for(mass: SX, force: SX) -> SX:
-    """An entry of M that may be zero is kept from cancelling against f."""
+    """The derivatives M⁻¹ f. An entry of M that may be zero is kept from cancelling against f."""
     if mass.sparsity().is_singular():
         return ca.SX.nan(force.numel())
     if mass.nnz() == force.numel():
@@ -24,9 +24,9 @@ def solved_for(mass: SX, force: SX) -> SX:
 
 
 def independent_rows(mass: SX) -> NDArray[np.bool_]:
-    """As many rows as there are columns, the shortest first. Any that are regular give the same equations.
+    """Selects a nonsingular square set of rows, sparsest first. Any such set gives the same equations.
 
-    They are judged at arbitrary values of the symbols. If they are singular where it matters, nothing is certified.
+    The rank is tested at arbitrary values of the symbols. If the rows are singular on a path, its proof fails.
     """
     symbols = stacked(ca.symvar(mass))
     matrix = Kernel.of([symbols], [mass.T])(0.6 + 0.3 * np.cos(np.arange(symbols.numel())))[0].reshape(mass.shape)
@@ -39,5 +39,5 @@ def independent_rows(mass: SX) -> NDArray[np.bool_]:
         if abs(matrix[row, column]) > 1e-9 * sizes[row]:
             chosen[row], touched = True, matrix[:, column] != 0
             matrix[touched] -= np.outer(matrix[touched, column] / matrix[row, column], matrix[row])
-    chosen[order[~chosen[order]][::-1][: mass.size2() - chosen.sum()]] = True  # it is singular, and stays so
+    chosen[order[~chosen[order]][::-1][: mass.size2() - chosen.sum()]] = True  # pads a singular matrix to a square one
     return chosen

@@ -1,4 +1,4 @@
-"""Square systems of equations, solved so that the answer stays on the branch of the starting point."""
+"""Newton's method with continuation, which keeps a solution on the branch of its starting point."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,20 +9,20 @@ import numpy as np
 from dae2sco.runtime.model.kernels import CORNERS, SX, Array, Kernel, equilibrated, flat, operations_in, triplets
 
 _MOST_PARTS = 400
-_AT_CORNER, _OVER_CORNER = 1e-7, 1e-4  # parts of the way: one so short means a corner, and one that passes it
+_AT_CORNER, _OVER_CORNER = 1e-7, 1e-4  # fractions of the path: a step so short signals a corner, and one that passes it
 _DENSE = 2000  # the largest singular system that is handed to dense least squares
 
 
 class Newton:
     """Solves `residual = 0` for `unknown`, given the `others`.
 
-    Newton's method is accepted only while each step is at most half the last, which it is only near one regular
-    root. Otherwise the starting residual is driven to zero in parts. That path ends where the branch does.
+    An iteration is accepted only while each step is at most half the last, which holds only near a regular root.
+    Otherwise the starting residual is reduced to zero in stages (a Newton homotopy), which fails where the branch ends.
     """
 
     def __init__(self, residual: SX, unknown: SX, others: Sequence[SX], jacobian: SX = None) -> None:
         jacobian = ca.jacobian(residual, unknown) if jacobian is None else jacobian
-        self._linear = not ca.depends_on(jacobian, unknown)  # so that there is one branch only
+        self._linear = not ca.depends_on(jacobian, unknown)  # a linear system has only one branch
         self._residual, self._pattern = residual, jacobian.sparsity()
         self._places = triplets(jacobian)
         self._evaluate = Kernel(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
@@ -52,10 +52,10 @@ class Newton:
         return point if done == 1.0 else None
 
     def followed(self, start: Array, scale: Array, before: Sequence[Array], after: Sequence[Array]) -> Array | None:
-        """The root that `start` leads to, as the others move straight from `before` to `after`; None if it ends.
+        """Follows the root from `start` as the others move linearly from `before` to `after`; None if its branch ends.
 
-        A part of the way counts only if its middle is a root too, nearly: a leap to a far branch passes no such test.
-        At a corner the first step has the wrong slopes, so one part is tried there in which the second may be longer.
+        A step is accepted only if its midpoint is nearly a root too, which rules out a jump to another branch. At a
+        corner the first Newton step uses the wrong slopes, so one attempt there lets the second step be longer.
         """
         if not len(start) or self._linear:
             return self.root(start, scale, *after)
@@ -98,7 +98,7 @@ class Newton:
         return matrix
 
     def sizes(self, at: Array, scale: Array, *others: Array) -> Array:
-        """The most that a typical move of one unknown changes each equation."""
+        """The largest change of each equation when one unknown moves by its scale."""
         return 1 / equilibrated(self._places, self._evaluate(at, *others)[1], scale)[1]
 
     def _converge(

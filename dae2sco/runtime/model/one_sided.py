@@ -1,4 +1,4 @@
-"""Expressions with each corner held to one of its sides. Neither IPOPT nor a polynomial can follow a corner."""
+"""Fixes each corner (min, max or abs) to one of its sides, since IPOPT and polynomials need smooth expressions."""
 
 import operator
 from typing import NamedTuple
@@ -10,12 +10,12 @@ from dae2sco.runtime.model.rewriting import operands_of, rewritten
 
 
 class OneSided(NamedTuple):
-    """Where each of the symbols `sides` is 1 or -1, as its gap is positive or negative, `smooth` is the original."""
+    """`smooth` equals the original expression when each symbol in `sides` has the sign (1 or -1) of its `gaps` row."""
 
     smooth: SX
     sides: SX
     gaps: SX
-    originals: SX  # the gaps, with no corner within them held to a side
+    originals: SX  # the gaps with their nested corners left as they were
 
 
 def branches(operands: list[SX]) -> tuple[SX, SX]:
@@ -24,7 +24,7 @@ def branches(operands: list[SX]) -> tuple[SX, SX]:
 
 
 def one_sided(expressions: SX, variables: SX, params: SX) -> OneSided | None:
-    """None if no corner moves with the variables."""
+    """Replaces each corner that depends on the variables by a choice of side. Returns None if there is none."""
     sides, gaps, originals = [], [], []
 
     def held_to_a_side(operation: int, node: SX, operands: list[SX]) -> SX:

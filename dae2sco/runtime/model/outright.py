@@ -1,4 +1,4 @@
-"""Algebraic variables that one equation gives outright by a root, as `flow = sqrt(max(h, 0))` does.
+"""Finds algebraic variables that one equation gives explicitly by a root, such as `flow = sqrt(max(h, 0))`.
 
 Near the root's zero an integrator cannot control their error, and neither samples nor polynomials resolve them.
 """
@@ -15,7 +15,7 @@ def _has_limited_root(rows: SX) -> bool:
 
 
 class Outright:
-    """The `variables`, their `rows` among the rates, and their `values`."""
+    """Those `variables`, the `rows` of their equations among the rates, and the expressions for their `values`."""
 
     def __init__(self, rates: SX, jacobian: SX, state: SX, states: int) -> None:
         found, (rows, columns) = dict[int, tuple[int, SX]](), triplets(jacobian[states:, states:])

@@ -32,9 +32,9 @@ class Stage:
 
 
 class Event:
-    """One disturbance of a family. `permanent` says that the inputs end otherwise than they began.
+    """One disturbance of a family. `permanent` means that the inputs end at other values than they began with.
 
-    A case of it has `values` for its `axes`. Without any, those are at the middle of their ranges.
+    `values` fixes its uncertain `axes`. If it is empty, they are at the middle of their ranges.
     """
 
     def __init__(self, plant: "Plant", family: Statement, phases: Sequence[Phase], member: int) -> None:
@@ -52,12 +52,12 @@ class Event:
 
     @cached_property
     def resting_axes(self) -> tuple[int, ...]:
-        """The uncertain values, by their places in the params, that its equilibrium and the set about that read."""
+        """The positions in the params of the uncertain values on which its equilibrium and certified set depend."""
         return self.plant.uncertain_in([self.after]) if self.plant.uncertain else ()
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
-        """All that anything reads in it."""
+        """The positions in the params of all uncertain values on which this disturbance depends."""
         if not self.plant.uncertain:
             return ()
         parts = (part for stage in self.stages for part in (stage.jump, stage.duration, stage.inputs))
@@ -80,7 +80,7 @@ class Event:
         return params
 
     def resized(self, durations: Sequence[float] | None, reach: float = 1.0) -> "Event":
-        """With other `durations` of its stages, and jumps that `reach` so many times as far."""
+        """A copy with other `durations` for its stages, and with its jumps multiplied by `reach`."""
         event = Event(self.plant, self.family, self.phases, self.member)
         event._durations, event._reach, event.axes = durations, reach, self.axes
         return event
@@ -121,7 +121,7 @@ class Event:
 
     @cached_property
     def reached(self) -> np.ndarray:
-        """Which variables it can move at all. The equations of the others read nothing that it changes."""
+        """A mask of the variables that it can move. The equations of the others depend on nothing that it changes."""
         plant, states = self.plant, self.plant.states
         changes = [change for phase in self.phases for change in phase.changes]
         reached, inputs = np.zeros(plant.size, dtype=bool), list[int]()
@@ -156,8 +156,9 @@ class Plant:
     variables. `rates` are the states' derivatives, then the residuals of the algebraic equations; they and the
     `margins` of the `always` constraints are expressions of `arguments`. Those are the margins when a disturbance
     begins. The `timed_margins` hold the `time` too, in terms that the state and the inputs do not change.
-    The last of the `params` are `uncertain`. The `unrestored` shifts are those that may not drift: they move a state
-    that is no angle and is not `relative`. Nothing restores the `dosed` states either, whose total a jump changes.
+    The last of the `params` are `uncertain`. A shift is a direction in which states can move together
+    without changing the equations, as rotor angles can. The `unrestored` shifts may not drift: they move a state that
+    is no angle and is not `relative`. Nothing restores the `dosed` states either, whose total a jump changes.
     The `displaced` statements are those of `finally` that such a shift changes.
     """
 
@@ -198,7 +199,7 @@ class Plant:
             self.events.append(Event(self, Statement(UNDISTURBED, None, 0), (), 0))
 
     def _explicit(self, residuals: SX) -> SX:
-        """Solves equations that hold derivatives for them, and puts the others below with the derivatives replaced."""
+        """The rates in explicit form: the solved derivatives, then the algebraic residuals with those substituted."""
         if not self.states:
             return residuals
         solving = depends(residuals, self.derivatives)
@@ -238,7 +239,7 @@ class Plant:
 
     @cached_property
     def jacobian(self) -> SX:
-        """Of the `rates` in the state."""
+        """The Jacobian of the `rates` with respect to the state."""
         return ca.jacobian(self.rates, self.state)
 
     @cached_property
@@ -275,7 +276,7 @@ class Plant:
 
     @cached_property
     def durations(self) -> list[Rows]:
-        """No stage may last less than nothing."""
+        """The constraints that no stage has a negative duration."""
         return [
             Rows(Statement(f"duration of {family.name}", family.keys, phase.line), rows_of(phase.duration, len(family)))
             for family, phases in self.model.families
@@ -290,7 +291,7 @@ class Plant:
         return Constraints(self.point, self.params, [*self.constraints, *chosen])
 
     def uncertain_in(self, expressions: Sequence[SX]) -> tuple[int, ...]:
-        """The uncertain values with any width that these hold, or the equations, the margins or the nominal inputs."""
+        """The uncertain values of nonzero width in these expressions, the equations, the limits or the inputs."""
         read, (_, low, high) = self._always_read | _symbols_in(expressions), self.param_table
         return tuple(k for k in self.uncertain if low[k] < high[k] and self.params[k].element_hash() in read)
 
@@ -299,7 +300,7 @@ class Plant:
         return _symbols_in([self.rates, self.timed_margins, self.nominal, *(rows.body for rows in self.finals)])
 
     def ends(self, axes: Sequence[int]) -> tuple[Array, Array]:
-        """Of the ranges of these params."""
+        """The lower and upper ends of the ranges of these params."""
         return self.param_table[1][list(axes)], self.param_table[2][list(axes)]
 
     def param_label(self, place: int) -> str:
@@ -336,13 +337,13 @@ class Plant:
         return lower, upper, guess, np.where(telling, width, np.where(size > 0, size, 1.0))
 
     def largest_alike(self, sizes: Array) -> Array:
-        """For each entry of `point`, the largest size in its declaration: one member near zero tells no unit."""
+        """For each entry of `point`, the largest size in its declaration, since one member may happen to be near 0."""
         places = self.model.slices(*UNKNOWNS).values()
         return np.concatenate([sizes[:0], *(np.full_like(sizes[at], sizes[at].max(initial=0)) for at in places)])
 
     @staticmethod
     def _has_small_units(width: Array, size: Array, guessed: Any) -> bool:
-        """A guess of 0.05 is a value near zero on a scale of one; one of 1e-6 gives the scale."""
+        """Whether the model uses small units. A guess of 0.05 is read as near zero, and one of 1e-6 as a scale."""
         return bool(np.any(guessed & (size < 1e-3)) or np.any((width > 0) & (width < 1e-3)))
 
     def label(self, entry: int) -> str:

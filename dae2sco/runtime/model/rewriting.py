@@ -7,11 +7,11 @@ import casadi as ca
 
 from dae2sco.runtime.model.kernels import SX
 
-Rule = Callable[[int, SX, list[SX]], SX]  # of an operation, its old node and its new operands: the new node, or None
+Rule = Callable[[int, SX, list[SX]], SX]  # maps an operation, its old node and new operands to a new node, or None
 
 
 def rewritten(expressions: SX, symbols: SX, watched: Collection[int], rule: Rule) -> SX:
-    """The `rule` is asked about each of the `watched` operations. Where there is none, this is `expressions` itself."""
+    """Applies `rule` to each of the `watched` operations. If there are none, returns `expressions` itself."""
     function = ca.Function("rewritten", [symbols], [ca.cse(ca.densify(expressions))], {"live_variables": False})
     operations = [function.instruction_id(step) for step in range(function.n_instructions())]
     if not set(watched) & set(operations):

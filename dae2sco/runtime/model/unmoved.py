@@ -1,6 +1,6 @@
-"""Whether the uncertain values leave an operating point where it is, and every duration a duration.
+"""Tests that no uncertain value moves the operating point or makes a duration negative.
 
-This samples, to refuse a model early and clearly. The final check bounds the move over the whole box.
+It only samples, to refuse such a model early and clearly. The final check bounds the move over the whole box.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from dae2sco.runtime.model.equilibria import Equilibria
 from dae2sco.runtime.model.kernels import Array, Kernel, depends, stacked
 from dae2sco.runtime.model.plant import Plant
 
-_MOVED = 1e-6  # as a share of a variable; or of a typical move, by which an equation is missed
+_MOVED = 1e-6  # the largest relative move of a variable, or scaled violation of an equation
 _MOST_CORNERS = 1024
 
 
@@ -21,7 +21,7 @@ def _values_text(plant: Plant, places: list[int], params: Array) -> str:
 
 
 def _samples(plant: Plant) -> Iterator[tuple[list[int], Array]]:
-    """Each uncertain value alone, at its ends and between them; then all together, since they may act as a product."""
+    """Yields each uncertain value alone, at its ends and between them, and then random values of all together."""
     places = list(plant.uncertain_in([]))
     low, high = plant.ends(places)
     for axis, place in enumerate(places):
@@ -42,7 +42,7 @@ def _negative_duration(plant: Plant, point: Array, params: Array) -> tuple[int, 
 
 
 def moved_by(equilibria: Equilibria, point: Array, params: Array, scale: Array) -> tuple[int, str] | None:
-    """The place among the params of an uncertain value that is seen to be at fault, and how."""
+    """The position in the params of an offending uncertain value, and a message; None if none is found."""
     plant = equilibria.plant
     if not plant.uncertain:
         return None

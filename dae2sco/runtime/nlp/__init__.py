@@ -1,1 +1,1 @@
-"""Programs for IPOPT."""
+"""Nonlinear programs, and their solution by IPOPT."""

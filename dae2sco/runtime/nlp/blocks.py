@@ -1,6 +1,6 @@
-"""A large NLP whose nonlinear parts are small functions, each applied at many places.
+"""Assembles a large NLP from small nonlinear functions, each of which is applied at many places.
 
-The rows are `linear` v + Σ `weights` F(places of v). Jacobian and Hessian are put together from those of each F, so
+The rows are `linear` v + Σ `weights` F(places of v). The derivatives are assembled from those of each F, so
 building the NLP costs next to nothing, and evaluating it no more than if it had been written out.
 """
 
@@ -18,14 +18,14 @@ from dae2sco.runtime.nlp.ipopt import Ipopt
 
 @dataclass(frozen=True)
 class Block:
-    """`outputs` of the symbols `arguments` and `label`. At place k, these are v[`places[k]`] and `labels[k]`."""
+    """A function from `arguments` and `label` to `outputs`. Place k applies it to v[`places[k]`] and `labels[k]`."""
 
     arguments: SX
     label: SX
     outputs: SX
     places: NDArray[np.int64]
     labels: Array
-    weights: Any  # a sparse `ca.DM`, from the outputs of all places in turn to the rows
+    weights: Any  # a sparse `ca.DM` that maps the stacked outputs of all places to the rows
 
 
 def picker(places: Sequence[int], count: int) -> Any:
@@ -38,7 +38,7 @@ def _diagonal(side_by_side: Any, one: Any, count: int) -> Any:
 
 
 def block_solver(linear: Any, blocks: Sequence[Block], options: dict[str, Any]) -> Kernel:
-    """IPOPT with these `options` on such rows, of which the first is the cost."""
+    """An IPOPT solver with these `options` for the rows described above. The first row is the cost."""
     count = linear.size2()
     variables, unused = ca.MX.sym("v", count), ca.MX.sym("p", 0)
     cost_weight, multipliers = ca.MX.sym("sigma"), ca.MX.sym("lambda", linear.size1() - 1)

@@ -1,4 +1,4 @@
-"""IPOPT, silent and with no options but those given here."""
+"""IPOPT (Wächter and Biegler, 2006), with no output and no options but those given here."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _QUIET = {
     "error_on_fail": False,
 }
 _IPOPT_OPTIONS = {
-    "option_file_name": "",  # or it would read an ipopt.opt in the working directory
+    "option_file_name": "",  # otherwise it would read an ipopt.opt in the working directory
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-8,
@@ -37,7 +37,7 @@ _CRASHES = (
 
 
 class Ipopt(Kernel):
-    """Raises `BreakdownError` if IPOPT is missing or crashes. That it does not converge is told by `stats`."""
+    """A solver that raises `BreakdownError` if IPOPT is missing or crashes. `stats` says whether it converged."""
 
     def __init__(self, problem: dict[str, Any], derivatives: dict[str, Any], options: dict[str, Any]) -> None:
         try:

@@ -8,17 +8,17 @@ from dae2sco.runtime.model.kernels import Array, flat
 from dae2sco.runtime.model.plant import Plant
 
 _REFINEMENTS = 12
-_DENSE_POINT = 500  # entries, up to which steps come from a singular value decomposition
-# In typical moves: a value that is most likely zero, a margin that a step may use up, and the least margin to leave.
+_DENSE_POINT = 500  # the most variables for which steps come from a singular value decomposition
+# In scaled units: a value that is treated as zero, a margin that counts as active, and the least margin to leave.
 _NEGLIGIBLE, _NEARLY_ACTIVE, _LEAST_INSET = 1e-13, 1e-8, 1e-19
 
 
 def polished(
     plant: Plant, feasibility: Feasibility, point: Array, params: Array, scale: Array, limited: bool = True
 ) -> Array:
-    """By the Gauss-Newton method, with the shortest steps; the point itself if that fails.
+    """Refines the point by the Gauss-Newton method with minimum-norm steps. Returns it unchanged if that fails.
 
-    If it is `limited`, it also moves a little inside each inequality, since the true equilibrium must keep it too.
+    If `limited`, it also moves slightly inside each inequality, since the exact equilibrium must satisfy it too.
     """
     found, own = point, _kernel_rows(plant, len(feasibility.labels))
     lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
@@ -30,11 +30,11 @@ def polished(
         sizes = terms + 1e-300
         np.maximum.at(sizes, rows, np.abs(slopes))
         wanted = np.where(equal, 0.0, inset * terms + _LEAST_INSET * sizes)
-        wanted[len(wanted) - len(found) :][: plant.decisions] = 0  # a decision is exactly what it is said to be
+        wanted[len(wanted) - len(found) :][: plant.decisions] = 0  # decisions are exact, and may be on a bound
         unequal = ~equal & limited
         for candidate in (np.where(np.abs(found) < _NEGLIGIBLE * scale, 0.0, found), found):
             candidate = np.clip(candidate, lower, upper)
-            # A limit on which the equilibrium lies whatever the decisions cannot be left, so two tries are enough.
+            # The equilibrium may lie on a limit for all decisions, so only two attempts are made to move inside.
             tight = attempt < 2 and (unequal & (_margins(plant, candidate, params)[0] < wanted / 2)).any()
             if not (tight or feasibility.missed(candidate, params)[own][equal | unequal].any()):
                 return candidate
@@ -51,12 +51,12 @@ def polished(
         except RuntimeError:
             break
         found = found + step * scale
-        found[np.abs(found) < 1e-12 * np.abs(step).max() * scale] = 0.0  # that much is the rounding of the step
+        found[np.abs(found) < 1e-12 * np.abs(step).max() * scale] = 0.0  # anything smaller is the step's rounding error
     return point
 
 
 def _kernel_rows(plant: Plant, count: int) -> np.ndarray:
-    """The kernel's row for each of the plant's constraints and bounds. It has one where a constraint has two limits."""
+    """Maps the plant's constraints and bounds to the kernel's rows, where a two-sided constraint is one row."""
     starts, end = dict[int, int](), 0
     for statement in (group.statement for group in [*plant.constraints, *plant.durations]):
         end += len(statement) * (starts.setdefault(id(statement), end) == end)
@@ -83,7 +83,7 @@ def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, np.ndarr
 def _regularised(
     rows: np.ndarray, columns: np.ndarray, entries: Array, errors: Array, first: np.ndarray, size: int
 ) -> Array:
-    """Nearly the step of `_prioritised`, from a sparse system in which the `first` rows count far more."""
+    """Approximates the step of `_prioritised` by a sparse system in which the `first` rows weigh far more."""
     diagonal = np.append(np.full(size, 1e-6), np.where(first, -1e-16, -1e-11))
     own, count = np.arange(len(diagonal)), len(diagonal)
     places = np.concatenate([own, size + rows, columns]).tolist(), np.concatenate([own, columns, size + rows]).tolist()
@@ -94,7 +94,7 @@ def _regularised(
 def _prioritised(
     rows: np.ndarray, columns: np.ndarray, entries: Array, errors: Array, first: np.ndarray, size: int
 ) -> Array:
-    """The shortest step that mends the `first` rows, and then the others as far as those leave it free to."""
+    """The shortest step that solves the `first` rows, and then the others as far as the remaining freedom allows."""
     slopes, second = np.zeros((len(errors), size)), ~first
     slopes[rows, columns] = entries
     left, sizes, right = np.linalg.svd(slopes[first], full_matrices=False)

@@ -1,4 +1,4 @@
-"""Nonlinear programs with named rows: scaling, IPOPT, and a fresh look at what it returns."""
+"""Nonlinear programs with named rows: scales them, calls IPOPT, and rechecks its answer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.nlp.ipopt import Ipopt
 
 _FEW = 30
-_OFF_CORNER = 1e-6  # in typical moves
+_OFF_CORNER = 1e-6  # the distance kept from a corner, in scaled units
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Box:
     scale: Array
 
     def extended(self, start: Any, scale: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf) -> "Box":
-        """With more variables at the end."""
+        """This box with more variables appended."""
         start = np.atleast_1d(start)
         pairs = ((self.start, start), (self.lower, lower), (self.upper, upper), (self.scale, scale))
         return Box(*(np.concatenate([old, np.broadcast_to(new, start.shape)]) for old, new in pairs))
@@ -43,7 +43,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Answer:
-    """`feasible` comes from evaluating the rows again, and `optimal` is IPOPT's word. Multipliers are the cost's."""
+    """A solution. `feasible` is rechecked here, `optimal` is IPOPT's verdict, and the multipliers are unscaled."""
 
     variables: Array
     cost: float
@@ -54,9 +54,9 @@ class Answer:
 
 
 class Program:
-    """Minimises `cost` subject to `constraints`. Its `params` are theirs, and then `more` that only the cost holds.
+    """Minimises `cost` subject to `constraints`. `params` are those of the constraints, followed by `more`.
 
-    It is `cornered` if it may hold a model's limiters.
+    `cornered` means that the expressions may contain corners, such as a model's limiters.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Program:
         return self.constraints.violations(variables, params[self._shared], scale) > FEASIBLE
 
     def _sizes(self, variables: Array, params: Array, scale: Array) -> Array:
-        """The most that one typical move of a variable changes the cost, and each live row."""
+        """The largest change of the cost, and of each live row, when one variable moves by its scale."""
         slopes = steeper(self._cost, variables, scale, params) * scale
         cost = largest_in_rows(np.zeros(len(slopes), dtype=np.int64), 1, slopes)
         return np.append(cost, self.constraints.sizes(variables, params[self._shared], scale))
@@ -107,7 +107,7 @@ class Program:
         """IPOPT on the scaled problem, with `extra` variables at the end.
 
         If `elastic`, they are the rows' violations upward and downward, and their sum is the cost. Otherwise they are
-        idle: IPOPT refuses more equations than variables, even consistent ones.
+        dummies, because IPOPT refuses more equations than variables, even consistent ones.
         """
         if (extra, elastic) not in self._solvers:
             count, rows = self.variables.numel(), len(self.live)
@@ -150,7 +150,7 @@ class Program:
         ], sizes
 
     def solve(self, box: Box, params: Array) -> Answer:
-        """Where IPOPT fails, as it does on a corner, each corner is held to the side on which it ended, or began."""
+        """Solves the program. If IPOPT fails, as on a corner, retries with each corner fixed to one of its sides."""
         answer = self._solved(box, params)
         if (answer.feasible and answer.optimal) or not self._sided:
             return answer
@@ -160,7 +160,7 @@ class Program:
 
     @cached_property
     def _sided(self) -> "tuple[Program, Kernel] | None":
-        """This program with its corners held to given sides, and the gaps whose signs say on which side a point is."""
+        """This program with each corner fixed to a given side, and the function whose signs give a point's sides."""
         constraints = self.constraints
         found = self._cornered and one_sided(stacked([constraints.body, self.cost]), self.variables, self.params)
         if not found:
@@ -177,10 +177,10 @@ class Program:
         return self._sided[0].constraints.rows[0].body.numel() if self._sided else 0
 
     def on_sides(self, box: Box, params: Array, crossed: int | None = None) -> Answer:
-        """The optimum on the sides of the corners where the start is, but for one that is `crossed`."""
+        """The optimum with each corner fixed to the side of the start, except that the corner `crossed` is flipped."""
         assert self._sided
         (program, gaps), sides = self._sided, np.ones(self.corners)
-        for _ in range(min(len(sides), _FEW)):  # a gap may hold other corners
+        for _ in range(min(len(sides), _FEW)):  # corners may be nested
             sides = np.where(gaps(box.start, params, sides)[0] < 0, -1.0, 1.0)
             sides[[] if crossed is None else crossed] *= -1
         answer = program._solved(box, np.append(params, sides))
@@ -212,7 +212,7 @@ class Program:
         return directions[np.sum(sizes > 1e-10) :]
 
     def _redundant(self, box: Box, params: Array, equal: Any) -> list[int]:
-        """Of a few equations, those that follow from simpler ones at the start. IPOPT founders on them."""
+        """The equations that are linearly dependent on sparser ones at the start, which would make IPOPT fail."""
         if not 1 < len(equal) <= _FEW:
             return []
         rows, counts = self._dense(box, params), np.bincount(self.constraints.slopes[1], minlength=len(self.live))
@@ -242,9 +242,9 @@ class Program:
         return Answer(variables, float(cost), feasible and bool(np.isfinite(cost)), optimal, multipliers, reason)
 
     def conflict(self, box: Box, params: Array) -> tuple[list[str], list[int]]:
-        """The rows, and the variables with their bounds, that cannot be met together.
+        """The rows and the variable bounds that cannot be met together.
 
-        They have a price in the problem that minimises the total violation. There are none if that is zero.
+        They are those with nonzero multipliers when the total violation is minimised; none if that minimum is zero.
         """
         start = np.clip(box.start, box.lower, box.upper)
         lower, upper = self._rows(start, params)[1:]

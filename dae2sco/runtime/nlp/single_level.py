@@ -16,7 +16,7 @@ from dae2sco.runtime.simulation.contingency import FULL, Contingency
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 from dae2sco.runtime.simulation.taylor import Taylor
 
-TAYLOR_TOLERANCE = 1e-7  # on the sum over the steps of their last two terms, in units of each state's scale
+TAYLOR_TOLERANCE = 1e-7  # bounds the last two terms, summed over the steps, in units of each state's scale
 _ORDER = math.ceil(-math.log(TAYLOR_TOLERANCE) / 2) + 1  # the least work for that tolerance (Jorba and Zou, 2005)
 _MOST_STEPS = 4096
 
@@ -49,7 +49,7 @@ class TaylorMap:
     def rollout(
         self, contingency: Contingency, target: Target, horizon: float, least: Sequence[Resolution] = ()
     ) -> Rollout:
-        """Raises `FlowError` where no resolution is fine enough. None is coarser than `least`."""
+        """Evaluates the map, at a resolution of at least `least`. Raises `FlowError` if none is accurate enough."""
         plant, point, params = self.plant, target.point, target.params
         setting = Setting(point, params, target.rest, target.scale, TAYLOR_TOLERANCE)
         state, nodes, scale = point[plant.decisions :], [np.zeros(0)], [np.zeros(0)]

@@ -18,9 +18,9 @@ _QUICK_SIZE, _RESTARTED_SIZE, _FEW_CORNERS = 200, 1000, 24
 
 
 class UnsolvedError(Exception):
-    """Ends a solve with a status, and the message that goes with it.
+    """Ends a solve with a status and a message.
 
-    `hopeless` has the cause for each disturbance that failed wherever it was tried, and `outcomes` are the result's.
+    `hopeless` has the cause for each disturbance that failed wherever it was tried, and `outcomes` go into the result.
     """
 
     def __init__(self, status: str, message: str) -> None:
@@ -31,12 +31,12 @@ class UnsolvedError(Exception):
 
 
 class SteadyState:
-    """Optimises over `Plant.point` alone."""
+    """Solves steady-state problems, whose only variables are `Plant.point`."""
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.rows = plant.feasibility.rows
-        self.scale: Array | None = None  # in place of the model's own, for the solve that is under way
+        self.scale: Array | None = None  # overrides the model's own scale during the current solve
 
     @cached_property
     def program(self) -> Program:
@@ -61,7 +61,7 @@ class SteadyState:
         return Kernel.of([plant.point, plant.params], [plant.cost, ca.gradient(plant.cost, plant.point)])
 
     def cost_size(self, point: Array, params: Array, scale: Array) -> float:
-        """The most that one typical move changes the cost, near `point`; 1 if there is no cost."""
+        """The largest change of the cost near `point` when one variable moves by its scale; 1 if there is no cost."""
         slopes = [self._cost(point + share * scale, params)[1] * scale for share in (0.0, 0.01)]
         return float(np.max(np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)), initial=0)) or 1.0
 
@@ -76,14 +76,14 @@ class SteadyState:
         return np.concatenate([params, [1.0], np.zeros(2 * self.plant.point.numel())])
 
     def starts(self, params: Array) -> Iterator[Array]:
-        """The guess, then seeded points ever farther from it."""
+        """Yields the guess, and then pseudo-random points ever farther from it."""
         box = self.box(params)
         yield box.start
         yield np.clip(np.where(box.start == 0, box.scale, box.start), box.lower, box.upper)
         yield from _scattered(box, (0.1, 0.3, 0.5, 1.0))
 
     def _settled(self, params: Array) -> Iterator[Array]:
-        """Where the dynamics lead from the guess, if anywhere. Neither the unit of time nor any size is known."""
+        """Yields the state that a simulation from the guess reaches. All time scales are tried, since none is known."""
         plant, box, flow = self.plant, self.box(params), Flow(self.plant, disturbed=False)
         point, own = box.start.copy(), slice(plant.decisions, None)
         inputs = Kernel.of([plant.point, plant.params], [plant.nominal])(point, params)[0]
@@ -119,7 +119,7 @@ class SteadyState:
         raise UnsolvedError("failed", f"IPOPT found no steady state ({tried[0].reason}): {advice}")
 
     def restarted(self, answer: Answer, params: Array) -> Answer:
-        """The best of an optimum and those from a few more starts, in a network whose guess is no operating point.
+        """Multistart: the best of this optimum and a few from other starts, for a network whose guess is infeasible.
 
         A small model keeps to its guess, which chooses among its equilibria, and a large one would take too long.
         """
@@ -136,11 +136,11 @@ class SteadyState:
 
     @property
     def corners(self) -> int:
-        """How many there are to cross; none in a large model."""
+        """The number of corners that may be crossed; 0 in a large model."""
         return self.program.corners if self.plant.size < _QUICK_SIZE else 0
 
     def across_corner(self, point: Array, params: Array) -> Array | None:
-        """A better optimum on the other side of one corner. A limiter that is held hides all that lies beyond it."""
+        """A better optimum on the other side of one corner, which IPOPT cannot see from a saturated limiter."""
         box, given = self.box(params, point), self._optimising(params)
         goal = self.cost(point, params) - 1e-4 * self.cost_size(point, params, box.scale)
         answers = (self.program.on_sides(box, given, corner) for corner in range(min(self.corners, _FEW_CORNERS)))
@@ -152,7 +152,7 @@ class SteadyState:
         return self._nearest(self.program, target, params, params)
 
     def nearest_within(self, cost: float, target: Array, params: Array) -> Array | None:
-        """The same, among those that cost no more than this."""
+        """The nearest feasible point among those that cost at most `cost`."""
         return self._nearest(self._capped, target, params, np.append(params, cost))
 
     def _nearest(self, program: Program, target: Array, params: Array, given: Array) -> Array | None:
@@ -182,7 +182,7 @@ class SteadyState:
 
 
 def _scattered(box: Box, spreads: Sequence[float]) -> Iterator[Array]:
-    """Seeded points about the start, one for each spread in typical moves."""
+    """Yields a pseudo-random point about the start for each spread, which is in scaled units."""
     random = np.random.default_rng(0)
     for spread in spreads:
         yield np.clip(box.start + spread * box.scale * random.uniform(-1, 1, len(box.start)), box.lower, box.upper)
@@ -197,7 +197,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 def explain_conflict(
     plant: Plant, program: Program, box: Box, params: Array, advice: str = "", doubted: tuple[str, ...] = ()
 ) -> None:
-    """Raises `UnsolvedError` if the program's rows cannot be met together, unless one begins as the `doubted` do."""
+    """Raises `UnsolvedError` if the program's rows conflict, unless one of their names starts with a `doubted` text."""
     rows, bounded = program.conflict(box, params)
     bounds = [f"the bounds of {plant.label(entry)}" for entry in bounded if entry < plant.point.numel()]
     if (rows or bounds) and not any(label.startswith(doubted) for label in rows):

@@ -22,15 +22,15 @@ from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
 SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
 _CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
-_ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
-_STILL = 1e-9  # the share of its terms below which the search takes a state's rate for zero
+_ROOM = 1e-5  # the least `always` margin at the equilibrium, which leaves room for the set
+_STILL = 1e-9  # the search treats a state's rate as zero below this fraction of its terms
 RELATIVE = "if only the differences of such states matter, mark them `relative`"
 _HIGHEST = 1e12  # the level that stands in for an infinite one where a number is needed
 
 
 @dataclass(frozen=True)
 class Target:
-    """A basin at one operating point. Where `problem` says why, nothing is proved there.
+    """The certified set at one operating point. If `problem` is not empty, it says why there is no set.
 
     `unknowns` are the region's, `margins` the least that those of `always` become at `rest`, and `settled` says that
     `rest` is an equilibrium.
@@ -62,7 +62,7 @@ class Target:
 
     @cached_property
     def resolution(self) -> Array:
-        """The scale on which errors count: the states' own, or a finer one where the set is much smaller."""
+        """The scale for integration errors: that of the states, or a finer one if the set is much smaller."""
         basin, size = self.basin, len(self.rest)
         if self.problem or not basin.region.invariant or not (size <= _CHECKED or basin.region.fitted.numel()):
             return self.scale
@@ -76,7 +76,7 @@ class Target:
         return value, (value < self.level) & (crossed == 0), crossed == 0
 
     def entered(self, states: Array) -> int:
-        """The first row that is in the set, or their number, for a recovery: that does not leave the set again."""
+        """The first row of `states` that is in the set, or their number. It bisects, since the set is invariant."""
         return bisect_left(range(len(states)), True, key=lambda row: bool(self.measure(states[row : row + 1])[1][0]))
 
     def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
@@ -92,7 +92,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Embedding:
-    """A basin inside an NLP: its further `variables`, the `rows` that hold them, and the arguments of its functions."""
+    """A basin inside an NLP: its extra `variables`, their constraint `rows`, and the arguments of its functions."""
 
     variables: SX
     rows: list[Rows]
@@ -186,7 +186,7 @@ class Basin:
         return Newton(self.region.conditions, self.region.unknowns, [self.held[0], *self.held[2:]])
 
     def at(self, event: Event, point: Array, params: Array, scale: Array, exact: bool = False) -> Target:
-        """Places the basin. With `exact`, the operating point is not taken for an equilibrium but refined to one."""
+        """Places the set after a disturbance. With `exact`, the point is first refined to an equilibrium."""
         plant, region = self.plant, self.region
         inputs, rest = self.equilibria.inputs(event, point, params), point[plant.decisions :]
         drift, unknowns = np.zeros(len(plant.anchors)), np.zeros(region.unknowns.numel())
@@ -313,7 +313,7 @@ class Basin:
         return ca.Function("parts", [*self.held, equilibria.drift], [*outputs, equilibria.equations])
 
     def embed(self, event: Event, fitted: SX, fenced: bool = True) -> Embedding:
-        """Unless it is `fenced`, the envelope and the margins at rest are left out."""
+        """The basin's variables and rows for an NLP. The envelope and margins at rest are left out if not wanted."""
         plant, region = self.plant, self.region
         unknowns = ca.SX.sym("facet", region.unknowns.numel())
         rest, drift = plant.steady, ca.SX.zeros(len(plant.anchors))

@@ -1,4 +1,4 @@
-"""Paths of other channels beside a weak one, which must stretch when it does.
+"""Finds paths of channels in parallel with a weak one, which must stretch with it and so raise the energy level.
 
 Where channels are differences of two coordinates, a channel's step is the sum of those along any other path between
 its ends. Springs in series that are stretched so far hold at least what one spring of their joint stiffness would,
@@ -11,15 +11,15 @@ from collections.abc import Iterator, Mapping
 
 from dae2sco.runtime.regions.channels import ChannelGraph
 
-_ENOUGH = 3.0  # how many times as stiff as the weakest a channel need be, since its rest may halve its level
-_WORTH = 100  # a path must add this part at least to the stiffness so far
-_SEARCHED = 3000  # coordinates, in the search for one path
+_ENOUGH = 3.0  # no bypass is sought for a channel this many times as stiff as the weakest
+_WORTH = 100  # a path must add at least the reciprocal of this, as a fraction of the stiffness so far
+_SEARCHED = 3000  # the most coordinates that are visited in the search for one path
 _ROUNDED = 1 - 1e-9
-Bypass = tuple[float, list[int]]  # the joint stiffness of some channels in series, in the units of the one beside them
+Bypass = tuple[float, list[int]]  # channels in series, with their joint stiffness in the bypassed channel's units
 
 
 def bypasses(graph: ChannelGraph, scales: Mapping[int, float], stiffnesses: list[float]) -> dict[int, list[Bypass]]:
-    """For weak channels: paths that share no channel, if each were a spring of these positive `stiffnesses`.
+    """For each weak channel, disjoint paths between its ends. Channels count as springs of these `stiffnesses`.
 
     Only channels with `scales` take part.
     """
@@ -45,7 +45,7 @@ def bypasses(graph: ChannelGraph, scales: Mapping[int, float], stiffnesses: list
 
 
 class _Network:
-    """Channels as springs between coordinates. Each `gives` so far under a unit force."""
+    """The channels as springs between coordinates. `gives` has their compliances."""
 
     def __init__(self, graph: ChannelGraph, gives: Mapping[int, float]) -> None:
         self._rows, self._gives = graph.rows, gives
@@ -61,9 +61,9 @@ class _Network:
         return math.fsum(self._gives[channel] for channel in path)
 
     def beside(self, channel: int, wanted: float) -> Iterator[list[int]]:
-        """Paths between its ends that share no channel, until all together are as stiff as is `wanted`.
+        """Yields disjoint paths between a channel's ends, until their total stiffness reaches `wanted`.
 
-        Those of two channels cost no search. If they are not enough, they must not block the stiffest path.
+        Paths of two channels need no search. If they do not suffice, the stiffest path is taken before them.
         """
         (start, end), used, whole = self._rows[channel], {channel}, 1 / self._gives[channel]
         first, last = self._links[start], self._links[end]
@@ -80,7 +80,7 @@ class _Network:
             yield path
 
     def _search(self, start: int, end: int, used: set[int], longest: float) -> list[int]:
-        """The stiffest path that Dijkstra's method finds soon, of those that give less than `longest`."""
+        """The stiffest path of compliance below `longest` that a truncated run of Dijkstra's algorithm finds."""
         last = min((self._gives[link] for link in self._links[end].values() if link not in used), default=math.inf)
         waiting, seen, best = [(0.0, start, list[int]())], set[int](), list[int]()
         while waiting and waiting[0][0] + last < 0.9 * longest and len(seen) < _SEARCHED:

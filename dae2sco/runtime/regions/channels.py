@@ -1,4 +1,4 @@
-"""What the channels of an energy function, each a linear combination of coordinates, say about the coordinates."""
+"""Derives bounds on coordinates from bounds on an energy function's channels, their linear combinations."""
 
 import heapq
 import math

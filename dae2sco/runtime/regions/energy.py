@@ -1,7 +1,7 @@
 """The region of an energy function: kinetic energy plus one term for each channel s, inside facets on the channels.
 
-Between its facets each term is positive, so on a facet V is at least that channel's own term, and what the
-paths beside it must hold.
+Between its facets each term is positive, so on a facet V is at least that channel's own term, plus the energy
+of the paths in parallel with it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -74,7 +74,7 @@ class ChannelFamily:
         return ca.sin(s) if self.data["shape"] == "sine" else s
 
     def facet(self, rest: SX, outward: int) -> SX:
-        """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
+        """The facet up to which g(s) - g(s*) is sure to keep its sign; infinite on a side that is not limited.
 
         Bisection keeps the safe end. It has derivative zero, and so has the term with respect to the true facet.
         """
@@ -91,7 +91,7 @@ class ChannelFamily:
 
 
 class EnergyRegion(Region, kind="energy"):
-    """Reads the data that `proof.energy` has checked."""
+    """The region of an energy function, built from the data that `proof.energy` has checked."""
 
     allows_undamped = True
 
@@ -179,9 +179,9 @@ class EnergyRegion(Region, kind="energy"):
 
     @cached_property
     def strained(self) -> tuple[SX, SX]:
-        """What V gains as each channel's direction · state moves by a strain of its own, by the mean value theorem.
+        """The change of V when each channel's direction · state moves by its strain, by the mean value theorem.
 
-        With that come its symbols: the state, the strains, and some part of each strain.
+        It is returned with its symbols: the state, the strains, and an intermediate value of each strain.
         """
         strains, partly = ca.SX.sym("strain", self.count), ca.SX.sym("partly", self.count)
         ends = self.rest + self.step + self.scale * partly, self.rest
@@ -264,7 +264,7 @@ class EnergyRegion(Region, kind="energy"):
         self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
 
     def _add_bypasses(self) -> None:
-        """Raises the level on the facets of weak channels by the least that the paths beside them then hold."""
+        """Raises the level on the facets of weak channels by the least energy of the paths in parallel with them."""
         plain = (k for family in self.families if family.data["shape"] != "general" for k in family.rows)
         scales = {k: self._scales[k] for k in plain if np.isfinite(self._scales[k])}
         typical = ca.evalf(self._column("strength", self.count, typical=True))
@@ -311,7 +311,7 @@ class EnergyRegion(Region, kind="energy"):
         return list(((numbers.signs(self.strength) > 0) & (numbers.signs(self.scale) != 0)).tolist())
 
     def claim(self, numbers: Numbers) -> str:
-        """LaSalle: where V' stays zero the damped coordinates rest. If that stops all others, it is the equilibrium."""
+        """LaSalle's principle: where V' stays zero the damped coordinates rest. If all must then, it converges."""
         coordinates = self.data["coordinates"]
         damped = {
             coordinates[k] for k, value in zip(self.moving, numbers.signs(self.damping), strict=True) if value > 0
@@ -353,7 +353,7 @@ class EnergyRegion(Region, kind="energy"):
         return np.where(live, radii / np.where(live, np.abs(numbers.bounds(self.scale)).min(axis=0), 1), np.inf)
 
     def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
-        """Exact for speeds; tight for a single channel; otherwise a sum along the shortest paths of channels."""
+        """The bound is exact for speeds, tight for one channel, and otherwise a sum along shortest paths."""
         masses = dict(zip(self.speeds, numbers.bounds(self.mass)[0].tolist(), strict=True))
         bound = self.graph.bounds(self._radii(numbers, level).tolist(), self.frame.anchors)
         vectors, extents = [dict[int, float]() for _ in range(directions.height)], []

@@ -18,13 +18,13 @@ Jet = Callable[[Array], Sequence[Array]]  # V, its gradient and its Hessian at a
 
 
 def farthest_below(jet: Jet, direction: Array, level: float, inside: Callable[[Array], bool]) -> Array:
-    """About the point below `level` that lies farthest in a direction, by Newton's method. It is always `inside`."""
+    """Approximates, by Newton's method, the point below `level` that is farthest in a direction and is `inside`."""
     size = len(direction)
     point = np.zeros(size)
     for _ in range(30):
         value, slope, curvature = jet(point)
         back, ahead = np.linalg.solve(curvature.reshape(size, size), np.column_stack([slope, direction])).T
-        # The answer for the quadratic that touches V here.
+        # This step is exact for the quadratic approximation of V here.
         reach = np.sqrt(max(2 * (level - value[0]) + slope @ back, 0.0) / (direction @ ahead))
         step = reach * ahead - back
         for _ in range(12):
@@ -61,7 +61,7 @@ class GivenRegion(Region, kind="given"):
         self._tangent = ca.substitute(stacked([value, slope]), q, premises.quantities), e
         deviation = take(frame.deviation, self._positions) + self._offset
         self.value = ca.substitute(value, stacked([e, q]), stacked([deviation, premises.quantities]))
-        reach = 1.5 if "trend" in data else 1.0  # a forecast's polytope would be fitted afresh
+        reach = 1.5 if "trend" in data else 1.0  # with a `trend` this is only a forecast, whose polytope may grow
         self.facets = stacked([reach - ca.mtimes(ca.DM(self._rows / self._distances[:, None]), deviation)])
 
     def objection(self, numbers: Numbers) -> str:

@@ -13,7 +13,7 @@ from dae2sco.runtime.model.plant import Plant
 
 
 class Jacobians:
-    """`held` has the inputs, the point and the params. Nothing is built until it is used."""
+    """Evaluates the Jacobian, building functions on first use. `held` has the inputs, the point and the params."""
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
@@ -43,7 +43,7 @@ class Jacobians:
 
 
 def is_pinned_down(linear: Linearisation, scale: Array) -> bool:
-    """Whether the rounding of the rates leaves the equilibrium in place, as it does unless a force is flat."""
+    """Whether the equilibrium is insensitive to the rounding of the rates, as it is unless a force is flat."""
     low, high, _ = linear.slopes.over(linear.around(0 * linear.rest), linear.nonzeros, 0 * linear.rest)
     doubt = np.abs(linear.reduction) @ (high - low)
     matrix = linear.matrix * scale[linear.free]
@@ -58,7 +58,7 @@ def is_pinned_down(linear: Linearisation, scale: Array) -> bool:
 def largest_level(ratio: Callable[[float], float], start: float, most: float, spare: float = 1e-5) -> float:
     """Nearly the largest level, up to `most`, at which `ratio` is below 1; or 0.
 
-    The ratio should grow like a power of the level: the one that its last two values show, or else a root.
+    This is a secant method in logarithms, safeguarded by bisection. The ratio should grow like a power of the level.
     """
     good, bad, level, before = 0.0, np.inf, min(start, most), (0.0, 0.0)
     for attempt in range(80):
@@ -70,7 +70,7 @@ def largest_level(ratio: Callable[[float], float], start: float, most: float, sp
         power = float(np.clip(np.log(value / before[1]) / np.log(level / before[0]), 0.25, 2)) if known else 0.5
         before, bracketed = (level, value), good > 0 and bad < np.inf
         level *= float(np.clip(((1 - spare / 2) / max(value, 1e-30)) ** (1 / power), 1e-4, 1e4))
-        if attempt > 2 and not bracketed:  # beyond a corner, the ratio may be level
+        if attempt > 2 and not bracketed:  # beyond a corner, the ratio may be constant
             level = max(level, 16 * good) if good else min(level, bad / 16)
         if not good < level < bad or (bracketed and attempt > 3 and attempt % 2):
             level = np.sqrt(good * bad) if bracketed else bad / 4 if bad < np.inf else good * 4

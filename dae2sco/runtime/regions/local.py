@@ -19,12 +19,12 @@ from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.radii import Radii
 from dae2sco.runtime.regions.region import Frame, Region
 
-_LARGEST = 1e3  # radius, in typical moves
-_THINNEST = 1e5  # a set's length over its thickness, past which a rounder one is sought
+_LARGEST = 1e3  # the largest radius, in scaled units
+_THINNEST = 1e5  # a rounder set is sought if the ratio of length to thickness exceeds this
 
 
 def _lyapunov(matrix: Array, weights: Array, pole: float) -> Array:
-    """P with A'P + PA = -diag(weights), by Smith's doubling of the Cayley transform about `pole`."""
+    """Solves A'P + PA = -diag(weights) by doubling (Smith, 1968), with the Cayley transform about `pole`."""
     resolvent = np.linalg.inv(pole * np.eye(len(matrix)) - matrix)
     step = 2 * pole * resolvent - np.eye(len(matrix))
     solution = 2 * pole * (resolvent.T * weights) @ resolvent
@@ -54,13 +54,13 @@ def _transforms(matrix: Array, poles: Array, basis: Array) -> Iterator[Callable[
 
 
 def _participation(modes: Array, mode: int) -> list[int]:
-    """The few states that take the largest part in a mode, by a measure that no unit changes."""
+    """The few states with the largest participation factors in a mode."""
     shares = np.abs(modes[:, mode] * np.linalg.pinv(modes)[mode])
     return [int(state) for state in np.argsort(-shares)[:6] if shares[state] >= 0.3 * shares.max()]
 
 
 def _aligned(transform: Array, matrix: Array) -> Array:
-    """The same V, in coordinates that each decay by themselves, and with a largest half-width of 1."""
+    """The same V, in coordinates that diagonalise its derivative, scaled to a largest half-width of 1."""
     inverse = np.linalg.inv(transform)
     turned = transform @ matrix @ inverse
     return np.linalg.eigh(turned + turned.T)[1].T @ transform * np.linalg.norm(inverse, axis=1).max()
@@ -79,7 +79,7 @@ def balls(
 ) -> Iterator[tuple[Array, Decrease, float]] | str:
     """Candidates for T, the best first, each with its proof and a level that may be zero; or why there are none.
 
-    Where the modes serve best, `radii` give each its own.
+    If modal coordinates are best, `radii` chooses a radius for each mode.
     """
     sizes = scale[linear.free]
     if not len(sizes):  # every state is an anchor, so the ball is a point
@@ -123,7 +123,7 @@ class LocalRegion(Region, kind="local"):
         self._free = [position for position in range(frame.states) if position not in frame.anchors]
         size = len(self._free)
         self._radii: Radii | None = None
-        self._shaped: tuple[Numbers, BallShape] | None = None  # the latest, whose extents are asked for many times
+        self._shaped: tuple[Numbers, BallShape] | None = None  # cached, since its extents are needed many times
         self._entries, self.levels = ca.SX.sym("T", size * size), ca.SX.sym("level")
         widths = ca.SX.sym("width", frame.state.numel() - frame.states)
         self.fitted = stacked([self._entries, self.levels, widths])

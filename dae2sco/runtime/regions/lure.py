@@ -58,7 +58,7 @@ class QuadraticRegion(Region, kind="lure"):
         return quantity
 
     def reach(self, row: Array) -> float:
-        """At least c'P⁻¹c."""
+        """An upper bound of c'P⁻¹c for the row c."""
         return float(quadratic_forms(self.inverse, row[None, :])[0])
 
     def _add_facet(self, row: Array, distance: SX, touch: float, ends: list[float]) -> None:

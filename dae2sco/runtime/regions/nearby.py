@@ -1,4 +1,4 @@
-"""What `simulate` and `discretize` ask for in place of a certified set. It proves nothing."""
+"""The end condition that `simulate` and `discretize` use in place of a certified set. It proves nothing."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.regions.region import Frame, Region
 
 _NEAR, _FAR = 0.05, 3.0
-_MOST_MODES = 600  # for eigenvalues
+_MOST_MODES = 600  # the largest system whose eigenvalues are computed
 
 
 class NearbyRegion(Region, kind="nearby"):

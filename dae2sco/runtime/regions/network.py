@@ -12,13 +12,13 @@ import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array
 
-SAFE = 1 + 1e-6  # more than rounding takes from any 10⁹ sums, products and roots of numbers that are not negative
-FAINT = 1e-100  # added to what will be squared, so that no underflow counts
+SAFE = 1 + 1e-6  # covers the relative rounding error of 10⁹ sums, products and roots of nonnegative numbers
+FAINT = 1e-100  # added before squaring, to cover underflow
 
 
 class Springiness(NamedTuple):
-    """The stiffness of each channel: a `factor` times the slope of its entry of `forces` in its own of the `symbols`,
-    where that has the value of its `argument`.
+    """The stiffness of each channel: `factor` times the derivative of its entry of `forces` with respect to its entry
+    of `symbols`, evaluated at `argument`.
     """
 
     factor: SX
@@ -70,12 +70,12 @@ def weighted_norm(values: Array, weights: Array) -> float:
 
 
 def moduli(bounds: Array) -> Array:
-    """The least and the greatest, of numbers between two rows."""
+    """The least and the greatest magnitude of the numbers between two rows of bounds."""
     return np.array([np.maximum(np.maximum(bounds[0], -bounds[1]), 0), np.abs(bounds).max(axis=0)])
 
 
 class Forest:
-    """Every coordinate but the `roots` hangs on one channel of positive stiffness, if the forest is `whole`."""
+    """A spanning forest of channels of positive stiffness. It is `whole` if it links all coordinates to `roots`."""
 
     def __init__(self, form: Gradient, roots: np.ndarray, stiffness: Array, size: int) -> None:
         radii = np.where(stiffness > 0, 1 / np.sqrt(np.maximum(stiffness, FAINT)), np.inf)

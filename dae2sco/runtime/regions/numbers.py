@@ -34,19 +34,19 @@ def _kernel_of(symbols: SX, expression: SX) -> Kernel:
 
 
 class Numbers:
-    """In floating point, where each bound is the value itself."""
+    """Evaluates expressions in floating point, so that both bounds are the value itself."""
 
     def __init__(self, evaluator: Evaluator, held: Interval) -> None:
         self._evaluator, self._held = evaluator, held
 
     def bounds(self, expression: SX, more: SX = None, values: Interval | None = None) -> Interval:
-        """`more` symbols may take `values`."""
+        """Lower and upper bounds of an expression, in which the further symbols `more` take `values`."""
         arguments = self._held[0] if values is None else np.concatenate([values[0], self._held[0]])
         (found,) = self._evaluator.built(expression, more, _kernel_of)(arguments)
         return found, found
 
     def __call__(self, expression: SX) -> Array:
-        """A value, for what any number near it would do."""
+        """An approximate value, for uses that need no bound."""
         return centred(self.bounds(expression))[0]
 
     def signs(self, expression: SX) -> Array:
@@ -62,7 +62,7 @@ class ProvedNumbers(Numbers):
 
 
 def confirmed_radii(found: Array, otherwise: Array, is_beyond: Callable[[Array], Any]) -> Array:
-    """Radii that a bisection has `found`, each widened until it `is_beyond` the set; `otherwise` for the rest."""
+    """Widens each radius that bisection `found` until it `is_beyond` the set; if that fails, uses `otherwise`."""
     radii = otherwise
     for spare in (1e-7, 1e-4, 1e-2, 1.0):
         trial = found * (1 + spare)

@@ -79,7 +79,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         return quantity
 
     def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
-        """Its two walls, between which the enclosures hold."""
+        """Adds the two limits of a coordinate, between which the proof's enclosures hold."""
         row = np.array([float(Fraction(entry)) for entry in coordinate["row"]])
         for side, sign in enumerate((-1, 1)):
             self._add_wall(coordinate, sign * row, side)
@@ -92,7 +92,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         return ca.dot(ca.DM(row), take(self.frame.deviation, positions))
 
     def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
-        """A wall of algebraic variables tells the branches apart."""
+        """Adds one limit of a coordinate. If that involves algebraic variables, it separates their branches."""
         size, reach = len(self.positions), abs(coordinate["reach"][side])
         if row[size:].any():
             self.facets = stacked([self.facets, 1 - 1e-9 - self._along(row) / reach])
@@ -101,7 +101,7 @@ class PolynomialRegion(Region, kind="polynomial"):
             self._add_minimiser(row[:size], reach + (2 * side - 1) * (self._spans[name][side] - self._quantities[name]))
 
     def _kept_by(self, row: Array) -> list[SX]:
-        """Takes over the rows of `always` that read row · e ≤ distance, and gives their distances."""
+        """Marks as kept the rows of `always` of the form row · e ≤ distance, and returns their distances."""
         frame, distances = self.frame, []
         normal = ca.evalf(ca.jacobian(self._along(row), frame.state)).full()
         for k in range(frame.margins.numel()):
@@ -115,7 +115,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         return distances
 
     def _add_facet(self, facet: Mapping[str, Any]) -> None:
-        """A facet of the model's region, or one that keeps rows of `always`."""
+        """Adds a facet of the model's region, or one that enforces rows of `always`."""
         frame, row = self.frame, np.array(facet["row"], dtype=float)
         for distance in [frame.evaluate(facet["distance"], frame.rest)] if facet["given"] else self._kept_by(row):
             if self.data["convex"]:

@@ -81,7 +81,7 @@ class PopovRegion(QuadraticRegion, kind="popov"):
 
     @cached_property
     def _floors(self) -> tuple[SX, SX]:
-        """A lower bound of V at a step of each argument with terms; and the steps."""
+        """A lower bound of V as a function of the step in each argument that has terms, and those steps' symbols."""
         steps = ca.SX.sym("step", len(self.rows))
         floors = [
             steps[place] ** 2 / self.reach(row) + self._terms(k, steps[place], self.quantities, -1)
@@ -103,7 +103,7 @@ class PopovRegion(QuadraticRegion, kind="popov"):
         return dict(zip(self.rows, (radii * UP).tolist(), strict=True))
 
     def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
-        """The quadratic's, since V is no less; along an argument, its own terms count too."""
+        """The bound of the quadratic part, since V is no smaller. Along an argument, its own terms tighten it."""
         bounds = super().extent(numbers, directions, level)
         rows = directions.dense(self.frame.state.numel())[:, self.positions]
         along = [(place, *match) for place in np.flatnonzero(bounds < np.inf) for match in self._parallel(rows[place])]

@@ -12,7 +12,7 @@ from dae2sco.runtime.regions.region import Frame
 
 
 class Premises:
-    """`quantities` are the envelope's, at rest, and `envelope` its rows. A `trend` is no proof: it guides tuning."""
+    """Adds a piece's envelope to its region. `quantities` are the values at rest. A `trend` only guides tuning."""
 
     def __init__(self, data: Mapping[str, Any], frame: Frame) -> None:
         def at_rest(tree: list[Any]) -> SX:

@@ -7,7 +7,7 @@ from dae2sco.kernel.intervals import Array
 
 
 def inverse_bound(matrix: Array, error: Array | float = 0.0) -> Array | None:
-    """S above the inverse of every matrix P within `error`, by the definiteness of [[P, I], [I, S]]; or None."""
+    """An S ≥ P⁻¹ for every P within `error` of the matrix, shown by [[P, I], [I, S]] being definite; or None."""
     if not is_definite(matrix, error):
         return None
     size, sizes = len(matrix), np.outer(*[np.sqrt(np.diag(matrix))] * 2)
@@ -20,6 +20,6 @@ def inverse_bound(matrix: Array, error: Array | float = 0.0) -> Array | None:
 
 
 def quadratic_forms(matrix: Array, rows: Array) -> Array:
-    """For each row d, at least d'Sd, also where the row is off by a rounding."""
+    """An upper bound of d'Sd for each row d, which also covers a rounding error in the row."""
     sizes = ((np.abs(rows) @ np.abs(matrix)) * np.abs(rows)).sum(axis=1)
     return ((rows @ matrix) * rows).sum(axis=1) + ROUNDING * (len(matrix) + 4) * sizes

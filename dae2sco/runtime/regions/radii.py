@@ -13,9 +13,9 @@ from dae2sco.runtime.model.kernels import Array, Kernel, stacked
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.plant import Plant
 
-_LEFT = 0.03  # what is taken to be left of a fast mode beside the slowest, which leaves room for the error of a tube
+_LEFT = 0.03  # a fast mode's assumed amplitude relative to the slowest, which leaves room for a tube's error
 _BALANCINGS, _MOST_ENTRIES = 16, 2e7
-_WIDEST = 0.3  # half-width, in typical moves, past which the second derivatives are no guide
+_WIDEST = 0.3  # the half-width, in scaled units, beyond which second derivatives are no guide
 
 
 class Radii:
@@ -26,7 +26,7 @@ class Radii:
         self._gaps = Kernel.of([plant.state, held], [gaps, ca.jacobian(gaps, plant.state).T])
 
     def weights(self, linear: Linearisation, poles: Array, modes: Array, scale: Array) -> Array:
-        """The root of x, for real `modes` of the free states, in which a complex pair has two columns."""
+        """The square roots of x, for real `modes` of the free states, in which a complex pair has two columns."""
         images = np.zeros((len(linear.rest), len(poles)))
         images[linear.free], images[linear.states :] = modes, linear.gain @ modes
         rows, used, bends = _hessians(linear)
@@ -54,7 +54,7 @@ class Radii:
         return np.sqrt(x) if np.isfinite(np.log(x)).all() else np.ones(len(x))
 
     def _walls(self, linear: Linearisation, scale: Array) -> Array:
-        """Rows whose product with the set's half-widths should be below 1: for each corner nearby, and each state."""
+        """One row for each nearby corner and each state, whose product with the half-widths should be below 1."""
         gaps, slopes = self._gaps(linear.rest, linear.held)
         walls = np.abs(slopes.reshape(len(gaps), len(scale)) / gaps[:, None])
         own = np.eye(len(scale))[linear.free] / (_WIDEST * scale)
@@ -62,7 +62,7 @@ class Radii:
 
 
 def _hessians(linear: Linearisation) -> tuple[np.ndarray, np.ndarray, Array]:
-    """The rows that bend at rest; the variables that each reads, padded to one length; and its Hessian in those."""
+    """The nonlinear rows at rest, the variables of each (padded to one length), and its Hessian in those."""
     bends = linear.slopes.bends(linear.rest, linear.held)
     rows, first, second = (each[bends != 0] for each in linear.slopes.bend_pattern)
     size, (live, owners) = len(linear.rest), np.unique(rows, return_inverse=True)

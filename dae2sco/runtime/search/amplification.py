@@ -1,7 +1,7 @@
-"""How much a trajectory amplifies a small error, which a tube about it must bear.
+"""Estimates how much a trajectory amplifies a small error, since a tube about it must allow for that.
 
-Next to the edge of recovery a path lingers by a saddle, and the factor goes as the reciprocal of its distance from that
-edge. It is estimated by the implicit midpoint rule for the linearised equations, on the samples of a trial.
+Near the stability boundary a trajectory lingers by a saddle, and the factor grows as the reciprocal of its distance
+from the boundary. The estimate applies the implicit midpoint rule to the linearised equations.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,17 @@ from dae2sco.runtime.model.kernels import Kernel, stacked
 from dae2sco.runtime.simulation.flow import Flow
 from dae2sco.runtime.simulation.trial import Trial
 
-_FADED = 0.03  # of its peak, to which an error has fallen when the saddle is left behind
+_FADED = 0.03  # once the error has fallen to this fraction of its peak, the saddle has been passed
 
 
 class Amplification:
-    """Keeps the functions that it needs."""
+    """Estimates the amplification along trials, and caches the CasADi function for each flow."""
 
     def __init__(self) -> None:
         self._steps: dict[Flow, Kernel] = {}
 
     def _step(self, flow: Flow) -> Kernel:
-        """From an error in the states to that error one step later."""
+        """The function that advances an error in the states by one step."""
         if flow not in self._steps:
             size, states, half = flow.plant.size, flow.plant.states, ca.SX.sym("half")
             slopes = ca.vertcat(
@@ -37,7 +37,7 @@ class Amplification:
         return self._steps[flow]
 
     def of(self, trial: Trial, tick: Callable[[], None]) -> float:
-        """The most that an error grows from any time to a later one, in units of the scales and up to a shift."""
+        """The largest factor by which a scaled error grows between any two times, ignoring common shifts."""
         plant, setting = trial.contingency.plant, trial.setting
         scale, anchors = trial.target.scale[: plant.states], list(plant.anchors)
         fresh = scale * np.cos(np.arange(plant.states))

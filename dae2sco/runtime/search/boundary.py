@@ -1,4 +1,4 @@
-"""What a search has learnt of the boundary between success and failure, and the best point that this allows."""
+"""The cuts that approximate the boundary of the safe operating points, and the best point that they allow."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -15,19 +15,19 @@ from dae2sco.runtime.search.screening import Screening
 
 _CUTS_A_SUBJECT = 12
 _MANY_CUTS = 96
-_FIRST_RETREAT = 1e-5  # in typical moves, while the price of a cut is unknown
-Subject = tuple[str, int]  # a disturbance, and what a cut on it is about
+_FIRST_RETREAT = 1e-5  # the back-off from a cut in scaled units, while its multiplier is unknown
+Subject = tuple[str, int]  # a disturbance, and the condition on it that a cut approximates
 
 
 class Boundary:
-    """Cuts, and the equilibria that the NLP holds. `priced` are the cuts that held back the latest proposal."""
+    """Holds the cuts and the NLP's equilibria. `priced` has the multipliers of the cuts active at the last proposal."""
 
     def __init__(self, instance: Instance, cost_size: float) -> None:
         self._instance, self._proposer, self._cost_size = instance, Proposer(instance), cost_size
         self.cuts: list[Cut] = []
         self.priced: dict[Cut, float] = {}
         self._places: dict[str, HeldEquilibrium] = {}
-        self.pressure = 0.0  # the cost of moving all cuts by one typical move
+        self.pressure = 0.0  # what it costs to tighten every cut by one scaled unit
 
     @property
     def subjects(self) -> set[Subject]:
@@ -37,7 +37,7 @@ class Boundary:
         return frozenset(cut.subject for cut in self.cuts if cut.event == name)
 
     def learn(self, point: Array, reports: Sequence[Screening]) -> None:
-        """Takes in their cuts, and the equilibria that those speak of or that were out of reach."""
+        """Adds the cuts of these reports, and the equilibria that they refer to or that the certificate missed."""
         for report in reports:
             event = self._instance.events[report.event]
             held = self._instance.place(event) in self._places
@@ -49,7 +49,7 @@ class Boundary:
                 self.forget(alike[:-_CUTS_A_SUBJECT])
 
     def recall(self, point: Array, cuts: Sequence[Cut], pressure: float) -> None:
-        """Takes in the cuts of an earlier search."""
+        """Adds the cuts of an earlier search."""
         self.learn(point, [Screening(cut.event, "", [cut]) for cut in cuts])
         self.pressure = pressure
 
@@ -61,7 +61,7 @@ class Boundary:
             self._hold(place.event, point)
 
     def _hold(self, event: Event, point: Array) -> None:
-        """Puts an equilibrium in the NLP, with the latest numbers that were fitted at it."""
+        """Adds an equilibrium to the NLP, with the certificate's numbers as last fitted there."""
         place, target = self._instance.place(event), self._instance.target(event, point)
         known = self._places.get(place)
         fenced = bool(target.problem or self._instance.plant.size <= 40 or (known and known.fenced))
@@ -75,10 +75,10 @@ class Boundary:
         first: bool = False,
         goal: float = np.inf,
     ) -> Proposal | None:
-        """The NLP's best point. So that it passes, it keeps back from the cuts by what costs about `spare`.
+        """The optimum of the NLP, with the cuts tightened at a cost of about `spare` so that it is likely to pass.
 
-        Toward a `first` safe point it keeps back farther: under a time limit, to have one early matters most.
-        A limiter that is held makes a plateau, so if that misses the `goal` the last start's sides are tried too.
+        They are tightened more for the `first` safe point, which matters most under a time limit. A saturated limiter
+        flattens the cost, so if the optimum misses `goal`, the limiter states of the last start are tried too.
         """
         sizes = np.array([self._proposer.size(cut) for cut in self.cuts])
         pressure = max(self.pressure or self._cost_size, 0.01 * self._cost_size)
@@ -94,14 +94,14 @@ class Boundary:
         self.priced = {cut: price for cut, price in zip(self.cuts, found.prices, strict=True) if price}
         if not found.strained:
             self.pressure = float(found.prices @ sizes)
-        # Dense rows are dear, and one that is needed again will come back.
+        # Dense rows slow IPOPT, so old inactive cuts are dropped. One that is needed will be generated again.
         self.forget({cut for cut in self.cuts[:-_MANY_CUTS] if cut not in self.priced})
         return found
 
     def explain(self, advice: str, horizon: float) -> None:
-        """Raises `UnsolvedError` if the rows of the latest NLP cannot be met together.
+        """Raises `UnsolvedError` if the constraints of the last NLP conflict.
 
-        A certificate's own rows count only where the cleared state must be in its set, and it is not fitted to a point.
+        The certificate's own constraints count only if the horizon is 0 and the certificate is not fitted to a point.
         """
         if self._proposer.last:
             program, box, params = self._proposer.last

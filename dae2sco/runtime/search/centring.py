@@ -1,7 +1,7 @@
-"""Moves off the edge of recovery, to where a search has room to go on.
+"""Derivative-free moves away from the stability boundary, which give a stalled search room to go on.
 
-At the edge of a limit cycle, a gradient through hundreds of swings points nowhere. So these moves take none: they poll
-along the decisions.
+Near a limit cycle, a gradient through hundreds of swings is noise. These moves use compass search in the decisions
+instead (Kolda, Lewis and Torczon, 2003).
 """
 
 from collections.abc import Callable, Iterator
@@ -12,12 +12,12 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.instance import Instance
 
 _MOST_DECISIONS, _MOST_CENTRED = 10, 60
-_STRIDES = 0.02, 0.1, 0.4  # the least, the first and the most, in typical moves
+_STRIDES = 0.02, 0.1, 0.4  # the smallest, first and largest step, in scaled units
 _POLLS, _LEAP = 12, 0.75
 
 
 def _compass(instance: Instance) -> list[Array]:
-    """A typical move of each decision, either way; empty where there is no choice, or polling is too dear."""
+    """A step of one scale up and down each decision; empty if there is only one, or the model is too large."""
     count, scale = instance.plant.decisions, instance.box.scale
     if not 1 < count <= _MOST_DECISIONS or instance.plant.size > _MOST_CENTRED:
         return []
@@ -25,7 +25,7 @@ def _compass(instance: Instance) -> list[Array]:
 
 
 def leaps(instance: Instance, point: Array, cost: float) -> Iterator[Array]:
-    """Points that cost no more than this, far from `point`: toward the model's guess, and along each decision."""
+    """Restart points far from `point` that cost at most `cost`: toward the guess, and along each decision."""
     moves, seen = _compass(instance), [point]
     for aim in [instance.box.start, *(point + _LEAP * move for move in moves)] if moves else ():
         other = instance.steady.nearest_within(cost, aim, instance.params)
@@ -35,7 +35,7 @@ def leaps(instance: Instance, point: Array, cost: float) -> Iterator[Array]:
 
 
 def better_centred(instance: Instance, point: Array, slowness: Callable[[Array], float]) -> Array | None:
-    """A point that costs no more and is far less slow, if one is found. `slowness` is infinite where a point fails."""
+    """Looks for a point of no higher cost that recovers much faster. `slowness` is infinite where a point fails."""
     if not (moves := _compass(instance)):
         return None
     cost = instance.cost(point)

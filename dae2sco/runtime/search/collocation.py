@@ -1,4 +1,4 @@
-"""The discretized problem: every sample of every trajectory is a variable of one NLP."""
+"""Direct collocation: every sample of every trajectory is a variable of one NLP."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Stretch:
-    """A stage that lasts, with its steps and a guess of the state at each node."""
+    """A stage of nonzero duration, with its number of steps and a guess of the state at each node."""
 
     stage: Stage
     steps: int
@@ -57,9 +57,9 @@ class Stretch:
 
 
 class Collocation:
-    """Variables are scaled: those of the frame (the point, and each new equilibrium), then the nodes of each stretch.
+    """The collocation NLP. Its scaled variables are the point and each new equilibrium, then each stretch's nodes.
 
-    The frame's rows are the steady state, the links between stretches, and the condition at the horizon.
+    The `_frame` constraints are the steady state, the links between stretches, and the condition at the horizon.
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class Collocation:
         return state, stacked(links)
 
     def _scaled(self, outputs: SX, symbols: SX, scale: Array, at: Array, label: SX, fixed: int) -> tuple[SX, SX, Array]:
-        """Outputs in scaled symbols, with the params as numbers; the first `fixed` keep their size, the rest get 1."""
+        """Rewrites outputs in scaled symbols and numeric params. All but the first `fixed` rows are normalised."""
         plant, scaled = self._instance.plant, ca.SX.sym("scaled", symbols.numel())
         outputs = ca.substitute(
             outputs, stacked([symbols, plant.params]), stacked([scaled * scale, ca.DM(self._instance.params)])
@@ -195,7 +195,7 @@ class Collocation:
         return solver, np.concatenate(lower), np.concatenate(upper), np.concatenate(margin_sizes)
 
     def solve(self, spare: float) -> tuple[Array, str, bool]:
-        """The point, IPOPT's word, and whether it succeeded. Each `always` margin is asked to be `spare` or more."""
+        """Returns the point, IPOPT's status and whether it succeeded. `always` margins must be at least `spare`."""
         free = np.full(len(self.start) - self._own, np.inf)
         bounds = np.append(self.box.lower / self.box.scale, -free), np.append(self.box.upper / self.box.scale, free)
         found = self._solver(self.start, 0.0, *bounds, self._lower + spare * self._margin_rows, self._upper)[0]

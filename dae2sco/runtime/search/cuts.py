@@ -1,8 +1,8 @@
-"""Linear constraints on the operating point, from what a disturbance does there.
+"""Cuts: linear constraints on the operating point, derived from the simulation of a disturbance.
 
-A gradient along a trajectory that has been lost means nothing. So where a trial fails badly, the disturbance is made
-milder until it just passes. The gradient there is the normal of the boundary between success and failure, in the
-point and the severity together, and the cut is that boundary's tangent plane at full severity.
+The gradient along a trajectory that has lost stability is useless. So if a trial fails badly, the disturbance is made
+milder until it just passes. The gradient there is normal to the boundary between passing and failing, in the space of
+the point and the severity. The cut is that boundary's tangent plane at full severity.
 """
 
 from collections.abc import Callable, Collection
@@ -15,11 +15,11 @@ from dae2sco.runtime.simulation.adjoint import Adjoint, Seed
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import GRAZING, SampleIndex, Trial
 
-# The subjects of cuts other than the rows of `always`. Row k of a trial's `ends` is the subject RESTING - k.
+# A cut's subject is a row of `always`, or one of these. Row k of a trial's `ends` is the subject RESTING - k.
 ENTRY, DAMPING, RESTING = -1, -2, -3
 _MOST_ROWS = 8
-LONG_SETTLING = 15  # times as long as it takes to be lost; the gradient of a recovery so long is mostly noise
-# The severities that are tried in turn: of the stretch, of the strength, and above 1.
+LONG_SETTLING = 15  # a recovery that takes this many times as long as the failure has a gradient that is mostly noise
+# The severities that are tried in turn: milder durations, milder strengths, and then worse disturbances.
 _MILDER = ((0.7, 0.35, 0.1, 0.02, 2e-3), (0.7, 0.35, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6))
 _WORSE = (1.001, 1.02, 1.3, 2.0)
 
@@ -52,16 +52,16 @@ Attempt = Callable[[Severity, bool], Trial]
 
 
 class Cutter:
-    """Makes cuts for one disturbance at one point. `attempt` tries it at any severity, as a probe or in full.
+    """Makes cuts for one disturbance at one point. `attempt` simulates it at any severity, as a probe or in full.
 
-    An `abridged` attempt does not go on to the certified set.
+    An `abridged` attempt checks only the margins, and stops before it reaches the certified set.
     """
 
     def __init__(self, adjoint: Adjoint, attempt: Attempt, abridged: bool = False) -> None:
         self._adjoint, self._attempt, self._abridged = adjoint, attempt, abridged
 
     def against(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
-        """Cuts that exclude a failed trial's point. `brief` says that the horizon is too short to be lost in."""
+        """Cuts that exclude the point of a failed trial. `brief` means that the horizon is zero."""
         first = _first_factor(trial)
         if len(trial.ends):
             return self._at_rest(trial, np.flatnonzero(~(trial.ends > 0)).tolist())
@@ -74,7 +74,7 @@ class Cutter:
         return cuts or self._at_boundary(trial, watched, 1 - first)[0]
 
     def around(self, trial: Trial, watched: Collection[int], brief: bool) -> list[Cut]:
-        """Cuts that a passed trial's point meets, on the subjects that are `watched`."""
+        """Cuts on the `watched` subjects, linearised at a point whose trial has passed."""
         rows, first = sorted(row for row in watched if row >= 0), _first_factor(trial)
         cuts = self._at_margins(trial, [(row, trial.trough(row)) for row in rows]) if rows else []
         cuts += self._at_rest(trial, [RESTING - subject for subject in watched if subject <= RESTING])
@@ -85,7 +85,7 @@ class Cutter:
         return cuts
 
     def _at_rest(self, trial: Trial, rows: list[int]) -> list[Cut]:
-        """Cuts on the limits of where the states that nothing restores come to rest."""
+        """Cuts on the limits on the final values of states that have no restoring force."""
         if not rows:
             return []
         target, event = trial.target, trial.contingency.event
@@ -124,7 +124,7 @@ class Cutter:
         return []
 
     def _at_boundary(self, trial: Trial, watched: Collection[int], factor: int) -> tuple[list[Cut], float]:
-        """The cuts where one factor of the severity makes trials begin to fail, and that factor."""
+        """Bisects one factor of the severity to where trials begin to fail. Returns the cuts there, and its value."""
         passed, failed = (None, trial) if trial.problem else (trial, None)
         low, high = (0.0, 1.0) if trial.problem else (1.0, np.inf)
         ladder, finest = iter(_MILDER[factor] if trial.problem else _WORSE), 5e-4 if self._abridged else 1e-6
@@ -136,7 +136,7 @@ class Cutter:
             cuts = self._at_troughs(probe, watched, factor)
             if cuts and (not trial.problem or min(cut.slack for cut in cuts) < 0):
                 return cuts, size
-            if probe.unfinished:  # the margin that it grazed gave no cut, or is not what fails
+            if probe.unfinished:  # the margin that came near zero gave no cut, or is not the one that fails
                 if not cuts:
                     return [], size
                 probe = self._attempt(_severity(factor, size), False)
@@ -154,7 +154,7 @@ class Cutter:
         return self._at_entry(passed, passed.entry(), factor, critical), critical
 
     def _at_troughs(self, trial: Trial, watched: Collection[int], factor: int = 0) -> list[Cut]:
-        """Cuts at the least margins, if one is negative or nearly so, but not as in a trajectory that is lost."""
+        """Cuts at the minima of margins that are negative or nearly so, unless the trajectory has lost stability."""
         if not len(trial.lows) or trial.target.problem:
             return []
         shares = trial.lows / trial.target.margins
@@ -176,7 +176,7 @@ class Cutter:
     def _at_margins(
         self, trial: Trial, spots: list[tuple[int, SampleIndex]], factor: int = 0, critical: float | None = None
     ) -> list[Cut]:
-        """With `critical`, the margins are taken to be zero at that severity."""
+        """Cuts on margins at given samples. If `critical` is given, they are taken to be zero at that severity."""
         try:
             gradients = self._adjoint.gradients(
                 trial, [self._adjoint.margin_seed(trial, spot, row) for row, spot in spots]
@@ -201,10 +201,10 @@ class Cutter:
         return [cut for cut in cuts if cut.usable()]
 
     def _gap(self, trial: Trial, spot: SampleIndex, power: int | None) -> tuple[Cut, Array] | None:
-        """The tangent of √level - √V at a sample, and its slopes in the severity.
+        """The linearisation of √level - √V at a sample, and its derivatives in the severity.
 
-        √V is nearer than V to linear in the point. With no `power` the level is left to the NLP, which has it exactly.
-        With 1 it is linearised too, and with 2 it is the logarithm of their ratio that is.
+        √V is more nearly linear in the point than V is. With no `power`, the NLP supplies the exact level. With 1 the
+        level is linearised too, and with 2 the logarithm of the ratio of the two roots is linearised.
         """
         target, plant, state = (
             trial.target,
@@ -240,8 +240,8 @@ class Cutter:
         if not (found := self._gap(trial, spot, 1)):
             return []
         cut, rate = found[0], found[1][factor]
-        # Near the boundary every change is a delay, so the gradient is a normal whatever the seed. After many
-        # lightly damped swings, though, the adjoint's error in phase can turn it round.
+        # Near the boundary any change only delays the trajectory, so the gradient of any quantity is normal to it.
+        # After many lightly damped swings, though, the adjoint's phase error can reverse its sign.
         sign = -np.sign(rate)
         cut = replace(cut, slope=sign * cut.slope, rest_slope=sign * cut.rest_slope)
         cut = replace(cut, slack=-abs(rate) * _missing(critical), extrapolated=abs(1 - critical) > 0.05)
@@ -253,18 +253,18 @@ def _severity(factor: int, size: float) -> Severity:
 
 
 def _first_factor(trial: Trial) -> int:
-    """The stretch; but to shorten a timed stage would cut off what its inputs do later, so there the strength."""
+    """Which factor to vary first: the duration (0), or the strength (1) if any inputs depend on the time."""
     return int(any(stage.timed for stage in trial.contingency.event.stages))
 
 
 def _missing(severity: float) -> float:
-    """How far a tangent is followed to reach full severity. From below it is taken in the reciprocal, which is
-    exact where a decision is the size or the duration of the disturbance, and otherwise errs on the near side.
+    """The step along a tangent to full severity. Below 1 the tangent is taken in the reciprocal of the severity, which
+    is exact if a decision is the size or the duration of the disturbance, and otherwise gives a shorter step.
     """
     return min(severity, 1.0) * (1 - severity)
 
 
 def _between(low: float, high: float) -> float:
-    """Halves the bracket; but the boundary is most often near 1, so an end at 1 is approached faster."""
+    """The next severity to try in a bracket: its middle, or near an end at 1, where the boundary usually is."""
     share = 0.85 if high == 1 else 0.15 if low == 1 else 0.5
     return low + share * (high - low)

@@ -1,4 +1,4 @@
-"""How fast the linearisation decays: it sets the first horizon, and steers away from unstable equilibria."""
+"""The decay rate of the linearisation. It sets the first horizon, and gives cuts against unstable equilibria."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,8 +16,8 @@ from dae2sco.runtime.search.cuts import DAMPING, Cut
 
 _DECAYS = 12.0  # time constants of the slowest mode, in which a system is taken to settle
 _SWINGS = 5
-# The largest systems whose eigenvalues are computed only to choose a horizon: where a trial may overrun it on its way
-# into a certified set, so that a rough one does no harm; and where it may not.
+# The largest systems whose eigenvalues are computed only to choose a horizon. The first size applies under a
+# certificate, where a trial may overrun the horizon and a rough one will do; the second applies without one.
 _MOST_POLES = 40, 3000
 
 
@@ -36,9 +36,9 @@ class Damping:
             return np.zeros(0)
 
     def settling(self, targets: Sequence[Target]) -> tuple[float, bool]:
-        """A time in which the system settles near the first stable target, and whether anything damps it at all.
+        """The settling time near the first stable target, and whether the system is damped at all.
 
-        If nothing does, the time is that of a few slow swings.
+        For an undamped system, the time is that of a few periods of its slowest mode.
         """
         region = targets[0].basin.region
         if self._jacobians.plant.size > _MOST_POLES[not region.invariant] and not region.needs_damping:
@@ -66,7 +66,7 @@ class Damping:
 
     @cached_property
     def _sensitivity(self) -> Kernel:
-        """The gradient of l'Jr in the state, the inputs and the point."""
+        """The gradient of l'Jr in the state, inputs and point. For eigenvectors l and r, it is the eigenvalue's."""
         plant = self._jacobians.plant
         left, right = ca.SX.sym("left", plant.size), ca.SX.sym("right", plant.size)
         form = ca.dot(left, ca.jtimes(plant.rates, plant.state, right))

@@ -1,4 +1,4 @@
-"""Solves s-SCO, refining the Taylor map until its answer passes the checks."""
+"""Solves the paper's single-level problem (s-SCO), refining the Taylor map until the answer passes the checks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,13 +16,13 @@ from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.simulation.flow import FlowError
 from dae2sco.runtime.simulation.trial import Horizon
 
-RESERVE = 1e-4  # the share of each level that the NLP holds back for the errors of the map and the integrator
+RESERVE = 1e-4  # the fraction of each level that is reserved for the errors of the Taylor map and the integrator
 
 
 def single_level(
     instance: Instance, point: Array, horizon: float, least: Sequence[Sequence[Resolution]] = ()
 ) -> tuple[SingleLevel, Box]:
-    """The NLP whose Taylor map is fine enough at `point`, started from there. May raise `FlowError`."""
+    """Builds the NLP with a Taylor map that is accurate at `point`, and starts it there. May raise `FlowError`."""
     functions = instance.functions
     cases: list[tuple[Event, Target, Rollout]] = []
     for index, event in enumerate(instance.plant.events):
@@ -46,7 +46,7 @@ def _starts(instance: Instance, first: Sequence[Array]) -> Iterator[Array]:
 
 
 def suits_single_level(instance: Instance) -> bool:
-    """Whether s-SCO is small, and says all that there is to say. Otherwise cuts solve the same problem."""
+    """Whether s-SCO is small and expresses every constraint of the model. If not, cuts solve the same problem."""
     plant, settings = instance.plant, instance.settings
     if any(
         instance.basins[event].fitted.numel() or not instance.basins[event].region.invariant for event in plant.events
@@ -84,7 +84,7 @@ def solve_directly(instance: Instance, plain: Array, warm: Array | None) -> Find
 
 
 def _refined(instance: Instance, point: Array) -> Finding | str | tuple[SingleLevel, Box]:
-    """A checked optimum; or why the optimum fails the checks; or the NLP that was not solved."""
+    """Returns a checked optimum, or the reason why the optimum fails the checks, or the NLP that was not solved."""
     problem, box = single_level(instance, point, 0.0)
     reserve, outcome = RESERVE, "the Taylor map did not settle"
     for _ in range(8):
@@ -102,7 +102,7 @@ def _refined(instance: Instance, point: Array) -> Finding | str | tuple[SingleLe
         outcome = str(checked)
         trials = [instance.attempt(event, point, Horizon(0.0)) for event in instance.plant.events]
         excess = max((trial.value / trial.target.level for trial in trials if trial.target.level > 0), default=np.inf)
-        excess = excess or np.inf  # only a disturbance that moves nothing has a set here
+        excess = excess or np.inf  # V is zero only if the disturbance moves nothing
         reserve = max(10 * reserve, 1 - (1 - reserve) / excess / (1 + 0.2 * max(0, excess - 1)))
         if not reserve < 1:
             break

@@ -1,4 +1,4 @@
-"""`discretize`: the usual way, for comparison. It says nothing past its horizon."""
+"""The method `discretize`: conventional direct transcription, for comparison. It shows nothing past its horizon."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ _MOST_VARIABLES = 5_000_000
 
 
 def _sketch(instance: Instance, event: Event, point: Array, horizon: Horizon) -> Trial | None:
-    """A trajectory to start from: that of the hardest disturbance in a short series that is ridden through."""
+    """A trajectory to start the NLP from: the disturbance is shortened until the system rides through it."""
     for stretch in (1.0, 0.8, 0.6, 0.4, 0.2, 0.05):
         trial = instance.attempt(event, point, horizon, Severity(stretch))
         if not trial.problem:
@@ -34,7 +34,7 @@ def _sketch(instance: Instance, event: Event, point: Array, horizon: Horizon) ->
 def _parts(
     instance: Instance, scheme: Scheme, event: Event, point: Array, trial: Trial | None, horizon: float
 ) -> list[Stretch | Stage]:
-    """The stages of a disturbance with their grids. `steps` is for the horizon, and the others get steps as long."""
+    """The stages of a disturbance with their grids. `steps` divides the horizon, and sets every stage's step length."""
     plant, given = instance.plant, instance.settings.steps
     arcs = {arc.stage: arc for arc in trial.arcs} if trial else {}
     timetable = instance.functions.contingencies[event].times(point, FULL, instance.params)
@@ -48,8 +48,8 @@ def _parts(
         segments = [segment for segment in arc.segments if segment.span] if arc else []
         if given:
             steps = math.ceil(given * length / horizon - 1e-9) if horizon else given
-        else:  # a segment resolves some six swings
-            lasting = (segment.onward for segment in segments if segment.span > 1e-3 * length)  # not those at a corner
+        else:  # one segment of the simulation covers about six swings
+            lasting = (segment.onward for segment in segments if segment.span > 1e-3 * length)  # skips those at corners
             segments_needed = length / min(lasting, default=length or 1.0)
             steps = math.ceil(max(segments_needed, 0.15) * (256 if scheme.order <= 2 else 160 / scheme.order))
         steps = max(steps, 1) if length or not last else 0
@@ -75,10 +75,10 @@ def _start(
 
 
 def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> Finding:
-    """The optimum on the grid, held against an error-controlled simulation.
+    """The optimum on the grid, checked against an error-controlled simulation.
 
-    With `steps` given, a margin that the grid misses slightly is only reported. Otherwise, and where the trajectory
-    is lost, the point is moved back toward one that rides through.
+    If the user gave `steps`, a margin that is slightly violated is only reported. Otherwise, or if the trajectory loses
+    stability, the point is moved back toward one that rides through.
     """
     settings, scheme = instance.settings, Scheme(instance.settings.order or 2)
     events = [event for event in instance.plant.events if event.name != UNDISTURBED]
@@ -95,7 +95,7 @@ def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> F
         return frozenset(trial.contingency.event.name for trial in trials_at(plain) if trial.problem)
 
     instance.report("discretizing")
-    # With no `always`, the optimum is at the edge of stability. The NLP is all but singular there, and must start near.
+    # Without `always` the optimum is on the stability boundary. The NLP is nearly singular there, and must start near.
     edge = None
     if not (instance.plant.paths or passes(plain)):
         simulated = solve_by_cuts(instance, plain, warm).evidence

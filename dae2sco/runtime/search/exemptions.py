@@ -1,4 +1,4 @@
-"""Of many disturbances, those that have passed easily are left to the final check, unless that encloses their paths."""
+"""Skips disturbances that have passed easily until the final check, if there are many and paths are only integrated."""
 
 from collections.abc import Collection, Sequence
 from enum import IntEnum
@@ -6,11 +6,11 @@ from enum import IntEnum
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.search.screening import Screening
 
-_MANY = 10  # disturbances
+_MANY = 10  # the number of disturbances above which some may be skipped
 
 
 class Grounds(IntEnum):
-    """On which a disturbance may be called easy."""
+    """The least simulation that may show a disturbance to be easy."""
 
     NONE = 0
     TRIAL = 1
@@ -18,16 +18,16 @@ class Grounds(IntEnum):
 
 
 class Exemptions:
-    """`names` are the disturbances that are no longer tried. The `near` ones are, but have only been glanced at.
+    """`names` are the skipped disturbances. The `near` ones are still tried, but only over their first swings.
 
-    A search that is not `checked` tries them all in full.
+    A search whose answer will not be `checked` simulates every disturbance in full.
     """
 
     def __init__(self, instance: Instance, checked: bool) -> None:
         plant, self.names, self.near, self.grounds = instance.plant, set[str](), set[str](), Grounds.NONE
         thorough = instance.check.encloses or instance.monitor.limited or instance.ranged
         if checked and len(instance.events) > _MANY and not thorough:
-            # Only margins show in the first swings, and to place a set that needs damping costs more than a trial.
+            # First swings show only margins, and save nothing if fitting the certified set costs more than a trial.
             damped = instance.basins[plant.events[0]].region.needs_damping
             self.grounds = Grounds.GLANCE if plant.paths and not damped else Grounds.TRIAL
 
@@ -39,9 +39,9 @@ class Exemptions:
 
     @property
     def untried(self) -> set[str]:
-        """Those that the final check may fail, though the search has passed them."""
+        """The disturbances that the search has not simulated in full, so that the final check may fail them."""
         return self.names | self.near
 
     def revoke(self, left: Grounds) -> None:
-        """All are tried again, and called easy on no slighter grounds than those `left`."""
+        """Cancels all exemptions. From now on they need a simulation at least as thorough as `left`."""
         self.names, self.near, self.grounds = set(), set(), min(self.grounds, left)

@@ -17,13 +17,13 @@ from dae2sco.runtime.work.monitor import TimeUpError
 
 _GROWTH = 4.0
 _STAGES = 6
-_FEWEST_TRIES = 3  # a search that has tried no more points is not shortened by any start
-_LONG_TRIALS = 100, 200  # segments, in a large and a small model, past which a longer horizon costs too much
+_FEWEST_TRIES = 3  # a search that needed no more points than this gains nothing from a warm start
+_LONG_TRIALS = 100, 200  # the most segments of a trial, in a large and in a small model, for the horizon to grow
 _CALM_SIZE = 40
 
 
 def calm_points(instance: Instance) -> list[Array]:
-    """The feasible point nearest to the guesses, if there is one and it is cheap beside the rest of the work."""
+    """The feasible point nearest to the guesses, if there is one and finding it is cheap next to the search."""
     cheap = instance.plant.size <= _CALM_SIZE or instance.basins[instance.plant.events[0]].region.needs_damping
     calm = instance.nearest_to_guess if cheap else None
     return [] if calm is None else [calm]
@@ -34,14 +34,14 @@ def _first_event(instance: Instance) -> Event:
 
 
 def _first_targets(instance: Instance, plain: Array) -> list[Target]:
-    """The equilibria at which the first horizon is taken."""
+    """The equilibria whose settling times give the first horizon."""
     return [instance.target(_first_event(instance), point) for point in (*calm_points(instance), plain)]
 
 
 def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
-    """The first horizon, and whether a longer one can let more points pass.
+    """The first horizon, and whether a longer one could let more points pass.
 
-    It is taken at the guess if that is stable, since an optimum tends to lie where the decay is slowest.
+    It is computed at the guess if that is stable, since an optimum tends to lie where the decay is slowest.
     """
     targets = _first_targets(instance, plain)
     length, damped = instance.functions.damping.settling(targets)
@@ -50,7 +50,7 @@ def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
 
 
 def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
-    """The first horizon at a safe point, if it has been taken where nothing settles; otherwise 0."""
+    """The first horizon recomputed at a safe point, if it came from unstable equilibria only; otherwise 0."""
     if instance.plant.size > _CALM_SIZE:
         return 0.0
     spectra = map(instance.functions.damping.poles, _first_targets(instance, plain))
@@ -60,7 +60,7 @@ def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
 def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None) -> Finding:
     """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling.
 
-    The `lessons` of the search that found `start` are tried first.
+    The `warm_start` left by the search that found `start` is tried first.
     """
     search = new_search(instance, plain)
     try:
@@ -81,7 +81,7 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
 
 
 def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
-    """The answer is never worse than the model's own guess, if that is safe."""
+    """Runs the search, then tries the model's own guess, so that the answer is never worse than a safe guess."""
     search.run(horizon, first)
     for point in calm_points(search.instance) if search.best else ():
         search.offer(point)
@@ -97,12 +97,12 @@ def _searched(search: Search, start: Array | None) -> Finding:
 
 
 def _through_horizons(search: Search, start: Array | None) -> str:
-    """Runs the search, and says why it has stopped short, if it has."""
+    """Runs the search at ever longer horizons. Returns the reason if it stops early, or else an empty string."""
     instance, plain = search.instance, search.plain
     first = [
         *(calm_points(instance) if instance.monitor.limited else ()),
         plain,
-    ]  # under a time limit, a safe point first
+    ]  # under a time limit, a safe point is wanted early
     if start is not None and (near := instance.steady.nearest(start, instance.params)) is not None:
         first.append(near)
     if instance.settings.horizon != "auto":

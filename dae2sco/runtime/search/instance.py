@@ -34,7 +34,7 @@ from dae2sco.runtime.work.pace import Progress
 from dae2sco.runtime.work.workers import Workers
 
 _KEPT_PROGRAMS, _POLISHED_SIZE = 16, 60
-_REFINED = 1e-3  # the most that polishing may move a point, in typical moves
+_REFINED = 1e-3  # the most that refinement may move a point, in scaled units
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ class Functions:
 
     @cached_property
     def bare(self) -> Basin:
-        """Places equilibria with no certificate."""
+        """A region with no conditions, which serves to find equilibria without a certificate."""
         return Basin(self.equilibria, self.jacobians, {"kind": Anywhere.kind}, self.settings.facets)
 
     def plain(self, params: Array, start: Array | None = None) -> Array:
-        """The optimum without the disturbances; or `UnsolvedError`, also where those are not defined."""
+        """The optimum without disturbances. Raises `UnsolvedError` if there is none, or a disturbance is undefined."""
         answer = self.steady.optimum(params, start)
         final = start is None and self.settings.method == "none"
         point = (self.steady.restarted(answer, params) if final else answer).variables
@@ -89,26 +89,26 @@ class Functions:
 
 @dataclass(frozen=True)
 class Finding:
-    """Where a search ended, with the disturbances that limit it there. A `note` says why it is short of an optimum."""
+    """The result of a search, with the disturbances that are active there. `note` says why it is not an optimum."""
 
     evidence: Evidence
     binding: frozenset[str] = frozenset()
     note: str = ""
     enveloped: bool = False  # whether the certificate's envelope is what binds
-    scans: Mapping[str, WorstCase] = field(default_factory=dict)  # of the disturbances with uncertain values
+    scans: Mapping[str, WorstCase] = field(default_factory=dict)  # the worst case of each uncertain disturbance
     lessons: Lessons | None = None
-    advice: str = ""  # what the model might say that would allow a better point
-    unproved: str = ""  # why its check did not arrive, if it stands in for a point that has passed that
-    simulated: Self | None = None  # a better one, which is `unproved`
+    advice: str = ""  # a change to the model that would allow a better point
+    unproved: str = ""  # why the point has no proof, if it has only been simulated
+    simulated: Self | None = None  # a better point that is `unproved`
 
     def stopped(self, cause: str) -> Self:
         return replace(self, note=f"the search was stopped {cause}, so better points may exist", enveloped=False)
 
 
 class Instance(Simulator):
-    """A simulator, with the steady-state problem that a search needs and the final check that it must pass.
+    """A simulator, together with the steady-state problem and the final check that a search needs.
 
-    `cases` are those of its `events` that a search has added, each with its disturbance and its uncertain values.
+    `cases` are the events that the search has added, each a disturbance with fixed uncertain values.
     A point that costs more than the `ceiling` is not worth a proof over their ranges.
     """
 
@@ -117,7 +117,7 @@ class Instance(Simulator):
         self.box, self.report = self.steady.box(params), monitor.report
         super().__init__(functions.contingencies, basins, params, self.box.scale, monitor)
         self.cases, self.ceiling = dict[str, tuple[str, tuple[float, ...]]](), np.inf
-        self.rejected: tuple[float, Rejection] | None = None  # the latest point's cost, and what was wrong with it
+        self.rejected: tuple[float, Rejection] | None = None  # the cost of the last rejected point, and the reason
         self.ranged = [event.name for event in self.plant.events if event.axes]
         self.workers = Workers(monitor, (params, self.scale, basins.method, self.cases))
         self.check = FinalCheck(self, self.workers, functions.encloser, self.settings.path)
@@ -127,7 +127,7 @@ class Instance(Simulator):
         return self.steady.nearest_to_guess(self.params)
 
     def polished(self, point: Array, limited: bool = True) -> Array:
-        """The point to the precision of a proof, which a large simulation is spared."""
+        """Refines the point to the precision of a proof, unless the model is large and only simulated."""
         if not (self.check.encloses or len(point) <= _POLISHED_SIZE):
             return point
         return polished(
@@ -135,7 +135,7 @@ class Instance(Simulator):
         )
 
     def step(self, action: str, cost: float) -> str:
-        """A line of progress. For a point that costs more than one whose check has failed, it says why."""
+        """A progress message. If the point costs more than one that was rejected, it gives the reason."""
         if not (self.rejected and cost > self.rejected[0]):
             return f"{action} a point at {self.objective(cost):.7g}"
         check, cause = "proof" if self.check.encloses else "final check", shorten(str(self.rejected[1]), 80)
@@ -149,7 +149,7 @@ class Instance(Simulator):
         worst: Mapping[str, Sequence[float]] | None = None,
         unenclosed: str = "",
     ) -> Evidence | Rejection:
-        """What the final check says of the polished point, unless that is another point altogether."""
+        """Refines the point and runs the final check. A refinement that moves the point far is discarded."""
         title = self.step("making the final check of", cost := self.cost(point))
         progress = Progress(self.report, title + ", not yet proved" * (self.check.encloses and not unenclosed))
         refined = self.polished(point)
@@ -159,7 +159,7 @@ class Instance(Simulator):
         return found
 
     def better(self, first: Finding, second: Finding) -> Finding:
-        """A proof counts for more than the cost. The best point that has none is kept beside it."""
+        """The better of two findings: a proof ranks above cost. A cheaper unproved point is kept as `simulated`."""
 
         def cost(finding: Finding) -> float:
             return self.cost(finding.evidence.point)
@@ -185,7 +185,7 @@ class Instance(Simulator):
             raise UnsolvedError("failed", f"{self.plant.filename}:{line}: {fault[1]}{advice}")
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
-        """An NLP that later solves with this certificate may use too."""
+        """Builds an NLP, or takes it from the cache that all solves with this certificate share."""
         programs = self.basins.programs
         if key not in programs:
             if len(programs) > _KEPT_PROGRAMS:
@@ -209,14 +209,14 @@ class Instance(Simulator):
         return other
 
     def distance(self, first: Array, second: Array) -> float:
-        """The largest difference of two points, in typical moves."""
+        """The largest difference between two points, in scaled units."""
         return float(np.max(np.abs(first - second) / self.box.scale))
 
     def cost(self, point: Array) -> float:
         return self.steady.cost(point, self.params)
 
     def cost_size(self, point: Array) -> float:
-        """The most that one typical move changes the cost."""
+        """The largest change of the cost when one variable moves by its scale."""
         return self.steady.cost_size(point, self.params, self.box.scale)
 
     def objective(self, cost: float) -> float:

@@ -1,4 +1,4 @@
-"""What a search leaves for a later one that starts from its answer. All of it is only advice."""
+"""The warm start that a search leaves for the next one. It affects only the speed and the path of that search."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,14 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.search.cuts import Cut
 from dae2sco.runtime.simulation.trial import Horizon
 
-_ALIKE_PARAMS = 0.2  # as a share of each param
+_ALIKE_PARAMS = 0.2  # the largest relative change of a param for which a warm start is used
 
 
 @dataclass(frozen=True)
 class Lessons:
-    """The cuts that held the answer back, the `cases` that they may speak of, and the `pressure` of a `Boundary`.
+    """The cuts that were active at the answer, the `cases` that they refer to, and the `Boundary`'s `total_price`.
 
-    `tries` is how many points were tried by the last search that had no lessons to go by.
+    `tries` is the number of points tried by the last search that had no warm start.
     """
 
     method: str
@@ -29,5 +29,5 @@ class Lessons:
     tries: int
 
     def bear_on(self, params: Array) -> bool:
-        """Farther off, the old scale would set the wrong tolerances."""
+        """Whether these params are near the old ones. If not, the old scale would set the wrong tolerances."""
         return bool(np.allclose(params, self.params, _ALIKE_PARAMS, 0))

@@ -1,4 +1,4 @@
-"""The plain problem with cuts: an NLP whose size does not depend on the horizon or on the disturbances that pass."""
+"""The master problem of the cutting-plane method (Kelley, 1960): the steady-state NLP with the cuts added."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.search.cuts import Cut
 from dae2sco.runtime.search.instance import Instance
 
-_PENALTY = 1e3  # the price of missing a cut by one typical move, in units of what such a move does to the cost
+_PENALTY = 1e3  # the penalty for violating a cut by one scaled unit, relative to that unit's effect on the cost
 
 
 class HeldEquilibrium(NamedTuple):
-    """An equilibrium that the NLP holds. In a large model it is `fenced` by its envelope only once it has left it."""
+    """An equilibrium in the NLP. In a large model it is constrained to its envelope only after it has left it."""
 
     event: Event
     target: Target
@@ -28,20 +28,20 @@ class HeldEquilibrium(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """`prices` say how fast the cost would fall with each cut's slack. A `strained` point misses some cut."""
+    """An optimum of the master problem. `prices` are the cuts' multipliers. A `violating` point breaks some cut."""
 
     point: Array
     cost: float
     prices: Array
     strained: bool
-    confined: bool  # by the trust region
-    enveloped: frozenset[str]  # the equilibria whose envelope has a price
+    confined: bool  # whether the trust region is active
+    enveloped: frozenset[str]  # the equilibria whose envelope is active
 
 
 class Master:
-    """The NLP for given room: so many cuts over these entries of the point, and these equilibria with their levels.
+    """The NLP, with `room` for so many cuts on the given `columns` of the point, and with the given equilibria.
 
-    One more variable lets all cuts be missed at a price, so that the NLP stays feasible when they disagree.
+    A penalised slack variable relaxes all cuts, so that the NLP stays feasible when they conflict.
     """
 
     def __init__(
@@ -85,12 +85,12 @@ class Master:
         retreat: Array,
         sizes: Array,
     ) -> tuple[Box, Array]:
-        """The box and the params. Each cut is divided by its size."""
+        """The bounds and the params for a solve. Each cut is normalised by its size."""
         plant, box = instance.plant, Box(start, instance.box.lower, instance.box.upper, instance.box.scale)
         for name, (_, target, _) in places.items():
             root = np.sqrt(target.level) if 0 < target.level < np.inf else 1.0
             values, sizes_there = self._embeddings[name].start(target)
-            reach = 30 * np.maximum(sizes_there, np.abs(values))  # or IPOPT may chase an equilibrium off to infinity
+            reach = 30 * np.maximum(sizes_there, np.abs(values))  # or an equilibrium could run off to infinity
             box = box.extended(0.9 * root, root, 0.0, 1e3 * root).extended(
                 values, sizes_there, values - reach, values + reach
             )
@@ -107,7 +107,7 @@ class Master:
                 slacks[row] -= cut.share * cut.root
         slopes, slacks = slopes / sizes[:, None], slacks / sizes
         missed = max(0.0, -float(np.min(slacks + slopes @ box.start)))
-        # A small scale keeps the penalty from being taken for the size of the cost.
+        # A small scale keeps the penalty from dominating the scaling of the cost.
         box = box.extended(missed, 1 / _PENALTY, 0.0)
         fitted = [target.fitted for _, target, _ in places.values()]
         price = _PENALTY * instance.cost_size(start)
@@ -120,7 +120,7 @@ class Master:
 
 
 class Proposer:
-    """Keeps a master that is large enough, and solves it."""
+    """Solves the master problem, and rebuilds it whenever it needs more room."""
 
     def __init__(self, instance: Instance) -> None:
         self._instance, self._tangents = instance, dict[bytes, Array | None]()
@@ -129,13 +129,13 @@ class Proposer:
         self.last: tuple[Program, Box, Array] | None = None
 
     def size(self, cut: Cut) -> float:
-        """What one typical move of the point does to a cut. Moves that the equations forbid do not count."""
+        """How much a cut changes when the point moves by one scaled unit along the steady-state equations."""
         instance, slope = self._instance, cut.slope.copy()
         if len(cut.rest_slope) and not instance.events[cut.event].permanent:
             slope[instance.plant.decisions :] += cut.rest_slope
         slope *= instance.box.scale
         whole = max(float(np.abs(slope).max()), cut.share * cut.root)
-        if len(cut.rest_slope) and instance.events[cut.event].permanent:  # no tangent tells how that equilibrium moves
+        if len(cut.rest_slope) and instance.events[cut.event].permanent:  # that equilibrium's motion is not known
             return max(whole, float(np.abs(cut.rest_slope * instance.box.scale[-len(cut.rest_slope) :]).max())) or 1.0
         whole = whole or 1.0
         if (key := cut.origin.tobytes()) not in self._tangents:
@@ -152,9 +152,9 @@ class Proposer:
         trust: tuple[Array, float] | None,
         sided: bool = False,
     ) -> Proposal | None:
-        """The best point that meets each cut with its `retreat` to spare, within a radius of a centre if given.
+        """The best point that meets each cut with `retreat` to spare. `trust` is a centre and a radius, if given.
 
-        If `sided`, it is on the same side of each corner as the start.
+        If `sided`, the point stays on the same side of each corner as the start.
         """
         instance, plant = self._instance, self._instance.plant
         self._columns[: plant.decisions + plant.states] = True

@@ -1,7 +1,7 @@
-"""The search where values are uncertain. The first safe point and the last are scanned for their worst values, and
-those become further cases of their disturbances.
+"""The search for a model with uncertain values. The first and the last safe point are scanned for their worst values,
+which become further cases of their disturbances.
 
-The nearer a point is to failing, the finer the pieces of its proof must be. So a little cost is given up for that.
+The nearer a point is to failing, the more pieces its proof needs, so the answer backs off at a small cost.
 """
 
 import re
@@ -24,8 +24,8 @@ from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_GIVEN_UP = 8, 24, 100  # in gains that are not worth a round
-_TOO_NEAR = re.compile("tube|certified set|breaks")  # the causes that keeping back may mend
+_GIVEN_UP = 8, 24, 100  # the back-offs that are tried in turn, as multiples of the search's tolerance
+_TOO_NEAR = re.compile("tube|certified set|breaks")  # the failures of a proof that a back-off may cure
 _RESCANS, _REFUTATIONS = 30, 8
 
 
@@ -56,7 +56,7 @@ class RangedSearch(Search):
         return self._scanned(point) if not self.best or self.instance.monitor.limited else ({}, [])
 
     def _rescan(self) -> None:
-        """Until the best point has been scanned, and has passed."""
+        """Scans the best point and resumes the search, until a best point passes its scan."""
         for _ in range(_RESCANS):
             if not (best := self.best) or best.scans or not self._ranged:
                 return
@@ -68,7 +68,7 @@ class RangedSearch(Search):
         self._incumbents[:] = [each for each in self._incumbents if each.scans]
 
     def _reopened(self, point: Array, failed: list[Screening]) -> None:
-        """Goes on from the latest point that passes, now that there are more cases."""
+        """Resumes from the latest point that passes the newly added cases too."""
         self._learn(point, failed)
         earlier, self._incumbents[:], self._radius = self._incumbents[-2::-1], [], np.inf
         tested = (each for each in earlier if not any(one.problem for one in self._screened(self._names, each.point)))
@@ -76,7 +76,7 @@ class RangedSearch(Search):
         super().run(self._horizon, [] if self.best else [point])
 
     def _scanned(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
-        """The worst values of each disturbance, which become cases; and those cases that fail."""
+        """Adds each disturbance's worst values as a case. Returns those values, and the cases that fail."""
         instance, names = self.instance, self._ranged
         known = {name: tuple(values for own, values in instance.cases.values() if own == name) for name in names}
         found = instance.workers.results(scanning(instance), [Scan(n, point, self._horizon, known[n]) for n in names])
@@ -85,7 +85,7 @@ class RangedSearch(Search):
         return scans, self._failures([label for label, fails in added.items() if fails], point)
 
     def _failures(self, cases: Sequence[str], point: Array) -> list[Screening]:
-        """Of cases that are known to fail, perhaps only by a finer integration."""
+        """Reports on cases that are known to fail, even if only a finer integration shows it."""
         return [replace(each, problem=each.problem or "it fails") for each in self._screened(cases, point)]
 
     def _added(self, name: str, values: Sequence[float]) -> str:
@@ -94,7 +94,7 @@ class RangedSearch(Search):
         return label
 
     def _kept_back(self, rise: float) -> Incumbent:
-        """A point that passes, and keeps back from what limits the best one at a cost of about `rise`; or the best."""
+        """A safe point that backs off from the active cuts at a cost of about `rise`; failing that, the best point."""
         best = self._incumbents[-1]
         if best.cost <= self._plain_cost + 1e-9 * self._cost_size:
             return best
@@ -110,7 +110,7 @@ class RangedSearch(Search):
         return best
 
     def finding(self) -> Finding:
-        """It is certified, or else only simulated; or this raises `UnsolvedError`."""
+        """The best point, certified if possible and otherwise simulated. Raises `UnsolvedError` if none passes."""
         instance, given_up, partial, last, tried = self.instance, list(_GIVEN_UP), None, None, set[bytes]()
         for _ in range(_REFUTATIONS + len(given_up)):
             if not (self.best and given_up):

@@ -1,6 +1,6 @@
-"""Takes the best point of a search through the final check, giving up some of the cost where that is needed.
+"""Takes the best point of a search through the final check, and backs off to safer points if that is needed.
 
-Every share here is of what is at stake: the cost of stability, or the cost itself if that is less.
+The fractions here are of the stake: the cost of stability, or the cost itself if that is less.
 """
 
 import contextlib
@@ -17,20 +17,20 @@ from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions, held_back
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_SLIGHT = 0.019  # the most that is given up before a check has asked for it
-_CLOSE = 0.005  # how near a bisection comes to a point that the final check refutes
-_SAME_POINT = 1e-10  # in typical moves
-_BEARABLE = 2e4  # the amplification that a tube is expected to bear
-_GRAZED = 0.02  # of a margin at rest: where less is left, it is that margin that binds, and no saddle
+_SLIGHT = 0.019  # the largest back-off that is made before any check has failed
+_CLOSE = 0.005  # how close the bisection gets to a point that the final check refutes
+_SAME_POINT = 1e-10  # in scaled units
+_BEARABLE = 2e4  # the largest amplification of errors for which a tube is expected to succeed
+_GRAZED = 0.02  # if less than this fraction of a margin is left, that margin binds rather than a saddle
 _STEPS_BACK = 0.005, 0.02, 0.08
-_NUDGES = 1.0, 0.9, 0.8, 0.7  # of a step: by a feature that its samples barely resolve, a trial may fail by chance
-_BISECTIONS, _HALVED_MISSES = 20, 4  # in all; and failures in a row, after which the limit is sought far nearer
+_NUDGES = 1.0, 0.9, 0.8, 0.7  # fractions of a step to try, since a coarsely sampled trial may fail by chance
+_BISECTIONS, _HALVED_MISSES = 20, 4  # the most steps, and the failures in a row after which steps shrink faster
 
 
 class Retreat:
-    """`failed` are the points that the search has seen fail, and `screened` tries every disturbance at a point.
+    """Chooses the points for the final check. `failed` have failed a trial, and `screened` simulates at a point.
 
-    `tolerance` gives, at a cost, the gain that is not worth more work.
+    `tolerance` gives, for a cost, the smallest gain that is worth more work.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Retreat:
         self._due = -np.inf if instance.ranged else instance.monitor.time_left() / 2
 
     def insure(self) -> None:
-        """Checks the best point so far each time that the time left has halved, while there is time for that."""
+        """Under a time limit, checks the best point so far whenever the time left has halved, if a check still fits."""
         monitor, final = self._instance.monitor, self._final
         if monitor.limited and final.best and not final.proving and (left := monitor.time_left()) < self._due:
             final.submit(self._clear_of_saddles(final.best))
@@ -56,7 +56,7 @@ class Retreat:
             self._due = max(now / 2, min(now, 1.5 * (left - now))) if now > 2 * (left - now) else -np.inf
 
     def salvaged(self, cause: str) -> Finding | None:
-        """The best that can be given when the search cannot go on."""
+        """The best answer that is available when the search has been stopped."""
         monitor, final = self._instance.monitor, self._final
         if self._instance.ranged:
             return final.standing(cause)
@@ -80,8 +80,8 @@ class Retreat:
         return self._after(chosen, rejection, search_again) if rejection else final.confirmed
 
     def _after(self, best: Incumbent, last: Rejection, search_again: Callable[[], None]) -> Finding | None:
-        """The final check sees more than a trial does, and costs more. So once it has rejected the best point, any
-        point is sought that it passes, and the line between the two is bisected.
+        """Handles the rejection of the best point. The final check is stricter and slower than a trial, so this looks
+        for any point that it accepts, and then bisects between the two.
         """
         final, bad = self._final, best
         for each in self._safer(best, last, search_again):
@@ -99,12 +99,12 @@ class Retreat:
         return found and held_back(found, final.rejections[-1], noted)
 
     def _safer(self, best: Incumbent, rejection: Rejection, search_again: Callable[[], None]) -> Iterator[Incumbent]:
-        """Points that pass their trials, from near the rejected one to far off."""
+        """Yields points that pass their trials, starting near the rejected one and moving farther away."""
         first = self._final.incumbents[0]
-        if rejection.undecided or best is not self._final.best:  # or it has been kept back from a saddle
+        if rejection.undecided or best is not self._final.best:  # the latter has backed off from a saddle
             steps = (self.dearer(best, share * self._stake(best)) for share in _STEPS_BACK)
             yield from filter(None, (self._moved(best, point) for point in steps))
-        else:  # most often the point is too near the edge
+        else:  # usually the point is too near the stability boundary
             search_again()
             yield from self._final.incumbents[-1:]
         yield replace(first, binding=best.binding)
@@ -118,7 +118,7 @@ class Retreat:
         return min(best.cost - self._plain_cost, abs(best.cost))
 
     def _moved(self, best: Incumbent, point: Array | None) -> Incumbent | None:
-        """`best` at another point, if that passes its trials."""
+        """A copy of `best` moved to another point, or None if that fails a trial."""
         reports = [] if point is None else self._screened(point)
         if point is None or any(report.problem for report in reports):
             return None
@@ -126,7 +126,7 @@ class Retreat:
         return replace(best, point=point, cost=self._instance.cost(point), elapsed=elapsed)
 
     def dearer(self, best: Incumbent, rise: float) -> Array | None:
-        """A feasible point that costs about `rise` more, on from the plain optimum through `best`."""
+        """A feasible point that costs about `rise` more than `best`, on the line from the plain optimum through it."""
         instance, point = self._instance, None
         if (premium := best.cost - self._plain_cost) <= 0:
             return None
@@ -139,7 +139,7 @@ class Retreat:
         return point
 
     def _clear_of_saddles(self, best: Incumbent) -> Incumbent:
-        """The nearest point whose paths a tube can bear. One over their amplification is linear in the cost."""
+        """Backs off until the amplification is small enough for a tube. Its reciprocal is taken as linear in cost."""
         if not self._instance.check.encloses or (near := self._amplification(best, best.point)) <= _BEARABLE:
             return best
         most = _SLIGHT * self._stake(best)
@@ -149,7 +149,7 @@ class Retreat:
         return self._moved(best, self.dearer(best, share * most) if share < 1 else point) or best
 
     def _amplification(self, best: Incumbent, point: Array) -> float:
-        """The most, at `point`, of the disturbances that hold `best` at the edge of recovery."""
+        """The largest amplification at `point`, over the disturbances that put `best` on the stability boundary."""
         instance, most = self._instance, 1.0
         for name in sorted(best.binding):
             trial = instance.trial(instance.events[name], point, best.horizon)
@@ -158,7 +158,7 @@ class Retreat:
         return most
 
     def _bisect(self, good: Incumbent, bad: Incumbent, closeness: float) -> None:
-        """Submits points between these two, until their costs differ by no more than the share `closeness`."""
+        """Bisects with the final check, until the two costs differ by at most the fraction `closeness` of the stake."""
         instance, final, far, misses = self._instance, self._final, bad.point, 0
         for _ in range(_BISECTIONS):
             if good.cost - instance.cost(far) <= self._allowed(closeness, good):

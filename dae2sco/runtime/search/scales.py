@@ -1,4 +1,4 @@
-"""Finds the sizes of variables whose bounds do not give them, from how far a mild disturbance moves them."""
+"""Estimates the scale of each variable whose bounds give none, from how far a mild disturbance moves it."""
 
 import contextlib
 from dataclasses import replace
@@ -15,21 +15,21 @@ from dae2sco.runtime.simulation.contingency import Contingency, Severity
 from dae2sco.runtime.simulation.flow import FlowError, Setting
 
 _MILD = 0.05
-_ROUNDING = 1e-12  # of the largest move
-_TOO_SMALL = 5.0  # how many times its scale a variable must move for that to be replaced
+_ROUNDING = 1e-12  # a move below this fraction of the largest one is rounding noise
+_TOO_SMALL = 5.0  # a scale is replaced if its variable moves this many times as far
 _RUNAWAY = 1e4
-_RESOLVED = 1e4  # the most that a scale may be of a limit on its variable
-_LEVELLED = 1.5  # the most that a move may gain in the second half of the time
-_ARRIVING, _LONGER = 50, 16  # such a gain where a wave has yet to arrive, and how many times as long it is given
+_RESOLVED = 1e4  # the largest ratio of a scale to a limit on its variable
+_LEVELLED = 1.5  # a move has levelled off if it grows by less than this factor in the second half of the time
+_ARRIVING, _LONGER = 50, 16  # a move that grows by the first factor is simulated the second factor longer
 _MOST_OBSERVED, _MINUTE = 40, 1e-5
 _MOST_EVENTS = 4
 _MOST_SEGMENTS = 150
 
 
 def _amplitudes(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> tuple[Array, Array]:
-    """How far each variable moves at first, and in the first half of that time.
+    """How far each variable moves within `seconds`, and within the first half of that time.
 
-    Growth after that would be instability, and no measure of its size.
+    The time is kept short, because later growth would show instability rather than size.
     """
     times, moves = [np.zeros(1)], [np.zeros((1, len(setting.centre)))]
     with contextlib.suppress(FlowError):
@@ -43,7 +43,7 @@ def _amplitudes(contingency: Contingency, setting: Setting, severity: float, sec
 
 
 def _arrived(contingency: Contingency, setting: Setting, severity: float, seconds: float) -> Array:
-    """How far each variable moves. One that a wave is only beginning to reach, far down a chain, is given longer."""
+    """How far each variable moves. One that a wave is only beginning to reach is simulated for longer."""
     whole, half = _amplitudes(contingency, setting, severity, seconds)
     if not (late := (whole > _ARRIVING * half) & (half > 0)).any():
         return whole
@@ -51,7 +51,7 @@ def _arrived(contingency: Contingency, setting: Setting, severity: float, second
 
 
 def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: float) -> Array:
-    """How far a part of a permanent change moves the equilibrium."""
+    """How far the equilibrium moves under the fraction `severity` of a permanent change."""
     point, params = setting.point, setting.params
     nominal = equilibria.nominal(point, params)[0]
     inputs = nominal + severity * (equilibria.inputs(event, point, params) - nominal)
@@ -59,11 +59,11 @@ def _offsets(equilibria: Equilibria, event: Event, setting: Setting, severity: f
     if found is None:
         return 0 * setting.centre
     moves = np.abs(found[: len(setting.centre)] - setting.centre) / setting.scale
-    return np.where(moves > 1e-13 * moves.max(), moves * setting.scale, 0)  # less is rounding
+    return np.where(moves > 1e-13 * moves.max(), moves * setting.scale, 0)  # anything less is rounding noise
 
 
 def _slaved(instance: Instance, target: Target) -> Array:
-    """The scale, raised for algebraic variables to what typical moves of the states make of them."""
+    """The scale, with each algebraic variable's raised to how far it moves when the states move by theirs."""
     try:
         linear = instance.functions.jacobians.tangent(target.rest, np.concatenate(target.circumstances))
     except np.linalg.LinAlgError:
@@ -72,7 +72,7 @@ def _slaved(instance: Instance, target: Target) -> Array:
 
 
 def _probe(instance: Instance, point: Array, scale: Array) -> tuple[Setting, float]:
-    """How to integrate from an operating point, and for how long."""
+    """The integrator's settings and the duration for a test simulation from an operating point."""
     plant, functions, params = instance.plant, instance.functions, instance.params
     target = functions.bare.at(plant.events[-1], point, params, scale)
     setting = Setting(point, params, point[plant.decisions :], _slaved(instance, target), 1e-9)
@@ -97,7 +97,7 @@ def _moves(instance: Instance, point: Array, scale: Array) -> Array:
 
 
 def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
-    """How far the disturbances' full force moves each variable; at most its own scale if it is still running away."""
+    """How far the full disturbances move each variable. One that is still diverging counts as at most its scale."""
     setting, seconds = _probe(instance, point, scale)
     cases = (instance.functions.contingencies[event] for event in instance.plant.events[:_MOST_EVENTS])
     found = (_amplitudes(case, replace(setting, tolerance=1e-5), 1.0, seconds) for case in cases)
@@ -106,7 +106,7 @@ def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
 
 
 def _telling_point(instance: Instance, plain: Array) -> Array:
-    """The plain optimum; but if that is unstable or at a fold, where any disturbance goes far, the guess."""
+    """The point to measure at: the plain optimum, or the guess if the optimum is unstable or near a fold."""
 
     def decay(point: Array) -> float:
         target = instance.functions.bare.at(instance.plant.events[-1], point, instance.params, instance.box.scale)
@@ -130,7 +130,7 @@ def _resolving(instance: Instance, point: Array) -> Array:
 
 
 def _bends_sharply(instance: Instance, point: Array) -> bool:
-    """Whether some equation's slopes change many times over within a minute share of the scales."""
+    """Whether some equation's derivatives change severalfold within a tiny fraction of the scales."""
     plant, (rows, columns) = instance.plant, (jacobians := instance.functions.jacobians).pattern
     inputs = instance.functions.equilibria.nominal(point, instance.params)[0]
     rest, held = point[plant.decisions :], np.concatenate([inputs, point, instance.params])
@@ -163,21 +163,21 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
 
     moved = _moves(instance, points[0], box.scale)
     held, usual = (np.maximum(np.abs(each), np.abs(box.start))[own] for each in (point, points[0]))
-    # Against a force that saturates, the plain optimum may lie at infinity, and then tells nothing of a size.
+    # With a saturating force the plain optimum may lie at infinity, and then says nothing about size.
     held = np.where((moved > 0) & (held > _RUNAWAY * np.maximum(moved, usual)), usual, held)
     size, larger, smaller = judged(moved)
     # At the plain optimum a decision may have switched a disturbance off.
     if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
         size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))
         points.append(calm)
-    # What rests in a dead band moves by rounding alone, and that move shrinks with its scale, or leaves no set.
+    # A variable in a dead band moves only by rounding. That shows as a move that shrinks with the scale, or as no set.
     if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
         again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
         smaller &= ~faint | (again > 1e-6 * moved)
         if (faint := faint & smaller).any() and not placed(larger | smaller) and placed(larger | smaller & ~faint):
             smaller &= ~faint
     wrong = larger | smaller
-    # What stays put may wake past a dead band, or swing on the way to a new equilibrium. A decision may limit how far.
+    # A variable that mild disturbances leave still may move under full ones, as past a dead band.
     if (idle := free & ~larger & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
         woken = idle * _full_moves(instance, points[0], known := merged(wrong))
         if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:

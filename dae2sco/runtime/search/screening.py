@@ -1,4 +1,4 @@
-"""The work on one disturbance at one point: small requests and small results, so that it can be done anywhere."""
+"""Simulates one disturbance at one point. Requests and results are small, so that any worker can do this."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,15 +13,15 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
 _DEAR_SIZE, _WATCHED = 100, 5
-_AMPLE, _CLEAR = 0.05, 0.005  # of a margin at rest: to be called easy, and for a glance to pass
-_GLANCE = 1 / 64  # of the horizon
+_AMPLE, _CLEAR = 0.05, 0.005  # the fractions of a margin that must be left to be easy, and to pass on first swings
+_GLANCE = 1 / 64  # the fraction of the horizon that counts as the first swings
 
 
 @dataclass(frozen=True)
 class Request:
-    """`watched` are the subjects that have cuts. With `renew`, those get new ones even if the disturbance passes.
+    """A disturbance to simulate. The `watched` subjects have cuts, which `renew` regenerates even if it passes.
 
-    A `glance` ends after the first swings, if they keep clear of the margins.
+    With `first_swing`, the simulation ends after the first swings if they keep well within the margins.
     """
 
     event: str
@@ -34,10 +34,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Screening:
-    """`problem` is empty if the disturbance passed. `unplaced` says that the certificate does not reach the point.
+    """The result of a request. `problem` is empty if it passed, and `unplaced` means that no certified set exists.
 
-    `lows` are the slacks of the watched subjects, where the trial shows them, and `segments` and `probed`
-    measure the work of the trial and of the cuts.
+    `lows` are the slacks of the watched subjects, where the trial gives them. `segments` and `probed` count the
+    segments that were integrated for the trial and for the cuts.
     """
 
     event: str
@@ -46,7 +46,7 @@ class Screening:
     unplaced: bool = False
     lows: dict[int, float] = field(default_factory=dict)
     segments: int = 0
-    elapsed: float = 0.0  # from clearing until it was in the set
+    elapsed: float = 0.0  # the time from clearing until it was in the set
     settling: bool = False  # it failed, but may only have needed more time
     probed: int = 0
     lost: bool = False  # it kept its margins, but did not recover
@@ -60,7 +60,7 @@ def _restored(fields: dict[str, Any]) -> Screening:
 
 
 def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
-    """Where a large model breaks a margin early, a milder trial need keep its margins only a few times as long."""
+    """A shorter horizon for the milder trials, if a large model breaks a margin early; otherwise None."""
     if trial.contingency.plant.size < _DEAR_SIZE or not (trial.lows < 0).any():
         return None
     broken = trial.time_at(trial.crossing(int(trial.lows.argmin())))
@@ -68,14 +68,14 @@ def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
 
 
 def _room(trial: Trial) -> float:
-    """The least share of any margin that it has kept, as far as it went."""
+    """The smallest fraction of any margin that was left during a trial."""
     if trial.broke_down or trial.target.problem:
         return 0.0
     return float(np.min(trial.lows / trial.target.margins)) if len(trial.lows) else 1.0
 
 
 class Screener:
-    """Tries a disturbance, and makes cuts from what it does."""
+    """Simulates a disturbance, and derives cuts from its trajectory."""
 
     def __init__(self, instance: Instance) -> None:
         self._instance = instance

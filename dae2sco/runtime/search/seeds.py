@@ -1,4 +1,4 @@
-"""Where to look for a first safe point, when the cuts from the plain optimum lead to none."""
+"""Other starting points for the search, for when the cuts from the plain optimum lead to no safe point."""
 
 from collections.abc import Iterator, Sequence
 
@@ -28,7 +28,7 @@ def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
 
 
 def seeds(instance: Instance, plain: Array, failed: Sequence[Array]) -> Iterator[Array]:
-    """A few feasible points, from the guess outward, at which the certificate holds and which have not `failed`."""
+    """Yields a few new feasible points at which the certificate applies, from the guess outward."""
     seen, left = [plain, *failed], _SEEDS
     farthest = max(seen, key=lambda point: instance.distance(point, plain))
     for start in _aims(instance, plain, farthest):

@@ -18,14 +18,14 @@ from dae2sco.runtime.search.triage import triaged
 from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
 _CROSSINGS = 3
-# The methods that bring their own way of solving, which only their modules hold.
+# Methods with a solver of their own register it here. It is included only in the modules that use them.
 STRATEGIES: dict[str, Callable[[Instance, Array, Array | None], Finding]] = {}
 
 
 def best_point(
     instance: Instance, start: Array | None, lessons: Lessons | None = None
 ) -> tuple[Instance, Array, Finding | None]:
-    """The instance as it was solved, the plain optimum, and what was found, unless the method is `none`.
+    """Returns the instance as it was solved, the plain optimum, and the finding (None for the method `none`).
 
     May raise `UnsolvedError` and `TimeUpError`.
     """
@@ -44,7 +44,7 @@ def best_point(
         solved, finding = _from_optimum(instance, plain, start, lessons)
     except UnsolvedError as error:
         raise triaged(error, instance, plain) from None
-    for _ in range(_CROSSINGS):  # while the disturbances cost nothing, it may be a limiter that holds the point
+    for _ in range(_CROSSINGS):  # if stability has cost nothing, a saturated limiter may hide a better optimum
         cost = instance.cost(finding.evidence.point)
         if finding.note or finding.unproved or cost > instance.cost(plain) + 1e-4 * instance.cost_size(plain):
             break
@@ -72,7 +72,7 @@ def _from_optimum(
 
 
 def _solve_certified(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None) -> Finding:
-    """By s-SCO where that suits; by cuts where it does not, or has failed."""
+    """Solves the single-level problem if that suits the model, and otherwise, or if it fails, uses cuts."""
     if (
         instance.settings.horizon != 0
         or instance.monitor.limited
@@ -97,7 +97,7 @@ def _is_unproved(finding: Finding) -> bool:
 
 
 def _may_be_bettered(instance: Instance, first: Finding) -> bool:
-    """Whether it may be the certificate that binds."""
+    """Whether the certificate may be what limits the cost, so that another one could do better."""
     timed_out = first.binding and instance.settings.horizon != "auto" and instance.settings.method != "energy"
     return bool(first.enveloped or timed_out or _is_unproved(first))
 
@@ -105,7 +105,7 @@ def _may_be_bettered(instance: Instance, first: Finding) -> bool:
 def _better_of_two(
     instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None
 ) -> tuple[Instance, Finding]:
-    """For `auto`: the second certificate is tried where the first fails, or where it may be what binds."""
+    """For `auto`: tries the second certificate if the first fails, or may be what limits the cost."""
     first, failure = None, None
     try:
         first = _solve_certified(instance, plain, start, lessons)

@@ -1,4 +1,4 @@
-"""The points that a search has put to the final check, and what came of them."""
+"""The points that a search has submitted to the final check, and the outcome for each."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,14 +13,14 @@ from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.tubes.paths import TOO_LONG
 from dae2sco.runtime.work.monitor import TIMED_OUT
 
-_REJECTIONS, _UNDECIDED_REJECTIONS, _LONG_REJECTIONS = 24, 6, 3  # the most before giving up
+_REJECTIONS, _UNDECIDED_REJECTIONS, _LONG_REJECTIONS = 24, 6, 3  # how many are allowed before the search gives up
 
 
 @dataclass(frozen=True)
 class Incumbent:
-    """A point at which every disturbance passed its trial, perhaps `slowly`. `short` is why it is no optimum.
+    """A point at which every disturbance passed its trial, perhaps `slowly`. `short` says why it is no optimum.
 
-    `elapsed` is how long after clearing each was in its set.
+    `elapsed` is each disturbance's time from clearing until it reached its set.
     """
 
     point: Array
@@ -38,7 +38,7 @@ class Incumbent:
         return Finding(evidence, self.binding - {UNDISTURBED}, note, self.enveloped, self.scans)
 
     def unchecked(self, instance: Instance, cause: str) -> Finding:
-        """On the strength of its trials alone."""
+        """A finding that rests on the trials alone, without the final check."""
         verdicts = {
             event.name: Verdict(
                 "", elapsed=self.elapsed.get(event.name, self.horizon.length), unenclosed=cause, share=0
@@ -50,13 +50,13 @@ class Incumbent:
 
 
 def held_back(finding: Finding, last: Rejection, noted: bool = True) -> Finding:
-    """A finding that the final check has kept from being better."""
+    """The finding, marked as limited by the final check's rejection of better points."""
     note = f"the final check rejects better points ({last})" if noted else finding.note
     return replace(finding, binding=finding.binding | ({last.event} - {"", UNDISTURBED}), note=note)
 
 
 class Submissions:
-    """`passed` is the cheapest point that has passed, and `confirmed` its finding.
+    """Runs the final check and records the outcomes. `passed` is the cheapest point so far, with `confirmed`.
 
     The search keeps its `incumbents` up to date, and its `suspects`: the disturbances that have failed a trial.
     """
@@ -65,7 +65,7 @@ class Submissions:
         self, instance: Instance, plain: Array, incumbents: Sequence[Incumbent], suspects: Collection[str]
     ) -> None:
         self._instance, self._plain, self.incumbents, self._suspects = instance, plain, incumbents, suspects
-        self.proving = False  # whether the best point is the last that the cuts will give
+        self.proving = False  # whether the search has ended, so that its best point is final
         self._checked: dict[bytes, Evidence | Rejection] = {}
         self._undecided: list[tuple[Incumbent, Rejection]] = []
         self.passed: Incumbent | None = None
@@ -76,7 +76,7 @@ class Submissions:
         return self.incumbents[-1] if self.incumbents else None
 
     def evidence(self, point: Array, horizon: Horizon, near: Collection[str] = ()) -> Evidence | Rejection:
-        """The disturbances that are `near` to failing are checked early, as the suspects are."""
+        """The cached outcome of the final check. The suspects and the disturbances `near` failing are checked first."""
         if point.tobytes() not in self._checked:
             doubted = {found.event for found in self.rejections} or {*self._suspects, *near}
             self._checked[point.tobytes()] = self._instance.evidence(point, horizon, doubted)
@@ -95,12 +95,12 @@ class Submissions:
 
     @property
     def _trusts_trials(self) -> bool:
-        """Not once the check has found fault with a point that they passed: they may have missed that at any other."""
+        """Whether a point may be reported on its trials alone. It may not once the check has refuted such a point."""
         wanted = self.passed or self._instance.settings.path != "enclosed"
         return bool(wanted) and all(found.undecided for found in self.rejections)
 
     def submit(self, incumbent: Incumbent) -> Rejection | None:
-        """What the final check has against a point, if anything."""
+        """Checks a point, and returns the rejection if there is one."""
         if isinstance(found := self.evidence(incumbent.point, incumbent.horizon), Rejection):
             self._undecided += [(incumbent, found)] * found.undecided
         elif not self.passed or incumbent.cost <= self.passed.cost:
@@ -113,7 +113,7 @@ class Submissions:
             self._instance.monitor.keep(self._instance, self._plain, self.standing(TIMED_OUT))
 
     def standing(self, cause: str) -> Finding | None:
-        """What is given if the search is stopped now. Over ranges, that is the best point that a scan has passed."""
+        """The answer if the search stops now. With uncertain values, it is the best point that has passed a scan."""
         if self._instance.ranged:
             best = next((each for each in reversed(self.incumbents) if each.scans), None)
             return best.unchecked(self._instance, "no time was left for it").stopped(cause) if best else None
@@ -121,7 +121,7 @@ class Submissions:
         return found and (found if found.unproved and self.proving else found.stopped(cause))
 
     def _at_hand(self, cause: str) -> Finding | None:
-        """What can be given with no more work. `cause` is why the best point, if it is new, has had no check."""
+        """The best answer that needs no more work. `cause` says why the best point has not been checked."""
         others = [(each, f"its proof failed ({found})") for each, found in self._undecided]
         others += [(self.best, cause)] if self.best else []
         if not (others and self._trusts_trials):
@@ -132,7 +132,7 @@ class Submissions:
         return self._with(best.unchecked(self._instance, cause))
 
     def concluded(self) -> Finding | None:
-        """The confirmed point with the best one beside it whose proof failed, if that passes on an integrated path."""
+        """The confirmed point, together with the best one whose proof failed but which passes on an integrated path."""
         for each, found in sorted(self._undecided, key=lambda pair: pair[0].cost) if self._trusts_trials else ():
             if self.passed and self.passed.cost <= each.cost:
                 break

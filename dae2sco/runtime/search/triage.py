@@ -1,4 +1,4 @@
-"""When no point rides through every disturbance: which are to blame, and how the others fare without them."""
+"""If no point rides through every disturbance, finds those to blame and solves the problem without them."""
 
 import contextlib
 
@@ -16,7 +16,7 @@ _SIFTINGS = 3
 
 
 def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedError:
-    """The error with an outcome for each disturbance. They rest on simulation, and prove nothing."""
+    """Adds each disturbance's outcome to the error. The outcomes come from simulation, and prove nothing."""
     names = [event.name for event in instance.plant.events if event.name != UNDISTURBED]
     hopeless, best = dict(error.hopeless), None
     if len(names) < 2 or not hopeless or UNDISTURBED in hopeless or instance.monitor.limited:

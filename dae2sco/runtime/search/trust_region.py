@@ -1,11 +1,11 @@
-"""Optimises against disturbances by simulation and cuts, for any horizon and any number of them.
+"""Optimises against any number of disturbances by simulation and cutting planes, within a trust region.
 
 First a safe point is found, by following the cuts from the plain optimum, and if need be from other seeds. Where they
 lead back to a point that has failed, half that step is taken. Then each round solves the plain problem with the cuts,
 within a radius of the best safe point:
 
 - A proposal that gains more than the tolerance is tried. If it passes, it is the best point. If it fails it gives cuts,
-  and if that goes on the radius shrinks to half the step. Where it is recovery that fails, the decisions that cost
+  and after repeated failures the radius shrinks to half the step. Where it is recovery that fails, the decisions that cost
   nothing are then moved, a few times at most, to where the best point recovers faster.
 - A cut that was made elsewhere never ends the search, since it may exclude too much. It is made again at the best
   point; if it has been already, it is dropped, and the radius shrinks to half the way to where it was made.
@@ -41,29 +41,29 @@ from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 
 _STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 30, 5, 150
-_TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
+_TRUSTED_MISSES = 2  # how many failures in a row are answered with cuts alone, before the radius shrinks
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
-_CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
-_LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
-_DEAR = 500, 3000  # segments that have been integrated for cuts
-_CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
+_CENTRINGS = 6  # the budget for re-centring; a failure costs three, and as much again is allowed at the end
+_LEAPS, _LEAP_GAIN = 3, 0.05  # a restart must save this fraction of the cost of stability
+_DEAR = 500, 3000  # between these counts of segments integrated for cuts, the tolerance is relaxed
+_CAUTION = 8.0  # the factor on the back-off from the cuts after the final check has rejected a point
 
 
 @dataclass
 class Stay:
-    """What has happened since the best point last moved. `wall` names the disturbances that have set the radius."""
+    """What has happened since the best point last moved. `blockers` are the disturbances that shrank the radius."""
 
     misses: int = 0
-    refusals: int = 0  # of the NLP
+    refusals: int = 0  # master problems that IPOPT did not solve
     renewed: set[Subject] = field(default_factory=set)
     own: set[Cut] = field(default_factory=set)
     wall: frozenset[str] = frozenset()
 
 
 class Search:
-    """`time_bound` says that a longer horizon might lower the cost, and `longest` is the most segments of a trial.
+    """One search. `time_bound` means that a longer horizon might help, and `longest` is a trial's most segments.
 
-    The disturbances that it is to do `without` are not tried, though the final check still takes them all.
+    The disturbances in `without` are not simulated, though the final check still includes them.
     """
 
     def __init__(self, instance: Instance, plain: Array, without: Collection[str] = ()) -> None:
@@ -76,13 +76,13 @@ class Search:
         self._horizon, self._radius, self._caution = Horizon(-1.0), np.inf, 1.0
         self._incumbents: list[Incumbent] = []
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
-        self._failed: list[Array] = []  # in this run
+        self._failed: list[Array] = []  # the points that have failed in this run
         self._final = Submissions(instance, plain, self._incumbents, self._suspects.keys())
         screened = partial(self._screened, self._names)
         self._retreat = Retreat(instance, plain, self._final, self._failed, screened, self.tolerance)
         self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
-        self._lost = False  # whether the latest failure was one to recover
-        self._stale: set[Cut] = set()  # made for other params, so their prices say nothing of what a margin is worth
+        self._lost = False  # whether the last failure was a loss of stability, rather than a broken margin
+        self._stale: set[Cut] = set()  # cuts made for other params, whose multipliers cannot be trusted
 
     @property
     def best(self) -> Incumbent | None:
@@ -95,9 +95,9 @@ class Search:
         return {events[name].name: cause for name, cause in self._suspects.items() if name in failed}
 
     def tolerance(self, cost: float) -> float:
-        """A gain that is not worth another round: a small share of what stability costs, or of the cost if less.
+        """The smallest gain worth another round: a small fraction of the cost of stability, or of the cost if less.
 
-        As cuts turn out to be dear it grows, to five times that or a ten-thousandth of the cost.
+        If cuts prove expensive, it grows to five times that, or to a ten-thousandth of the cost.
         """
         least = self._least_gain(cost)
         most = max(5 * least, 1e-4 * min(abs(cost), self._cost_size))
@@ -110,7 +110,7 @@ class Search:
 
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
-        if not self.best and horizon != self._horizon:  # what a shorter one has ruled out may now be possible
+        if not self.best and horizon != self._horizon:  # a longer horizon may allow what a shorter one ruled out
             self._boundary.forget([cut for cut in self._boundary.cuts if cut.subject < 0])
         self._horizon, self._failed[:] = horizon, []
         for point in first:
@@ -145,7 +145,7 @@ class Search:
             self._improve()
 
     def offer(self, point: Array) -> None:
-        """Goes on from a point that is cheaper than the best, if it passes. Cuts may have led far from it."""
+        """Tries a point that is cheaper than the best one, and continues the search from it if it passes."""
         best = self.best
         if (
             best
@@ -162,7 +162,7 @@ class Search:
             self._improve()
 
     def leap(self) -> None:
-        """Goes on from a far and cheaper point that passes. An end at the edge of recovery is often a local optimum."""
+        """Restarts from distant cheaper points, since an optimum on the stability boundary is often only local."""
         for _ in range(_LEAPS):
             if not ((best := self.best) and self._lost and self._horizon.length):
                 return
@@ -211,10 +211,10 @@ class Search:
             trust = (best.point, self._radius) if self._radius < np.inf else None
             starts, goal = (best.point, self.plain), best.cost - self.tolerance(best.cost)
             proposal = self._boundary.proposal(starts, self._spare(best.point, stay.misses), trust, goal=goal)
-            if proposal is None:  # it may do better within a shorter reach
+            if proposal is None:  # IPOPT may succeed within a smaller radius
                 stay.refusals += 1
                 self._radius = min(self._radius, instance.distance(self.plain, best.point)) / 2
-            elif proposal.strained and self._doubted(stay, best.point):  # they exclude even the best point
+            elif proposal.strained and self._doubted(stay, best.point):  # the cuts exclude the best point
                 continue
             elif proposal.cost < goal and self._radius > _LEAST_RADIUS:
                 step = instance.distance(proposal.point, best.point)
@@ -242,7 +242,7 @@ class Search:
         return self._end(stay, None, f"it had used its {_SEARCH_ROUNDS} rounds")
 
     def _recentred(self, last: bool = False) -> bool:
-        """Starts afresh from a point that is as cheap as the best one and recovers faster, if there is one."""
+        """Continues from a point of no higher cost that recovers faster, and says whether there was one."""
         best = self._incumbents[-1]
         if self._centrings <= (-_CENTRINGS if last else 0) or not self._horizon.length:
             return False
@@ -265,11 +265,11 @@ class Search:
         return total
 
     def _shrink(self, stay: Stay, distance: float, names: set[str]) -> None:
-        """After many failures the boundary may be orders of magnitude nearer."""
+        """Shrinks the trust region, and faster after many failures, when the boundary may be very much nearer."""
         self._radius, stay.wall = min(self._radius, distance / (2 if stay.misses < 5 else 8)), frozenset(names)
 
     def _doubted(self, stay: Stay, point: Array) -> bool:
-        """Replaces the cuts from elsewhere that hold the search back, if there are any."""
+        """Regenerates at this point the active cuts that were made elsewhere, and says whether there were any."""
         boundary = self._boundary
         doubted = [cut for cut in boundary.priced if cut not in stay.own]
         if not doubted:
@@ -288,7 +288,7 @@ class Search:
         return True
 
     def _is_optimal(self, proposal: Proposal, reports: Sequence[Screening]) -> bool:
-        """Ends the search at a proposal that has passed, if the margins that it has left are worth too little."""
+        """Ends the search at a proposal that has passed, if using up its remaining margins would gain too little."""
         lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
         subjects, passed = self._boundary.subjects, not any(report.problem for report in reports)
         if not passed or proposal.confined or proposal.strained or not (subjects and lows.keys() >= subjects):
@@ -301,7 +301,7 @@ class Search:
         return bool(optimal)
 
     def _end(self, stay: Stay, proposal: Proposal | None, short: str = "") -> None:
-        """Notes what limits the best point, from the last proposal."""
+        """Records which disturbances limit the best point, judging by the last proposal."""
         best, subjects = self._incumbents.pop(), self._boundary.subjects
         walled, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
         wall = stay.wall if walled or not subjects else ()
@@ -336,11 +336,11 @@ class Search:
         self._boundary.learn(point, failed)
 
     def _further(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
-        """What else a point must pass, where values are uncertain."""
+        """Further tests of a point. `RangedSearch` scans the uncertain values here."""
         return {}, []
 
     def _tried(self, point: Array) -> list[Screening]:
-        """Tries the disturbances that have failed before, then all others. Keeps the point, or learns from it.
+        """Simulates the disturbances that have failed before, then the others. Keeps the point, or adds its cuts.
 
         If any fails, only the failures are returned.
         """
@@ -374,7 +374,7 @@ class Search:
         return self._retreat.salvaged(cause)
 
     def misjudged(self) -> Array | None:
-        """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
+        """Withdraws and returns the best point, if the final check fails it for a disturbance that was skipped."""
         if not (self._exempt.untried and (best := self.best)):
             return None
         found, instance = self._final.evidence(best.point, best.horizon, self._exempt.near), self.instance
@@ -402,14 +402,14 @@ class Search:
 
     @property
     def _blamed(self) -> list[tuple[str, str]]:
-        """The failures with their causes. The point itself is blamed only where no disturbance explains them."""
+        """The failures with their causes. The undisturbed point is named only if no disturbance explains them."""
         own = self._suspects.get(UNDISTURBED)
         named = [(name, cause) for name, cause in self._suspects.items() if name != UNDISTURBED]
         if own in dict(named).values() or not own:
             return named
         if all(name in self._survived for name, _ in named):
             return list(self._suspects.items())
-        name, cause = named[-1]  # a fault that no point is free of must be mended too
+        name, cause = named[-1]  # a failure that occurs at every point must be reported too
         return named if UNDISTURBED in self._survived else [*named[:-1], (name, f"{cause}; besides, {own}")]
 
     def _failure(self) -> UnsolvedError:

@@ -1,7 +1,7 @@
-"""Looks for the uncertain values at which a disturbance is worst, by simulation. It can miss; the final check cannot.
+"""Searches by simulation for a disturbance's worst uncertain values. It may miss them; the final check cannot.
 
-The box is sampled, and a compass search climbs from the most strained sample. Among values that fail, or nearly,
-worse means failing even where the disturbance is made so mild that the worst so far just passes.
+The box is sampled, and a compass search climbs from the worst sample. Among values that fail or nearly fail, one is
+worse if it still fails when the disturbance is made so mild that the worst so far just passes.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from dae2sco.runtime.simulation.simulator import Simulator
 from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
-_PER_AXIS = {1: 25, 2: 7, 3: 4, 4: 3}  # samples of a grid; with more axes they are drawn
+_PER_AXIS = {1: 25, 2: 7, 3: 4, 4: 3}  # grid points on each axis; with more axes the samples are random
 _DRAWN, _MOST_POLLS = 80, 150
 _FINEST_STRIDE = 2e-3  # as a share of the range
 _SEVERITY_STEP, _NEARLY = 2e-4, 1.05
@@ -25,7 +25,7 @@ _SEVERITY_STEP, _NEARLY = 2e-4, 1.05
 
 @dataclass(frozen=True)
 class Scan:
-    """`known` are values that have failed at other points."""
+    """A request for a scan. `known` are values that have failed at other points."""
 
     event: str
     point: Array
@@ -35,7 +35,7 @@ class Scan:
 
 @dataclass(frozen=True)
 class WorstCase:
-    """Of the values `tried`, those with the most strain; or, if it `fails` there, those that fail most."""
+    """The worst of the values `tried`, and whether the disturbance `fails` there."""
 
     values: tuple[float, ...]
     fails: bool
@@ -43,7 +43,7 @@ class WorstCase:
 
 
 def spread_over(count: int) -> Array:
-    """Points of the unit box with so many axes, corners first."""
+    """Sample points of the unit box with `count` axes, corners first."""
     if count in _PER_AXIS:
         points = np.array(list(itertools.product(np.linspace(0, 1, _PER_AXIS[count]), repeat=count)))
     else:
@@ -53,13 +53,13 @@ def spread_over(count: int) -> Array:
 
 
 def scaled(event: Event, size: float) -> Severity:
-    """Its strength; but where inputs switch a network, as a fault does, only its duration can be scaled."""
+    """A severity that scales the strength; or the duration, if the inputs switch a network as a fault does."""
     switches = event.plant.size > event.plant.states and not any(stage.timed for stage in event.stages)
     return Severity(size, 1.0) if switches else Severity(1.0, size)
 
 
 def _strains(trial: Trial, margins: Array) -> Array:
-    """The share of these margins that a trial has used, and how far it has gone in typical moves."""
+    """Two measures of stress: the fraction of the margins that a trial used, and its largest scaled excursion."""
     target = trial.target
     apart = np.vstack([segment.states for _, _, segment in trial.segments()]) - target.rest
     apart -= apart[:, list(target.basin.plant.anchors)] @ target.basin.plant.shifts.T
@@ -68,13 +68,13 @@ def _strains(trial: Trial, margins: Array) -> Array:
 
 
 class _Hunt:
-    """One scan. Places are in the unit box."""
+    """Carries out one scan. A `place` is a point of the unit box."""
 
     def __init__(self, simulator: Simulator, scan: Scan) -> None:
         self._simulator, self._scan, self._event = simulator, scan, simulator.events[scan.event]
         self._low, self._high = simulator.plant.ends(self._event.axes)
         self._strains: dict[tuple[float, ...], Array | None] = {}  # None where it fails
-        self._failing, self._size = False, _NEARLY  # at which the worst failure so far just passes
+        self._failing, self._size = False, _NEARLY  # the severity at which the worst case so far just passes
         self._margins = np.abs(simulator.target(self._event, scan.point).margins) + 1e-300  # in the middle of the box
 
     def _values(self, place: Array) -> tuple[float, ...]:
@@ -91,7 +91,7 @@ class _Hunt:
         return np.inf if (strains := self._strains[key]) is None else float(strains[kind])
 
     def _fails_more(self, place: Array) -> bool:
-        """If so, it is the one to beat."""
+        """Whether these values fail at the severity that the worst so far just passes. If so, lowers that severity."""
 
         def fails(size: float) -> bool:
             return bool(self._trial(place, scaled(self._event, size)).problem)

@@ -1,8 +1,8 @@
-"""Adams's implicit method, for a large model that is not stiff.
+"""A variable-step Adams-Bashforth-Moulton integrator, for large models that are not stiff.
 
-There a step costs what its evaluations and solves do, and this takes a third as many as CVODES's BDF. Each step is
-predicted from the last five, and corrected by Newton's method with a matrix that is kept while it serves. What the
-correction changes gives the step's error, which is held to the tolerance in the norm that CVODES uses.
+On those it needs a third as many evaluations as CVODES's BDF. Each step is predicted from the last five, and corrected
+by a modified Newton method. The correction gives the error estimate, which is controlled in the norm that CVODES uses.
+See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, chapter III.
 """
 
 import math
@@ -17,17 +17,17 @@ from dae2sco.runtime.simulation.steps import StepControl
 
 _PAST = 5
 _MOST_ADAMS_STEPS, _MOST_REJECTED, _CORRECTIONS = 500, 16, 4
-_CONVERGED = 0.2  # what Newton's method may leave undone, in tolerances
+_CONVERGED = 0.2  # the error that Newton's method may leave, as a fraction of the tolerance
 _AGEING = 1.3
-_REFACTORING = 5  # what a new matrix costs, in corrections
-_BETWEEN = 0.01  # the error of an algebraic variable between knots, over that of its prediction
-_TICKS = 10**9  # knots are rounded to this part of a step, so that formulas recur
+_REFACTORING = 5  # the cost of a new factorisation, counted in corrections
+_BETWEEN = 0.01  # the ratio of an algebraic variable's interpolation error to its prediction error
+_TICKS = 10**9  # step times are rounded to this resolution, so that cached formulas can be reused
 _GAUSS = 0.5 + np.array([-1, 0, 1]) * np.sqrt(0.15), np.array([5, 8, 5]) / 18  # exact on [0, 1] to degree 5
-_FIRST_STEP = 1 / 64  # of the longest
+_FIRST_STEP = 1 / 64  # as a fraction of the longest step
 
 
 class _Corrector:
-    """Newton's method for x = known + weight · f and g = 0, with a matrix that is kept while it serves."""
+    """Modified Newton method for x = known + weight · f and g = 0. It reuses its matrix while that converges."""
 
     def __init__(self, rates: SX, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         size, pattern = rates.numel(), jacobian.sparsity() + ca.Sparsity.diag(rates.numel())
@@ -44,7 +44,7 @@ class _Corrector:
         residual = ca.vertcat(state[:states, 0] - known - weight * values[:states, 0], values[states:, 0])
         correction = scale * ca.solve(matrix, factors * residual, "qr", {"cache": 1, "eps": 0.0})
         inputs = [state, time, known, weight, units, matrix, factors, scale, *held]
-        # A matrix from where the equations were far steeper would make any correction small.
+        # A stale matrix with far larger entries would make any correction look small, so the residual counts too.
         sizes = ca.sumsqr(correction / units) / size, ca.sumsqr((residual / units)[:states, 0]) / states
         self._correct = Kernel.of(inputs, [state - correction, ca.sqrt(sizes[0] + sizes[1])])
         self._contraction, self._wasted = 1.0, 0
@@ -52,9 +52,9 @@ class _Corrector:
     def root(
         self, step: tuple[Array, float, Array, float, Array], scale: Array, held: Sequence[Array], first: bool
     ) -> Array | None:
-        """From a guess, the time, known, weight, and the errors' units. `scale` and `held` change only at a `first`.
+        """Solves a `step`: (guess, time, known, weight, error units). `scale` and `held` change only if `first`.
 
-        The factor by which a correction shrinks the next is taken to grow with each step, until it is seen again.
+        The rate of convergence is assumed to worsen with each step, until it is measured again.
         """
         (state, time, known, weight, units), matrix, before = step, list[Array](), 0.0
         if first or self._wasted > _REFACTORING:
@@ -63,7 +63,7 @@ class _Corrector:
             matrix = [*equilibrated(self._pattern, slopes, scale), scale, *held]
             self._contraction, self._wasted = 1.0, 0
         for _ in range(_CORRECTIONS):
-            state, (size,) = self._correct(state, time, known, weight, units, *matrix)  # it keeps what is left out
+            state, (size,) = self._correct(state, time, known, weight, units, *matrix)  # omitted arguments persist
             self._contraction = size / before if before else min(1.0, _AGEING * self._contraction + 1e-4)
             if size * self._contraction <= _CONVERGED:
                 return state
@@ -75,14 +75,14 @@ class _Corrector:
 
 
 class Adams:
-    """`arguments` are the state, the time, and then all that is held."""
+    """The integrator. `arguments` are the state, the time, and then everything that stays constant."""
 
     def __init__(self, rates: SX, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         self._states, self._corrector = states, _Corrector(rates, jacobian, arguments, states)
         self._history = [np.empty((_MOST_ADAMS_STEPS + 1, count)) for count in (rates.numel(), states)]
 
     def samples(self, state: Array, times: Array, held: Sequence[Array], control: StepControl) -> Array | None:
-        """The states at the later `times`; None where the method does not suit."""
+        """The states at all `times` after the first, or None if the method fails on this segment."""
         states, (path, rates), start, span = self._states, self._history, float(times[0]), float(times[-1] - times[0])
         path[0], rates[0], knots = state, self._corrector.rates(state, start, *held)[0][:states], [0.0]
         step, steady, longest = _FIRST_STEP * span * control.longest, 0, span * control.longest
@@ -125,9 +125,9 @@ def _rms(vector: Array) -> float:
 
 @lru_cache(maxsize=512)
 def _formulas(past: tuple[int, ...]) -> tuple[Array, Array, float, float]:
-    """For a step from 0 to `_TICKS` after these knots: the weights that extrapolate values; those of past rates in the
-    explicit and the implicit formula, and that of the new rate; and the share of the two formulas' difference that is
-    the error of an implicit one of lower order.
+    """The coefficients for a step from 0 to `_TICKS` after these past times. They are the weights that extrapolate
+    values, the weights of past rates in the explicit and the implicit formula, the weight of the new rate, and the
+    factor that turns the difference of the two formulas into the error of an implicit one of lower order.
     """
     knots = np.array(past) / _TICKS
     gaps, (points, weights) = knots[:, None] - knots + np.eye(len(knots)), _GAUSS
@@ -140,7 +140,7 @@ def _formulas(past: tuple[int, ...]) -> tuple[Array, Array, float, float]:
 
 
 def _between_knots(knots: Array, path: Array, times: Array) -> Array:
-    """By Lagrange's polynomial through the nearest knots."""
+    """Interpolates the path at these times, by Lagrange's polynomial through the nearest steps."""
     count = _PAST + 2
     firsts = np.clip(np.searchsorted(knots, times) - count // 2, 0, len(knots) - count)
     near = knots[firsts[:, None] + np.arange(count)]

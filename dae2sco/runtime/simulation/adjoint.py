@@ -1,6 +1,6 @@
 """Gradients along a trajectory, by the adjoint of the implicit midpoint rule on its samples.
 
-One backward pass costs a sparse factorisation a sample, whatever the number of decisions, and serves several
+One backward pass costs one sparse factorisation per sample, whatever the number of decisions, and serves several
 quantities at once. It is accurate to second order in the samples' spacing. Gradients only steer the search:
 every value that decides anything comes from the error-controlled integration.
 """
@@ -27,14 +27,14 @@ class Seed:
 
 
 class Adjoint:
-    """Keeps the functions that backward passes need."""
+    """Computes gradients along trials, and caches the CasADi functions for that."""
 
     def __init__(self) -> None:
         self._kernels: dict[tuple[object, ...], Kernel] = {}
 
     def _step(self, flow: Flow, width: int) -> Kernel:
-        """With K and B the Jacobians of a midpoint step in its state and in (half step, time, inputs, point):
-        from seeds s to μ = K⁻ᵀ s for the states, and -B'μ.
+        """One backward step. It maps seeds s to μ = K⁻ᵀ s for the states and to -B'μ, where K and B are the Jacobians
+        of a midpoint step in its state and in (half step, time, inputs, point).
         """
         if (flow, width) not in self._kernels:
             plant, states = flow.plant, flow.plant.states
@@ -113,7 +113,7 @@ class Adjoint:
     def _back(
         self, trial: Trial, index: int, seeds: Sequence[Seed], costate: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Through one arc: the costate at its start, and the derivatives in its start, length, inputs and point."""
+        """Integrates back over one arc. Returns the costate, and the gradients in start, length, inputs and point."""
         arc, setting, plant = trial.arcs[index], trial.setting, trial.contingency.plant
         width, states = len(costate), plant.states
         step = self._step(arc.flow, width)
@@ -124,7 +124,7 @@ class Adjoint:
 
         def pulled(state: Array, half: float, time: float, right: Array, direct: Array | float = 0.0) -> Array:
             solved, partial = step(np.concatenate([state, [half, time]]), right.reshape(-1), held)
-            partial = np.nan_to_num(partial.reshape(width, -1))  # a steep edge overflows where it is flat
+            partial = np.nan_to_num(partial.reshape(width, -1))  # a steep sigmoid overflows in its flat part
             partial[:, 1:] += direct
             start[:] += partial[:, 1]
             length[:] += (partial[:, 0] * half + partial[:, 1] * (time - arc.start)) * per_length
@@ -138,7 +138,7 @@ class Adjoint:
             times, stride = segment.times, int(np.clip(segment.onward / (segment.span or 1.0) / 1.5, 1, 4))
             used = sorted({*range(0, len(times), stride), len(times) - 1, *(k for n, k in waiting if n == number)})
             for sample, before in zip(used[::-1], [*used[-2::-1], 0], strict=True):
-                if (number, sample) in waiting:  # a step of no length turns algebraic seeds into those of the states
+                if (number, sample) in waiting:  # a step of length zero moves algebraic seeds onto the states
                     fresh, direct = np.zeros_like(right), np.zeros((width, 1 + others.shape[1]))
                     for row, seed in enumerate(seeds):
                         if seed.spot == SampleIndex(index, number, sample):

@@ -1,4 +1,4 @@
-"""CVODES's BDF method, for any model.
+"""The BDF method of CVODES (Hindmarsh and others, 2005), which serves for any model.
 
 CasADi's IDAS writes each failure to the process's standard error whatever its options. So an algebraic equation g = 0
 is given to CVODES as z' = K g. A BDF step of length h then solves g = O(1 / hK), of either sign: for a large K that is
@@ -21,7 +21,7 @@ _STIFFNESS = 1e18  # K, for equations whose largest slope is 1
 
 
 class Bdf:
-    """`arguments` are the state, the time, and then all that is held.
+    """The integrator. `arguments` are the state, the time, and then everything that stays constant.
 
     It integrates (state - centre) / scale, in a time that runs from 0 to 1 over a segment.
     """
@@ -29,7 +29,7 @@ class Bdf:
     def __init__(self, rates: SX, arguments: Sequence[SX], states: int, outright: Outright) -> None:
         size, self._algebraic = rates.numel(), rates.numel() - states
         self._outright = outright.variables
-        if self._outright:  # they stand still, and are found afterwards
+        if self._outright:  # these are held constant, and computed afterwards
             rates = ca.substitute(rates, arguments[0][self._outright], outright.values)
             self._values = Kernel.of([stacked(arguments[:2]), stacked(arguments[2:])], [outright.values])
         scaled, centre, scale = (ca.SX.sym(name, size) for name in ("scaled", "centre", "scale"))
@@ -37,7 +37,7 @@ class Bdf:
         rates = ca.substitute(rates, stacked(arguments[:2]), stacked([centre + scale * scaled, start + span * clock]))
         rates[outright.rows, 0] = scaled[self._outright, 0]
         stiffness = ca.SX.sym("stiffness", self._algebraic)
-        # The start is consistent, and K must not make a first slope of its rounding errors.
+        # The start is consistent, and K must not amplify its rounding errors into an initial slope.
         algebraic = (clock > 0) * stiffness * rates[states:, 0]
         self._equations = {
             "t": clock,
@@ -67,7 +67,7 @@ class Bdf:
     def samples(
         self, state: Array, start: float, span: float, held: Sequence[Array], control: StepControl, sizes: Array
     ) -> Array:
-        """The later samples of a segment, or `ArithmeticError`. `sizes` are the algebraic equations' largest slopes."""
+        """A segment's later samples, or `ArithmeticError`. `sizes` are the algebraic rows' largest slopes."""
         centre, scale = control.centre, control.scale
         given = np.concatenate([[start, span], centre, scale, *held, _STIFFNESS / sizes])
         first = (state - centre) / scale

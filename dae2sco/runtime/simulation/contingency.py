@@ -1,4 +1,4 @@
-"""A disturbance as it unfolds: its jumps and stages, then the recovery."""
+"""Simulates one disturbance: its jumps and stages, and then the recovery."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -93,14 +93,14 @@ class Contingency:
         return ""
 
     def entered(self, stage: int, row: Array, settled: Settled, state: Array, setting: Setting) -> Array:
-        """The state with which the stage or recovery of this `row` of the timetable starts."""
+        """The consistent state at the start of the stage or recovery that has this `row` of the timetable."""
         inputs = [*self.flows, self.recovery][stage].inputs_at(row[0], row[2:], setting)
         return self.recovery.switched(settled, state, inputs, row[0], setting)
 
     def jumped(
         self, stage: int, settled: Settled, state: Array, setting: Setting, severity: Severity
     ) -> tuple[Settled, Array]:
-        """What a jump reads, and the state after it. That has the old algebraic variables, until the next switch."""
+        """The consistent state before a jump, and the state after it, which still has the old algebraic variables."""
         if state is not settled[0]:
             settled = self.recovery.switched(settled, state, settled[1], np.nan, setting), settled[1]
         jumped = self._jumps[stage](settled[0], setting.point, severity.array, setting.params)[0]
@@ -115,9 +115,9 @@ class Contingency:
         span: float,
         plan: list[Arc] | None = None,
     ) -> Iterator[Arc]:
-        """Yields the arc under way each time it gains a segment, and each jump; may raise `FlowError`.
+        """Yields the current arc after each new segment and after each jump. May raise `FlowError`.
 
-        The recovery lasts `horizon`, from a first segment of at most `span`. A `plan` gives ones to repeat.
+        The recovery lasts `horizon`, from a first segment of at most `span`. A `plan` gives segments to repeat.
         """
         longest, settled = span, (state, self.nominal(setting))
         plans = {arc.stage: arc.segments for arc in plan or ()}
@@ -132,7 +132,7 @@ class Contingency:
             elif stage is None or arc.length > 0:
                 first = span if stage is None else arc.length
                 arc.before = self.entered(index, row, settled, state, setting)
-                if stage is None and horizon > 0 and not plan:  # the cheapest test: is the cleared state in the set?
+                if stage is None and horizon > 0 and not plan:  # the cleared state may already be in the set
                     arc.segments += flow.segments(arc.before, arc.start, 0.0, 0.0, arc.inputs, setting)
                     arc.before = arc.segments[0].states[0]
                     yield arc

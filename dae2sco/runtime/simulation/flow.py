@@ -1,4 +1,4 @@
-"""Error-controlled integration, in segments whose samples are close enough to show everything between them."""
+"""Error-controlled integration, in segments that are sampled densely enough to interpolate between samples."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -20,17 +20,17 @@ from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
-_MOST_FAILURES = 12  # in a row, each on a shorter segment. A corner in an algebraic loop is passed within so many
+_MOST_FAILURES = 12  # failures in a row on ever shorter segments; enough to pass a corner in an algebraic loop
 _ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
-LARGE = 200  # variables, from which on segments are dear, and Adams's method is the quicker
-_NOT_STIFF = 2.0  # the longest segment for it, over one that resolves every mode
-_COARSE = 1e-7  # no trial has a finer tolerance, and every run that confirms one has
-_STRIDE = 6  # the samples that one step of a trial may pass, by that method
-_SPOT_CHECKS = 8  # of a segment's samples, which are held to the algebraic equations
-_UNMET = 1e3  # how far a sample may be from them, in tolerances
-_LEAST_PIECE = 1e-4  # of a repeated segment, the part that must be integrated in one piece
-_GRADING = 5  # how many times as long as the last a segment may be
-_SEED = 30  # the size of a growing mode that is put in, in tolerances
+LARGE = 200  # from this many variables on, segments are expensive and the Adams method is faster
+_NOT_STIFF = 2.0  # the Adams method is used on segments up to this many times as long as one that resolves all modes
+_COARSE = 1e-7  # trials use this tolerance or a coarser one, and the runs that confirm them use finer ones
+_STRIDE = 6  # how many samples one Adams step of a trial may span
+_SPOT_CHECKS = 8  # how many samples of a segment are checked against the algebraic equations
+_UNMET = 1e3  # how far such a sample may be from their solution, in tolerances
+_LEAST_PIECE = 1e-4  # the smallest fraction into which a repeated segment is split
+_GRADING = 5  # the largest ratio of a segment's length to that of the one before
+_SEED = 30  # the amplitude at which a growing mode is excited, in tolerances
 Settled = tuple[Array, Array]  # a state whose algebraic variables meet their equations, and its inputs
 
 
@@ -57,8 +57,8 @@ class Segment:
     span: float
     states: Array
     margins: Array
-    onward: float = 0.0  # how long a segment could be, judged by this one
-    seed: Array | None = None  # the shape of a growing mode that was too small to see, and was put in
+    onward: float = 0.0  # the suggested length of the next segment
+    seed: Array | None = None  # the shape of a growing mode that was too small to see, and was excited
 
     @property
     def times(self) -> Array:
@@ -68,8 +68,8 @@ class Segment:
 class Flow:
     """The dynamics under one law for the inputs: any constant, or one expression of the time.
 
-    In the second case the `inputs` that methods take are the share by which each is moved back to its nominal value.
-    Unless it is `disturbed`, the margins stay as they are when a disturbance begins.
+    In the second case, the argument `inputs` is the fraction by which each input is moved back to its nominal value.
+    Unless the flow is `disturbed`, limits that depend on the time keep their values at t = 0.
     """
 
     def __init__(self, plant: Plant, timed: SX = None, disturbed: bool = True) -> None:
@@ -111,11 +111,11 @@ class Flow:
         return Kernel.of(self.arguments[1:], [self._law])
 
     def inputs_at(self, time: float, inputs: Array, setting: Setting) -> Array:
-        """The inputs' own values."""
+        """The actual values of the inputs at a time."""
         return self._inputs(time, inputs, setting.point, setting.params)[0] if self._timed else inputs
 
     def switched(self, before: Settled, state: Array, inputs: Array, time: float, setting: Setting) -> Array:
-        """`state`, with the algebraic variables that follow as states and inputs move straight there from `before`."""
+        """`state` with its algebraic variables found by continuation from the states and inputs of `before`."""
         states, held = self.plant.states, [setting.point, setting.params]
         if states == len(state):
             return state
@@ -159,12 +159,12 @@ class Flow:
         return True
 
     def _later(self, state: Array, start: float, span: float, inputs: Array, setting: Setting) -> Array:
-        """The samples that follow a consistent state. Only those of a fine run are checked."""
+        """The samples that follow a consistent state. The algebraic equations are rechecked at fine tolerances."""
         states, tolerance, held = self.plant.states, setting.tolerance, (inputs, setting.point, setting.params)
-        # Relative errors should not count from where the states were before they shifted together.
+        # Relative errors are measured from the equilibrium as it has been shifted so far.
         centre = setting.centre + self.plant.shifts @ (state - setting.centre)[list(self.plant.anchors)]
         scale, coarse = np.maximum(setting.scale, 1e-14 * np.abs(centre) / tolerance), tolerance >= _COARSE
-        # No step is longer than a sample, and a finer run takes other steps even where all is smooth.
+        # No step spans more than one sample. A finer run uses other steps, so that its errors are independent.
         control = StepControl(centre, scale, tolerance, (1 if coarse else 0.7) / SAMPLES)
         times, sizes = np.linspace(start, start + span, SAMPLES + 1), np.zeros(0)
         if len(state) >= LARGE and span < _NOT_STIFF * (resolving := self._modes.rough_span(state, start, *held)):
@@ -214,7 +214,7 @@ class Flow:
         seed: Array | None = None,
         share: float = 1.0,
     ) -> Segment:
-        """A segment that another run has passed. Where it fails now, as it may at a corner, it is done in halves."""
+        """Repeats a segment of an earlier run. If it now fails, as it may at a corner, it is integrated in halves."""
         state = self.consistent(state, start, inputs, setting)
         try:
             return self.segment(state, start, span, inputs, setting, seed)
@@ -227,7 +227,7 @@ class Flow:
         return Segment(start, span, states[::2], margins[::2], seed=seed)
 
     def _growing(self, segment: Segment, held: Sequence[Array]) -> GrowingMode | None:
-        """At the segment's end, and at two samples within it if the inputs vary."""
+        """Looks for an unresolved growing mode at the segment's end, and at two more samples if the inputs vary."""
         times, samples = segment.times, [SAMPLES // 4, 3 * SAMPLES // 4] * self._timed + [SAMPLES]
         found = (self._modes.growing(segment.span, segment.states[k], times[k], *held) for k in samples)
         return next(filter(None, found), None)
@@ -235,18 +235,18 @@ class Flow:
     def segments(
         self, state: Array, start: float, length: float, span: float, inputs: Array, setting: Setting
     ) -> Iterator[Segment]:
-        """Segments that cover `length` from a switch: the first within `span`, each as long as samples resolve."""
+        """Yields segments that cover `length`. The first lasts at most `span`; each is as long as accuracy allows."""
         state = self.consistent(state, start, inputs, setting)
         if length <= 0:
             yield self.segment(state, start, 0.0, inputs, setting)
             return
         done, retries, seed, held = 0.0, 0, None, (inputs, setting.point, setting.params)
-        failures, obstacle, cap = 0, 0.0, np.inf  # before `obstacle` a segment has failed, so none there exceeds `cap`
+        failures, obstacle, cap = 0, 0.0, np.inf  # a segment failed before `obstacle`, so lengths are capped until then
         knots = self._profile.knots(start, length, np.concatenate(held[1:])) if self._profile else np.zeros(0)
         if knots is None:
             raise FlowError(f"the inputs have too much detail to follow after t = {start:.6g}")
         resolving = max(self._modes.first_span(state, start, *held), 1e-12 * (start + length))
-        # In a large model segments are dear, and the motion before a switch says little of that after it.
+        # In a large model segments are expensive, and the motion before a switch says little about that after it.
         span = min(span, resolving) if len(state) < LARGE else min(8 * span, 0.97 * resolving)
         for _ in range(_MOST_TRIES + len(knots)):
             if done >= length:
@@ -274,7 +274,7 @@ class Flow:
             onward = 0.85 * span * (_ROUGH / max(roughness, 1e-9)) ** (1 / 3)
             yield replace(segment, onward=onward)
             done, retries, seed = length if span == length - done else done + span, 0, None
-            if done > obstacle - 0.01 * span:  # a corner is passed by closing in on it, and an end is not
+            if done > obstacle - 0.01 * span:  # the obstacle has been passed, so it was only a corner
                 failures, cap = 0, np.inf
             if done < length:
                 state = self.consistent(segment.states[-1], start + done, inputs, setting)
@@ -300,7 +300,7 @@ def _roughness(segment: Segment, setting: Setting, ignored: list[int]) -> float:
 
 
 def troughs(margins: Array) -> tuple[Array, Any]:
-    """For each column of samples, a lower estimate of its least value between them too, and the nearest sample.
+    """For each column of samples, a low estimate of its minimum, also between samples, and the nearest sample.
 
     Each three samples give a parabola, whose least value is lowered by more than twice the interpolation error,
     which is a sixteenth of the third difference.

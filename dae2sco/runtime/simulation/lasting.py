@@ -1,4 +1,4 @@
-"""Which states a disturbance leaves elsewhere than they began. This is for the reader, and proves nothing."""
+"""Finds the states that a disturbance changes for good. This is only reported, and proves nothing."""
 
 from contextlib import suppress
 
@@ -9,11 +9,11 @@ from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.trial import Trial
 
 _MOST_NAMED, _MOST_DENSE = 100, 3000
-_VISIBLE = 1e-4  # of a state's largest excursion
+_VISIBLE = 1e-4  # the smallest change that is reported, as a fraction of the state's largest excursion
 
 
 def _speeds_gained(target: Target, state: Array) -> Array:
-    """Where nothing damps a common speed: the part of a state's deviation that lies in the modes that never decay."""
+    """The part of a state's deviation that lies in modes which never decay, such as an undamped common speed."""
     change = np.zeros(len(state))
     if len(state) <= _MOST_DENSE:
         with suppress(np.linalg.LinAlgError):
@@ -25,9 +25,9 @@ def _speeds_gained(target: Target, state: Array) -> Array:
 
 
 def lasting_changes(trial: Trial) -> dict[str, float]:
-    """For a trial that has passed: first the states that nothing restores, and then those that move most.
+    """The lasting changes after a trial that passed: first of states that nothing restores, then the largest.
 
-    States that drift for ever end nowhere, and are left out.
+    States that drift for ever have no final value, and are left out.
     """
     target, plant = trial.target, trial.contingency.plant
     if not (target.settled and (plant.anchors or trial.contingency.event.permanent)):

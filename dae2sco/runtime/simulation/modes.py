@@ -1,4 +1,4 @@
-"""The modes of the dynamics at a state, which say how long a segment may be."""
+"""The modes of the linearised dynamics at a state, which limit the length of a segment."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,10 +8,10 @@ import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, Array, Kernel, triplets
 
-_FEW_FOR_MODES, _MOST_FOR_MODES = 120, 1000  # variables for which eigenvalues are cheap, and can be afforded
-_RADIANS = 35.0  # of a mode in a segment: 23 samples a period
+_FEW_FOR_MODES, _MOST_FOR_MODES = 120, 1000  # the sizes up to which eigenvalues are cheap, and affordable
+_RADIANS = 35.0  # the phase that a mode may advance in one segment, which gives 23 samples a period
 _UNRESOLVED_RADIANS = 1.2 * _RADIANS
-_NOTABLE_GROWTH = 0.3  # the logarithm of a growth within one segment that counts
+_NOTABLE_GROWTH = 0.3  # a mode counts as growing if its logarithm rises by this much in one segment
 
 
 class GrowingMode(NamedTuple):
@@ -22,7 +22,7 @@ class GrowingMode(NamedTuple):
 
 
 class Modes:
-    """`arguments` are all states and algebraic variables, the time, and what is held."""
+    """Analyses the Jacobian. `arguments` are the variables, the time, and everything that stays constant."""
 
     def __init__(self, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         self._states, self._size = states, arguments[0].numel()

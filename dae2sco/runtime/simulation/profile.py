@@ -1,4 +1,4 @@
-"""Inputs and limits that depend on the time. An integrator at rest can stride past a pulse, with no cause to slow."""
+"""Resolves inputs and limits that depend on the time, since an integrator at rest could step over a short pulse."""
 
 import casadi as ca
 import numpy as np
@@ -9,8 +9,8 @@ from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.model.kernels import SX, Array, depends, stacked, take
 from dae2sco.runtime.model.plant import Plant
 
-_HIDDEN = 1e-7  # the share of an input's swing that may stay unseen
-_SHORTEST = 1e-12  # piece, as a share of the stage
+_HIDDEN = 1e-7  # the fraction of an input's range that may go unresolved
+_SHORTEST = 1e-12  # the shortest piece, as a fraction of the stage
 _MOST_PIECES = 50_000
 _PIECES_A_SEGMENT = 12
 
@@ -25,7 +25,7 @@ class InputProfile:
         self._latest: tuple[bytes, Array] = b"", np.zeros(0)
 
     def knots(self, start: float, length: float, held: Array) -> Array | None:
-        """None if the inputs have more detail than can be followed. A piece with no bound is as short as can be."""
+        """The ends of the pieces, or None if there are too many. A piece with no bound is as short as allowed."""
         key = np.append(held[self._used], [start, length]).tobytes()
         if key != self._latest[0]:
             knots = start + length * np.linspace(0, 1, 9)
@@ -54,7 +54,7 @@ def _read(expression: SX, symbols: SX) -> np.ndarray:
 
 
 def resolved_span(knots: Array, time: float, span: float) -> float:
-    """The most of `span` in which no piece gets fewer samples than it needs. It ends where a finer one starts."""
+    """Shortens `span` so that every piece within it gets enough samples. It may end where a finer piece starts."""
     first = int(np.searchsorted(knots, time + 1e-3 * _SHORTEST * knots[-1], "right")) - 1
     starts = knots[first : max(first + 1, int(np.searchsorted(knots, time + span)))][: len(knots) - 1 - first]
     widths = np.diff(knots[first : first + len(starts) + 1])

@@ -75,7 +75,7 @@ class _Recurrence:
                 return (a[k] - _convolved(v, v, k, 1, k - 1)) / (2 * v[0])
             case "hypot":
                 return (_convolved(a, a, k) + _convolved(b, b, k) - _convolved(v, v, k, 1, k - 1)) / (2 * v[0] + NUDGE)
-            case "fabs":  # of the piece that holds at the start
+            case "fabs":  # differentiates the side that is active at the start
                 return ca.sign(a[0]) * a[k]
             case "fmin" | "fmax":
                 return ca.if_else(v[0] == a[0], a[k], b[k])
@@ -100,7 +100,7 @@ class _Recurrence:
 
     @cached_property
     def _slope(self) -> "Series":
-        """From the operand and the result to the derivative, as the table of operations gives it."""
+        """The series of the operation's derivative, from its formula in the kernel's table of operations."""
         graph, count = Graph(), self.a[0].numel()
         a, v = graph.symbols(count), graph.symbols(count)
         slopes = [

@@ -12,11 +12,11 @@ from dae2sco.runtime.simulation.contingency import FULL, Contingencies, Severity
 from dae2sco.runtime.simulation.trial import Horizon, Trial, attempt
 from dae2sco.runtime.work.monitor import Monitor
 
-_KEPT_BYTES = 2e8  # of trajectories, which spare a second integration when the point turns out to be the answer
+_KEPT_BYTES = 2e8  # the memory for cached trajectories, which save integrating the final answer again
 
 
 class Simulator:
-    """`scale` is the typical move of each entry of the point. An event may be any case of a disturbance."""
+    """Runs and caches trials. `scale` is the typical range of each entry of the point."""
 
     def __init__(
         self, contingencies: Contingencies, basins: Basins, params: Array, scale: Array, monitor: Monitor
@@ -34,7 +34,7 @@ class Simulator:
         return (event.name if event.permanent else f"piece {self.basins.piece(event)}") + f" at {values}" * bool(values)
 
     def target(self, event: Event, point: Array, exact: bool = False) -> Target:
-        """Disturbances that end at the operating point share their target."""
+        """The certified set after a disturbance. Those that return to the operating point share one."""
         if point.tobytes() != self._placed:
             self._targets, self._placed = {}, point.tobytes()
         basin = self.basins[event]
@@ -56,7 +56,7 @@ class Simulator:
         return attempt(self.contingencies[event], target, horizon, tick=self.monitor.tick, rough=True)
 
     def trial(self, event: Event, point: Array, horizon: Horizon) -> Trial:
-        """The attempt at full severity. The latest that passed are remembered."""
+        """The trial at full severity. Recent trials that passed are cached."""
         key = (event.name, event.values, point.tobytes())
         if key in self._trials and self._trials[key][0] == horizon:
             return self._trials[key][1]

@@ -1,4 +1,4 @@
-"""What either integrator is asked for."""
+"""The sampling and the step-size control that both integrators share."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ SAMPLES = 128  # intervals in a segment
 
 @dataclass(frozen=True)
 class StepControl:
-    """Errors count in units of `scale`, and of the distance from `centre`. `longest` is a step's share of a segment."""
+    """Errors are relative to `scale` plus the distance from `centre`. `longest` caps a step's part of a segment."""
 
     centre: Array
     scale: Array

@@ -10,28 +10,28 @@ from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL, Arc, Contingency, Severity
 from dae2sco.runtime.simulation.flow import LARGE, FlowError, Segment, Setting, troughs
 
-GRAZING = 0.2  # the share of its value at rest below which a margin is near enough to zero to linearise
+GRAZING = 0.2  # a margin below this fraction of its value at rest is near enough to zero to linearise
 _PATIENCE = 16  # an automatic horizon is overrun at most this many times while V still falls
-_RISES = 40  # segments in a row at whose ends V is higher, after which a trajectory is taken for lost
-_DEPTHS = 0.7, 0.9  # of the level, to end at in a small and a large model: the rest is room for the integration's error
-_SWINGING = 20  # segments, each of some six swings
-_RUNNING, _EARLY = 4, 0.125  # the fewest segments that show a runaway in a stage, and the most of it that they cover
+_RISES = 40  # a trajectory counts as unstable once V has risen over this many segments in a row
+_DEPTHS = 0.7, 0.9  # a trial ends below this fraction of the level, in a small and in a large model
+_SWINGING = 20  # this many segments, of about six swings each, without progress suggest a limit cycle
+_RUNNING, _EARLY = 4, 0.125  # a runaway must show in this many segments, within this fraction of its stage
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """How long after clearing a trajectory may take. `patient` goes on past that while V is falling."""
+    """The time after clearing in which to reach the set. A `patient` trial goes on past it while V is falling."""
 
     length: float
     patient: bool = False
 
     @property
     def least_decay(self) -> float:
-        """The slowest decay of a linearisation at which this is time enough."""
+        """The slowest decay rate of the linearisation for which this horizon is long enough."""
         return 2.5 / self.length if self.length else 0.0
 
     def is_slow(self, elapsed: float) -> bool:
-        """Whether a recovery has taken a good part of it."""
+        """Whether a recovery has used a large part of the horizon."""
         return elapsed > 0.4 * self.length
 
 
@@ -46,9 +46,9 @@ class SampleIndex:
 
 @dataclass
 class Trial:
-    """`lows` are the least margins of the `always` constraints. `value` is V at the last sample, and `problem` is
-    empty only if the trajectory ended in the set and kept every margin. `ends` are the margins of the limits that
-    depend on where along its shifts it comes to rest.
+    """One simulation of a disturbance. `problem` is empty only if it ended in the set and kept every margin. `lows` are
+    the minima of the `always` margins, and `value` is V at the last sample. `ends` are the margins of the limits that
+    depend on where along its shifts the system comes to rest.
     """
 
     contingency: Contingency
@@ -113,7 +113,7 @@ class Trial:
 
     @property
     def elapsed(self) -> float:
-        """From clearing until it is in the set."""
+        """The time from clearing until the trajectory is in the set."""
         return max(0.0, self.time_at(self.entry()) - self.arcs[-1].start)
 
     @property
@@ -125,7 +125,7 @@ class Trial:
         return float(self.arcs[spot.arc].segments[spot.segment].times[spot.sample])
 
     def within_facets(self) -> bool:
-        """Whether V means something at the end. The facets of a fitted region only tell algebraic branches apart."""
+        """Whether V is meaningful at the last sample. A fitted region's facets only separate algebraic branches."""
         return bool(self.target.basin.region.fitted.numel() or self.target.measure(self.last.states[-1:])[2][0])
 
     def is_settling(self) -> bool:
@@ -166,7 +166,7 @@ def attempt(
     """Integrates until the trajectory is in the set, breaks a constraint, or runs out of time.
 
     A `probe` only looks for the edge of failure: it also ends, unfinished, once a margin has come near zero.
-    A `rough` one only shows how the margins swing.
+    A `rough` trial uses a coarse tolerance, which is enough to see the margins.
     """
     plant, invariant = contingency.plant, target.basin.region.invariant
     tolerance = 1e-5 if rough else 1e-7 if plant.size < 40 else 1e-6
@@ -207,12 +207,12 @@ def attempt(
         trial.ends[limits.unmoved(contingency.event)] = np.inf
         if not (trial.ends > 0).all():
             label = limits.displaced_label(int(trial.ends.argmin()))
-            trial.problem = f"where it comes to rest, it breaks {label}, or has no room to show that it does not"
+            trial.problem = f"where it comes to rest, it breaks {label}, or is too near that limit to tell"
     return trial
 
 
 def _is_broken(trial: Trial) -> bool:
-    """A margin is negative, and either past its trough or so far gone that it has none worth waiting for."""
+    """Whether a margin is negative, and has either passed its minimum or fallen too far to wait for that."""
     if not (trial.lows < 0).any():
         return False
     row = int(np.argmin(trial.lows / trial.target.margins))
@@ -226,10 +226,10 @@ def _has_grazed(trial: Trial) -> bool:
 
 
 def _has_run_away(trial: Trial, horizon: Horizon, tick: Callable[[], None], rough: bool) -> bool:
-    """Whether the rest of a long last stage can be spared, as when an angle spins.
+    """Whether the rest of a long last stage can be skipped because the state runs away, as in pole slipping.
 
-    Under constant inputs a state has gone ever farther, and does not come back if the disturbance is cut that short.
-    This is asked each time that the count of segments has doubled.
+    That is so if the state has moved ever farther under constant inputs, and does not recover even if the disturbance
+    ends now. The test is made whenever the number of segments has doubled.
     """
     arc, target, stages = trial.arcs[-1], trial.target, trial.contingency.event.stages
     count = len(arc.segments)
@@ -245,9 +245,9 @@ def _has_run_away(trial: Trial, horizon: Horizon, tick: Callable[[], None], roug
 
 
 def _is_hopeless(trial: Trial, enough: float) -> bool:
-    """The trajectory has escaped, or V only rises, or it has had time `enough` and V is no longer falling.
+    """Whether to give up: the trajectory has escaped, V only rises, or V has stopped falling by time `enough`.
 
-    After many swings that have gained nothing, as on a limit cycle, a part of that time will do.
+    After many swings without progress, as on a limit cycle, a part of that time is sufficient.
     """
     elapsed, value = trial.history[-1]
     target, states = trial.target, trial.arcs[-1].segments[0].states

@@ -1,7 +1,7 @@
-"""Finds a fixed metric in which the error from a path grows little, and the balls of `kernel.metric` in it.
+"""Finds a fixed norm in which the error from a path grows slowly, and the balls of `kernel.metric` in that norm.
 
-The metric is that of the modes where a period ends. They are scaled by Osborne's method, so that the mean square of
-what the motion couples between them is balanced. Where modes nearly coincide there is no such metric.
+The norm uses the modal coordinates at the end of a period. They are scaled by matrix balancing (Osborne, 1960), applied
+to the mean square of the coupling between modes along the path. It fails if modes nearly coincide.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,18 +17,18 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.ellipsoids import Piece
 from dae2sco.runtime.tubes.goal import Goal
 
-_ABSORBING = 0.4  # the share of its excess decay that a fast mode spends on its forcing
+_ABSORBING = 0.4  # the fraction of a fast mode's extra decay that is used to absorb its forcing
 _DAMPINGS = np.geomspace(1e-6, 1e3, 48)[:, None]
 _PULLS = 1e-8, 1.0, 1e2, 1e4, 1e6  # see `_balanced`
-_HOPELESS = 25.0  # the logarithm of a growth that no ball bears
-_FORECAST_SAMPLES = 64  # Jacobians from which a period's growth is foreseen
-_NEGLECTED = 1e-3  # the growth on a step that is worth one more term of A
-_WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # of the modes, and of a metric's inverse
+_HOPELESS = 25.0  # the logarithm of a growth that is too large for any ball
+_FORECAST_SAMPLES = 64  # the most Jacobians from which the growth over a period is predicted
+_NEGLECTED = 1e-3  # a further term of A is kept if omitting it would add this much growth on a step
+_WORST_MODES, _WORST_DOUBT = 1e10, 1e-5  # limits on the modes' condition and on the error of a metric's inverse
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """A ball about the error, with the radius that its forcing soon gives it, and the greatest that is expected."""
+    """A ball about the error. `level` is the radius that the forcing soon gives it, and `peak` the most expected."""
 
     sphere: Sphere
     level: float
@@ -40,9 +40,9 @@ class Outlook:
 
 
 class Forecast:
-    """From the Jacobians of the `free` states, each in the middle of an interval between two of the `times`.
+    """Predicts the growth of a ball from the Jacobians of the `free` states, taken midway between the `times`.
 
-    Raises `numpy.linalg.LinAlgError` where the last has too few modes.
+    Raises `numpy.linalg.LinAlgError` if the last Jacobian is nearly defective.
     """
 
     def __init__(self, times: Array, matrices: Array, scale: Array, free: np.ndarray) -> None:
@@ -56,11 +56,11 @@ class Forecast:
         self._pair = np.cumsum(poles.imag >= 0) - 1  # the two coordinates of a complex pair share one scale
 
     def tolerated(self, time: float) -> float:
-        """The rate of growth that the rest of the period can bear."""
+        """The growth rate that is acceptable over the rest of the period."""
         return float(1 / max(self._times[-1] - time, 1e-300) + 0.5 * max(self._decay.min(), 0))
 
     def outlook(self, error: ErrorSet, forcing: Array, time: float) -> Outlook | None:
-        """For an error at this time, which is forced at about this rate from then on."""
+        """The prediction for an error at this time, under about this forcing; None if no ball will do."""
         first = int(np.clip(np.searchsorted(self._times, time, "right") - 1, 0, len(self._modal) - 1))
         modal, widths, slow = self._modal[first:], np.diff(self._times)[first:], self.tolerated(time)
         shape = error.quadric.shape[np.ix_(self._free, self._free)]
@@ -90,7 +90,7 @@ class Forecast:
         return Outlook(sphere, level, level * np.exp(growth)) if sphere else None
 
     def _balanced(self, coupling: Array, sizes: Array, pull: float) -> Array:
-        """The weight of each coordinate. A `pull` keeps them near the inverse sizes, where the coupling is weak."""
+        """The balancing weight of each coordinate. `pull` regularises them toward the inverse sizes."""
         members = np.eye(self._pair[-1] + 1)[self._pair]
         sizes = sizes @ members + 1e-300
         coupling = members.T @ coupling @ members * sizes / sizes[:, None] + pull / len(sizes) ** 2
@@ -102,7 +102,7 @@ class Forecast:
 
 
 def forecast_for(goal: Goal, period: Period, tick: Callable[[], None]) -> Forecast | None:
-    """From the simulation's samples in this period, if it has enough."""
+    """A forecast from the simulation's samples in this period, or None if there are too few."""
     if goal.times is None or goal.states is None:
         return None
     target, start, end = goal.target, period.time_at(0), np.inf if period.recovery else period.time_at(1)
@@ -127,7 +127,7 @@ def forecast_for(goal: Goal, period: Period, tick: Callable[[], None]) -> Foreca
 
 
 def growing_balls(found: Sequence[ErrorDynamics], boxes: Array, front: Sphere, tick: Callable[[], None]) -> list[Piece]:
-    """Onward from `front`, for each step's A and δ in its box."""
+    """The ball for each step after `front`, from that step's Jacobian A and forcing δ over its box."""
     pieces, metric = [], front.metric
     for step, (errors, box) in enumerate(zip(found, boxes.T, strict=True)):
         tick()

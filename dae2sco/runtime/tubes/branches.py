@@ -18,12 +18,12 @@ from dae2sco.runtime.tubes.sampling import Sampling
 
 _MOST_LINKS = 200
 _CONTRACTION = 0.6
-_ROOMY = 1e-3  # of the scale
+_ROOMY = 1e-3  # the radius of a generous box, as a fraction of the scale
 _CORNER = 1e-5  # a piece on which the Jacobian changes much, though it is this short, crosses a corner
 
 
 def least_box(path: Array, scale: Array) -> Array:
-    """What the rounding of a path's ends needs, a column a step."""
+    """The smallest box that covers the rounding of a path's ends, with a column for each step."""
     return 1e-13 * np.abs(path).sum(axis=-1) + 1e-16 * scale[:, None]
 
 
@@ -34,7 +34,7 @@ def widened(departure: Array, factor: float = 4.0) -> Array:
 
 
 class BranchFinder:
-    """For the same equations as the kernel's, in CasADi: `rows` of the `unknowns`, and of what is given and held."""
+    """Solves the kernel's equations in floating point: `rows` are functions of the `unknowns` and the `others`."""
 
     def __init__(self, rows: SX, unknowns: SX, others: SX) -> None:
         self._newton = Newton(rows, unknowns, [others])
@@ -42,7 +42,7 @@ class BranchFinder:
     def followed(
         self, homotopy: Homotopy, start: Array, scale: Array, low: float = 0.0, high: float = 1.0
     ) -> Array | None:
-        """The root at one share of the way that `start`, the root at another, leads to."""
+        """Follows the root `start` from the fraction `low` of the homotopy to the fraction `high`."""
         sizes = np.maximum(scale, np.abs(start))
         return self._newton.followed(start, sizes, [_values_at(homotopy, low)], [_values_at(homotopy, high)])
 
@@ -60,12 +60,12 @@ class BranchFinder:
     def branch(
         self, homotopy: Homotopy, start: Root, end: Root | None, scale: Array, tick: Callable[[], None] = lambda: None
     ) -> Continuation | None:
-        """Its boxes hold the roots at both ends. Steps that fail the test are halved."""
+        """Finds a branch whose boxes contain the roots at both ends. Steps that fail the kernel's test are halved."""
         knots, ends = self._knots(homotopy, start.centre[:, 0], scale), [(0, start), *([(-1, end)] if end else [])]
         most = (
             min(4 * len(knots), _MOST_LINKS) if start.band.is_ranged else _MOST_LINKS
-        )  # a box may be too wide for any
-        cornered = np.diff(knots).min() < 2 * _CORNER  # and then halving soon stops helping
+        )  # halving may never help if the uncertain range is too wide
+        cornered = np.diff(knots).min() < 2 * _CORNER  # at a corner, halving soon stops helping
         pieces: dict[tuple[float, float], Array | None] = {}
         while len(knots) <= most and np.diff(knots).min() > 1e-12:
             tick()
@@ -89,7 +89,7 @@ class BranchFinder:
         return None
 
     def roomy(self, homotopy: Homotopy, start: Root, end: Root | None, scale: Array, links: int) -> Continuation | None:
-        """Equal steps in one generous box, for equations whose test does not need the Jacobian to change little."""
+        """A branch of equal steps in one generous box, for equations whose test allows the Jacobian to vary."""
         knots, root, path = np.linspace(0, 1, links + 1), start.centre[:, 0], []
         for low, high in pairwise(knots):
             if (polynomial := self._piece(homotopy, root, low, high, scale)) is None:
@@ -101,7 +101,7 @@ class BranchFinder:
         return Continuation(knots, np.stack(path, axis=1), np.repeat(box[:, None], links, axis=1))
 
     def _knots(self, homotopy: Homotopy, root: Array, scale: Array) -> Array:
-        """Pieces on each of which the Jacobian changes little enough to be shown regular, as far as the branch goes."""
+        """Divides the branch into pieces on which the Jacobian changes little enough to be proved nonsingular."""
         knots, width, before = [0.0], 1.0, self._jacobian(homotopy, root, 0.0)
         while knots[-1] < 1 and len(knots) < _MOST_LINKS and width > 1e-12:
             reach = min(1.0, knots[-1] + width)
@@ -138,7 +138,7 @@ def _values_at(homotopy: Homotopy, share: float) -> Array:
 
 
 def _boxed(homotopy: Homotopy, branch: Continuation, ends: Sequence[tuple[int, Root]]) -> tuple[Continuation, Any]:
-    """With boxes grown until they hold what they must; and which steps then pass."""
+    """Grows the boxes until they contain the roots. Returns the branch, and which of its steps pass the test."""
     least, equations = branch.box.copy(), homotopy.equations
     for step, root in ends:
         centre, spread = root.centre[:, 0], norm(root.centre[:, 1:])
@@ -156,6 +156,6 @@ def _boxed(homotopy: Homotopy, branch: Continuation, ends: Sequence[tuple[int, R
     if not passed.all():
         return branch, passed
     narrow = departure.max(axis=0) < 0.1 * departure.max()
-    # At a corner the departure is a fixed share of any box, so no shorter step would do better.
+    # At a corner the root's distance from the path is a fixed fraction of any box, so shorter steps would not help.
     cornered = np.diff(branch.knots)[~narrow].min(initial=1) < _CORNER and homotopy.ends(branch) is not None
     return branch, narrow | cornered

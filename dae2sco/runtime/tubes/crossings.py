@@ -1,6 +1,6 @@
-"""A plant's equations in floating point, with each corner held to one side, and where a step first crosses one.
+"""Evaluates the equations with each corner fixed to one side, and locates where a step first crosses a corner.
 
-Held so, the equations are smooth, and a step is as long as if there were no corner. It is then cut at the crossing.
+The fixed equations are smooth, so a step can be as long as if there were no corner. It is then cut at the crossing.
 """
 
 from collections.abc import Sequence
@@ -26,8 +26,8 @@ from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
 _ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
-_CLEARANCE = 4.0  # how many boxes from a corner the steps beside it keep
-_UNSEEN = 1e-5  # of the errors: a path that has come to a softened root's zero wavers about it by less
+_CLEARANCE = 4.0  # the steps beside a corner stay this many box widths away from it
+_UNSEEN = 1e-5  # a path at a smoothed root's zero wanders by less than this fraction of the allowed errors
 _LONGEST_CROSSING = 1e-3  # as a share of the step
 
 
@@ -39,14 +39,14 @@ class Crossing(NamedTuple):
 
 
 def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
-    """A root goes on past its zero as its mirror image, so that a step may end there."""
+    """Extends a root to negative arguments by symmetry, so that a step can end at its zero."""
     if operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1):
         return None
     return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
 
 
 def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX]) -> SX:
-    """A root is straight within the `errors` of its zero. A path then comes to that smoothly, and can stay there."""
+    """Makes a root linear within `errors` of its zero, so that a path can reach the zero smoothly and stay there."""
     power = 0.5 if operation == ca.OP_SQRT else float(operands[1]) if operands[1].is_constant() else 0
     if not 0 < power < 1:
         return _mirrored(operation, _, operands)
@@ -55,15 +55,15 @@ def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX
 
 
 def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
-    """A function of the first argument [sample, node, row] and the second [sample, row]."""
+    """Maps an expression over a step's nodes. Its arguments are indexed [sample, node, row] and [sample, row]."""
     function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
     return Kernel(function.map(samples) if samples > 1 else function)
 
 
 class Rates:
-    """The arguments are the state with the inputs, and then what is held, with the sides if those are given.
+    """The rates and their Jacobian, as functions of (state, inputs) and (constants, sides of any fixed corners).
 
-    Roots are softened if the `errors` of the variables are given.
+    Roots are smoothed if the allowed `errors` of the variables are given.
     """
 
     def __init__(self, plant: Plant, dynamics: Dynamics, errors: Array | None = None) -> None:
@@ -116,18 +116,18 @@ class Rates:
         return state
 
     def sides(self, moving: Array, held: Array) -> Array | None:
-        """Those on which a state with its inputs is; None where there is no corner."""
+        """The side of each corner on which these states and inputs lie; None if the model has no corner."""
         if not self.sided:
             return None
         sides = np.ones(self.sided.sides.numel())
-        for _ in range(len(sides)):  # a gap may hold other corners
+        for _ in range(len(sides)):  # corners may be nested
             sides, last = np.where(self._gaps(moving, np.append(held, sides))[0] < 0, -1.0, 1.0), sides
             if np.array_equal(sides, last):
                 break
         return sides
 
     def crossing(self, nodes: Array, held: Array, sides: Array, box: Array) -> Crossing | None:
-        """The first, on a step with this state and these inputs at each node."""
+        """The first crossing of a corner on a step, given the states and inputs at each node."""
         held, (kernel, (rows, columns)) = np.append(held, sides), self._gap_slopes
         gaps = _FROM_NODES @ (self._gaps_at_nodes(nodes.ravel(), held)[0].reshape(DEGREE, -1) * sides)
         if (np.abs(gaps[1:]).sum(axis=0) < gaps[0]).all():
@@ -152,7 +152,7 @@ class Rates:
         return Crossing(before, before + half + min(half * slowing, _LONGEST_CROSSING))
 
     def _slowing(self, moving: Array, held: Array, side: int) -> float:
-        """How many times more slowly a gap grows past its corner, where it is in an algebraic loop; at least 1."""
+        """The factor, at least 1, by which the motion slows on passing a corner that lies in an algebraic loop."""
         size, states, flipped = self.plant.size, self.plant.states, held.copy()
         if size == states:
             return 1.0
@@ -166,7 +166,7 @@ class Rates:
 
 
 def _fall(polynomial: Array, end: float) -> float:
-    """The last τ before `end`, where the polynomial is negative, at which it is not; or -1."""
+    """The last τ before `end` at which the polynomial is not negative, or -1. It is negative at `end`."""
     low = -1.0
     for _ in range(6):
         grid = np.linspace(low, end, 129)

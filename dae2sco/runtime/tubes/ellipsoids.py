@@ -1,6 +1,7 @@
-"""Finds Q: it solves Q' = AQ + QA' + βQ + diag(W) by collocation, for a W with room for the forcing and for error.
+"""Finds the ellipsoids of a tube, by collocation of the Lyapunov equation Q' = AQ + QA' + βQ + diag(W).
 
-Over a box of uncertain values the equation has the terms in ε of `kernel.ellipsoid` too.
+Q is the ellipsoid's shape matrix, A the Jacobian along the path, and β and W allow for the forcing of the error. With
+uncertain values the equation also has the terms of `kernel.ellipsoid`, each with a multiplier ε.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,24 +29,24 @@ from dae2sco.runtime.tubes.radau import (
     restricted,
 )
 
-_ALLOWANCE = 1.5  # how many times the forcing that was measured is allowed for
-ROUNDING_ROOM = 5  # the same, for the rounding where two ellipsoids meet
-_INFLATION = 1.0  # the logarithm of what β adds to Q while the number of steps grows e-fold
-_YOUTH = 0.25  # over the number of a step, the β that it may take; an early error may be much amplified
-_BESIDE_TOLLS = 0.1  # the slack, as a share of all ε, in which their terms are followed
-_CLAIMED = 0.2  # of the slack, for a forcing that turns out larger
+_ALLOWANCE = 1.5  # the safety factor on the measured forcing
+ROUNDING_ROOM = 5  # the safety factor on the rounding error where two ellipsoids meet
+_INFLATION = 1.0  # the logarithm of the growth that β may give Q while the number of steps grows e-fold
+_YOUTH = 0.25  # step n may use a β of about this over n, since early errors may be amplified greatly
+_BESIDE_TOLLS = 0.1  # the least slack, as a fraction of the sum of the multipliers ε
+_CLAIMED = 0.2  # the fraction of the slack that is claimed in case the forcing turns out larger
 _PASSING = 0.05
-_SUDDEN = 0.3  # a forcing of this share of a radius may take that β, over the number of states
-_SETTLING = 0.05  # on a step in which no state decays so fast, as at a corner, Q does not come to depend on W
+_SUDDEN = 0.3  # a forcing above this fraction of a radius may use a β of this over the number of states
+_SETTLING = 0.05  # on a step where no state decays this fast, as at a corner, W is not raised for later steps
 _ITERATIONS = 16
-# A coordinate from its own and its partner's, for the second of a complex pair, a real mode, and the first of a pair.
+# These convert between real and complex modes. Columns: second of a complex pair, real mode, first of a pair.
 _INTO_PAIRS, _FROM_PAIRS = np.array([[[0.5j, 1, 0.5], [0.5, 0, -0.5j]], [[-1j, 1, 1], [1j, 0, 1]]])
 
 
 @dataclass(frozen=True)
 class Front:
-    """How far the ellipsoids have come: Q and its radii, W per unit of the clock, how long a step may be, and how
-    many there have been.
+    """The end of the ellipsoids so far: Q, its radii, W per unit of the period's clock, the longest next step, and the
+    number of steps.
     """
 
     shape: Array
@@ -56,7 +57,7 @@ class Front:
 
     @classmethod
     def about(cls, error: ErrorSet, least: Array | float = 0.0) -> "Front":
-        """With room for rounding, and radii of at least about `least`."""
+        """An ellipsoid that contains an error set, with room for rounding and radii of at least about `least`."""
         inner = error.quadric
         shape = 1.01 * inner.shape + ROUNDING_ROOM * diagonal_above(inner.doubts)
         shape += np.diag(len(shape) * np.square(least + np.zeros(len(shape))))
@@ -73,8 +74,8 @@ class Front:
 
 @dataclass(frozen=True)
 class Piece:
-    """A claim about a `part` of the mesh: a step, and the shares of it between which that lies. `reach` is its box,
-    and `strain` is about the share by which the forcing makes it grow.
+    """The set claimed on a `part` of the mesh, which is a step and two fractions of it. `reach` is its bounding box,
+    and `strain` is about the fraction by which the forcing makes it grow.
     """
 
     part: tuple[int, float, float]
@@ -85,7 +86,7 @@ class Piece:
 
 
 class _Frozen:
-    """The mean of A on a step, by its modes, in units of `sizes`. A slight blur separates modes that coincide."""
+    """The modes of A's mean over a step, in units of `sizes`. A small perturbation separates modes that coincide."""
 
     def __init__(self, matrix: Array, sizes: Array) -> None:
         count, self.sizes = len(sizes), sizes
@@ -93,7 +94,7 @@ class _Frozen:
         self.poles, vectors = np.linalg.eig(matrix * sizes / sizes[:, None] + blur)
         self.vectors, self.inverse = vectors.astype(complex), np.linalg.inv(vectors).astype(complex)
         self._lasting = self._harm(0.5)
-        self.weights = np.sqrt(self._lasting) / sizes  # what each entry of a forcing does to Q for good
+        self.weights = np.sqrt(self._lasting) / sizes  # the lasting effect on Q of each entry of a forcing
 
     def _weights(self, delay: float) -> Array:
         sums = self.poles.conj()[:, None] + self.poles + 1e-9
@@ -106,8 +107,8 @@ class _Frozen:
         return np.clip(harm, 1e-4 / (1 + np.abs(self.poles).max()), 100)
 
     def tolls(self, terms: Array, shape: Array) -> tuple[Array, Array]:
-        """Each ε that leaves the least in Q for good, but not so small that a fast mode runs away; and a W in which
-        what they do to the fast modes can settle.
+        """The multipliers ε that minimise the lasting growth of Q, raised if a fast mode would diverge; and a W that
+        covers their effect on the fast modes.
         """
         if not len(terms):
             return np.zeros(0), 0 * self.sizes
@@ -120,21 +121,21 @@ class _Frozen:
         return tolls * excess, 0.5 * diagonal / excess * self.sizes**2
 
     def affordable(self, slack: float) -> Array:
-        """The W that adds `slack` to Q for good, in shares of its diagonal. What soon dies away may be far more."""
+        """The W that enlarges Q's diagonal by the fraction `slack` for good. It is larger where it decays quickly."""
         return self.sizes**2 * np.minimum(slack / self._lasting, _PASSING / self._harm(0.0))
 
     def shared(self, forcing: Array, strays: Array, rates: tuple[float, float]) -> tuple[float, Array]:
-        """β and W for a forcing. What would do most harm gets the largest share of β.
+        """Chooses β and W for a forcing. The entries that would do most harm get the largest share of β.
 
-        The strays grow with Q whatever β is, so it pays to raise β as far as they would make Q grow. So it does
-        for the whole forcing while Q is young, but only within the least and the most of `rates`.
+        The remainder of the linearisation grows with Q, so β is raised to the growth that it would cause anyway. In
+        early steps the same is done for the whole forcing, but only within the limits `rates`.
         """
         weights = self.weights
         rate, harm = float(np.clip(strays @ weights, np.clip(forcing @ weights, *rates), 1.0)), forcing * weights
         return rate, forcing**2 / (rate * (0.3 / len(harm) + 0.69 * harm / harm.sum()))
 
     def settled(self, rise: Array) -> Array:
-        """What a `rise` of W adds to Q at once. No polynomial could follow that, so Q starts with it."""
+        """The fast transient that a `rise` of W causes in Q. A polynomial cannot follow it, so Q starts with it."""
         fast = np.abs(self.poles).max() > DEGREE and (self._lasting < 0.3) * rise / self.sizes**2
         if not np.any(fast):
             return np.zeros((len(rise), len(rise)))
@@ -146,7 +147,7 @@ class _Frozen:
         return added * np.outer(self.sizes, self.sizes)
 
     def _correction(self, missed: Array, divisors: Array) -> Array:
-        """Of the rises. The dear products are real: they are with the real and the imaginary part of each mode."""
+        """One Newton correction of Q at the nodes. The large products use real modal coordinates, which is faster."""
         side = np.sign(self.poles.imag)
         partner, basis = (
             np.arange(len(side)) + side.astype(int),
@@ -165,7 +166,7 @@ class _Frozen:
         return _congruent(basis, (FROM_MODES @ modes).real.reshape(missed.shape))
 
     def shape(self, matrix: Array, start: Array, forcing: tuple[Array, Array], rates: Array) -> Array | None:
-        """Q's coefficients, for a W that runs straight from one value to another."""
+        """The Chebyshev coefficients of Q, for a W that varies linearly between two values; None on divergence."""
         sizes, count, scale = self.sizes, len(start), np.outer(self.sizes, self.sizes)
         rate, values = rates.sum(), mixed(AT_NODES[:, : matrix.shape[1]], matrix * sizes / sizes[:, None])
         slopes, terms = values[0] + rate / 2 * np.eye(count), values[1:] / np.sqrt(rates[1:, None, None, None])
@@ -205,7 +206,7 @@ def ellipsoids(
     widest: Array,
     tick: Callable[[], None],
 ) -> list[Piece]:
-    """Onward from `front`, for each step's A and δ. Raises `NotProvedError` where they grow past `widest`."""
+    """The ellipsoids after `front`, from each step's A and forcing δ. Raises `NotProvedError` beyond `widest`."""
     start, sizes, pushing, width = front.shape, front.sizes, front.pushing + 0 * front.sizes, front.width
     count, widths = len(start), np.diff(mesh.knots)
     parts, whole_rate = list[Piece](), min(0.05, _INFLATION / 2 / (front.count + len(found)))
@@ -256,12 +257,12 @@ def _part(
     slack: float,
     before: Array,
 ) -> tuple[Ellipsoid, Array, float, bool] | None:
-    """For the forcing and its strays on one step: the claim; the forcing of Q's equation at its end, which goes on
-    from `before` if it can; the strain; and whether a much longer step might do.
+    """Finds the ellipsoid for one step, given its forcing and remainder. Returns the claim, W at the end (continued
+    from `before` if possible), the relative growth, and whether a much longer step might work.
     """
     forcing, strays = pushes
     added = forcing / np.sqrt(1 + np.abs(matrix[0, 0]).sum(axis=1).max())
-    if (added > _SUDDEN * sizes).any():  # a small β would make far more of it
+    if (added > _SUDDEN * sizes).any():  # a small β would amplify such a forcing greatly
         rates = max(rates[0], _SUDDEN / len(sizes)), max(rates[1], _SUDDEN / len(sizes))
     sizes = np.maximum(sizes, added / np.sqrt(rates[0]))
     for _ in range(3):

@@ -1,7 +1,7 @@
-"""Finds the fences of `kernel.fences`, for each state that is near the zero of a root of itself alone in its rate.
+"""Finds the upper and lower bounds ("fences") of `kernel.fences`, for a state whose rate has a root of that state.
 
-While the state moves, its fences follow its path. Once it is dry, the fence on the root's open side closes in on the
-zero, so that next to nothing flows on to others. A fence that does not hold is moved out, on all steps at once.
+While the state moves, its fences follow its path. Once it rests at the root's zero, as a dry tank does, the fence on
+the root's positive side closes in, so that almost nothing flows on. A fence that fails is moved outward.
 """
 
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from dae2sco.kernel.tape import Tape, estimate
 from dae2sco.runtime.model.kernels import Array
 
 _OUTWARD = np.array([-1.0, 1.0])
-_CLOSING = 1e-8  # the least that is left of a fence's distance after one step
-_FENCE_ROUNDS = 8  # for each state, since one may feed the next
+_CLOSING = 1e-8  # the smallest fraction of a fence's distance that is left after one step
+_FENCE_ROUNDS = 8  # the rounds of widening for each state, since one state may feed the next
 
 
 @dataclass(frozen=True)
 class _Zeros:
-    """For [state, step]: where a root vanishes, or NaN; and on each side of that, the rate at which a state at the
-    distance d is drawn back, which is about `pull` d^`power`.
+    """The `place` [state, step] where a root vanishes, or NaN. On either side of it, a state at the distance d is drawn
+    back at a rate of about `pull` d^`power`.
     """
 
     place: Array
@@ -33,8 +33,8 @@ class _Zeros:
 
 
 def root_readings(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each root with each variable that it reads; whether it stands in that one's rate; and whether it may act on that
-    rate through an algebraic variable.
+    """Lists the pairs of a root and a variable in its argument. For each pair it also says whether the root appears in
+    that variable's rate, and whether it may act on that rate through an algebraic variable.
     """
     graph, roots, states, slopes = equations.graph, equations.roots, equations.states, equations.jacobian
     numbers, variables, _ = graph.jacobian([graph.nodes[power][1] for power in roots.powers], equations.variables)
@@ -45,7 +45,7 @@ def root_readings(equations: Equations) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 class Fencer:
-    """`states` are those that it may fence, one for each such root. It is `complete` if there is no other root."""
+    """Finds fences for the `states` whose rates have a root of themselves. It is `complete` if no root is left."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations, graph = equations, equations.graph
@@ -64,7 +64,7 @@ class Fencer:
         return list(np.flatnonzero((np.diff(1 * fenced, prepend=0) > 0).any(axis=0)).tolist())
 
     def fences(self, steps: Steps, start: Interval, reach: Array) -> tuple[Array, Array | None]:
-        """The gaps that they leave, and the fences, if any state that begins within `start` comes within `reach`."""
+        """The gaps between steps and the fences, for states that begin in `start` and come in `reach` of a zero."""
         states, zeros = self._equations.states, self._zeros(steps, reach)
         if not (fenced := np.isfinite(zeros.place)).any():
             return steps.gap, None
@@ -82,7 +82,7 @@ class Fencer:
             chosen = fenced_steps(replace(steps, gap=gap), fences)[numbers]
             inward = inward_rates(self._equations, chosen, own, sides, fences[own, numbers, sides])
             given = pushes[own, numbers, sides]
-            # A step may have failed only because an earlier one had not given way yet.
+            # A step may have failed only because an earlier fence had not yet been widened.
             spare = np.where((inward > given / 2) & (attempt < _FENCE_ROUNDS), np.minimum(0.9 * inward, given), 0)
             widths = norm(fences[own, numbers, 1] - fences[own, numbers, 0])
             if ((inward > 0) & (spare < 0.01 * widths)).all() or not np.isfinite(inward).all():
@@ -115,8 +115,8 @@ class Fencer:
 
 
 def _drawn(base: Array, starts: Array, pushes: Array, pulls: Array, powers: Array) -> Array:
-    """Each fence is the `base` plus a line. It begins where the last ended, or else at `starts`, and gives way to the
-    `pushes` as far as the `pulls` do not hold them.
+    """Builds each fence as `base` plus a line, starting where the last one ended or else at `starts`. It moves outward
+    by the `pushes`, as far as the `pulls` toward the zero do not balance them.
     """
     lines, before = np.zeros((*pushes.shape, 2)), np.full_like(starts[:, 0], np.nan)
     first_base, last_base, sizes = (each[..., None] for each in (base @ AT_START, base @ AT_END, norm(base)))

@@ -1,8 +1,8 @@
-"""Finds the boxes and the sets that hold the error from a path, for one window of its steps after another.
+"""Finds the boxes and the sets that enclose the error from a path, for one window of steps after another.
 
-The forcing of the error depends on the box, and the box must hold the set. So a box is guessed, and the steps on which
-that was wrong are worked on again. The sets are ellipsoids that follow the motion, until a ball in one fixed metric,
-which costs far less, is expected to stay small for the rest of the period.
+The forcing of the error is bounded over a box, and the box must contain the resulting set. So a box is guessed, and the
+steps on which it was too small are redone. The sets are ellipsoids that follow the motion, until a ball in a fixed
+norm, which is far cheaper, is predicted to stay small for the rest of the period.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -38,22 +38,22 @@ from dae2sco.runtime.tubes.goal import Care, Goal
 from dae2sco.runtime.tubes.paths import MOST_STEPS, Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
-WINDOW = 48  # steps whose boxes and sets are made to agree at once
-# With many states a window is shorter, since a wrong guess of its boxes is dear.
+WINDOW = 48  # the number of steps whose boxes and sets are fitted together
+# With many states a window is shorter, since a wrong guess of its boxes is expensive.
 _WINDOW_STATES, _LEAST_WINDOW = 1300, 4
-_BALL_ROUNDS = 4  # of fitting a window's balls, after which ellipsoids take over, in which fast modes die away
-_SURPRISE = 30  # how many times wider than was foreseen balls may turn out, before ellipsoids take over
-_HARMLESS = 1e-6  # the share of a scale that counts as foreseen in any case
-_PARTING = 4  # how many times as far apart two fences may end a step as they begin it
-_FITTING = 0.5  # the share of the certified set that a ball may be foreseen to fill, since it need not shrink again
-_STALLS = 6  # rounds in which none of a window's sets is kept
-_FENCED_TOLERANCE = 1e-12  # the root of a coarser error is too large
-_NEAR_SHARE, _NEAR_ERRORS = 1e-5, 300  # a state is fenced so near a root's zero: in scales, and in its own errors
-_MOST_SPREAD = 24  # steps on which a root is frozen in vain: then the path stays at its zero, and does not cross it
-_BOX_ROOM = 1.25  # a box, over what it must hold
-_BLUR = 0.02  # the strays, as a share of A e, past which a step is halved
-_ROOMS, _STRAIN = (1.5, 6.0), 3e-3  # how many times the last sets a box is guessed, as far as the strain allows
-_LEAST_FOR_BALLS = 8  # states
+_BALL_ROUNDS = 4  # after this many rounds of fitting a window's balls, ellipsoids take over
+_SURPRISE = 30  # ellipsoids also take over if balls get this many times wider than predicted
+_HARMLESS = 1e-6  # a width below this fraction of the scale never counts as wider than predicted
+_PARTING = 4  # a step is halved if its two fences move apart by more than this factor
+_FITTING = 0.5  # the largest predicted ball, as a fraction of the certified set, since a ball may never shrink
+_STALLS = 6  # the most rounds in a row in which no set of a window is accepted
+_FENCED_TOLERANCE = 1e-12  # fences need this tolerance, since the square root of a coarser error is too large
+_NEAR_SHARE, _NEAR_ERRORS = 1e-5, 300  # the distance from a root's zero to fence within, in scales and in error bounds
+_MOST_SPREAD = 24  # if a root's interval bound is too wide on more steps, the path rests at its zero
+_BOX_ROOM = 1.25  # the ratio of a box to what it must contain
+_BLUR = 0.02  # a step is halved if the linearisation's remainder exceeds this fraction of A e
+_ROOMS, _STRAIN = (1.5, 6.0), 3e-3  # limits on a guessed box over the last sets, and the growth per step to aim at
+_LEAST_FOR_BALLS = 8  # the fewest states for which balls are used
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,8 @@ class _Window:
 
 
 class Filler:
-    """For one period, from where the check has come to. `guess` is the box for the next window, `room_left` the share
-    of the level that the error leaves to the path, and `sways` say how much each axis of θ has widened the sets.
+    """Encloses the error over one period. `guess` is the next window's box, `room_left` the fraction of the level that
+    the error leaves for the path, and `widening` says how much each uncertain axis has widened the sets.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class Filler:
         self._forgone = False  # whether the error is already too large for a ball in this period
         self.room_left, self._span, self._behind = 1.0, entry.span, ((entry.clock > 0) * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
-        # The strays of so small a box are well below a step's defect. With few states, fitting a box costs little.
+        # In a box this small the remainder is well below a step's defect. With few states, fitting a box is cheap.
         share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
         self._floor = share * np.minimum(self._scale, 10 * goal.target.resolution)
         if self._fencer:  # a root bends sharply near its zero
@@ -107,7 +107,7 @@ class Filler:
         self.guess, self._room = np.maximum(np.append(2 * entry.box, entry.algebraic.inner), self._floor), _ROOMS[0]
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
-        """A stretch ends where a fence begins, which then need hold only the set, and not all of its box."""
+        """Yields the tubes along a mesh. A window ends where a fence begins, so that need only contain the set."""
         states, cuts = self._states, list[int]()
         if self._fencer:
             self._near = np.maximum(
@@ -123,7 +123,7 @@ class Filler:
     def _filled(self, mesh: Mesh) -> Iterator[Tube]:
         states, stalls, exact, seen = self._states, 0, False, list[tuple[Piece, ErrorDynamics]]()
         self._widest = np.maximum(self._widest, 0.1 * np.abs(mesh.path[:states, :, 1:]).sum(axis=2).max(axis=1))
-        if mesh.before is None:  # the error counts from the path's own start, whose step may yet be divided
+        if mesh.before is None:  # the error is measured from the start of the path, whose first step may yet be split
             least = 0.02 * least_box(mesh.path[:, :1], 1e-12 * self._scale)[:states, 0]
             self._front = Front.about(error_about(self._entry, mesh.path), least)
             self.guess[:states] = np.maximum(self.guess[:states], 2 * self._front.sizes)
@@ -147,7 +147,7 @@ class Filler:
             elif (stalls := stalls + fresh) > _STALLS:
                 raise NotProvedError(TOO_WIDE, window.mesh.time(0))
             if fresh and pieces and isinstance(self._front, Sphere) and (rounds := rounds + 1) > _BALL_ROUNDS:
-                self._leave_balls()  # they grow with their boxes
+                self._leave_balls()  # the balls keep growing with their boxes
                 pieces = []
             elif fresh and pieces:
                 (window, pieces), exact = self._fitted(window, pieces, kept), True
@@ -157,7 +157,7 @@ class Filler:
         self._guess_from(seen[-WINDOW // 4 :])
 
     def _passed(self, corridor: Corridor, last: ErrorDynamics) -> None:
-        """Notes where the variables are at its end, for the next box and the next fence to hold."""
+        """Records the bounds at the end of an accepted corridor, which the next box and fence must contain."""
         self._behind = last.inner, corridor.knots[-1] - corridor.knots[-2]
         if self._fencer:
             box = corridor.box.copy()
@@ -172,7 +172,7 @@ class Filler:
                 return pieces
             self._leave_balls()
         assert isinstance(self._front, Front)
-        # The end of a fence leaves a gap that grows with the box, as the strays do.
+        # The gap at the end of a fence grows with the box, so it is treated as part of the remainder.
         jumps = window.corridor.gap[: self._states].T * bool(self._fencer)
         found = [
             replace(each, strays=each.strays + np.minimum(gap, each.forcing))
@@ -182,26 +182,25 @@ class Filler:
             return ellipsoids(window.mesh, found, self._front, self._care.slack, self._widest, self._tick)
         except NotProvedError as error:
             frozen = any(each.frozen for each in found) and not (self._fencer and self._fencer.complete)
-            if frozen and self._care.tolerance <= _FENCED_TOLERANCE:  # no other point would do better
+            if frozen and self._care.tolerance <= _FENCED_TOLERANCE:  # no other operating point would do better
                 raise NotProvedError(UNSLOPED, error.time) from None
             raise
 
     @property
     def _most(self) -> Array:
-        """The widest that a ball should become. Before the recovery, it is not known what will yet amplify an error.
-
-        The fewer the states, the less balls save, and the less risk they are worth.
+        """The largest width allowed for a ball. It is small before the recovery, when errors may yet be amplified. With
+        few states balls save little time, so they are allowed less.
         """
         share = min(1, self._states / 100) ** 3
         recovering = (1e-2 if self._care.hasty else 1e-4) * self._widest
         return np.asarray(share * (recovering if self._period.recovery else self._floor[: self._states]))
 
     def _leave_balls(self) -> None:
-        """For ellipsoids, in which fast modes die away: from the last of those, if no ball has been checked since."""
+        """Switches back to ellipsoids, resuming from the last one if no ball has been accepted since."""
         self._front, self._forgone = self._unrounded or Front.about(self._front), not self._period.recovery
 
     def _count_kept(self, window: _Window, pieces: Sequence[Piece], exact: bool) -> int:
-        """How many steps in a row the check will pass. If it fails one whose box is `exact`, no box would do."""
+        """How many leading steps the kernel will accept. If the box is `exact`, a violated margin is left to it."""
         for step, (piece, errors) in enumerate(zip(pieces, window.found, strict=False)):
             whole, box = piece.part[1:] == (0, 1), window.corridor.box[:, step]
             needed = np.append(piece.reach, errors.inner)
@@ -211,7 +210,7 @@ class Filler:
         return min(len(window), len(pieces))
 
     def _fitted(self, window: _Window, pieces: list[Piece], first: int) -> tuple[_Window, list[Piece]]:
-        """The window in boxes that hold its pieces, and those of them that may serve in it as they are."""
+        """Refits the window's boxes to its pieces. Returns it with the pieces that can be reused unchanged."""
         parts = [(piece.part[0] - first, *piece.part[1:]) for piece in pieces]
         balls = isinstance(self._front, Sphere)
         mesh, reach = (
@@ -231,14 +230,13 @@ class Filler:
         box = np.maximum(
             (_BOX_ROOM if isinstance(self._front, Sphere) else self._room) * reach, self._floor[: self._states]
         )
-        lengths = np.array([np.abs(errors.matrix).max(initial=0) for _, errors in seen])  # a corner's step is no guide
+        lengths = np.array([np.abs(errors.matrix).max(initial=0) for _, errors in seen])  # skips short steps at corners
         departures = np.array([_departure(errors, box) for _, errors in seen])[lengths >= 1e-4 * lengths.max()]
         self.guess = np.append(box, 1.2 * departures.max(axis=0))
 
     def _outer(self, mesh: Mesh, inner: Array) -> Array:
-        """Boxes for algebraic variables that depart from the path by `inner`.
-
-        The shorter of two steps holds the roots of both, so that a corner's wide box is no burden on its neighbours.
+        """Boxes for algebraic variables that are within `inner` of the path. At each joint the shorter step's box
+        contains the roots of both steps, so that the wide box at a corner does not widen its neighbours.
         """
         path, (last, length) = mesh.path[self._states :], self._behind
         apart, lengths = gaps(path, len(path), None), np.diff(mesh.knots)
@@ -253,7 +251,7 @@ class Filler:
         if fencer := self._fencer:
             corridor.gap[: self._states, 0] += 1.01 * self._loose
             steps = corridor.steps(self._period)
-            for _ in range(3):  # a fence lasts until its state is far from the zero, beside its own width
+            for _ in range(3):  # a fence must last until its state is many fence widths from the zero
                 corridor = Corridor(mesh.knots, mesh.path, box, *fencer.fences(steps, self._span, self._near))
                 needed = _NEAR_ERRORS * corridor.ends(self._states)[1].max(axis=1)
                 if not (needed > self._near).any():
@@ -269,11 +267,10 @@ class Filler:
         return fencer if len((fencer := Fencer(equations)).states) else None
 
     def _linearised(self, mesh: Mesh, box: Array, guessed: bool) -> _Window:
-        """The error's dynamics on each step. Those with no bound are halved, and lose a box that was `guessed`.
-
-        So are those on which the Jacobian strays far, as at a corner.
+        """Bounds the error dynamics on each step. Steps with no bound are halved, and a `guessed` box is dropped. Steps
+        on which the Jacobian varies much, as at a corner, are halved too.
         """
-        failures, ranged = np.zeros(len(mesh)), bool(self._schedule.axes)  # no halving helps where θ is the cause
+        failures, ranged = np.zeros(len(mesh)), bool(self._schedule.axes)  # halving cannot help with uncertain values
         while True:
             found = (window := self._analysed(mesh, box)).found
             bad = ~np.array([each.defined and np.isfinite([*each.forcing, *each.inner]).all() for each in found])
@@ -296,7 +293,7 @@ class Filler:
             box, failures = box[:, parents], (failures + split)[parents]
 
     def _is_spread(self, window: _Window) -> np.ndarray:
-        """On which steps a frozen root adds much to the error, or the fences that narrow one move far apart."""
+        """Marks the steps on which a root's interval bound adds much to the error, or its fences move far apart."""
         mesh, box, fences = window.mesh, window.corridor.box[: self._states], window.corridor.fences
         forcing = np.array([each.forcing * each.frozen for each in window.found]).T
         spread = (forcing > _BLUR * box + UNRESOLVED * (mesh.errors + mesh.drifts)[: self._states]).any(axis=0)
@@ -312,7 +309,7 @@ class Filler:
         return forecast_for(self._goal, self._period, self._tick) if worthwhile else None
 
     def _sphere(self, mesh: Mesh) -> tuple[Sphere, Array] | None:
-        """A ball to go on with, and a box for it; if at the widest that is foreseen, its strays would matter little."""
+        """A ball to continue with and a box for it, if the remainder stays small even at its predicted widest."""
         if self._forgone or not (forecast := self._forecast):
             return None
         states, time = self._states, mesh.time(0)

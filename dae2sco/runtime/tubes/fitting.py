@@ -1,4 +1,4 @@
-"""Finds the boxes for claims whose set has one radius, which follows from the claim and grows from step to step."""
+"""Fits boxes for tubes whose set is described by one radius, which the kernel advances from step to step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -13,14 +13,14 @@ from dae2sco.runtime.tubes.branches import least_box
 from dae2sco.runtime.tubes.goal import Goal
 from dae2sco.runtime.tubes.paths import Mesh
 
-_FITTINGS = 5  # of the boxes of one window
-_AHEAD, _FIT = 10.0, 1.3  # a guess over the last box, and a fit over its need
+_FITTINGS = 5  # the most rounds of fitting the boxes of one window
+_AHEAD, _FIT = 10.0, 1.3  # the largest growth of a guessed box, and a fitted box's safety factor
 
 
 class RadiusFiller(ABC):
-    """As `Filler`. The algebraic variables' boxes of neighbouring steps must be nested, for their roots to be one.
+    """Does the job of `Filler` for such sets. Neighbouring boxes of algebraic variables must be nested.
 
-    The first guess of a box is `first_box` of the scales, and an algebraic variable may fill `inner_share` of its own.
+    The first box is `first_box` times the scales. An algebraic variable may fill the part `inner_share` of its box.
     """
 
     first_box: float
@@ -42,7 +42,7 @@ class RadiusFiller(ABC):
 
     @abstractmethod
     def _claim(self, step: Any, before: ErrorSet, length: float) -> Any:
-        """For a step that lasts this long."""
+        """The claim for a step of this duration, given the error set before it."""
 
     def tubes(self, mesh: Mesh) -> Iterator[Tube]:
         states, start = self._states, self._error or error_about(self._entry, mesh.path)

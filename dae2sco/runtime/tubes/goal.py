@@ -1,4 +1,4 @@
-"""What a search for a tube is told: where the tube must end, and how much care to take."""
+"""The inputs to the search for a tube: where it must end, and its tolerances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from dae2sco.runtime.regions.basin import Target
 
 @dataclass(frozen=True)
 class Care:
-    """A step's `tolerance`, the `slack` of its ellipsoid, and the share of the level below which the tube ends.
+    """The `tolerance` of a step, the `slack` of its ellipsoid, and the fraction of the level at which a tube ends.
 
-    A `hasty` tube guesses generous boxes.
+    With `wide_boxes`, generous boxes are guessed, which is faster but may fail.
     """
 
     tolerance: float
@@ -25,10 +25,10 @@ class Care:
 
 @dataclass(frozen=True)
 class Goal:
-    """Where the tube of an `event` must end: below `level` in the set of `target`, about the `rest` of each θ.
+    """Where the tube of an `event` must end: below `level` in the set of `target`, about the equilibrium `rest`.
 
-    `extent` is what an error adds to the root of V. A simulation has passed through `states` at these `times`,
-    if any are given. `proved` is told each time up to which a tube has passed the check.
+    `extent` gives what an error adds to √V. `times` and `states` are samples of a simulation,
+    if there is one. `proved` is called with each time up to which the tube has been verified.
     """
 
     event: Event

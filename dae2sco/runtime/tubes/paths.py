@@ -1,4 +1,4 @@
-"""The path of one period as polynomials, on steps so short that its defect can be bounded."""
+"""Approximates the trajectory over one period by polynomials, on steps short enough to bound their defect."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,19 +23,19 @@ MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
 FINEST = 1e-14  # the shortest step, as a share of the clock's reading
 _NEWTON_STEPS = 30
-_USUAL = 0.01  # about how long a step is, as a share of its period
-_SLOW = 0.05  # a second correction of this share of the first asks for a Jacobian in the middle of the step
-_TRIMMING = 60.0  # what is trimmed off a step, over the length of the short one beside it
-_UNSIDED = 1e-7  # of the longest step: where Newton's method fails on one so short, corners are no longer held
-_BELOW_TAILS = 3e-3  # a step need not be more exact than this share of the last terms in θ
-_LONGEST_TAIL = 3e-3  # those terms, as a share of the motion, past which no tube will do
+_USUAL = 0.01  # a typical step, as a fraction of its period
+_SLOW = 0.05  # if the second Newton correction exceeds this fraction of the first, the Jacobian is updated
+_TRIMMING = 60.0  # the part trimmed off a step is this many times as long as its short neighbour
+_UNSIDED = 1e-7  # if Newton's method fails on a step this much shorter than the longest, corners are released
+_BELOW_TAILS = 3e-3  # a step's error may be this fraction of the highest terms in the uncertain values θ
+_LONGEST_TAIL = 3e-3  # no tube will succeed if those terms exceed this fraction of the motion
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """`path` [variable, step] between `knots`, with what each row's defect is allowed to be: `errors` + `drifts`.
+    """A piecewise polynomial `path` [variable, step] between `knots`. A row's defect may be `errors` + `drifts`.
 
-    The latter shrinks with the step. `before` is where the states were, if an ellipsoid goes on from there.
+    Only `drifts` shrinks with the step. `before` is the state at the end of the last step, if a tube goes on from it.
     """
 
     period: Period
@@ -64,7 +64,7 @@ class Mesh:
         return Mesh(self.period, knots, self.path[steps], self.errors[steps], self.drifts[steps], before)
 
     def divided(self, parts: list[tuple[int, float, float]]) -> "Mesh":
-        """With new steps, each a part of an old one from one share of it to another."""
+        """A mesh of new steps, each given as an old step and the two fractions of it between which it lies."""
         steps, low, high = (np.array(column) for column in zip(*parts, strict=True))
         widths = np.diff(self.knots)[steps]
         knots = np.append(self.knots[steps] + low * widths, self.knots[-1])
@@ -78,9 +78,9 @@ class Mesh:
         )
 
     def halved(self, which: np.ndarray, trimmed: bool = False) -> tuple["Mesh", np.ndarray]:
-        """With these steps cut in two; and the old step of each new one.
+        """Halves the marked steps. Returns the new mesh, and the old step of each new one.
 
-        One beside a far shorter step, as that at a corner is, may be `trimmed` at that end instead.
+        If `trimmed`, a step next to a far shorter one, as at a corner, instead has a short piece cut off at that end.
         """
         if len(self) > MOST_STEPS:
             raise NotProvedError(TOO_LONG, self.time(int(np.argmax(which))))
@@ -100,9 +100,9 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A step may err by `tolerance` of each variable's distance from `rest`, or of `least` if that is more.
+    """A step's error may be `tolerance` times each variable's distance from `rest`, or times `least` if more.
 
-    No step is asked to resolve that share of the variable's own size either.
+    The same fraction of the variable's own magnitude is allowed in addition.
     """
 
     tolerance: float
@@ -119,9 +119,9 @@ def _cuts(crossing: Crossing, clock: float, reach: float) -> list[float]:
 
 
 class Stepper:
-    """Radau collocation for one period, at all samples together.
+    """Radau IIA collocation over one period, for all samples of the uncertain values θ together.
 
-    States are [sample, variable]. `blame` says which axes of θ the path is least like a polynomial in.
+    States are [sample, variable]. `blame` measures, for each axis of θ, how poorly a polynomial fits the path.
     """
 
     def __init__(self, rates: Rates, period: Period, inputs: SX, accuracy: Accuracy, tick: Callable[[], None]) -> None:
@@ -148,10 +148,10 @@ class Stepper:
         most: int,
         box: Array,
     ) -> Mesh:
-        """About `most` steps from a consistent state, with knots at least at `stops`.
+        """Takes about `most` steps from a consistent state, with a knot at each of the `stops`.
 
-        It is cut short when the clock reads `end`, or the state has `arrived`. A corner is crossed in one short step,
-        which lasts while a `box` about the path holds that corner.
+        It ends early at the clock value `end`, or once the state has `arrived`. A corner is crossed in one short step,
+        which lasts as long as the corner is within `box` of the path.
         """
         knots, steps, middle = [clock], list[tuple[Array, Array, Array]](), state.mean(axis=0)
         inputs, flowing = self._inputs_along(np.full(DEGREE, clock))[:, 0].mean(axis=0), self._rates.dynamics.flowing
@@ -173,7 +173,7 @@ class Stepper:
                 rises, excess, errors, drifts, arguments = self._step(state, clock, reach - clock, noise, sides)
             except (np.linalg.LinAlgError, FloatingPointError):
                 width = (reach - clock) / 3
-                if width < _UNSIDED * self._longest:  # as where one side of a corner is not defined past it
+                if width < _UNSIDED * self._longest:  # one side of a corner may be undefined beyond it
                     sides = None
                 continue
             # An error that is all rounding says nothing of how long a step could be.
@@ -204,7 +204,7 @@ class Stepper:
         return Mesh(self._period, np.array(knots), path, errors, drifts)
 
     def _judge(self, polynomial: Array, clock: float) -> None:
-        """Gives up early on a box that is too wide."""
+        """Raises `NotProvedError` early if the box of uncertain values is too wide for a polynomial to fit."""
         self._motion = np.maximum(self._motion, np.abs(polynomial[:, 1:]).sum(axis=1))
         self._motion = np.maximum(self._motion, np.abs(polynomial[:, 0] - self._accuracy.rest))
         tails = (self._sampling.path_tails(polynomial[:, None]) / self._motion)[:, : self._states]
@@ -215,8 +215,8 @@ class Stepper:
     def _step(
         self, state: Array, clock: float, width: float, noise: Array, sides: Array | None
     ) -> tuple[Array, float, Array, Array, Array]:
-        """The rises [sample, node, variable], their error over what is allowed, what the defect may be, and the state
-        and the inputs at each node. Each corner is held to its side, if `sides` are given.
+        """Solves one step. Returns the increments [sample, node, variable], their error over the tolerance, the two
+        allowances for the defect, and the state and inputs at each node. Corners are fixed to any given `sides`.
         """
         states, accuracy, lengths = self._states, self._accuracy, self._duration[..., None] * width / 2
         inputs = self._inputs_along(clock + width * (NODES + 1) / 2) if self._steady is None else self._steady
@@ -229,7 +229,7 @@ class Stepper:
             if iteration == 0 or (iteration == 2 and (samples > 1 or last > max(1e6, _SLOW * first))):
                 halfway = arguments[:, DEGREE // 2].mean(axis=0)
                 jacobian = self._rates.jacobian(halfway[:size], halfway[size:], self._held, sides)
-                # A state that has drifted far, as an angle may, is coarsely rounded for all that reads it.
+                # A state that has drifted far, as an angle may, has a large rounding error in every row that uses it.
                 noise = np.maximum(noise, 2 * EPSILON * jacobian.spread(np.abs(middle) * moving))
                 jacobian = jacobian._replace(entries=jacobian.entries * np.where(moving, length, 1)[jacobian.rows])
                 resolvent, last = self._rates.resolvent(jacobian, states), np.inf
@@ -242,7 +242,7 @@ class Stepper:
                 swing = np.abs(rises).max(axis=(0, 1))
                 reach = np.maximum(np.maximum(np.abs(middle - accuracy.rest), swing), accuracy.least)
                 allowed = accuracy.tolerance * (reach + np.abs(middle) + swing) + floor
-                allowed[self._rates.outright] *= max(1, self._usual / width)  # it errs only while the step lasts
+                allowed[self._rates.outright] *= max(1, self._usual / width)  # its error ends with the step
                 if samples > 1:
                     allowed += _BELOW_TAILS * self._sampling.tails(state[:, None] + rises).sum(axis=0).max(axis=0)
             left = float(np.max(np.abs(change) / allowed))
@@ -258,6 +258,6 @@ class Stepper:
         excess = float(np.max(DEGREE * np.maximum(tails[1], 0.1 * tails[0]) / allowed))
         slopes = jacobian.spread(allowed)
         errors = np.where(moving, allowed, slopes + 10 * noise)
-        if samples > 1:  # what θ leaves in the remainders is some share of its last terms too
+        if samples > 1:  # the remainders also contain a fraction of the highest terms in θ
             errors, slopes = errors + ~moving * 30 * slopes, 30 * slopes
         return rises, max(excess, 1e-30), errors, np.where(moving, slopes + 10 * length * noise, 0), arguments

@@ -1,4 +1,4 @@
-"""Tubes for each period of a disturbance: traces its path, and has the sets about that filled in."""
+"""Proposes a tube for each period of a disturbance: computes the path, and then the error sets about it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -31,12 +31,12 @@ _CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
 _RANGED_CARE = Care(1e-10, 1e-3, 0.4)
 ASTRAY = "its precise path is outside the certified set"
 _FEW_STATES = 20
-WINDOW_ENTRIES = 1e7  # of the matrices of the steps that are worked on at once
-_RETRACINGS = 12  # in a row, with little gained
+WINDOW_ENTRIES = 1e7  # the most matrix entries of the steps that are processed at once
+_RETRACINGS = 12  # the most times in a row that a path is recomputed with little progress
 
 
 class TubeFinder:
-    """Keeps the functions of one plant."""
+    """Proposes tubes for one plant, and caches its functions."""
 
     def __init__(self, plant: Plant, dynamics: Dynamics) -> None:
         self.plant, self.dynamics = plant, dynamics
@@ -58,10 +58,10 @@ class TubeFinder:
     def witnesses(
         self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
     ) -> Iterator["TubeMaker"]:
-        """Each with more care than the last. None helps where θ widens a tube.
+        """Yields tube makers with ever tighter tolerances; only one with uncertain values, where that is no help.
 
-        A small set tells of equations whose bounds bend so sharply that a coarse tube would burst. Where
-        corners set the length of the steps, a coarse tube saves too little to be worth its risk in a large model.
+        The coarse one is skipped if the certified set is small, which signals strong nonlinearity. It is also skipped
+        in a large model with corners, since they set the step length and it would save little.
         """
         roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
         roomy &= schedule.model.states <= _FEW_STATES or not self.rates.sided
@@ -74,7 +74,7 @@ class TubeFinder:
 
 
 class TubeMaker:
-    """See `Witness`."""
+    """The kernel's `Witness`: it supplies the tubes and branches of one disturbance, under one set of options."""
 
     def __init__(
         self, finder: TubeFinder, schedule: Schedule, goal: Goal, horizon: float, care: Care, tick: Callable[[], None]
@@ -93,7 +93,7 @@ class TubeMaker:
         self.failure = error.cause
 
     def invites_more_care(self, cause: str) -> bool:
-        """After a failure. With many states it is rounding that widens a careful tube, unless balls or fences have."""
+        """Whether tighter tolerances may cure this failure. With many states, rounding limits what they can gain."""
         if self._care is _COARSE_CARE:
             return cause not in (UNSLOPED, TOO_LONG, ASTRAY)
         if cause == OUTSIDE or cause.startswith(UNRESTED):
@@ -107,7 +107,7 @@ class TubeMaker:
         return np.asarray(tails / (tails.sum() + 1e-9) + self._sways / (self._sways.sum() + 1), dtype=float)
 
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
-        """Window by window, so that a tube that cannot be had fails where it first grows too wide."""
+        """Yields the tubes of a period window by window, so that a failure is found as early as possible."""
         state = self._entry(settled, entry, stacked_bands(entry.states, period.inputs_at(0.0)), period.time_at(0))
         before, filler = entry.centre if entry.error else None, self._filler(bounds)
         try:
@@ -158,7 +158,7 @@ class TubeMaker:
         return bool(inside.all() and value.max() < min(self._care.depth, filler.room_left) * self._level)
 
     def _meshes(self, period: Period, state: Array, before: Band | None, filler: Any) -> Iterator[Mesh]:
-        """A path is traced again from where bands show that it has missed something, such as a narrow pulse."""
+        """Yields the path in windows. It is recomputed from any step that has missed a feature, such as a pulse."""
         event = self._goal.event
         inputs = event.after if period.recovery else event.stages[period.stage].inputs
         self._steppers.append(stepper := Stepper(self._rates, period, inputs, self._accuracy, self._tick))
@@ -182,7 +182,7 @@ class TubeMaker:
 
 
 class TransferTubeMaker(TubeMaker):
-    """Near a root's zero it bounds the error in a 1-norm. That may grow under feedback, where fences would not."""
+    """Bounds the error in a weighted 1-norm near a root's zero. Under feedback that may grow where fences do not."""
 
     transferred = False
 
@@ -200,7 +200,7 @@ class TransferTubeMaker(TubeMaker):
 
     def _filler(self, bounds: ErrorBounds) -> Alternation:
         def filler(near: bool) -> Filler | TransferFiller:
-            if near and self._care is _COARSE_CARE:  # the root of so coarse an error is too large
+            if near and self._care is _COARSE_CARE:  # the square root of so coarse an error is too large
                 raise NotProvedError(TOO_WIDE, bounds.period.time_at(bounds.reached.clock))
             self.transferred |= near
             return TransferFiller(self._goal, bounds) if near else TubeMaker._filler(self, bounds)

@@ -1,4 +1,4 @@
-"""Radau collocation of the bands' degree: its nodes, and the matrices that solve its equations mode by mode."""
+"""The nodes of Radau IIA collocation, and the matrices that diagonalise its equations (Hairer and Wanner, 1996)."""
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -8,13 +8,13 @@ from dae2sco.runtime.model.kernels import Array
 
 NODES = np.append(np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1], 1.0)
 AT_NODES = chebyshev.chebvander(NODES, DEGREE)
-# Both act on the rises from τ = -1 to each node: to the coefficients, and to the slopes at the nodes.
+# These map the increments from τ = -1 to each node to Chebyshev coefficients, and to derivatives at the nodes.
 FROM_RISES = np.linalg.inv(chebyshev.chebvander(np.append(-1.0, NODES), DEGREE))[:, 1:]
 NODE_SLOPES = AT_NODES @ DERIVATIVE.T @ FROM_RISES
 
 
 def _modes() -> tuple[Array, Array, Array]:
-    """Of each conjugate pair one is kept, and counts twice in a real part."""
+    """Diagonalises the differentiation matrix. One mode of each conjugate pair is kept, with double weight."""
     values, vectors = np.linalg.eig(NODE_SLOPES)
     upper = values.imag > 0
     return values[upper], np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]
@@ -24,7 +24,7 @@ MODES, INTO_MODES, FROM_MODES = _modes()
 
 
 def restricted(coefficients: Array, low: float, high: float) -> Array:
-    """Polynomials along the last axis, on the part of their step from `low` to `high`, in shares of it."""
+    """Re-expands polynomials (along the last axis) on the part of their step between fractions `low` and `high`."""
     if (low, high) == (0, 1):
         return coefficients
     values = chebyshev.chebvander(2 * low - 1 + (high - low) * (np.append(-1.0, NODES) + 1), DEGREE)

@@ -1,4 +1,4 @@
-"""Halves the steps of a path until bands can show how well it meets its equations, and that it keeps its margins."""
+"""Halves the steps of a path until the kernel's enclosures bound its defect tightly and show its margins to hold."""
 
 from collections.abc import Callable
 
@@ -12,20 +12,20 @@ from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.tubes.paths import Mesh
 
 AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
-UNRESOLVED = 30  # how many times its allowance a step's remainder may be
-_CROWDED = 400  # steps, past which only the first that are not clear are followed, as to the edge of a term's domain
-_MISSED = 1e3  # how many times its allowance a defect must be for the path to have missed something
-_IN_VAIN = 2  # halvings in a row that gain nothing, after which a remainder is put down to θ
+UNRESOLVED = 30  # the largest ratio of a step's remainder to its allowed defect
+_CROWDED = 400  # beyond this many steps, only the first two unresolved ones are halved in each round
+_MISSED = 1e3  # a defect this many times its allowance means that the path has missed a feature
+_IN_VAIN = 2  # after this many halvings without gain, a remainder is attributed to the uncertain values
 
 
 def _worst_end(margins: Band) -> Array:
-    """At either end of each step and at the worst θ, about the most that a margin can be."""
+    """An approximate upper bound of each margin, at the worse end of each step and the worst uncertain values."""
     ends = (margins.at(weights) for weights in (AT_START, AT_END))
     return np.fmin(*(end.polynomial[..., 0] - norm(end.polynomial[..., 1:]) + end.remainder for end in ends))
 
 
 def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[Mesh, np.ndarray]:
-    """With remainders that are small and margins that are clear; and which steps have a large defect."""
+    """Returns the mesh refined until remainders are small and margins hold, and which steps have a large defect."""
     equations, model, size = dynamics.flowing, dynamics.model, dynamics.model.size
     unseen, missed = np.ones(len(mesh), dtype=bool), np.zeros(len(mesh), dtype=bool)
     broken, vain, excess = np.full(len(mesh), -1), np.zeros(len(mesh)), np.full((len(mesh), 2), np.inf)
@@ -52,7 +52,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             np.minimum.at(better, parents, excess)
             gained = ((better[parents] < 0.4 * before) & (excess > 0)).any(axis=1)
             vain[numbers] = np.where(gained, 0, vain + 1)[numbers]
-        # What follows a miss or a broken margin is of no interest.
+        # Steps after a missed feature or a violated margin are not refined.
         unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _IN_VAIN)
         unseen &= np.cumsum(unseen) <= (AT_ONCE if len(mesh) < _CROWDED else 2)
         if unseen.any():

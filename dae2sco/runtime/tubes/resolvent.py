@@ -1,4 +1,4 @@
-"""Newton's method for the collocation equations of one step, with one Jacobian, mode by mode."""
+"""The simplified Newton method for one collocation step, decoupled by the modes of the collocation matrix."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Nonzeros(NamedTuple):
 
 
 class Resolvent:
-    """The first `states` rows of the Jacobian are rates per unit of τ. Raises `numpy.linalg.LinAlgError`."""
+    """Factorises a Jacobian whose first `states` rows are rates per unit of τ. May raise `LinAlgError`."""
 
     def __init__(self, jacobian: Nonzeros, states: int) -> None:
         whole, self._states = jacobian.dense, states
@@ -44,7 +44,7 @@ class Resolvent:
         return np.concatenate([pushed, rounding + np.abs(self._slaved) @ pushed])
 
     def correction(self, missed: Array) -> Array:
-        """Of the rises [sample, node, variable], for what each row has `missed` at each node."""
+        """The Newton correction of the increments [sample, node, variable], for the residuals `missed`."""
         algebraic = -missed[..., self._states :] @ self._inverse.T
         modes = INTO_MODES @ (missed[..., : self._states] + algebraic @ self._coupling.T)
         change = (FROM_MODES @ (self._resolvents @ modes.transpose(1, 2, 0)).transpose(2, 0, 1)).real

@@ -1,4 +1,4 @@
-"""Finds the claims about the equilibria for `kernel.equilibria`."""
+"""Finds the enclosures of equilibria that `kernel.equilibria` verifies."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -18,7 +18,7 @@ from dae2sco.runtime.tubes.branches import BranchFinder
 
 
 class RestFinder:
-    """Keeps the functions of one plant, for each number of speeds that nothing damps."""
+    """Caches the equilibrium equations of one plant, for each number of undamped common speeds."""
 
     def __init__(self, equilibria: Equilibria) -> None:
         self.plant, self._equilibria, self.finder = equilibria.plant, equilibria, cache(self._finder)
@@ -35,7 +35,7 @@ class RestFinder:
 
 @dataclass(frozen=True)
 class PlaceMaker:
-    """See `PlaceWitness`. `scale` has the variables' typical sizes, and `claim` is that of the final set."""
+    """The kernel's `PlaceWitness`. `scale` has the variables' typical sizes, and `claim` describes the final set."""
 
     rests: RestFinder
     nominal: Band
@@ -46,9 +46,9 @@ class PlaceMaker:
         return self.claim
 
     def equilibrium(self, still: Homotopy, before: Root | None) -> Continuation | None:
-        """A continuation only chooses which equilibrium counts as recovery; the tube must prove that it is reached.
+        """Proposes the equilibrium, by continuation from `before`. The tube must still prove that it is reached.
 
-        Over a box of uncertain values, the change is followed at the middle of that.
+        With uncertain values, the continuation is done at the middle of their box.
         """
         plant, scale = self.rests.plant, np.append(self.scale, self.scale[list(self.rests.plant.anchors)])
         undamped = still.equations.size - len(scale)
@@ -62,7 +62,7 @@ class PlaceMaker:
         return None if guess is None else finder.single(still, guess, scale)
 
     def exact(self, equations: Equations, root: Root, others: Interval) -> Array:
-        """All entries are tried at first, and then those that the rows which vanished would determine."""
+        """Guesses which entries of a root are exact in floating point, dropping those that fail. The rest are NaN."""
         low, high = root.bounds
         values = np.where((low <= 0) & (high >= 0), 0.0, root.centre[:, 0])
         held = (Band.of(root.centre) - Band.level((values, values))).magnitude < root.outer

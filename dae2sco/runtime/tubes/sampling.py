@@ -1,4 +1,4 @@
-"""Polynomials of θ are found from their values on a grid, a row a sample. With no θ there is one sample."""
+"""Fits polynomials in the uncertain values θ to samples on a grid. Without uncertain values there is one sample."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from dae2sco.runtime.model.kernels import Array
 
 
 class Sampling:
-    """`held` has the held values at each sample, and `middle` those at θ = 0."""
+    """The grid of samples. `held` has the constants at each sample, and `middle` those at θ = 0."""
 
     def __init__(self, held: Interval, axes: Sequence[int]) -> None:
         self.basis, self.ranged, places = FINE[len(axes)], bool(axes), list(axes)
@@ -25,11 +25,11 @@ class Sampling:
         return len(self.held)
 
     def of(self, polynomials: Array) -> Array:
-        """[sample, row], of polynomials that do not change with τ."""
+        """Evaluates polynomials that do not depend on the time τ, as an array [sample, row]."""
         return self.basis.grid[0][:, : polynomials.shape[1] // TERMS] @ polynomials[:, ::TERMS].T
 
     def fitted(self, polynomials: Array) -> Array:
-        """From [sample, row, coefficient in τ] to a polynomial for each row."""
+        """Fits one polynomial for each row to values indexed [sample, row, coefficient in τ]."""
         return bound_up(np.tensordot(self.basis.grid[1], polynomials, 1).transpose(1, 0, 2))
 
     def tails(self, values: Array) -> Array:
@@ -37,9 +37,9 @@ class Sampling:
         return np.abs(np.tensordot(self.basis.grid[1][self._highest], values, 1))
 
     def blame(self, tails: Array) -> Array:
-        """What of these, one for each such term, is due to each axis."""
+        """Attributes the sizes of the highest terms to the axes of θ."""
         return np.asarray(tails @ self.basis.orders[self._highest], dtype=float)
 
     def path_tails(self, path: Array) -> Array:
-        """[term, variable], at their largest on any step."""
+        """The largest size on any step of the highest terms in θ, as an array [term, variable]."""
         return np.asarray(np.abs(sheets(path)[:, :, self._highest]).sum(axis=3).max(axis=1).T)

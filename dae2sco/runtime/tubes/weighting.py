@@ -16,8 +16,8 @@ from dae2sco.runtime.tubes.filling import Filler
 from dae2sco.runtime.tubes.fitting import RadiusFiller
 from dae2sco.runtime.tubes.paths import Mesh
 
-_NEAR = 1e-4  # of the scales
-_RATES = 4.0 ** np.arange(12)  # that are tried for the growth of the norm, per duration of the whole path
+_NEAR = 1e-4  # the distance from a root's zero that counts as near, as a fraction of the scales
+_RATES = 4.0 ** np.arange(12)  # the growth rates of the norm that are tried, per duration of the whole path
 
 
 class TransferFiller(RadiusFiller):
@@ -28,7 +28,7 @@ class TransferFiller(RadiusFiller):
         return self._goal.room_beside(self._error) if self._error else 1.0
 
     def _claim(self, step: TransferErrors, before: ErrorSet, length: float) -> TransferClaim:
-        """A weight is raised until its own entry makes up for the rest of its column, at the least rate that allows."""
+        """Raises weights until each column's diagonal entry dominates it, at the lowest growth rate that allows."""
         last = before.weights if isinstance(before, Diamond) else 1 / self._scale[: self._states]
         sigmas, states, columns = step.cases
         for rate in _RATES * length / self._duration / 2:
@@ -66,6 +66,6 @@ class Alternation:
 
 
 def restoring_roots(equations: Equations) -> np.ndarray:
-    """Those that act on every variable that they read, so that the path may come to their zeros and stay."""
+    """Marks the roots that act on every variable in their argument, so that a path may rest at their zeros."""
     roots, _, direct, driven = root_readings(equations)
     return np.bincount(roots, ~(direct | driven)) == 0

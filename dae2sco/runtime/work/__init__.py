@@ -1,1 +1,1 @@
-"""Progress, time limits and worker processes. It knows nothing of what the work is."""
+"""Progress reports, time limits and worker processes, for any kind of work."""

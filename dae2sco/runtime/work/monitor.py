@@ -11,7 +11,7 @@ TIMED_OUT = "at the time limit"
 
 
 class TimeUpError(Exception):
-    """Unwinds a search whose time is up."""
+    """Raised to stop a search whose time is up."""
 
 
 def _nothing(*_: Any) -> bool:
@@ -20,12 +20,12 @@ def _nothing(*_: Any) -> bool:
 
 @dataclass
 class Monitor:
-    """`interrupted` ends the search as the deadline does, but leaves time to check the best point.
+    """The caller's hooks. `interrupted` ends the search as the deadline does, but leaves time to check the best point.
 
-    `worker` is what the `executor` is to run. One that `starts_on_demand` gets only work that repays its start,
-    and one with `most_pending` no more than that many tasks at a time. One with `under_way()` can say how much of its
-    tasks is done, since its workers' `advance` is told the share of the request at hand.
-    Under a time limit, `keep` is given the instance, its plain optimum and the finding that stands if time is up.
+    The `executor` runs `worker`. If it has `starts_on_demand`, it is used only for work that repays starting it. If it
+    has `most_pending`, it gets at most that many tasks at once. If it has `under_way()`, that returns the progress
+    which its workers have passed to `advance`. Under a time limit, `keep` receives the instance, the plain optimum and
+    the finding to report if time runs out.
     """
 
     report: Callable[[str], Any] = _nothing

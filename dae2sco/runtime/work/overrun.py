@@ -1,4 +1,4 @@
-"""Breaks off work that is past its time and has not come to a tick, as Ctrl-C would, but in any thread.
+"""Interrupts work that has overrun its time without calling `Monitor.tick`, as Ctrl-C would, but in any thread.
 
 A call into a native library still runs to its end.
 """
@@ -8,16 +8,16 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-_AGAIN = 0.2  # seconds between two tries, since a library may swallow one
+_AGAIN = 0.2  # seconds between interruptions, since a library may swallow one
 _Result = TypeVar("_Result")
 
 
 class _Overrun(BaseException):
-    """No `except Exception` takes it for a failed step."""
+    """A `BaseException`, so that no `except Exception` mistakes it for a failed step."""
 
 
 def within(seconds: float, work: Callable[[], _Result]) -> _Result | None:
-    """What `work` returns, or None once it has been broken off, whatever it has made of that."""
+    """Returns the result of `work`, or None if it was interrupted, even if it caught the interruption."""
     if seconds >= threading.TIMEOUT_MAX:
         return work()
     worker, done, broken = ctypes.c_ulong(threading.get_ident()), threading.Event(), threading.Event()
@@ -37,7 +37,7 @@ def within(seconds: float, work: Callable[[], _Result]) -> _Result | None:
             result = work()
         finally:
             running = False
-            with turn:  # one that is under way now arrives here
+            with turn:  # an interruption that is already under way is delivered here
                 done.set()
             watcher.join()
     except BaseException as error:

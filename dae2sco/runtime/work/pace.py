@@ -4,8 +4,8 @@ import math
 import time
 from collections.abc import Callable
 
-_BETWEEN_LINES = 0.5  # seconds
-_TELLING = 0.02  # the share from which the pace is judged
+_BETWEEN_LINES = 0.5  # the least time between two reports, in seconds
+_TELLING = 0.02  # the time left is estimated once this fraction has been timed
 
 
 def _duration_text(seconds: float) -> str:
@@ -13,7 +13,7 @@ def _duration_text(seconds: float) -> str:
 
 
 class Progress:
-    """Is called with the share that is done. The pace counts from the first share, so that setting up is left out."""
+    """A callback for the fraction that is done. Timing starts at the first call, so that set-up does not count."""
 
     def __init__(self, report: Callable[[str], object], title: str) -> None:
         self._report, self._title = report, title

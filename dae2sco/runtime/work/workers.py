@@ -1,4 +1,4 @@
-"""Shares requests out to an executor. What does not come back is done here, so none goes unanswered."""
+"""Distributes requests to an executor. Any request whose result is lost is redone in this process."""
 
 import time
 from collections import deque
@@ -10,15 +10,15 @@ from typing import Any
 
 from dae2sco.runtime.work.monitor import Monitor
 
-_WORTH_SECONDS = 2.0  # the work that repays starting other processes
+_WORTH_SECONDS = 2.0  # the least work, in seconds, that repays starting other processes
 _MOST_TASKS = 256
 
 
 @dataclass(frozen=True)
 class Job:
-    """A kind of work, whose `name` a worker knows too. Its requests and results are dataclasses.
+    """A kind of work, which workers know by its `name`. Its requests and results are dataclasses.
 
-    Only their fields cross, since a worker has its own copy of the classes: `restored` makes a result of them again.
+    Only their fields are sent, since a worker has its own copy of the classes. `restored` rebuilds a result.
     """
 
     name: str
@@ -28,7 +28,7 @@ class Job:
 
 
 class Workers:
-    """A result depends on `context` and the request alone, so it is the same wherever the work is done."""
+    """Runs jobs. A result depends only on `context` and the request, so it is the same in any process."""
 
     def __init__(self, monitor: Monitor, context: tuple[Any, ...]) -> None:
         self._monitor, self._context = monitor, context
@@ -42,7 +42,7 @@ class Workers:
         told: Callable[[float], Any] | None = None,
         until: Callable[[Any], Any] = lambda _: False,
     ) -> list[Any]:
-        """In their order, up to the first of which `until` holds. `told` hears how many are done, with fractions."""
+        """The results in order, up to the first that satisfies `until`. `told` receives the count that is done."""
         monitor, early, results = self._monitor, dict[int, Any](), list[Any]()
         shown, advance = time.monotonic(), monitor.advance
         monitor.advance = (lambda share: told(len(results) + len(early) + share)) if told else advance
@@ -66,7 +66,7 @@ class Workers:
     def _as_they_come(self, job: Job, requests: Sequence[Any]) -> Generator[tuple[int, Any]]:
         monitor, left, offered = self._monitor, dict(enumerate(requests)), False
         while left:
-            # The first tries build functions, so the quickest is the fairest measure.
+            # The first requests also build functions, so the fastest one gives the best estimate.
             self._shared |= len(self._seconds) > 1 and min(self._seconds) * len(left) > _WORTH_SECONDS
             if monitor.executor and self._shared and len(left) > 1 and not offered:
                 offered = True
