@@ -13,24 +13,25 @@ from typing import NamedTuple
 from flint import fmpq
 
 from dae2sco.dynamics.system import Shift, System
-from dae2sco.dynamics.terms import Monomial, Reader
+from dae2sco.dynamics.terms import Reader
 from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr, Ref, Steady, references, replace_references
 from dae2sco.language.model import Constraint, Model
+from dae2sco.proof.algebra import Monomial
+from dae2sco.proof.shifts import Vector, changing
 
-Vector = dict[int, fmpq]
 _PERIODIC = ("sin", "cos", "tan")
 
 
 class Condition(NamedTuple):
-    """A direction must be orthogonal to `vector`, which may be the argument of a `periodic` function."""
+    """A linear combination that a shift must not change. It is `periodic` if it is the argument of sin, cos or tan."""
 
     vector: Vector
     periodic: bool
 
 
 def find_shifts(model: Model) -> tuple[Shift, ...]:
-    """A basis of the model's shifts, each anchored at the first state that it moves and the others do not."""
+    """A basis of the directions in which variables can shift together, each with a state as its reference."""
     reader = Reader(model)
     conditions = _invariance(reader)
     basis = null_space((each.vector for each in conditions), model.size("state", "algebraic"))
@@ -46,7 +47,7 @@ def find_shifts(model: Model) -> tuple[Shift, ...]:
 def with_relative(
     model: Model, shifts: Sequence[Shift], conditions: Sequence[Condition] | None = None
 ) -> tuple[Shift, ...]:
-    """Marks the shifts that move no states but angles and those that the model calls `relative`."""
+    """Marks the shifts that may drift for ever: those that move only angles and `relative` states."""
     if not shifts:
         return ()
     allowed = _angles(model, _invariance(Reader(model)) if conditions is None else conditions)
@@ -58,12 +59,12 @@ def with_relative(
     )
     if limit := moved_limit(model, model.final, [shift for shift in marked if shift.relative]):
         cause = "this limit changes when the angles or the relative states shift together, as they may do without end"
-        raise InputError(cause, limit.location, "state it in their differences")
+        raise InputError(cause, limit.location, "write the limit in terms of their differences")
     return marked
 
 
 def limited_state(system: System) -> str:
-    """Names a state that nothing restores, if a bound or `finally` limits where it may come to rest."""
+    """Names a state that has no restoring force, but must come to rest within a limit; or nothing."""
     model, bounded = system.model, set(_bounded(system.model))
     for shift in system.shifts:
         states = [place for place in shift.direction if place < model.size("state")]
@@ -81,29 +82,29 @@ def _angles(model: Model, conditions: Sequence[Condition]) -> set[int]:
     moves = null_space((each.vector for each in conditions if not each.periodic), model.size("state", "algebraic"))
     states = model.size("state")
     alone = {first: move for first, move in moves.items() if sum(position < states for position in move) == 1}
-    return _changing(alone, (each.vector for each in conditions if each.periodic))
+    return changing(alone, (each.vector for each in conditions if each.periodic))
 
 
 def moved_limit(model: Model, limits: Sequence[Constraint], shifts: Sequence[Shift]) -> Constraint | None:
-    """The first of these constraints whose margin a shift changes."""
+    """The first of these constraints whose value changes when the variables shift together."""
     reader = Reader(model)
     moves = {s.anchor: {k: fmpq(x.numerator, x.denominator) for k, x in s.direction.items()} for s in shifts}
     for item in limits if shifts else ():
         margins = (model.inline(high - low) for low, high in pairwise(item.sides))
         conditions = (each.vector for margin in margins for each in _conditions(reader, margin, len(item.domain)))
-        if _changing(moves, conditions):
+        if changing(moves, conditions):
             return item
     return None
 
 
 def _invariance(reader: Reader) -> list[Condition]:
-    """What a direction must meet to leave every equation as it is."""
+    """The linear combinations that a shift must not change, if it is to leave every equation as it is."""
     residuals = ((reader.model.guarded(item.residual), len(item.domain)) for item in reader.model.equations)
     return [condition for residual in residuals for condition in _conditions(reader, *residual)]
 
 
 def _conditions(reader: Reader, expr: Expr, size: int, periodic: bool = False) -> Iterator[Condition]:
-    """What a direction must meet to leave each row of `expr` as it is."""
+    """The linear combinations that a shift must not change, if it is to leave each row of `expr` as it is."""
     if not reader.moves(expr):
         return
     rows, others = reader.split(expr, size)
@@ -111,28 +112,12 @@ def _conditions(reader: Reader, expr: Expr, size: int, periodic: bool = False) -
         by_monomial: dict[Monomial, Vector] = {}
         for position, coefficient in row.items():
             if position >= 0:
-                for monomial, number in coefficient.items():
+                for monomial, number in coefficient.terms.items():
                     by_monomial.setdefault(monomial, {})[position] = number
         yield from (Condition(vector, periodic) for vector in by_monomial.values())
     for term in others:
         for argument in term.factor.args:
             yield from _conditions(reader, argument, len(term.owner), type(term.factor).__name__ in _PERIODIC)
-
-
-def _changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
-    """The keys of the moves that are not orthogonal to all of the conditions."""
-    through: dict[int, Vector] = {}
-    for key, direction in moves.items():
-        for position, amount in direction.items():
-            through.setdefault(position, {})[key] = amount
-    found = set()
-    for condition in conditions:
-        change: Vector = {}
-        for position, number in condition.items():
-            for key, amount in through.get(position, {}).items():
-                change[key] = change.get(key, 0) + number * amount
-        found |= {key for key, amount in change.items() if amount}
-    return found
 
 
 def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
@@ -174,13 +159,13 @@ def null_space(conditions: Iterable[Vector], size: int) -> dict[int, Vector]:
 
 
 def _pinned(reader: Reader, basis: dict[int, Vector]) -> set[int]:
-    """The anchors of the shifts that change the problem when the operating point moves with the trajectory."""
+    """The anchors of the shifts that the model itself fixes, by its cost, a constraint or a disturbance."""
     model = reader.model
     conditions = [{position: fmpq(1)} for position in _bounded(model)]
     for expr, size in _observed(model):
         joint = replace_references(expr, lambda ref: Ref(ref.target, ref.index) if isinstance(ref, Steady) else ref)
         conditions += (each.vector for each in _conditions(reader, joint, size))
-    return _changing(basis, conditions)
+    return changing(basis, conditions)
 
 
 def _bounded(model: Model) -> Iterator[int]:
@@ -191,11 +176,11 @@ def _bounded(model: Model) -> Iterator[int]:
 
 
 def _observed(model: Model) -> Iterator[tuple[Expr, int]]:
-    """Every expression that a free shift must leave as it is, inlined, with its number of rows."""
+    """Each expression of the optimisation problem that a shift could change, with its number of rows."""
     if model.objective:
         yield model.inline(model.objective.expression), 1
     for constraint in model.constraints + model.always + model.final:
-        for low, high in zip(constraint.sides, constraint.sides[1:], strict=False):
+        for low, high in pairwise(constraint.sides):
             yield model.inline(high - low), len(constraint.domain)
     for equation in model.equations:
         residual = model.inline(equation.residual)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import sympy
 
 from dae2sco.dynamics.explicit import Explicit, explicit
-from dae2sco.dynamics.recast import ARGUMENT, recast, unused_name
+from dae2sco.dynamics.recast import recast, unused_name
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System
 from dae2sco.explain.document import EQUALS, Fixed, Formula, Line, equal
@@ -14,12 +14,13 @@ from dae2sco.explain.notation import Name, Notation, at_most, combination
 from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import Tree, decode
 from dae2sco.problem import Problem
+from dae2sco.proof.functions import S
 
 _CONSTANT = Fixed(" + constant", r"+ \text{constant}")
 
 
 def recast_lines(notation: Notation, system: System, problem: Problem | None) -> Iterator[Line]:
-    """The pieces of one certificate differ in their operating points, and share their system."""
+    """The recast system. All pieces of a polynomial certificate have the same one, so the first is shown."""
     pieces = problem.certificate.pieces if problem else ()
     piece = next((piece for piece in pieces if piece["kind"] == "polynomial"), None)
     require_smooth(system.model)
@@ -40,7 +41,7 @@ def _certified(notation: Notation, form: Explicit, piece: Piece) -> Iterator[Lin
         return decode(tree).xreplace(meanings)
 
     def definition(item: Piece) -> Formula:
-        function = decode(item["function"]).xreplace({ARGUMENT: named(item["argument"])})
+        function = decode(item["function"]).xreplace({S: named(item["argument"])})
         return equal(names[item["name"]], function, "new")
 
     if auxiliaries:

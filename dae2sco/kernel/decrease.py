@@ -17,7 +17,7 @@ the coordinates u too.
 import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING, is_definite
-from dae2sco.kernel.intervals import Array
+from dae2sco.kernel.intervals import TINY, Array
 from dae2sco.kernel.linearisation import Linearisation
 
 _SPARE = 1 + 1e-9  # for the rounding of sums of terms that are not negative
@@ -28,7 +28,8 @@ def _radius(level: float) -> float:
 
 
 def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.square(rows).sum(axis=1))
+    """With what squares may lose by underflow."""
+    return np.sqrt(np.square(rows).sum(axis=-1) + TINY)
 
 
 class BallShape:
@@ -39,7 +40,7 @@ class BallShape:
         self.inverse = np.linalg.inv(transform / rows) / rows[:, None]
         size, rounding = len(transform), np.abs(transform) @ np.abs(self.inverse)
         defect = np.linalg.norm(np.abs(np.eye(size) - transform @ self.inverse) + ROUNDING * size * rounding)
-        self.doubt = 2 * defect if defect < 0.1 else np.inf
+        self.doubt = 2 * defect if defect < 0.1 and ((rows > 1e-100) & (rows < 1e100)).all() else np.inf
 
     def images(self, directions: Array) -> tuple[Array, Array]:
         """For each row d: m and x such that d · e is within x |u| of m · u."""
@@ -80,7 +81,7 @@ class Decrease:
         self._swayed = self._sway(weights[:, None] * left, weights[:, None] * left_sizes)
 
     def _sway(self, left: Array, left_sizes: Array) -> float:
-        """At least |u'L (J(θ) − J) M u| / a² for the polynomial, by the row sums of a symmetric matrix above it."""
+        """An upper bound of |u'L (J(θ) − J) M u| / a² for the polynomial in θ, by Gershgorin's theorem."""
         linear, total = self._linear, np.zeros((len(left), len(left)))
         for nonzeros in filter(np.any, linear.swing.polynomial.T) if linear.swing else ():
             term = linear.slopes.dense(nonzeros)
@@ -102,15 +103,15 @@ class Decrease:
             square = np.sum((plain @ plain.T @ hessian) * (hessian @ (weighted @ weighted.T)))
             crude = _lengths(plain) @ np.abs(hessian) @ _lengths(weighted)
             norms[rows[entries[0]]] = np.sqrt(square + 2 * ROUNDING * (plain.shape[1] + len(used) ** 2) * crude**2)
-        return norms
+        return norms + TINY**0.5
 
     @property
     def estimate(self) -> float:
-        """About the largest radius, from the Hessian at rest alone."""
+        """An estimate of the largest radius, from the Hessian at rest alone. It only guides a search."""
         return 2 / max(float(self._weights @ self._curvature), 1e-300) if self.decays else 0.0
 
     def branch(self, level: float, widths: Array | float = 0.0) -> tuple[Array, Array] | None:
-        """See `Linearisation.enclose`: the box is at least `widths` wide in the algebraic variables."""
+        """A box that holds the set with its algebraic variables, at least `widths` wide in those; see `enclose`."""
         linear, reach = self._linear, _radius(level) * self._reach
         return linear.enclose(reach[linear.free], reach[linear.states :], widths)
 
@@ -145,5 +146,5 @@ class Decrease:
         else:
             bent += linear.strays(0 * box, reach)
         rests = np.fmin(np.where(smooth, bent, np.inf), rough)
-        total = self._weights @ rests + np.linalg.norm(self._pulled @ off) * self._slowest / radius + self._swayed
+        total = self._weights @ rests + _lengths(self._pulled @ off) * self._slowest / radius + self._swayed
         return float(total * _SPARE) if np.isfinite(total) else np.inf, np.abs(linear.jacobian) @ reach + rough

@@ -8,6 +8,7 @@ Besides what `motion` reads, a piece holds:
     gamma   a bound on ‖G‖, where z' = (A + G) z
 
 A + G is the Jacobian averaged over the segment from rest to z. So V' ≤ −(λmin(Q) − 2γ‖P‖) z'z on the ball.
+Source: Li and Turitsyn, with the correction in docs/method.md.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +17,24 @@ from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
-from dae2sco.proof.algebra import Atom, Form
-from dae2sco.proof.cells import Balls, Cell, Centred, Range, Smooth, covers, is_definite, spanning, split_weights
-from dae2sco.proof.matrices import diagonal, is_positive_definite, stored_matrix, stored_number
-from dae2sco.proof.motion import Data, Motion, Regularity, stored_range
+from dae2sco.proof.algebra import Atom, Form, dot
+from dae2sco.proof.boxes import exactly
+from dae2sco.proof.cells import Balls, Cell, Centred, Smooth, covers, spanning, split_weights
+from dae2sco.proof.matrices import (
+    Data,
+    Range,
+    diagonal,
+    has_positive_pivots,
+    is_positive_definite,
+    stored_matrix,
+    stored_number,
+    stored_range,
+)
+from dae2sco.proof.motion import Motion, Regularity
 from dae2sco.proof.precision import own_precision
 
 MOST_CELLS = 2500
-PARTS = 8  # of the segment, over which a Jacobian that is no polynomial is averaged
+PARTS = 8  # A Jacobian that is no polynomial is averaged by the midpoint rule on this many parts.
 
 
 @own_precision()
@@ -35,7 +46,9 @@ def check(
     `charge` hears about how many terms each cell takes, so that a search can count its work, or give up by raising.
     """
     if piece.get("centre"):
-        raise ProofError("a ball lies about whichever equilibrium the solver finds, so it cannot name a centre")
+        raise ProofError(
+            "a ball is centred on the equilibrium that the solver finds, so its certificate cannot name a centre"
+        )
     motion = Motion(model, piece, shifts)
     size, algebra = motion.size, motion.algebra
     basis, linear = (stored_matrix(piece[name], size, size) for name in ("T", "A"))
@@ -52,7 +65,7 @@ def check(
     ]
     regular, remainder = Regularity(motion, variables), _Remainder(motion, variables, basis, linear)
     weights = split_weights([regular.balls, remainder.exact.plain, remainder.rest.plain], box, size)
-    outside = Smooth(algebra, _shadow(motion, shape, [k for k in range(size) if weights[k]]), variables)
+    outside = Smooth(algebra, _projected(motion, shape, [k for k in range(size) if weights[k]]), variables)
 
     def holds(cell: Cell) -> bool:
         if outside.exceeds(cell, arb(level)):
@@ -69,14 +82,13 @@ def check(
 
 
 def _symmetric(square: fmpq) -> Range:
-    """A range that holds both roots of `square`."""
-    mantissa, exponent = arb(square).sqrt().upper().man_exp()
-    reach = fmpq(mantissa) * fmpq(2) ** int(exponent)
+    """A range that holds both square roots of `square`."""
+    reach = exactly(arb(square).sqrt().upper())
     return -reach, reach
 
 
-def _shadow(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
-    """The least V, given only the `kept` deviations. `shape` is the inverse of V's matrix."""
+def _projected(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
+    """The least value of V over all deviations but those `kept`. `shape` is the inverse of V's matrix."""
     if not kept:
         return Form.of(0)
     matrix = fmpq_mat([[shape[i, j] for j in kept] for i in kept]).inv()
@@ -85,17 +97,17 @@ def _shadow(motion: Motion, shape: fmpq_mat, kept: Sequence[int]) -> Form:
 
 
 class _Remainder:
-    """G on a cell. A term of degree d in e averages to itself over d + 1.
+    """Encloses the matrix G on a box. A term of degree d in e averages to itself divided by d + 1.
 
-    The mean of the other terms over a part of length h is their value at its middle, plus h²/24 times their second
-    derivative somewhere on it.
+    The mean of any other term over a part of length h is its value at the middle, plus h²/24 times its second
+    derivative somewhere on that part.
     """
 
     def __init__(self, motion: Motion, variables: Sequence[Atom], basis: fmpq_mat, linear: fmpq_mat) -> None:
         algebra, size = motion.algebra, motion.size
-        rates, inverse = [_dot(row, motion.rates) for row in basis.tolist()], basis.inv().transpose().tolist()
+        rates, inverse = [dot(row, motion.rates) for row in basis.tolist()], basis.inv().transpose().tolist()
         gradients = [[algebra.derivative(rate, deviation) for deviation in motion.deviations] for rate in rates]
-        slopes = [_dot(column, gradient) for gradient in gradients for column in inverse]
+        slopes = [dot(column, gradient) for gradient in gradients for column in inverse]
         exact, rest = zip(*(_averaged(motion, slope) for slope in slopes), strict=True)
         t: Atom = ("var", "share")
         along = algebra.substitute(rest, {e: algebra.atom(*e) * algebra.atom(*t) for e in motion.deviations})
@@ -107,7 +119,7 @@ class _Remainder:
         once, each, bent = (
             size**2 + len({term for form in forms for term in form.terms}) for forms in (exact, rest, bends)
         )
-        passes = min(1 + len(variables) - size, 4)  # of `Centred`, whose slopes are mostly shorter than the forms
+        passes = min(1 + len(variables) - size, 4)  # about how many times `Centred` evaluates each form
         self.terms = passes * once + len(self._parts) * (passes * each + bent)
 
     def is_below(self, cell: Cell, gamma: arb) -> bool:
@@ -124,15 +136,11 @@ class _Remainder:
         left = gamma - sum((entry.rad() ** 2 for entry in g.entries()), arb(0)).upper().sqrt()
         square = (middle.transpose() * middle).entries()
         gap = [left * left * (k % (size + 1) == 0) - entry for k, entry in enumerate(square)]
-        return bool(left > 0) and is_definite(gap, size)
-
-
-def _dot(row: Sequence[fmpq], forms: Sequence[Form]) -> Form:
-    return Form.sum(form * entry for entry, form in zip(row, forms, strict=True))
+        return bool(left > 0) and has_positive_pivots(gap, size)
 
 
 def _averaged(motion: Motion, slope: Form) -> tuple[Form, Form]:
-    """The mean of the terms that are polynomials in e, and the other terms as they are."""
+    """Splits an entry of the Jacobian: the exact average of its polynomial terms, and its other terms as they are."""
     algebra, exact, rest = motion.algebra, {}, {}
     for monomial, number in slope.terms.items():
         moving = [

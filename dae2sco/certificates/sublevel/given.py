@@ -15,20 +15,13 @@ from typing import NoReturn
 import numpy as np
 import sympy
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.optimiser import Optimiser, Outcome
+from dae2sco.certificates.rounding import short
 from dae2sco.certificates.structural.energy import energy_piece
 from dae2sco.certificates.sublevel.counterexamples import Counterexamples, refusal
-from dae2sco.certificates.sublevel.deviations import (
-    Deviations,
-    Inputs,
-    Sampled,
-    corners,
-    final_inputs,
-    ordinary,
-    rays,
-    short,
-)
+from dae2sco.certificates.sublevel.deviations import Deviations, Inputs, Sampled, corners, final_inputs, ordinary, rays
 from dae2sco.certificates.sublevel.level_search import Drafter, LevelSearch, Piece
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.certificates.tuning.tuner import tune
@@ -38,6 +31,7 @@ from dae2sco.errors import InputError, Location, ProofError, UncertifiedError
 from dae2sco.language.expressions import Expr, references
 from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars
+from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
 from dae2sco.proof.given import GivenFunction, strongest_claim
@@ -51,14 +45,14 @@ _STEPS = np.geomspace(1e-4, 1, 48)
 
 
 def applies(system: System, options: Options) -> str:
-    """The size of the ODE. Asking for this method without a function is bad input."""
+    """Describes the model as an ODE. To ask for this method without giving a function is an `InputError`."""
     if system.model.lyapunov is None:
         cause, hint = "the method given needs a Lyapunov function", "add  certificate { lyapunov = EXPR }"
         if options.method == "given":
             raise InputError(cause, Location(system.model.sources.filename), hint)
         raise UncertifiedError("the model gives no Lyapunov function", hint=hint)
     size = len(ordinary(system, "given", MOST_STATES).states)
-    return f"the model's own function, for an ODE with {size} state{'s' * (size != 1)}"
+    return f"the model's own function, for an ODE with {counted(size, 'state')}"
 
 
 def search(optimiser: Optimiser) -> Certificate:
@@ -86,15 +80,15 @@ def search(optimiser: Optimiser) -> Certificate:
         return refusal(model, f"the lyapunov function could not be proved: {cause}", hint)
 
     drafters = {name: regimes[values] for name, values in inputs.items()}
-    return tune(optimiser, "given", LevelSearch(optimiser, quantities, drafters, unproved, partial(_spare, model)))
+    return tune(optimiser, "given", LevelSearch(optimiser, quantities, drafters, unproved, partial(_fallback, model)))
 
 
 def _refuse(error: UncertifiedError, *_: object) -> NoReturn:
     raise error
 
 
-def _spare(model: Model) -> Piece:
-    """What shows the operating point to be stable, where V is written only for after the permanent changes."""
+def _fallback(model: Model) -> Piece:
+    """A certificate for the undisturbed operating point, where the user's V holds only after the permanent changes."""
     try:
         return energy_piece(model)
     except UncertifiedError:
@@ -104,7 +98,7 @@ def _spare(model: Model) -> Piece:
 def _centred(
     system: System, form: Explicit, inputs: Inputs, quantities: Quantities, outcomes: list[Outcome]
 ) -> "_GivenRegime":
-    """The regime in which V is exactly zero at rest: by the equations, or because rest has an exact value."""
+    """Reads the model so that V is exactly zero at rest: by the steady-state equations, or by an exact equilibrium."""
     first = None
     centres: list[list[Expr]] = [[], *(_centres(form, outcomes[0]) if outcomes else ())]
     for centre in centres:
@@ -120,11 +114,15 @@ def _centred(
         if candidate.is_centred:
             return _GivenRegime(view, candidate)
         first = first or Counterexamples(view, candidate)
-    raise first.off_centre(outcomes) if first else ProofError("no reading of the model was tried")
+    raise (
+        first.off_centre(outcomes)
+        if first
+        else ProofError("no equilibrium was found at which to test the lyapunov function")
+    )
 
 
 def _centres(form: Explicit, outcome: Outcome) -> Iterator[list[Expr]]:
-    """Exact values that the equilibrium may have: simple fractions, multiples of pi, or what V compares it with."""
+    """Guesses exact values for the equilibrium: simple fractions, multiples of pi, or the params and decisions in V."""
     model = form.model
     rests = [outcome.value(form.lifted(state)) for state in form.states]
     written = scalars(model, model.lyapunov.expression, 1)[0] if model.lyapunov else sympy.S.Zero
@@ -150,10 +148,6 @@ class _GivenRegime:
         view.confine([candidate.value])
 
     @cached_property
-    def distances(self) -> Sampled:
-        return self.view.sampled(self.view.distances)
-
-    @cached_property
     def slopes(self) -> Sampled:
         return self.view.sampled(self.candidate.gradient(self.candidate.value))
 
@@ -163,9 +157,9 @@ class _GivenRegime:
         faults.require_minimum(site, cleared)
         values, vectors = np.linalg.eigh(faults.hessians(np.zeros(self.view.size), here))
         root = vectors * np.sqrt(values)
-        reach = self.view.ample(root.T, cleared)
+        reach = self.view.useful_radius(root.T, cleared)
         draft = _Sublevel(self, reach * self.rays @ np.linalg.inv(root))
-        if not (self.distances(np.zeros(self.view.size), here) > 0).all():
+        if not (self.view.distances(here[None]) > 0).all():
             raise UncertifiedError(
                 "the equilibrium lies outside the region at every operating point tried",
                 self.view.model.region[0].location,
@@ -173,7 +167,8 @@ class _GivenRegime:
             )
         faults.require_sound(site, draft.rays * np.minimum(draft.limits(here[None]), 1)[:, None], points)
         if len(self.view.rows):
-            # An unbounded region is tested only on the way to each facet, as the rest of the polytope is chosen.
+            # An unbounded region is tested only on the way to each of its facets, since the search chooses the other
+            # facets.
             toward = np.linalg.solve(root @ root.T, self.view.rows.T).T
             bounded = np.isfinite(draft.limits(here[None])).all()
             probes = _Sublevel(self, np.vstack([toward, draft.rays]) if bounded else toward)
@@ -189,23 +184,20 @@ class _Sublevel:
     rays: Array
 
     def highest(self, site: Site) -> float:
-        """V is raised at a state where it has begun to fall again, as it has beyond a pole that slipped."""
+        """The largest V at the end of a disturbance. A fall of V on the way, as in a pole slip, counts as a rise."""
         cleared = site.deviations[:, self.regime.view.form.positions]
         values = self.regime.faults.values(np.linspace(0, 1, 17)[:, None, None] * cleared, site.values[0])[..., 0]
         return float(np.nan_to_num(abs(np.diff(values, axis=0)).sum(axis=0), nan=1e100).max())
 
-    def _distances(self, points: Array) -> Array:
-        return self.regime.distances(np.zeros(self.regime.view.size), points).min(axis=0)
-
     def limits(self, points: Array) -> Array:
-        """The share of each ray that lies in the region."""
+        """The fraction of each ray that lies in the model's `region`."""
         speeds = self.rays @ self.regime.view.rows.T
         with np.errstate(divide="ignore"):
-            return (self._distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
+            return (self.regime.view.distances(points) / np.where(speeds > 0, speeds, 0.0)).min(axis=1, initial=np.inf)
 
     def level(self, points: Array) -> float:
         faults = self.regime.faults
-        if not (self._distances(points) > 0).all():
+        if not (self.regime.view.distances(points) > 0).all():
             return 0.0
         ends = (self.rays * np.minimum(self.limits(points), 1)[:, None])[:, None]
         sound = np.logical_and.accumulate(faults.sound(_STEPS[:, None, None, None] * ends, points))
@@ -213,14 +205,11 @@ class _Sublevel:
         if not count.all():
             return 0.0
         low, high = _STEPS[count - 1], _STEPS[np.minimum(count, len(_STEPS) - 1)]
-        for _ in range(14):
-            middle = (low + high) / 2
-            good = faults.sound(middle[..., None] * ends, points)
-            low, high = np.where(good, middle, low), np.where(good, high, middle)
+        low, _ = narrowed(lambda shares: faults.sound(shares[..., None] * ends, points), low, high, steps=14)
         return float(faults.values(low[..., None] * ends, points)[..., 0].min())
 
     def _bounds(self, points: Array, level: float) -> Array:
-        """The least box that holds the set below a level, at each point."""
+        """The smallest box that holds the set V ≤ level, for all of these values of the quantities."""
         regime, size = self.regime, self.regime.view.size
 
         def reach(direction: Array, point: Array) -> Array:
@@ -232,7 +221,7 @@ class _Sublevel:
         found = np.array([reach(side * unit, point) for point in points for unit in np.eye(size) for side in (-1, 1)])
         return np.array([found.min(axis=0), found.max(axis=0)])
 
-    def _roomy(self, bounds: Array, points: Array) -> Array:
+    def _padded(self, bounds: Array, points: Array) -> Array:
         """The box with each side moved out where V stays convex, which makes the level easier to prove."""
         for side, k in np.ndindex(bounds.shape):
             wider = bounds.copy()
@@ -245,8 +234,8 @@ class _Sublevel:
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
         view, points = self.regime.view, corners(envelope)
         outer = min((level + sampled) / 2, 2 * level)
-        distances = self._distances(points) * (1 - (1 - outer / sampled) / 8)
-        bounds = self._roomy(self._bounds(points, outer), points)
+        distances = self.regime.view.distances(points) * (1 - (1 - outer / sampled) / 8)
+        bounds = self._padded(self._bounds(points, outer), points)
         cutting = [k for k, row in enumerate(view.rows) if (bounds * row).max(axis=0).sum() > distances[k]]
         facets = []
         for k in cutting:
@@ -254,12 +243,12 @@ class _Sublevel:
             if len(axes) == 1:
                 bounds[int(row[axes[0]] > 0), axes[0]] = distances[k] / row[axes[0]]
             else:
-                facets.append({"row": short(row), "distance": short(distances[k])})
+                facets.append({"row": short(row, 8), "distance": short(distances[k], 8)})
         return view.data | {
             "kind": "given",
             "envelope": view.quantities.data(envelope),
             "V": encode(view.expression(self.regime.candidate.value)),
-            "bounds": short(bounds.T),
+            "bounds": short(bounds.T, 8),
             "facets": facets,
             "level": level,
             "claim": "bounded",
