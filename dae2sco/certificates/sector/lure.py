@@ -202,7 +202,7 @@ class _LureForecast(PopovRegion, kind="lure forecast"):
         self.levels *= frame.evaluate(data["trend"], frame.rest)
         self.facets, self.envelope, self.envelope_labels = ca.SX(0, 1), ca.SX(0, 1), []
         for entry in data["moving"]:
-            self._confined(entry)
+            self.confined(entry)
 
 
 class Quadratics(Family):

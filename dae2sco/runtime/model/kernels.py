@@ -138,15 +138,6 @@ def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
-def as_array(matrix: Any) -> Array:
-    """A CasADi matrix of numbers, which is mostly zeros if it is large."""
-    if matrix.is_dense():
-        return np.asarray(matrix.full(), dtype=float)
-    array = np.zeros(matrix.shape)
-    array[triplets(matrix)] = matrix.nonzeros()
-    return array
-
-
 def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
     """The magnitudes of derivatives at a point. One that happens to vanish there is taken just beside it."""
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
@@ -159,8 +150,8 @@ def operations_in(rows: SX) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
-def depends(rows: SX, symbols: SX) -> NDArray[np.bool_]:
-    """For each row, whether it depends on any of the symbols."""
+def depends(rows: SX, symbols: SX, by_row: bool = True) -> NDArray[np.bool_]:
+    """For each row, whether it depends on any of the symbols; if not `by_row`, for each symbol, whether it is used."""
     if not rows.numel() or not symbols.numel():
-        return np.zeros(rows.numel(), dtype=bool)
-    return np.array(ca.which_depends(rows, symbols, 1, True), dtype=bool)
+        return np.zeros((rows if by_row else symbols).numel(), dtype=bool)
+    return np.array(ca.which_depends(rows, symbols, 1, by_row), dtype=bool)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from dae2sco.runtime.model.kernels import CORNERS, SX, stacked, take
+from dae2sco.runtime.model.kernels import CORNERS, SX, depends, stacked, take
 from dae2sco.runtime.model.rewriting import operands_of, rewritten
 
 
@@ -39,5 +39,5 @@ def one_sided(expressions: SX, variables: SX, params: SX) -> OneSided | None:
         return (1 + side) / 2 * first + (1 - side) / 2 * second
 
     outputs = rewritten(expressions, stacked([variables, params]), {*CORNERS, ca.OP_SIGN}, held_to_a_side)
-    used = [k for k, read in enumerate(ca.which_depends(outputs, stacked(sides), 1, False) if sides else ()) if read]
+    used = depends(outputs, stacked(sides), by_row=False).nonzero()[0].tolist()
     return OneSided(outputs, *(take(stacked(each), used) for each in (sides, gaps, originals))) if used else None

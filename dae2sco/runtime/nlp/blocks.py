@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, take
+from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, take
 from dae2sco.runtime.nlp.ipopt import Ipopt
 
 
@@ -44,7 +44,7 @@ def block_solver(linear: Any, blocks: Sequence[Block], options: dict[str, Any]) 
     cost_weight, multipliers = ca.MX.sym("sigma"), ca.MX.sym("lambda", linear.size1() - 1)
     rows, jacobian, hessian = ca.mtimes(linear, variables), ca.MX(linear), ca.MX(count, count)
     for block in blocks:
-        used = np.flatnonzero(ca.which_depends(block.outputs, block.arguments, 1, False)).tolist()
+        used = np.flatnonzero(depends(block.outputs, block.arguments, by_row=False)).tolist()
         arguments, repeats = take(block.arguments, used), len(block.places)
         pick, labels = picker(block.places[:, used].reshape(-1).tolist(), count), ca.DM(block.labels).T
         at = ca.reshape(ca.mtimes(pick, variables), len(used), repeats)

@@ -72,8 +72,8 @@ class SteadyState:
         lower, upper, guess, scale = self.plant.limits(params)
         return Box(guess if start is None else start, lower, upper, scale if self.scale is None else self.scale)
 
-    def _optimising(self, params: Array) -> Array:
-        return np.concatenate([params, [1.0], np.zeros(2 * self.plant.point.numel())])
+    def _optimising(self, params: Array, weight: float = 1.0) -> Array:
+        return np.concatenate([params, [weight], np.zeros(2 * self.plant.point.numel())])
 
     def starts(self, params: Array) -> Iterator[Array]:
         """Yields the guess, and then pseudo-random points ever farther from it."""
@@ -166,9 +166,7 @@ class SteadyState:
 
     def worst(self, params: Array) -> Array | None:
         """The feasible point of the highest cost, if there is one. It tends to be the farthest from any limit."""
-        answer = self.program.solve(
-            self.box(params), np.concatenate([params, [-1.0], np.zeros(2 * self.plant.point.numel())])
-        )
+        answer = self.program.solve(self.box(params), self._optimising(params, -1.0))
         return answer.variables if answer.feasible and answer.optimal else None
 
     def tangents(self, point: Array, params: Array) -> Array | None:

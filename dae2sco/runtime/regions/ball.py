@@ -21,8 +21,7 @@ class BallRegion(QuadraticRegion, kind="ball"):
         plain = {"states": data["states"], "P": basis.T @ basis, "envelope": [], "arguments": [], "facets": []}
         super().__init__(plain | {"error": ROUNDING * len(basis) * np.abs(basis.T) @ np.abs(basis)}, frame, facets)
         self.value = ca.sumsqr(ca.mtimes(ca.DM(basis), self.deviation))
-        self._premises = premises = Premises(data, frame)
-        self.levels, self.envelope, self.envelope_labels = premises.level, premises.envelope, premises.labels
+        self._premises = Premises(data, self)
 
     def objection(self, numbers: Numbers) -> str:
         return self._premises.objection(numbers)

@@ -4,7 +4,7 @@ Between its facets each term is positive, so on a facet V is at least that chann
 of the paths in parallel with it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import cache, cached_property
 from itertools import starmap
@@ -199,18 +199,14 @@ class EnergyRegion(Region, kind="energy"):
 
         return [" ".join(starmap(term, row.items())).removeprefix("+ ") for row in self.graph.rows]
 
-    def _confine(self, rows: SX, labels: Iterable[str]) -> None:
-        self.envelope = stacked([self.envelope, rows])
-        self.envelope_labels += labels
-
     def _require_signs(self) -> None:
         size, names = len(self.names), self.data["names"]
         inertia, gain, damping = (self._column(name, size, typical=True) for name in ("inertia", "gain", "damping"))
         masses, dampings = self.mass / take(inertia * gain, self.second), self.damping / take(damping, self.moving)
-        self._confine(masses, (f"the inertia of {names[k]} is positive" for k in self.second))
-        self._confine(dampings, (f"the damping of {names[k]} is not negative" for k in self.moving))
+        self.require(masses, (f"the inertia of {names[k]} is positive" for k in self.second))
+        self.require(dampings, (f"the damping of {names[k]} is not negative" for k in self.moving))
         strengths = self.strength / self._column("strength", self.count, typical=True)
-        self._confine(strengths, (f"the force on {self._labels[k]} pulls back" for k in range(self.count)))
+        self.require(strengths, (f"the force on {self._labels[k]} pulls back" for k in range(self.count)))
 
     def _limits(self) -> tuple[list[tuple[int, int]], SX]:
         """The bounds that rows of `always` put on single channels, each with its side and its channel."""
@@ -261,7 +257,7 @@ class EnergyRegion(Region, kind="energy"):
         self.levels = stacked([self.levels, ca.if_else(dead, NO_FACET, level)])
         end = "upper" if outward > 0 else "lower"
         labels = (f"{self._labels[k]} rests within the {end} end of its stable range" for k in channels)
-        self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
+        self.require(ca.if_else(dead, 1, outward * (edge - rest)), labels)
 
     def _add_bypasses(self) -> None:
         """Raises the level on the facets of weak channels by the least energy of the paths in parallel with them."""

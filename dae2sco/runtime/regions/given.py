@@ -44,8 +44,7 @@ class GivenRegion(Region, kind="given"):
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
-        self._premises = premises = Premises(data, frame)
-        self.levels, self.envelope, self.envelope_labels = premises.level, premises.envelope, premises.labels
+        self._premises = premises = Premises(data, self)
         self._positions, self._claim = list(data["states"]), str(data["claim"])
         size, self._bounds = len(self._positions), np.array(data["bounds"], dtype=float).T
         self._rows = np.vstack([-np.eye(size), np.eye(size), *(facet["row"] for facet in data["facets"])])

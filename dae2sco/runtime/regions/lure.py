@@ -33,7 +33,7 @@ class QuadraticRegion(Region, kind="lure"):
         self.value = ca.bilin(ca.DM(quadratic), self.deviation, self.deviation)
 
         self.sides: list[tuple[Array, SX]] = []  # each facet's row and distance
-        self.quantities = quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
+        self.quantities = quantities = {entry["name"]: self.confined(entry) for entry in data["envelope"]}
         spans = {entry["name"]: entry["range"] for entry in data["envelope"]}
         for argument in data["arguments"]:
             if "range" in argument:
@@ -44,18 +44,6 @@ class QuadraticRegion(Region, kind="lure"):
                     self._add_facet(side * row, distance, side * (end - argument["centre"]), ends)
         for facet in data["facets"]:
             self._add_facet(np.array(facet["row"]), frame.evaluate(facet["distance"], frame.rest), facet["touch"], [])
-
-    def _confined(self, entry: Mapping[str, Any]) -> SX:
-        """A quantity at rest, once its two rows are in the envelope."""
-        low, high = entry["range"]
-        quantity = self.frame.evaluate(entry["quantity"], self.frame.rest)
-        magnitude = max(abs(low), abs(high))
-        scale, rounding = (high - low) or 1.0, 1e-13 * magnitude
-        self.envelope = stacked(
-            [self.envelope, (quantity - low - rounding) / scale, (high - rounding - quantity) / scale]
-        )
-        self.envelope_labels += [f"{entry['label']} >= {low:.7g}", f"{entry['label']} <= {high:.7g}"]
-        return quantity
 
     def reach(self, row: Array) -> float:
         """An upper bound of c'P⁻¹c for the row c."""

@@ -54,7 +54,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         self.value = self._lyapunov(ca.mtimes(ca.DM(_rounded_inverse(self.basis)), self.deviation))[0]
         self.levels = ca.SX(data["level"])
         self._spans = {entry["name"]: entry["range"] for entry in data["envelope"]}
-        self._quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
+        self._quantities = {entry["name"]: self.confined(entry) for entry in data["envelope"]}
         for coordinate in data["coordinates"]:
             if "reach" in coordinate:
                 self._add_coordinate(coordinate)
@@ -64,19 +64,6 @@ class PolynomialRegion(Region, kind="polynomial"):
             self.kept.add(limit["row"])
             margin = ca.substitute(frame.margins[limit["row"]], frame.state, frame.rest)
             self._keep_away(limit["label"], margin, limit["reach"])
-
-    def _require(self, margin: SX, label: str) -> None:
-        self.envelope = stacked([self.envelope, margin])
-        self.envelope_labels.append(label)
-
-    def _confined(self, entry: Mapping[str, Any]) -> SX:
-        """A quantity at rest, once its two rows are in the envelope."""
-        low, high = entry["range"]
-        quantity = self.frame.evaluate(entry["quantity"], self.frame.rest)
-        scale, rounding = (high - low) or 1.0, 1e-13 * max(abs(low), abs(high))
-        self._require((quantity - low - rounding) / scale, f"{entry['label']} >= {low:.7g}")
-        self._require((high - rounding - quantity) / scale, f"{entry['label']} <= {high:.7g}")
-        return quantity
 
     def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
         """Adds the two limits of a coordinate, between which the proof's enclosures hold."""
@@ -124,7 +111,7 @@ class PolynomialRegion(Region, kind="polynomial"):
                 self._keep_away(facet["label"], distance, facet["reach"])
 
     def _keep_away(self, label: str, distance: SX, reach: float) -> None:
-        self._require(distance / reach - 1 - 1e-9, f"{label} >= {reach:.7g}")
+        self.require(distance / reach - 1 - 1e-9, [f"{label} >= {reach:.7g}"])
 
     def _add_minimiser(self, row: Array, distance: SX) -> None:
         """The least V on row · e = distance is where its gradient has no part along the hyperplane.

@@ -8,26 +8,18 @@ import numpy as np
 
 from dae2sco.runtime.model.kernels import SX, stacked
 from dae2sco.runtime.regions.numbers import Numbers
-from dae2sco.runtime.regions.region import Frame
+from dae2sco.runtime.regions.region import Region
 
 
 class Premises:
-    """Adds a piece's envelope to its region. `quantities` are the values at rest. A `trend` only guides tuning."""
+    """Gives a region its level and its envelope, whose values are `quantities`. A `trend` only guides tuning."""
 
-    def __init__(self, data: Mapping[str, Any], frame: Frame) -> None:
+    def __init__(self, data: Mapping[str, Any], region: Region) -> None:
         def at_rest(tree: list[Any]) -> SX:
-            return frame.evaluate(tree, frame.rest)
+            return region.frame.evaluate(tree, region.frame.rest)
 
-        self.quantities = stacked([at_rest(entry["quantity"]) for entry in data["envelope"]])
-        self.labels: list[str] = []
-        rows = []
-        for k, entry in enumerate(data["envelope"]):
-            low, high = entry["range"]
-            scale, rounding = (high - low) or 1.0, 1e-13 * max(abs(low), abs(high))
-            rows += [(self.quantities[k] - low - rounding) / scale, (high - rounding - self.quantities[k]) / scale]
-            self.labels += [f"{entry['label']} >= {low:.7g}", f"{entry['label']} <= {high:.7g}"]
-        self.envelope = stacked(rows)
-        self.level = ca.SX(data["level"]) * (at_rest(data["trend"]) if "trend" in data else 1)
+        self.quantities = stacked([region.confined(entry) for entry in data["envelope"]])
+        region.levels = ca.SX(data["level"]) * (at_rest(data["trend"]) if "trend" in data else 1)
         self._names = [entry["label"] for entry in data["inputs"]]
         self._inputs, self._values = (stacked([at_rest(e[key]) for e in data["inputs"]]) for key in ("input", "value"))
 

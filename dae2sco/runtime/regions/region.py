@@ -1,6 +1,6 @@
 """A certificate at solve time: a Lyapunov function, and the set about an equilibrium on which it is proved."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, ClassVar, Self
@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, take, total
+from dae2sco.runtime.model.kernels import SX, Array, stacked, take, total
 from dae2sco.runtime.regions.numbers import Numbers
 
 NO_FACET = 1e20  # the level of a facet that is not there
@@ -111,6 +111,19 @@ class Region:
         self.kept: set[int] = set()
         self.fitted: SX = ca.SX(0, 1)
         self.needs_rest = True
+
+    def require(self, margins: SX, labels: Iterable[str]) -> None:
+        """Adds rows to the envelope, with a label for each."""
+        self.envelope = stacked([self.envelope, margins])
+        self.envelope_labels += labels
+
+    def confined(self, entry: Mapping[str, Any]) -> SX:
+        """Adds the range of a quantity at rest to the envelope, and returns that quantity."""
+        (low, high), quantity = entry["range"], self.frame.evaluate(entry["quantity"], self.frame.rest)
+        scale, rounding = (high - low) or 1.0, 1e-13 * max(abs(low), abs(high))
+        self.require((quantity - low - rounding) / scale, [f"{entry['label']} >= {low:.7g}"])
+        self.require((high - rounding - quantity) / scale, [f"{entry['label']} <= {high:.7g}"])
+        return quantity
 
     def fit(self, linearise: Callable[[], Any], scale: Array) -> Array | str:
         """The numbers of the symbols `fitted` at one equilibrium, or why there are none."""

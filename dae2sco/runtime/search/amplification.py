@@ -27,10 +27,7 @@ class Amplification:
         """The function that advances an error in the states by one step."""
         if flow not in self._steps:
             size, states, half = flow.plant.size, flow.plant.states, ca.SX.sym("half")
-            slopes = ca.vertcat(
-                ca.SX.eye(size)[:states, :] - half * flow.jacobian[:states, :], flow.jacobian[states:, :]
-            )
-            matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [slopes])
+            matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [flow.midpoint_jacobian(half)])
             at, error = ca.MX.sym("at", matrix.numel_in(0)), ca.MX.sym("error", states)
             middle = ca.solve(matrix(at), ca.vertcat(error, ca.MX.zeros(size - states)), "qr", {"eps": 0.0})
             self._steps[flow] = Kernel.of([at, error], [2 * middle[:states] - error])

@@ -153,13 +153,19 @@ class Search:
             and not self._has_failed(point, 1e-6)
         ):
             time_bound = self.time_bound
-            self._tried(point)
-            if self.best is best:
+            if self._moved_to(point):
+                self._improve()
+            else:
                 self.time_bound = time_bound
-                return
+
+    def _moved_to(self, point: Array) -> bool:
+        """Tries a distant point. If it passes, the search starts again there with no cuts."""
+        best = self.best
+        self._tried(point)
+        if moved := self.best is not best:
             self._boundary.forget(self._boundary.cuts)
             self._radius = FRESH_RADIUS
-            self._improve()
+        return moved
 
     def leap(self) -> None:
         """Restarts from distant cheaper points, since an optimum on the stability boundary is often only local."""
@@ -246,13 +252,10 @@ class Search:
         best = self._incumbents[-1]
         if self._centrings <= (-_CENTRINGS if last else 0) or not self._horizon.length:
             return False
-        if (point := better_centred(self.instance, best.point, self._slowness)) is not None:
-            self._tried(point)
-        self._centrings -= 3 if self.best is best else 1
-        if self.best is not best:
-            self._boundary.forget(self._boundary.cuts)
-            self._radius = FRESH_RADIUS
-        return self.best is not best
+        point = better_centred(self.instance, best.point, self._slowness)
+        moved = point is not None and self._moved_to(point)
+        self._centrings -= 1 if moved else 3
+        return moved
 
     def _slowness(self, point: Array) -> float:
         events = (self.instance.events[name] for name in self._names)

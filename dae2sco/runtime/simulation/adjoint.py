@@ -41,10 +41,7 @@ class Adjoint:
             half, scale, weights = ca.SX.sym("half"), ca.SX.sym("scale", plant.size), ca.SX.sym("mu", plant.size)
             residual = stacked([plant.state[:states, 0] - half * flow.rates[:states, 0], flow.rates[states:, 0]])
             varying, fixed = stacked([plant.state, half, plant.time]), stacked([*flow.arguments[2:], scale])
-            slopes = ca.vertcat(
-                ca.SX.eye(plant.size)[:states, :] - half * flow.jacobian[:states, :], flow.jacobian[states:, :]
-            )
-            transposed = ca.mtimes(ca.diag(scale), slopes.T)
+            transposed = ca.mtimes(ca.diag(scale), flow.midpoint_jacobian(half).T)
             pulled = ca.jtimes(residual, stacked([half, *flow.arguments[1:4]]), weights, True)
             matrix = ca.Function("matrix", [varying, fixed], [transposed])
             pull = ca.Function("pull", [varying, fixed, weights], [ca.densify(pulled)])

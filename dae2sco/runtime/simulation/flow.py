@@ -88,6 +88,11 @@ class Flow:
     def jacobian(self) -> SX:
         return ca.jacobian(self.rates, self.plant.state) if self._timed else self.plant.jacobian
 
+    def midpoint_jacobian(self, half: SX) -> SX:
+        """The Jacobian of the implicit midpoint rule's equations, for a step of twice `half`."""
+        size, states = self.plant.size, self.plant.states
+        return ca.vertcat(ca.SX.eye(size)[:states, :] - half * self.jacobian[:states, :], self.jacobian[states:, :])
+
     @cached_property
     def _adams(self) -> Adams:
         return Adams(self.rates, self.jacobian, self.arguments, self.plant.states)
@@ -121,9 +126,7 @@ class Flow:
             return state
         ends = ([each[:states], np.zeros(1), given, *held] for each, given in (before, (state, inputs)))
         root = self._newton.followed(before[0][states:], np.maximum(setting.scale, np.abs(state))[states:], *ends)
-        if root is None:
-            raise FlowError(f"the algebraic equations have no solution on their branch at t = {time:.6g}")
-        return np.concatenate([state[:states], root])
+        return _with_root(state[:states], root, time)
 
     def consistent(self, state: Array, time: float, inputs: Array, setting: Setting) -> Array:
         """`state` with its algebraic variables moved along their branch to meet their equations."""
@@ -132,9 +135,7 @@ class Flow:
             return state
         others = (state[:states], np.array([time]), inputs, setting.point, setting.params)
         root = self._newton.root(state[states:], np.maximum(setting.scale, np.abs(state))[states:], *others)
-        if root is None:
-            raise FlowError(f"the algebraic equations have no solution on their branch at t = {time:.6g}")
-        return np.concatenate([state[:states], root])
+        return _with_root(state[:states], root, time)
 
     @cached_property
     def _outright(self) -> Outright:
@@ -280,6 +281,12 @@ class Flow:
                 state = self.consistent(segment.states[-1], start + done, inputs, setting)
             span = min(_GRADING * span, onward, cap)
         raise FlowError(f"the trajectory is too long to follow past t = {start + done:.6g}")
+
+
+def _with_root(states: Array, root: Array | None, time: float) -> Array:
+    if root is None:
+        raise FlowError(f"the algebraic equations have no solution on their branch at t = {time:.6g}")
+    return np.concatenate([states, root])
 
 
 def _roughness(segment: Segment, setting: Setting, ignored: list[int]) -> float:

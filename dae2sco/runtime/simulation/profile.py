@@ -1,6 +1,5 @@
 """Resolves inputs and limits that depend on the time, since an integrator at rest could step over a short pulse."""
 
-import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.bands import Band
@@ -21,7 +20,7 @@ class InputProfile:
     def __init__(self, plant: Plant, inputs: SX) -> None:
         varying = take(inputs, np.flatnonzero(depends(inputs, plant.time)).tolist())
         held = stacked([plant.point, plant.params])
-        self._tape, self._used = tape_of(stacked([plant.time, held]), varying), _read(varying, held)
+        self._tape, self._used = tape_of(stacked([plant.time, held]), varying), depends(varying, held, by_row=False)
         self._latest: tuple[bytes, Array] = b"", np.zeros(0)
 
     def knots(self, start: float, length: float, held: Array) -> Array | None:
@@ -45,12 +44,6 @@ class InputProfile:
                 knots, pieces = np.append(knots, cuts[1:-1]), np.array([cuts[:-1].ravel(), cuts[1:].ravel()])
             self._latest = key, np.sort(knots)
         return self._latest[1]
-
-
-def _read(expression: SX, symbols: SX) -> np.ndarray:
-    return (
-        np.array(ca.which_depends(expression, symbols, 1, False), dtype=bool) if symbols.numel() else np.zeros(0, bool)
-    )
 
 
 def resolved_span(knots: Array, time: float, span: float) -> float:
