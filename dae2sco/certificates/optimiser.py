@@ -15,7 +15,7 @@ from dae2sco.language.expressions import Expr
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
 from dae2sco.runtime.model.arguments import param_vector, point_vector
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.numeric import Array, Numeric
 from dae2sco.runtime.model.plant import UNKNOWNS, Event
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.regions.basin import Basin, Target
@@ -87,7 +87,7 @@ class Optimiser:
     ) -> None:
         self.system, self.options, self.report = system, options, report
         self._make_solver, self.clock = make_solver, WorkClock(options.search_time or SEARCH_SECONDS, deadline)
-        self._kernels: dict[Expr, Kernel] = {}
+        self._functions: dict[Expr, Numeric] = {}
         self.rejected: dict[str, str] = {}  # methods whose certificates the checker has rejected, with the cause
 
     @cached_property
@@ -108,12 +108,12 @@ class Optimiser:
     def _basin(self) -> Basin:
         return self.solver.functions.bare
 
-    def kernel(self, expr: Expr) -> Kernel:
-        if expr not in self._kernels:
+    def kernel(self, expr: Expr) -> Numeric:
+        if expr not in self._functions:
             frame = self._basin.region.frame
             value = frame.evaluate(encode(self.system.model.inline(expr)), frame.rest)
-            self._kernels[expr] = Kernel.of(self._basin.held, [value])
-        return self._kernels[expr]
+            self._functions[expr] = Numeric.of(self._basin.held, [value])
+        return self._functions[expr]
 
     def _params(self, given: Mapping[str, Any]) -> Array:
         return param_vector(self.solver.functions.plant, given)

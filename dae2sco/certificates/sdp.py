@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from dae2sco.certificates.clock import Budget, seconds_for
 from dae2sco.certificates.conic import conic_solution, load_clarabel
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 Indices = NDArray[np.int64]
 

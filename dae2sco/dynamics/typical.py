@@ -9,7 +9,7 @@ from dae2sco.language.arithmetic import NUMERIC
 from dae2sco.language.expressions import Expr, Ref, Table, Total
 from dae2sco.language.model import Declaration
 from dae2sco.proof.algebra import Form
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product with it keeps its sign
 

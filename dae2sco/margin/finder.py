@@ -13,11 +13,11 @@ from dae2sco.margin.resized import measure_of, resized
 from dae2sco.runtime.check.final import Claim, Evidence, FinalCheck, Rejection
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.arguments import worst_values
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.results import Solution
-from dae2sco.runtime.search.horizon import calm_points, first_horizon
+from dae2sco.runtime.search.horizon import guess_points, first_horizon
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.search.worst_case import Scan, scaled, scanning
 from dae2sco.runtime.simulation.contingency import FULL, Contingency
@@ -105,7 +105,7 @@ class MarginFinder:
     def settling(self) -> tuple[float, bool]:
         """A time in which the system settles, and whether anything damps it."""
         instance, event = self._simulation, min(self.case.plant.events, key=lambda event: event.permanent)
-        functions, points = instance.functions, [self.point, *calm_points(instance)]
+        functions, points = instance.functions, [self.point, *guess_points(instance)]
         targets = [functions.bare.at(event, point, instance.params, instance.box.scale) for point in points]
         (own, damped), (calm, _) = (functions.damping.settling([targets[k]]) for k in (0, -1))
         return min(own, _SLOWEST * calm), damped

@@ -11,7 +11,7 @@ from dae2sco.errors import Dae2scoError, InfeasibleError, InputError, Location, 
 from dae2sco.margin.prepared import Prepared
 from dae2sco.runtime.model.arguments import point_vector
 from dae2sco.runtime.model.constraints import Constraints, Rows
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.numeric import Array, Numeric
 from dae2sco.runtime.model.plant import UNKNOWNS
 from dae2sco.runtime.nlp.program import Box, Program
 from dae2sco.runtime.results import Solution
@@ -48,7 +48,7 @@ def at_guess(case: Prepared) -> OperatingPoint:
     """The equilibrium whose decisions are nearest to their guesses. Bounds and inequalities are ignored."""
     plant, count = case.plant, case.plant.decisions
     *_, clipped, scale = plant.limits(case.params)
-    given = Kernel.of([plant.params], [plant.model.column(*UNKNOWNS, part="guess")])(case.params)[0]
+    given = Numeric.of([plant.params], [plant.model.column(*UNKNOWNS, part="guess")])(case.params)[0]
     guess = np.where(np.isnan(given), clipped, given)
     weights = np.where(np.isnan(given), _UNGUESSED, 1.0) / scale
     cost = ca.sumsqr(ca.DM(weights[:count]) * (plant.point[:count, 0] - ca.DM(guess[:count])))

@@ -11,7 +11,7 @@ from dae2sco.options import Options
 from dae2sco.problem import Problem
 from dae2sco.proof.conserved import gain_of
 from dae2sco.runtime.model.arguments import param_vector
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.results import Solution

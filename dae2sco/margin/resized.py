@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.simulation.contingency import FULL, Contingency
 

@@ -17,7 +17,7 @@ from dae2sco.margin.prepared import Prepared
 from dae2sco.problem import Problem
 from dae2sco.runtime.check.final import Certified, Integrated, Rejection
 from dae2sco.runtime.model.arguments import param_vector, point_vector
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.outcome import described
 from dae2sco.runtime.results import Solution, by_name
 from dae2sco.runtime.search.instance import Finding

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 STABLE, PLAIN, PROVED, INK = "#1660a8", "#c8481f", "#1d8a5b", "#46505c"
 MEMBERS = ("#1660a8", "#d08a00", "#1d8a5b", "#a3459b", "#3aa6c9", "#6b7280")

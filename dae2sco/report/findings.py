@@ -11,7 +11,7 @@ from dae2sco.margin.prepared import Prepared
 from dae2sco.margin.resized import measure_of
 from dae2sco.margin.wording import limit_text, present_text
 from dae2sco.runtime.model.arguments import point_vector
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNKNOWNS, Event
 from dae2sco.runtime.nlp.steady import UnsolvedError
 

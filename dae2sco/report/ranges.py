@@ -7,7 +7,7 @@ import numpy as np
 from dae2sco.margin.finder import MarginFinder
 from dae2sco.report.drawing import STABLE, Chart, Line, Ribbon
 from dae2sco.report.traces import Trace, traced
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.search.worst_case import spread_over
 

@@ -13,7 +13,7 @@ from dae2sco.margin.operating_points import OperatingPoint, chosen_point
 from dae2sco.margin.prepared import Prepared
 from dae2sco.report import FIRST_TIME
 from dae2sco.report.traces import Trace, lets_along, traced
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.results import Solution
 

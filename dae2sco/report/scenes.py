@@ -19,7 +19,7 @@ from dae2sco.report.traces import (
     traced,
     turning_points,
 )
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 

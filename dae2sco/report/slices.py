@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array, depends, stacked
+from dae2sco.runtime.model.numeric import Array, depends, stacked
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.flow import Flow, FlowError, Setting
 

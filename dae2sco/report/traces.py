@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dae2sco.language.expressions import Ref, references
 from dae2sco.language.model import Model
 from dae2sco.margin.finder import MarginFinder
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked
 from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
@@ -74,7 +74,7 @@ def lets_along(finder: MarginFinder, trace: Trace, names: Sequence[str]) -> dict
     plant = finder.case.plant
     lets = [plant.model.quantities[name].symbol for name in names]
     lets = ca.substitute(lets, [plant.derivatives], [plant.rates[: plant.states, 0]]) if lets else []
-    kernel = Kernel.of([stacked([plant.time, plant.state, plant.inputs]), plant.point, plant.params], lets)
+    kernel = Numeric.of([stacked([plant.time, plant.state, plant.inputs]), plant.point, plant.params], lets)
     samples = np.column_stack([trace.times, trace.states, trace.inputs])
     return dict(zip(names, kernel.along(samples, finder.point, trace.params), strict=True)) if lets else {}
 

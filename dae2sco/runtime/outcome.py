@@ -10,7 +10,7 @@ import numpy as np
 from dae2sco.kernel.tube import UNSLOPED
 from dae2sco.runtime.check.final import Certified, Evidence, Integrated
 from dae2sco.runtime.check.verdict import INTEGRATED
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, UNKNOWNS, Plant
 from dae2sco.runtime.nlp.steady import listed
 from dae2sco.runtime.results import Prover, Solution, by_name, unanswered
@@ -23,7 +23,7 @@ _MESSAGES = {
 }
 _CLAIMS = {"converges": "return to its equilibrium", "bounded": "stay near its equilibrium"}
 DRIFTING, ELSEWHERE = "together they then drift for ever", "some states end elsewhere than they began"
-_NOTICED = 1e-5  # a cost of stability, in typical moves, that is more than the optimiser's error
+_NOTICED = 1e-5  # a cost of stability, in scaled units, that is more than the optimiser's error
 
 
 def _at(instance: Instance, point: Array, plain: Array, status: str, message: str) -> Solution:

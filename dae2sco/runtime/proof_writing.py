@@ -12,7 +12,7 @@ import numpy as np
 from dae2sco.kernel.proof_file import FORMAT, MARK
 from dae2sco.runtime.check.final import Certified, Evidence, Rejection
 from dae2sco.runtime.check.recording import Recorder
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.search.horizon import first_horizon
 from dae2sco.runtime.search.instance import Functions, Instance, SolveOptions

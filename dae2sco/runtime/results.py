@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dae2sco.runtime.model.kernels import SX, Array
+from dae2sco.runtime.model.numeric import SX, Array
 from dae2sco.runtime.model.plant import Plant
 
 SOLVED = ("certified", "relaxed", "simulated", "unchecked")

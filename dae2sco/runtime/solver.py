@@ -14,7 +14,7 @@ import numpy as np
 
 from dae2sco.runtime.model.arguments import param_vector, point_vector, seconds_given, unknown_name, worst_values
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Kernel
+from dae2sco.runtime.model.numeric import Numeric
 from dae2sco.runtime.model.plant import UNDISTURBED, Plant
 from dae2sco.runtime.nlp.program import Program
 from dae2sco.runtime.nlp.steady import UnsolvedError
@@ -24,9 +24,9 @@ from dae2sco.runtime.regions.basins import Basins
 from dae2sco.runtime.results import Nlp, Solution, Trajectory, by_name, unanswered
 from dae2sco.runtime.search.direct import RESERVE, single_level
 from dae2sco.runtime.search.instance import Functions, Instance, SolveOptions
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.screening import Screener
 from dae2sco.runtime.search.strategy import best_point
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.search.worst_case import scanning
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import FlowError, Setting
@@ -34,7 +34,7 @@ from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
 from dae2sco.runtime.work.overrun import within
 
-_KEPT_LESSONS = 8
+_KEPT_WARM_STARTS = 8
 _GRACE = 0.5  # seconds past a time limit in which a solve may yet come to a tick
 
 
@@ -53,7 +53,7 @@ class Solver:
         self.attach(**hooks)
         self._lock, self._working = threading.RLock(), threading.Lock()
         self._instances: dict[tuple[bytes, bytes, str], Instance] = {}
-        self._lessons: dict[bytes, Lessons] = {}  # by the point of a recent answer
+        self._warm_starts: dict[bytes, WarmStart] = {}  # by the point of a recent answer
 
     def attach(self, keep: Callable[[Solution], Any] | None = None, **hooks: Callable[..., Any]) -> None:
         """Sets a monitor's `report`, `interrupted`, `worker` or `advance` for all later solves.
@@ -118,14 +118,14 @@ class Solver:
         writers = partial(ProofWriter, self.data, self._record, self.settings, self.monitor)
         monitor.keep = Standing(method, lambda solution: keep(completed(solution)), writers).update
         try:
-            lessons = None if first is None or basins else self._lessons.get(first.tobytes())
-            lessons = lessons if lessons and lessons.bear_on(params) else None
+            warm_start = None if first is None or basins else self._warm_starts.get(first.tobytes())
+            warm_start = warm_start if warm_start and warm_start.suits(params) else None
             instance = Instance(self.functions, basins or self.basins, params, monitor)
-            instance, optimum, finding = best_point(instance, first, lessons)
+            instance, optimum, finding = best_point(instance, first, warm_start)
             solution = described(instance, optimum, finding, None if basins else writers)
-            if finding and finding.lessons and not (basins or finding.note):
-                kept = list(self._lessons.items())[-_KEPT_LESSONS:]
-                self._lessons = dict([*kept, (finding.evidence.point.tobytes(), finding.lessons)])
+            if finding and finding.warm_start and not (basins or finding.note):
+                kept = list(self._warm_starts.items())[-_KEPT_WARM_STARTS:]
+                self._warm_starts = dict([*kept, (finding.evidence.point.tobytes(), finding.warm_start)])
         except UnsolvedError as error:
             solution = Solution(error.status, error.message, method, outcomes=error.outcomes)
         except BreakdownError as error:
@@ -208,7 +208,7 @@ class Solver:
                 )
                 program = problem.program
                 rows = ca.substitute(program.constraints.body, program.params[-1], ca.SX(RESERVE))
-            lower, upper = Kernel.of([plant.params], [program.constraints.lower, program.constraints.upper])(params)
+            lower, upper = Numeric.of([plant.params], [program.constraints.lower, program.constraints.upper])(params)
             arguments = {"x0": box.start, "p": params, "lbx": box.lower, "ubx": box.upper, "lbg": lower, "ubg": upper}
             symbols = {item.statement.name: item.symbol for item in plant.model.of_kind("decision", "param")}
             labels = [

@@ -23,7 +23,7 @@ import scipy
 
 from dae2sco.certificates.rounding import short
 from dae2sco.certificates.sdp import Affine, Indices, Sdp, triangle
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _ROUNDNESS = 1e-3  # the weight in the cost of V's trace, beside V at the ends of the disturbances
 _FLATTEST = 1e-5  # the least eigenvalue of P, for a level of 1 in the loop's coordinates

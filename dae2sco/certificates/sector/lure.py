@@ -29,7 +29,7 @@ from dae2sco.dynamics.system import System
 from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.popov import PopovRegion
 from dae2sco.runtime.regions.region import Frame
 

@@ -23,7 +23,7 @@ from dae2sco.proof.algebra import Algebra
 from dae2sco.proof.domains import Edge, Row, open_edges, partial_forms
 from dae2sco.proof.functions import S
 from dae2sco.proof.matrices import stored_number
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 MOST_ROWS = 60  # the largest LMI that is tried, in states plus nonlinearities
 _EDGE_WORK = 60  # the most boxes to spend on showing that a term is defined throughout the polytope

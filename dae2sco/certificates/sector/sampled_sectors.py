@@ -13,7 +13,7 @@ import sympy
 from dae2sco.certificates.rounding import rounded_down, rounded_up
 from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.language.expressions import Expr
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _MARGIN = 2e-4  # A sampled sector is widened by this fraction of its width.
 _ALONG, _ACROSS = 129, 300  # the number of samples of y, and the most for all other variables together

@@ -11,7 +11,7 @@ import numpy as np
 
 from dae2sco.certificates.sdp import Affine, Sdp
 from dae2sco.certificates.squares.enclosures import RADIUS, Enclosure
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 # The weight of the set's volume in the cost. Without it, a set that must hold one point becomes a needle.
 _VOLUME_SHARE = 0.02

@@ -20,7 +20,7 @@ from dae2sco.certificates.squares.conditions import CommonQuadratic, Conditions,
 from dae2sco.certificates.squares.enclosures import Degrees, Enclosure, enclosure_of
 from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.errors import ProofError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _MOST_ROUNDS = 40
 _MOST_TRUST, _LEAST_TRUST = 0.6, 0.008

@@ -17,7 +17,7 @@ import numpy as np
 from dae2sco.certificates.rounding import short
 from dae2sco.certificates.sdp import Affine, Gram, Indices, Sdp, SdpAnswer, total
 from dae2sco.certificates.squares.enclosures import RADIUS, Degrees, Enclosure, Field
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _FLOOR = 1e-3
 Writer = Callable[[Array], Any]  # turns the SDP's solution into a part of the stored certificate

@@ -26,7 +26,7 @@ from dae2sco.proof.matrices import stored_range
 from dae2sco.proof.polynomial.curves import image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed
 from dae2sco.proof.polynomial.inclusion import Inclusion, ranges
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 RADIUS = 2.0  # The set must lie in a ball of this radius, in coordinates in which it is about the unit ball.
 _TINY_GRAM, _QUICK_GRAM = 6, 20

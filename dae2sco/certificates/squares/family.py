@@ -28,7 +28,7 @@ from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.expressions import references
 from dae2sco.language.text import counted
 from dae2sco.proof import polynomial
-from dae2sco.runtime.model.kernels import SX, Array, stacked
+from dae2sco.runtime.model.numeric import SX, Array, stacked
 from dae2sco.runtime.regions.polynomial import PolynomialRegion
 from dae2sco.runtime.regions.region import Frame
 

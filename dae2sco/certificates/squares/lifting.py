@@ -29,7 +29,7 @@ from dae2sco.language.trees import encode
 from dae2sco.proof.boxes import proves_at_least
 from dae2sco.proof.functions import with_exponentials
 from dae2sco.proof.polynomial.identities import margins_of
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _MOST_LIMITS = 12
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.certificates.rounding import short
 from dae2sco.certificates.sdp import Indices
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 
 class Monomials:

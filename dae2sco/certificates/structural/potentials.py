@@ -14,7 +14,7 @@ from dae2sco.certificates.rounding import short
 from dae2sco.language.expressions import Expr
 from dae2sco.proof.boxes import proves_at_least, proves_joined_at_least
 from dae2sco.proof.functions import RULES, S
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _MOST_OPERATIONS = 60
 _DISTANCES = np.geomspace(1e-15, 1e6, 8400)

@@ -25,7 +25,7 @@ from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.text import counted
 from dae2sco.options import Options
 from dae2sco.proof.ball import check
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 MOST_STATES = 10
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)

@@ -15,7 +15,7 @@ from dae2sco.language.model import Model
 from dae2sco.language.scalars import spelled
 from dae2sco.proof.algebra import Form
 from dae2sco.proof.given import GivenFunction
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 Verdicts = Any  # an array of truth values
 

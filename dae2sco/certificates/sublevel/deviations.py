@@ -21,7 +21,7 @@ from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Atom, Form
 from dae2sco.proof.domains import expression
 from dae2sco.proof.motion import Motion
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 
 Inputs = tuple[tuple[Ref, Expr], ...]

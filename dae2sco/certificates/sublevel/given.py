@@ -35,7 +35,7 @@ from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
 from dae2sco.proof.given import GivenFunction, strongest_claim
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.regions.given import farthest_below
 

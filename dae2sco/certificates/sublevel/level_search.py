@@ -18,7 +18,7 @@ from dae2sco.certificates.tuning.designs import Family
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 
 Piece = dict[str, Any]

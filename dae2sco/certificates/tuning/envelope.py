@@ -18,7 +18,7 @@ from dae2sco.language.expressions import Expr, Ref, references
 from dae2sco.language.model import Declaration, Model
 from dae2sco.language.scalars import scalars, spelled
 from dae2sco.language.trees import encode
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 Box = Array  # a row of lower bounds over a row of upper bounds
 

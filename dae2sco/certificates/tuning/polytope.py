@@ -12,7 +12,7 @@ from dae2sco.errors import InputError
 from dae2sco.language.expressions import Expr
 from dae2sco.language.scalars import spelled
 from dae2sco.proof.polynomial.identities import margins_of
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dae2sco.grids.case import Unit
 from dae2sco.grids.devices.library import Library
 from dae2sco.grids.devices.terms import Precedence, Term
 from dae2sco.grids.devices.wiring import ROOM, TOUCHING, Circuit, DeviceText, Terminal
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked
 
 _ITERATIONS = 60
 
@@ -103,12 +103,12 @@ def _solved(unit: Unit, around: Surroundings, widened: Mapping[tuple[str, str, i
     for unknown, value in zip(circuit.unknowns, values[2:].tolist(), strict=True):
         unknown.owner.data[unknown.name] = round(value, 13)
     ranges = stacked([part for limit in circuit.limits for part in (limit.value, *limit.ends)])
-    return _Rest(circuit, cmath.rect(*values[:2]), Kernel.of([symbols], [ranges])(values)[0].reshape(-1, 3))
+    return _Rest(circuit, cmath.rect(*values[:2]), Numeric.of([symbols], [ranges])(values)[0].reshape(-1, 3))
 
 
 def _root(residuals: ca.SX, symbols: ca.SX, values: Array) -> Array | None:
     """Newton's method with least-norm steps, since the equations may leave some variables free."""
-    kernel = Kernel.of([symbols], [residuals, ca.jacobian(residuals, symbols)])
+    kernel = Numeric.of([symbols], [residuals, ca.jacobian(residuals, symbols)])
     for _ in range(_ITERATIONS):
         missed, slopes = kernel(values)
         if not (np.isfinite(missed).all() and np.isfinite(slopes).all()):

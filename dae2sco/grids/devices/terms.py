@@ -9,7 +9,7 @@ from math import isinf
 import casadi as ca
 
 from dae2sco.language.expressions import FUNCTIONS
-from dae2sco.runtime.model.kernels import SX
+from dae2sco.runtime.model.numeric import SX
 
 _CORNERS = {"abs": ca.fabs, "min": ca.fmin, "max": ca.fmax}
 _RULES = {name: getattr(ca, name) for name in FUNCTIONS} | _CORNERS

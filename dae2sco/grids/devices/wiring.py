@@ -19,7 +19,7 @@ from dae2sco.grids.devices.terms import ARGUMENTS, ONE, ZERO, Precedence, Term, 
 from dae2sco.language.loops import COMPARISONS
 from dae2sco.language.syntax import Node
 from dae2sco.language.text import counted, suggestion
-from dae2sco.runtime.model.kernels import SX
+from dae2sco.runtime.model.numeric import SX
 
 OWN, MEMBERS = "§", "¶"
 APPROACH = "0.001"  # seconds: the time constant with which an anti-windup state approaches its limit

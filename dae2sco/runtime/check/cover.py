@@ -11,7 +11,7 @@ import numpy as np
 
 from dae2sco.kernel.basis import FINE
 from dae2sco.runtime.check.verdict import ENCLOSED, Verdict
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.work.monitor import Monitor, TimeUpError
 

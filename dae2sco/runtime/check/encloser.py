@@ -126,7 +126,7 @@ class Encloser:
             for maker in tubes.witnesses(way, goal, task.horizon, task.tick):
                 makers.append(maker)
                 yield task.recorder.recorded(maker)
-                if not maker.invites_more_care(maker.failure):
+                if not maker.may_retry_finer(maker.failure):
                     return
 
         try:

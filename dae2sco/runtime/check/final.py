@@ -19,7 +19,7 @@ from dae2sco.runtime.check.integrated import confirm
 from dae2sco.runtime.check.recording import Recorder
 from dae2sco.runtime.check.verdict import ENCLOSED, INTEGRATED, Verdict
 from dae2sco.runtime.model.constraints import FEASIBLE
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import Contingency

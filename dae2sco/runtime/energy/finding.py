@@ -10,19 +10,19 @@ from dae2sco.kernel.schedule import Schedule
 from dae2sco.kernel.tube import ErrorBounds
 from dae2sco.runtime.energy.factoring import Factoring
 from dae2sco.runtime.energy.tube import INNER_SHARE, EnergyClaim, EnergyDynamics, EnergyLevel, Springs
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.regions.network import FAINT
 from dae2sco.runtime.tubes.crossings import Rates
 from dae2sco.runtime.tubes.filling import WINDOW
 from dae2sco.runtime.tubes.fitting import RadiusFiller
-from dae2sco.runtime.tubes.goal import Care, Goal
+from dae2sco.runtime.tubes.goal import Goal, TubeOptions
 from dae2sco.runtime.tubes.paths import TOO_LONG, Mesh
-from dae2sco.runtime.tubes.proposals import ASTRAY, WINDOW_ENTRIES, TubeFinder, TubeMaker
+from dae2sco.runtime.tubes.proposals import PATH_OUTSIDE, WINDOW_ENTRIES, TubeFinder, TubeMaker
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 from dae2sco.runtime.tubes.resolvent import Nonzeros
 
-_ENERGY_CARES = Care(1e-11, 0.0, 0.95, hasty=True), Care(1e-14, 0.0, 0.5)
+_ENERGY_TUBES = TubeOptions(1e-11, 0.0, 0.95, wide_boxes=True), TubeOptions(1e-14, 0.0, 0.5)
 
 
 class SparseResolvent:
@@ -96,20 +96,20 @@ class EnergyTubeFinder(TubeFinder):
     def witnesses(
         self, schedule: Schedule, goal: Goal, horizon: float, tick: Callable[[], None]
     ) -> Iterator[TubeMaker]:
-        for care in _ENERGY_CARES:
-            yield EnergyTubeMaker(self, schedule, goal, horizon, care, tick)
+        for options in _ENERGY_TUBES:
+            yield EnergyTubeMaker(self, schedule, goal, horizon, options, tick)
 
 
 class EnergyTubeMaker(TubeMaker):
-    """A hasty one leaves it to the check to find out whether its steps are short enough."""
+    """With `wide_boxes`, it leaves it to the check to find out whether its steps are short enough."""
 
-    def invites_more_care(self, cause: str) -> bool:
-        return cause not in (TOO_LONG, ASTRAY)
+    def may_retry_finer(self, cause: str) -> bool:
+        return cause not in (TOO_LONG, PATH_OUTSIDE)
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         for links in (1, 4, 16):
             branch = self._finder.switches.roomy(switch, start, end, self._target.scale[self._states :], links)
-            if branch and (self._care.hasty or switch.ends(branch)):
+            if branch and (self._options.wide_boxes or switch.ends(branch)):
                 return branch
         return None
 
@@ -121,4 +121,4 @@ class EnergyTubeMaker(TubeMaker):
         return int(np.clip(WINDOW_ENTRIES / 100 / self._schedule.model.size, 4, WINDOW // 2))
 
     def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
-        return (mesh, np.zeros(len(mesh), dtype=bool)) if self._care.hasty else super()._refined(mesh)
+        return (mesh, np.zeros(len(mesh), dtype=bool)) if self._options.wide_boxes else super()._refined(mesh)

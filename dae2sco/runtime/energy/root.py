@@ -14,7 +14,7 @@ from dae2sco.kernel.branch import Root
 from dae2sco.kernel.intervals import EPSILON, Interval, around, centred, joined
 from dae2sco.kernel.tape import enclose
 from dae2sco.runtime.energy.tube import EnergyEquations
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.regions.network import FAINT, SAFE, Forest, moduli
 

@@ -35,7 +35,7 @@ from dae2sco.kernel.intervals import EPSILON, Interval
 from dae2sco.kernel.schedule import Dynamics
 from dae2sco.kernel.tape import Tape
 from dae2sco.runtime.model.importing import imported
-from dae2sco.runtime.model.kernels import Array, stacked
+from dae2sco.runtime.model.numeric import Array, stacked
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.regions.network import FAINT, SAFE, Forest, Gradient, moduli, weighted_norm
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dae2sco.runtime.model.builder import Statement
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.numeric import Array, Numeric
 from dae2sco.runtime.model.plant import UNKNOWNS, Event, Plant
 
 
@@ -68,7 +68,7 @@ def param_vector(plant: Plant, given: Mapping[str, Any]) -> Array:
             raise ValueError(f"{statement.label(row)} = {values[row]:g} is outside its range {limits}")
     for rows in plant.durations:
         if not rows.body.is_constant() and not plant.is_chosen(rows.body):
-            lengths = Kernel.of([plant.params], [rows.body])(vector)[0]
+            lengths = Numeric.of([plant.params], [rows.body])(vector)[0]
             for row in np.flatnonzero(~(lengths >= 0)).tolist():
                 raise ValueError(f"the {rows.statement.label(row)} would be {lengths[row]:g}, and cannot be negative")
     return vector

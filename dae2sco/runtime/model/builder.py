@@ -12,7 +12,7 @@ import casadi as ca
 
 from dae2sco.kernel.operations import PARTIAL
 from dae2sco.runtime.model.importing import NUDGE
-from dae2sco.runtime.model.kernels import SX, flat, opaque_one, rows_of, stacked, take, total
+from dae2sco.runtime.model.numeric import SX, flat, opaque_one, rows_of, stacked, take, total
 
 _ARITHMETIC: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
 _LIMITERS = ("fabs", "fmin", "fmax")

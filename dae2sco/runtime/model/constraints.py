@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.builder import Statement, label_in
-from dae2sco.runtime.model.kernels import (
+from dae2sco.runtime.model.numeric import (
     SX,
     Array,
-    Kernel,
+    Numeric,
     depends,
     largest_in_rows,
     rows_of,
@@ -60,7 +60,7 @@ class Constraints:
         self.lower = stacked([rows_of(group.lower, group.body.numel()) for group in rows])
         self.upper = stacked([rows_of(group.upper, group.body.numel()) for group in rows])
         self.live = np.flatnonzero(depends(self.body, variables))
-        self.values = Kernel.of([variables, params], [self.body, self.lower, self.upper])
+        self.values = Numeric.of([variables, params], [self.body, self.lower, self.upper])
 
     @cached_property
     def _own(self) -> Any:
@@ -78,9 +78,11 @@ class Constraints:
         return ca.vertcat(known, *(ca.jacobian(part, self.variables) for part in parts))
 
     @cached_property
-    def slopes(self) -> tuple[Kernel, Any, Any]:
+    def slopes(self) -> tuple[Numeric, Any, Any]:
         """The Jacobian of the live rows, with the row and column of each nonzero."""
-        return Kernel(ca.Function("slopes", [self.variables, self.params], [self._jacobian])), *triplets(self._jacobian)
+        return Numeric(ca.Function("slopes", [self.variables, self.params], [self._jacobian])), *triplets(
+            self._jacobian
+        )
 
     @cached_property
     def bends(self) -> tuple[SX, SX]:
@@ -94,8 +96,8 @@ class Constraints:
 
     def sizes(self, variables: Array, params: Array, scale: Array) -> Array:
         """The largest change of each live row when one variable moves by its scale."""
-        kernel, rows, columns = self.slopes
-        return largest_in_rows(rows, len(self.live), steeper(kernel, variables, scale, params) * scale[columns])
+        function, rows, columns = self.slopes
+        return largest_in_rows(rows, len(self.live), steeper(function, variables, scale, params) * scale[columns])
 
     def violations(self, variables: Array, params: Array, scale: Array) -> Array:
         """Each row's violation, in scaled units of the variables; infinite if the row is not a number."""
@@ -122,16 +124,16 @@ class Constraints:
         return self.stated | ~np.isin(np.arange(len(self.stated)), self.live)
 
     @cached_property
-    def _param_terms(self) -> Kernel:
+    def _param_terms(self) -> Numeric:
         idle = ca.SX(self.body)
         idle[self.live.tolist()] = 0
         terms = ca.mtimes(ca.fabs(ca.jacobian(idle, self.params)), ca.fabs(self.params)) if self.params.numel() else 0
-        return Kernel.of([self.params], [rows_of(terms, idle.numel())])
+        return Numeric.of([self.params], [rows_of(terms, idle.numel())])
 
     def _term_units(self, variables: Array, params: Array, scale: Array, lower: Array, upper: Array) -> Array:
         """Units of violation from the size of each row's terms. A row with no constant term also counts the scales."""
-        kernel, rows, columns = self.slopes
-        slopes, at_zero = np.abs(kernel(variables, params)[0]), self.values(0 * variables, params)[0]
+        function, rows, columns = self.slopes
+        slopes, at_zero = np.abs(function(variables, params)[0]), self.values(0 * variables, params)[0]
         fixed = np.fmin(np.abs(at_zero - lower), np.abs(at_zero - upper))
         terms = np.nan_to_num(fixed, posinf=0) + np.nan_to_num(self._param_terms(params)[0], posinf=0)
         idle = np.where(terms > np.abs(fixed), terms, _CANCELLED)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dae2sco.runtime.model.builder import Statement, label_in
 from dae2sco.runtime.model.constraints import Rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked, take
 from dae2sco.runtime.model.plant import Event, Plant
 
 TAIL = 1e-6  # the most that such a state may still move inside the certified set, in scaled units
@@ -73,8 +73,8 @@ class EndLimits:
             start += len(rows.statement)
 
     @cached_property
-    def _fixed(self) -> Kernel:
-        return Kernel.of([self._rest, *self.plant.arguments[1:]], [self.fixed_margins])
+    def _fixed(self) -> Numeric:
+        return Numeric.of([self._rest, *self.plant.arguments[1:]], [self.fixed_margins])
 
     def fixed_at(self, rest: Array, circumstances: list[Array]) -> Array:
         """The fixed margins. An equilibrium may lie on a limit, so each gets the benefit of the rounding of `rest`."""
@@ -83,10 +83,10 @@ class EndLimits:
         )
 
     @cached_property
-    def _displaced(self) -> Kernel:
+    def _displaced(self) -> Numeric:
         arguments = [self.displacement, self._rest, *self.plant.arguments[1:]]
         slopes = [ca.jacobian(self.displaced_margins, part).T for part in arguments[:4]]
-        return Kernel.of(arguments, [self.displaced_margins, *slopes])
+        return Numeric.of(arguments, [self.displaced_margins, *slopes])
 
     def displaced_at(self, state: Array, rest: Array, circumstances: list[Array], scale: Array) -> list[Array]:
         """The displaced margins if the system comes to rest near `state`, less an allowance for further movement.

@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.end_limits import EndLimits
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked, take
 from dae2sco.runtime.model.plant import Event, Plant
 
 
@@ -18,7 +18,7 @@ class Equilibria:
         self.plant = plant
         self.rest, self.drift = ca.SX.sym("rest", plant.size), ca.SX.sym("drift", len(plant.anchors))
         self.limits = EndLimits(plant, self.rest)
-        self._after: dict[str, Kernel] = {}
+        self._after: dict[str, Numeric] = {}
 
     @cached_property
     def equations(self) -> SX:
@@ -32,13 +32,13 @@ class Equilibria:
         return Newton(self.equations, stacked([self.rest, self.drift]), self.plant.arguments[1:])
 
     @cached_property
-    def nominal(self) -> Kernel:
-        return Kernel.of([self.plant.point, self.plant.params], [self.plant.nominal])
+    def nominal(self) -> Numeric:
+        return Numeric.of([self.plant.point, self.plant.params], [self.plant.nominal])
 
     def inputs(self, event: Event, point: Array, params: Array) -> Array:
         key = event.name if event.permanent else ""
         if key not in self._after:
-            self._after[key] = Kernel.of([self.plant.point, self.plant.params], [event.after])
+            self._after[key] = Numeric.of([self.plant.point, self.plant.params], [event.after])
         return self._after[key](point, params)[0]
 
     def find(self, inputs: Array, point: Array, params: Array, scale: Array) -> Array | None:
@@ -63,6 +63,6 @@ class Equilibria:
         plant = self.plant
         if not weights.any() or not plant.is_chosen(event.after):
             return np.zeros(len(point))
-        return Kernel.of([plant.point, plant.params], [ca.gradient(ca.dot(ca.DM(weights), event.after), plant.point)])(
+        return Numeric.of([plant.point, plant.params], [ca.gradient(ca.dot(ca.DM(weights), event.after), plant.point)])(
             point, params
         )[0]

@@ -15,7 +15,7 @@ from dae2sco.kernel.graph import Graph, Nodes
 from dae2sco.kernel.intervals import EPSILON, Interval, exact, has_zero, is_zero, unless
 from dae2sco.kernel.operations import Operation
 from dae2sco.kernel.tape import Tape
-from dae2sco.runtime.model.kernels import SX
+from dae2sco.runtime.model.numeric import SX
 
 NUDGE = 2.0**-465  # added under a root to keep two derivatives finite at zero; the kernel's graph omits it
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from dae2sco.runtime.model.kernels import SX, Kernel, opaque_one, stacked, take
+from dae2sco.runtime.model.numeric import SX, Numeric, opaque_one, stacked, take
 
 
 def solved_for(mass: SX, force: SX) -> SX:
@@ -29,7 +29,7 @@ def independent_rows(mass: SX) -> NDArray[np.bool_]:
     The rank is tested at arbitrary values of the symbols. If the rows are singular on a path, its proof fails.
     """
     symbols = stacked(ca.symvar(mass))
-    matrix = Kernel.of([symbols], [mass.T])(0.6 + 0.3 * np.cos(np.arange(symbols.numel())))[0].reshape(mass.shape)
+    matrix = Numeric.of([symbols], [mass.T])(0.6 + 0.3 * np.cos(np.arange(symbols.numel())))[0].reshape(mass.shape)
     matrix = np.where(np.isfinite(matrix), matrix, 1.0)
     matrix /= np.abs(matrix).max(axis=0) + 1e-300
     chosen = np.zeros(len(matrix), dtype=bool)

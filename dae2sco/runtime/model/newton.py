@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import CORNERS, SX, Array, Kernel, equilibrated, flat, operations_in, triplets
+from dae2sco.runtime.model.numeric import CORNERS, SX, Array, Numeric, equilibrated, flat, operations_in, triplets
 
 _MOST_PARTS = 400
 _AT_CORNER, _OVER_CORNER = 1e-7, 1e-4  # fractions of the path: a step so short signals a corner, and one that passes it
@@ -25,11 +25,11 @@ class Newton:
         self._linear = not ca.depends_on(jacobian, unknown)  # a linear system has only one branch
         self._residual, self._pattern = residual, jacobian.sparsity()
         self._places = triplets(jacobian)
-        self._evaluate = Kernel(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
+        self._evaluate = Numeric(ca.Function("newton", [unknown, *others], [ca.densify(residual), jacobian]))
         self._solve = None
         if unknown.numel() and not self._pattern.is_singular():
             matrix, vector = ca.MX.sym("matrix", self._pattern), ca.MX.sym("vector", unknown.numel())
-            self._solve = Kernel.of([matrix, vector], [ca.solve(matrix, vector, "qr")])
+            self._solve = Numeric.of([matrix, vector], [ca.solve(matrix, vector, "qr")])
 
     @cached_property
     def _is_cornered(self) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from dae2sco.runtime.model.kernels import CORNERS, SX, depends, stacked, take
+from dae2sco.runtime.model.numeric import CORNERS, SX, depends, stacked, take
 from dae2sco.runtime.model.rewriting import operands_of, rewritten
 
 

@@ -14,8 +14,8 @@ from dae2sco.kernel.feasibility import UNKNOWNS
 from dae2sco.kernel.model import UNDISTURBED, Disturbance, Model
 from dae2sco.runtime.model.builder import Builder, Comparison, Phase, Statement, changed, label_in
 from dae2sco.runtime.model.constraints import Constraints, Rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, rows_of, stacked, take, triplets
 from dae2sco.runtime.model.mass import independent_rows, solved_for
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, opaque_one, rows_of, stacked, take, triplets
 
 PARAMS = ("param", "uncertain")
 
@@ -313,12 +313,12 @@ class Plant:
     @cached_property
     def param_table(self) -> list[Array]:
         """The params' defaults, and the lower and upper ends of their ranges."""
-        return Kernel.of([], [self.model.column(*PARAMS, part=part) for part in ("value", "lower", "upper")])()
+        return Numeric.of([], [self.model.column(*PARAMS, part=part) for part in ("value", "lower", "upper")])()
 
     @cached_property
-    def _limits(self) -> Kernel:
+    def _limits(self) -> Numeric:
         parts = [self.model.column(*UNKNOWNS, part=part) for part in ("lower", "upper", "guess")]
-        return Kernel.of([self.params], parts)
+        return Numeric.of([self.params], parts)
 
     def limits(self, params: Array) -> tuple[Array, Array, Array, Array]:
         """The lower and upper bound, the guess and the typical size of each entry of `point`."""
@@ -367,7 +367,7 @@ class Plant:
         for statement, expression in suspects:
             body = self.at_rest(expression)
             slope = ca.jtimes(body, self.point, ca.SX.ones(self.point.numel())) if self.point.numel() else body
-            results = Kernel.of([self.point, self.params, self.time], [body, slope])(point, params, 0.0)
+            results = Numeric.of([self.point, self.params, self.time], [body, slope])(point, params, 0.0)
             for values, what in zip(results, ("", "the derivative of "), strict=True):
                 if not np.isfinite(values).all():
                     label = statement.label(int(np.argmin(np.isfinite(values))))

@@ -5,7 +5,7 @@ from typing import Any
 
 import casadi as ca
 
-from dae2sco.runtime.model.kernels import SX
+from dae2sco.runtime.model.numeric import SX
 
 Rule = Callable[[int, SX, list[SX]], SX]  # maps an operation, its old node and new operands to a new node, or None
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import Array, Kernel, depends, stacked
+from dae2sco.runtime.model.numeric import Array, Numeric, depends, stacked
 from dae2sco.runtime.model.plant import Plant
 
 _MOVED = 1e-6  # the largest relative move of a variable, or scaled violation of an equation
@@ -33,7 +33,7 @@ def _samples(plant: Plant) -> Iterator[tuple[list[int], Array]]:
 def _negative_duration(plant: Plant, point: Array, params: Array) -> tuple[int, str] | None:
     lengths = stacked([rows.body for rows in plant.durations])
     axes = [place for place in plant.uncertain if depends(lengths, plant.params[place]).any()]
-    durations, other = Kernel.of([plant.point, plant.params], [lengths]), params.copy()
+    durations, other = Numeric.of([plant.point, plant.params], [lengths]), params.copy()
     for corner in itertools.islice(itertools.product(*np.transpose(plant.ends(axes))), _MOST_CORNERS * bool(axes)):
         other[axes] = corner
         if (durations(point, other)[0] < -1e-12).any():

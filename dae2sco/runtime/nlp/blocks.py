@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, take
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, take
 from dae2sco.runtime.nlp.ipopt import Ipopt
 
 
@@ -37,7 +37,7 @@ def _diagonal(side_by_side: Any, one: Any, count: int) -> Any:
     return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), one.sparsity()))
 
 
-def block_solver(linear: Any, blocks: Sequence[Block], options: dict[str, Any]) -> Kernel:
+def block_solver(linear: Any, blocks: Sequence[Block], options: dict[str, Any]) -> Numeric:
     """An IPOPT solver with these `options` for the rows described above. The first row is the cost."""
     count = linear.size2()
     variables, unused = ca.MX.sym("v", count), ca.MX.sym("p", 0)

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.numeric import Array, Numeric
 
 _QUIET = {
     "print_time": False,
@@ -36,7 +36,7 @@ _CRASHES = (
 )
 
 
-class Ipopt(Kernel):
+class Ipopt(Numeric):
     """A solver that raises `BreakdownError` if IPOPT is missing or crashes. `stats` says whether it converged."""
 
     def __init__(self, problem: dict[str, Any], derivatives: dict[str, Any], options: dict[str, Any]) -> None:

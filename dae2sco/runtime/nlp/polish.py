@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.feasibility import PRECISION, Feasibility
-from dae2sco.runtime.model.kernels import Array, flat
+from dae2sco.runtime.model.numeric import Array, flat
 from dae2sco.runtime.model.plant import Plant
 
 _REFINEMENTS = 12
@@ -68,9 +68,9 @@ def _margins(plant: Plant, point: Array, params: Array) -> tuple[Array, np.ndarr
     """How far each constraint and bound is inside the nearer of its two limits, and the nonzeros of its gradient."""
     constraints, (lower, upper) = plant.feasibility, plant.limits(params)[:2]
     body, least, most = np.hstack([constraints.values(point, params), [point, lower, upper]])
-    (kernel, rows, columns), own = constraints.slopes, np.arange(len(point))
+    (function, rows, columns), own = constraints.slopes, np.arange(len(point))
     rows = np.append(constraints.live[rows], len(body) - len(point) + own)
-    slopes = np.append(kernel(point, params)[0], np.ones(len(point)))
+    slopes = np.append(function(point, params)[0], np.ones(len(point)))
     above = (body - least < most - body) | (least == most)
     return (
         np.where(above, body - least, most - body),

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import FEASIBLE, Constraints, named_rows
-from dae2sco.runtime.model.kernels import (
+from dae2sco.runtime.model.numeric import (
     SX,
     Array,
-    Kernel,
+    Numeric,
     largest_in_rows,
     stacked,
     steeper,
@@ -68,16 +68,16 @@ class Program:
         self.live, self._shared = constraints.live, slice(0, constraints.params.numel())
         rows = constraints.rows
         self._insets = np.repeat([group.inset for group in rows], [group.body.numel() for group in rows])
-        self._solvers: dict[tuple[int, bool], Kernel] = {}
+        self._solvers: dict[tuple[int, bool], Numeric] = {}
 
     @cached_property
     def _outputs(self) -> SX:
         return stacked([self.cost, take(self.constraints.body, self.live.tolist())])
 
     @cached_property
-    def _cost(self) -> Kernel:
+    def _cost(self) -> Numeric:
         """The gradient, then the value."""
-        return Kernel.of([self.variables, self.params], [ca.gradient(self.cost, self.variables), self.cost])
+        return Numeric.of([self.variables, self.params], [ca.gradient(self.cost, self.variables), self.cost])
 
     def _rows(self, variables: Array, params: Array) -> list[Array]:
         return self.constraints.values(variables, params[self._shared])
@@ -103,7 +103,7 @@ class Program:
             ca.Function("bends", [self.variables, self.params, prices], [hessian]),
         )
 
-    def _solver(self, extra: int, elastic: bool = False) -> Kernel:
+    def _solver(self, extra: int, elastic: bool = False) -> Numeric:
         """IPOPT on the scaled problem, with `extra` variables at the end.
 
         If `elastic`, they are the rows' violations upward and downward, and their sum is the cost. Otherwise they are
@@ -159,7 +159,7 @@ class Program:
         return min(tries, key=lambda each: (not each.feasible, not each.optimal, each.feasible and each.cost))
 
     @cached_property
-    def _sided(self) -> "tuple[Program, Kernel] | None":
+    def _sided(self) -> "tuple[Program, Numeric] | None":
         """This program with each corner fixed to a given side, and the function whose signs give a point's sides."""
         constraints = self.constraints
         found = self._cornered and one_sided(stacked([constraints.body, self.cost]), self.variables, self.params)
@@ -169,7 +169,7 @@ class Program:
         rows = [replace(group, body=found.smooth[ends[k] : ends[k + 1], 0]) for k, group in enumerate(constraints.rows)]
         kept = replace(named_rows("a corner", found.sides * found.gaps, 0), inset=_OFF_CORNER)
         held = Constraints(self.variables, stacked([self.params, found.sides]), [kept, *rows])
-        gaps = Kernel.of([self.variables, self.params, found.sides], [found.gaps])
+        gaps = Numeric.of([self.variables, self.params, found.sides], [found.gaps])
         return Program(held, found.smooth[-1], **self._options), gaps
 
     @property
@@ -198,9 +198,9 @@ class Program:
 
     def _dense(self, box: Box, params: Array) -> Array:
         """The Jacobian of the live rows at the start, in the scaled variables that are free to move."""
-        kernel, rows, columns = self.constraints.slopes
+        function, rows, columns = self.constraints.slopes
         slopes = np.zeros((len(self.live), len(box.start)))
-        slopes[rows, columns] = kernel(np.clip(box.start, box.lower, box.upper), params[self._shared])[0]
+        slopes[rows, columns] = function(np.clip(box.start, box.lower, box.upper), params[self._shared])[0]
         return np.nan_to_num(slopes) * box.scale * (box.lower < box.upper)
 
     def tangents(self, box: Box, params: Array) -> Array:

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import Constraints, Rows, named_rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked, take
 from dae2sco.runtime.model.plant import Event, Plant, Stage
 from dae2sco.runtime.nlp.program import Box, Program
 from dae2sco.runtime.regions.basin import Embedding, Target
@@ -44,7 +44,7 @@ class TaylorMap:
     def __init__(self, plant: Plant, order: int | None, steps: int | None) -> None:
         self.plant, self.order, self.steps = plant, order, steps
         self.taylor = Taylor(plant)
-        self._kernels: dict[int, Kernel] = {}
+        self._functions: dict[int, Numeric] = {}
 
     def rollout(
         self, contingency: Contingency, target: Target, horizon: float, least: Sequence[Resolution] = ()
@@ -92,12 +92,12 @@ class TaylorMap:
         resolution = replace(floor, steps=self.steps or floor.steps)
         while True:
             function = self.taylor.step(resolution.order, stage)
-            if id(function) not in self._kernels:
-                self._kernels[id(function)] = Kernel(function)
+            if id(function) not in self._functions:
+                self._functions[id(function)] = Numeric(function)
             states, error, size = [state], 0.0, length / resolution.steps
             for step in range(resolution.steps):
                 arguments = (states[-1], start + step * size, size, inputs, setting.point, setting.params)
-                end, tail = self._kernels[id(function)](*arguments)
+                end, tail = self._functions[id(function)](*arguments)
                 states.append(end)
                 error += float(np.max(tail / setting.scale))
             if error <= TAYLOR_TOLERANCE or (

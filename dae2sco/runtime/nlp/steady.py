@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import Constraints, named_rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.nlp.program import Answer, Box, Program
 from dae2sco.runtime.simulation.flow import Flow, FlowError, Setting
@@ -56,9 +56,9 @@ class SteadyState:
         return Program(constraints, cost, [weight, pull, target], cornered=True)
 
     @cached_property
-    def _cost(self) -> Kernel:
+    def _cost(self) -> Numeric:
         plant = self.plant
-        return Kernel.of([plant.point, plant.params], [plant.cost, ca.gradient(plant.cost, plant.point)])
+        return Numeric.of([plant.point, plant.params], [plant.cost, ca.gradient(plant.cost, plant.point)])
 
     def cost_size(self, point: Array, params: Array, scale: Array) -> float:
         """The largest change of the cost near `point` when one variable moves by its scale; 1 if there is no cost."""
@@ -86,7 +86,7 @@ class SteadyState:
         """Yields the state that a simulation from the guess reaches. All time scales are tried, since none is known."""
         plant, box, flow = self.plant, self.box(params), Flow(self.plant, disturbed=False)
         point, own = box.start.copy(), slice(plant.decisions, None)
-        inputs = Kernel.of([plant.point, plant.params], [plant.nominal])(point, params)[0]
+        inputs = Numeric.of([plant.point, plant.params], [plant.nominal])(point, params)[0]
         with contextlib.suppress(FlowError):
             for span in np.logspace(-9, 9, 19):
                 scale = np.where(point != 0, np.abs(point), 1e-6 * box.scale)[own]

@@ -13,8 +13,8 @@ from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.builder import Statement
 from dae2sco.runtime.model.constraints import Rows, named_rows
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, stacked, take
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, opaque_one, stacked, take
 from dae2sco.runtime.model.plant import PARAMS, Event
 from dae2sco.runtime.regions.jacobians import Jacobians, is_pinned_down, largest_level
 from dae2sco.runtime.regions.numbers import Evaluator, Numbers
@@ -159,13 +159,13 @@ class Basin:
         return Basin(self.equilibria, self.jacobians, self._piece, self._facets, exact=True)
 
     @cached_property
-    def measure(self) -> Kernel:
+    def measure(self) -> Numeric:
         crossed = ca.sum1(stacked([0, 1 - (self.region.facets > 0)]))
-        return Kernel.of([self.plant.state, *self.held], [self.region.value, crossed])
+        return Numeric.of([self.plant.state, *self.held], [self.region.value, crossed])
 
     @cached_property
-    def _limits(self) -> Kernel:
-        return Kernel.of(self.held, [self._levels, self.region.envelope, self.margins])
+    def _limits(self) -> Numeric:
+        return Numeric.of(self.held, [self._levels, self.region.envelope, self.margins])
 
     @cached_property
     def inside(self) -> Any:
@@ -173,12 +173,12 @@ class Basin:
         return ca.Function("inside", [self.plant.state, *self.held], [self.region.value, self.region.facets])
 
     @cached_property
-    def slopes(self) -> Kernel:
+    def slopes(self) -> Numeric:
         plant, weight = self.plant, ca.SX.sym("weight")
         value = self.region.value - weight * ca.mmin(stacked([NO_FACET, self._levels]))
         parts = [plant.state, self.held[0], plant.inputs, plant.point]
         offsets = np.cumsum([0] + [part.numel() for part in parts]).tolist()
-        return Kernel.of([plant.state, weight, *self.held], ca.vertsplit(ca.gradient(value, stacked(parts)), offsets))
+        return Numeric.of([plant.state, weight, *self.held], ca.vertsplit(ca.gradient(value, stacked(parts)), offsets))
 
     def numbers(self, target: Target) -> Numbers:
         values = np.concatenate(target.held)
@@ -315,7 +315,7 @@ class Basin:
         outputs = [region.conditions, region.envelope, self.margins, self._levels, equilibria.limits.fixed_margins]
         return ca.Function("parts", [*self.held, equilibria.drift], [*outputs, equilibria.equations])
 
-    def embed(self, event: Event, fitted: SX, fenced: bool = True) -> Embedding:
+    def embed(self, event: Event, fitted: SX, in_envelope: bool = True) -> Embedding:
         """The basin's variables and rows for an NLP. The envelope and margins at rest are left out if not wanted."""
         plant, region = self.plant, self.region
         unknowns = ca.SX.sym("facet", region.unknowns.numel())
@@ -331,7 +331,7 @@ class Basin:
         rows = [named_rows(f"the facets{when}", conditions, line, 0.0, 0.0)]
         if event.permanent:
             rows.append(named_rows(f"the equilibrium{when}", equations, line, 0.0, 0.0))
-        if not fenced:
+        if not in_envelope:
             return Embedding(variables, rows, held, levels, event.permanent)
         live = np.flatnonzero(depends(envelope, stacked([plant.point, variables]))).tolist()
         labels = [region.envelope_labels[row] for row in live]

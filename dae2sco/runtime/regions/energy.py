@@ -15,10 +15,10 @@ import numpy as np
 
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, rows_of, stacked, take, total
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, rows_of, stacked, take, total
 from dae2sco.runtime.regions.bypasses import bypasses
 from dae2sco.runtime.regions.channels import ChannelGraph
-from dae2sco.runtime.regions.network import Gradient, Springiness
+from dae2sco.runtime.regions.network import ChannelStiffness, Gradient
 from dae2sco.runtime.regions.numbers import Numbers, confirmed_radii
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
@@ -169,7 +169,7 @@ class EnergyRegion(Region, kind="energy"):
             channels=np.array(entries["channels"]),
             positions=np.array(entries["positions"]),
             amounts=np.array(self.graph.amounts),
-            springs=Springiness(self.strength * self.scale**2, argument, symbols, forces),
+            springs=ChannelStiffness(self.strength * self.scale**2, argument, symbols, forces),
             mass=mass,
             gain=gain,
             decay=take(damping, self.second) * gain / inertia,
@@ -318,9 +318,9 @@ class EnergyRegion(Region, kind="energy"):
         return "converges" if all(coordinates[k] in damped for k in self.moving) else "bounded"
 
     @cached_property
-    def _terms(self) -> Kernel:
+    def _terms(self) -> Numeric:
         rest, step = ca.SX.sym("rest", self.count), ca.SX.sym("step", self.count)
-        return Kernel.of([rest, step], [self._energies(rest, step)])
+        return Numeric.of([rest, step], [self._energies(rest, step)])
 
     @cached_property
     def _own_terms(self) -> tuple[SX, SX]:

@@ -9,7 +9,7 @@ import numpy as np
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked, take
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.premises import Premises
 from dae2sco.runtime.regions.region import Frame, Region
@@ -56,7 +56,7 @@ class GivenRegion(Region, kind="given"):
         names = {f"e{k}": e[k] for k in range(size)} | {item["name"]: q[k] for k, item in enumerate(data["envelope"])}
         value = frame.evaluate(data["V"], frame.rest, 1, **names)
         curvature, slope = ca.hessian(value, e)
-        self._jet = Kernel.of([e, q], [value, slope, curvature])
+        self._jet = Numeric.of([e, q], [value, slope, curvature])
         self._tangent = ca.substitute(stacked([value, slope]), q, premises.quantities), e
         deviation = take(frame.deviation, self._positions) + self._offset
         self.value = ca.substitute(value, stacked([e, q]), stacked([deviation, premises.quantities]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dae2sco.kernel.linearisation import Linearisation, Tangent
 from dae2sco.kernel.theorem import Checker
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked, triplets
 from dae2sco.runtime.model.plant import Plant
 
 
@@ -27,8 +27,8 @@ class Jacobians:
         return triplets(self.plant.jacobian)
 
     @cached_property
-    def _nonzeros(self) -> Kernel:
-        return Kernel(ca.Function("jacobian", [stacked(self.plant.arguments)], [self.plant.jacobian]))
+    def _nonzeros(self) -> Numeric:
+        return Numeric(ca.Function("jacobian", [stacked(self.plant.arguments)], [self.plant.jacobian]))
 
     def nonzeros(self, rest: Array, held: Array) -> Array:
         return self._nonzeros(np.concatenate([rest, held]))[0]

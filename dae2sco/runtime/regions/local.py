@@ -13,7 +13,7 @@ from dae2sco.kernel.final_set import LocalClaim
 from dae2sco.kernel.limits import Directions
 from dae2sco.kernel.linearisation import Linearisation
 from dae2sco.runtime.model.end_limits import TAIL
-from dae2sco.runtime.model.kernels import Array, stacked, take
+from dae2sco.runtime.model.numeric import Array, stacked, take
 from dae2sco.runtime.regions.jacobians import largest_level
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.radii import Radii

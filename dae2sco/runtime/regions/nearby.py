@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.region import Frame, Region
 
 _NEAR, _FAR = 0.05, 3.0

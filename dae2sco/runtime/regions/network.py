@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array
+from dae2sco.runtime.model.numeric import SX, Array
 
 SAFE = 1 + 1e-6  # covers the relative rounding error of 10⁹ sums, products and roots of nonnegative numbers
 FAINT = 1e-100  # added before squaring, to cover underflow
 
 
-class Springiness(NamedTuple):
+class ChannelStiffness(NamedTuple):
     """The stiffness of each channel: `factor` times the derivative of its entry of `forces` with respect to its entry
     of `symbols`, evaluated at `argument`.
     """
@@ -46,7 +46,7 @@ class Gradient:
     channels: np.ndarray
     positions: np.ndarray
     amounts: Array
-    springs: Springiness
+    springs: ChannelStiffness
     mass: SX
     gain: SX
     decay: SX

@@ -8,7 +8,7 @@ import numpy as np
 from dae2sco.kernel.intervals import Interval, centred, joined
 from dae2sco.kernel.tape import enclose
 from dae2sco.runtime.model.importing import tape_of
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 
 _KEPT = 64
 
@@ -29,8 +29,8 @@ class Evaluator:
         return self._built[key][2]
 
 
-def _kernel_of(symbols: SX, expression: SX) -> Kernel:
-    return Kernel.of([symbols], [expression])
+def _numeric_of(symbols: SX, expression: SX) -> Numeric:
+    return Numeric.of([symbols], [expression])
 
 
 class Numbers:
@@ -42,7 +42,7 @@ class Numbers:
     def bounds(self, expression: SX, more: SX = None, values: Interval | None = None) -> Interval:
         """Lower and upper bounds of an expression, in which the further symbols `more` take `values`."""
         arguments = self._held[0] if values is None else np.concatenate([values[0], self._held[0]])
-        (found,) = self._evaluator.built(expression, more, _kernel_of)(arguments)
+        (found,) = self._evaluator.built(expression, more, _numeric_of)(arguments)
         return found, found
 
     def __call__(self, expression: SX) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
 

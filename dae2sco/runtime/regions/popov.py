@@ -10,7 +10,7 @@ import numpy as np
 
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, stacked
+from dae2sco.runtime.model.numeric import SX, Array, stacked
 from dae2sco.runtime.regions.lure import QuadraticRegion
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame

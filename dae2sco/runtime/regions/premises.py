@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, stacked
+from dae2sco.runtime.model.numeric import SX, stacked
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Region
 

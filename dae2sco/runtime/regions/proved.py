@@ -17,7 +17,7 @@ from dae2sco.kernel.tape import along
 from dae2sco.kernel.theorem import Checker, PlaceWitness
 from dae2sco.kernel.tube import NotProvedError, Section
 from dae2sco.runtime.model.importing import tape_of
-from dae2sco.runtime.model.kernels import SX
+from dae2sco.runtime.model.numeric import SX
 from dae2sco.runtime.regions.basin import RELATIVE, Basin
 from dae2sco.runtime.regions.local import balls
 from dae2sco.runtime.regions.numbers import ProvedNumbers

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.linearisation import Linearisation
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked
 from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.model.plant import Plant
 
@@ -23,7 +23,7 @@ class Radii:
         held = stacked(plant.arguments[1:])
         sided = one_sided(plant.rates, plant.state, held)
         gaps = sided.originals if sided else ca.SX(0, 1)
-        self._gaps = Kernel.of([plant.state, held], [gaps, ca.jacobian(gaps, plant.state).T])
+        self._gaps = Numeric.of([plant.state, held], [gaps, ca.jacobian(gaps, plant.state).T])
 
     def weights(self, linear: Linearisation, poles: Array, modes: Array, scale: Array) -> Array:
         """The square roots of x, for real `modes` of the free states, in which a complex pair has two columns."""

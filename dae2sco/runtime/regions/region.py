@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, stacked, take, total
+from dae2sco.runtime.model.numeric import SX, Array, stacked, take, total
 from dae2sco.runtime.regions.numbers import Numbers
 
 NO_FACET = 1e20  # the level of a facet that is not there

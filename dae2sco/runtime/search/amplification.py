@@ -10,7 +10,7 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Kernel, stacked
+from dae2sco.runtime.model.numeric import Numeric, stacked
 from dae2sco.runtime.simulation.flow import Flow
 from dae2sco.runtime.simulation.trial import Trial
 
@@ -21,16 +21,16 @@ class Amplification:
     """Estimates the amplification along trials, and caches the CasADi function for each flow."""
 
     def __init__(self) -> None:
-        self._steps: dict[Flow, Kernel] = {}
+        self._steps: dict[Flow, Numeric] = {}
 
-    def _step(self, flow: Flow) -> Kernel:
+    def _step(self, flow: Flow) -> Numeric:
         """The function that advances an error in the states by one step."""
         if flow not in self._steps:
             size, states, half = flow.plant.size, flow.plant.states, ca.SX.sym("half")
             matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [flow.midpoint_jacobian(half)])
             at, error = ca.MX.sym("at", matrix.numel_in(0)), ca.MX.sym("error", states)
             middle = ca.solve(matrix(at), ca.vertcat(error, ca.MX.zeros(size - states)), "qr", {"eps": 0.0})
-            self._steps[flow] = Kernel.of([at, error], [2 * middle[:states] - error])
+            self._steps[flow] = Numeric.of([at, error], [2 * middle[:states] - error])
         return self._steps[flow]
 
     def of(self, trial: Trial, tick: Callable[[], None]) -> float:

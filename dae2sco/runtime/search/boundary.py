@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.nlp.steady import explain_conflict
 from dae2sco.runtime.search.cuts import DAMPING, Cut
@@ -27,7 +27,7 @@ class Boundary:
         self.cuts: list[Cut] = []
         self.priced: dict[Cut, float] = {}
         self._places: dict[str, HeldEquilibrium] = {}
-        self.pressure = 0.0  # what it costs to tighten every cut by one scaled unit
+        self.total_price = 0.0  # what it costs to tighten every cut by one scaled unit
 
     @property
     def subjects(self) -> set[Subject]:
@@ -48,10 +48,10 @@ class Boundary:
                 alike = [cut for cut in self.cuts if (cut.event, cut.subject) == (report.event, subject)]
                 self.forget(alike[:-_CUTS_A_SUBJECT])
 
-    def recall(self, point: Array, cuts: Sequence[Cut], pressure: float) -> None:
+    def recall(self, point: Array, cuts: Sequence[Cut], total_price: float) -> None:
         """Adds the cuts of an earlier search."""
         self.learn(point, [Screening(cut.event, "", [cut]) for cut in cuts])
-        self.pressure = pressure
+        self.total_price = total_price
 
     def forget(self, cuts: Collection[Cut]) -> None:
         self.cuts = [cut for cut in self.cuts if cut not in cuts]
@@ -64,8 +64,8 @@ class Boundary:
         """Adds an equilibrium to the NLP, with the certificate's numbers as last fitted there."""
         place, target = self._instance.place(event), self._instance.target(event, point)
         known = self._places.get(place)
-        fenced = bool(target.problem or self._instance.plant.size <= 40 or (known and known.fenced))
-        self._places[place] = HeldEquilibrium(event, known.target if known and target.problem else target, fenced)
+        in_envelope = bool(target.problem or self._instance.plant.size <= 40 or (known and known.in_envelope))
+        self._places[place] = HeldEquilibrium(event, known.target if known and target.problem else target, in_envelope)
 
     def proposal(
         self,
@@ -81,8 +81,8 @@ class Boundary:
         flattens the cost, so if the optimum misses `goal`, the limiter states of the last start are tried too.
         """
         sizes = np.array([self._proposer.size(cut) for cut in self.cuts])
-        pressure = max(self.pressure or self._cost_size, 0.01 * self._cost_size)
-        retreat = sizes * np.clip(spare / pressure, _FIRST_RETREAT if first and not self.pressure else 0, 1e-2)
+        total_price = max(self.total_price or self._cost_size, 0.01 * self._cost_size)
+        retreat = sizes * np.clip(spare / total_price, _FIRST_RETREAT if first and not self.total_price else 0, 1e-2)
         if first and self._instance.monitor.limited:
             retreat += 0.2 * np.maximum(0, [-cut.slack for cut in self.cuts])
         tries = (self._proposer.propose(start, self._places, self.cuts, retreat, trust) for start in starts)
@@ -90,10 +90,10 @@ class Boundary:
             return None
         if found.cost >= goal and self._instance.steady.corners:
             other = self._proposer.propose(starts[-1], self._places, self.cuts, retreat, trust, sided=True)
-            found = other if other and other.cost < goal and not other.strained else found
+            found = other if other and other.cost < goal and not other.violating else found
         self.priced = {cut: price for cut, price in zip(self.cuts, found.prices, strict=True) if price}
-        if not found.strained:
-            self.pressure = float(found.prices @ sizes)
+        if not found.violating:
+            self.total_price = float(found.prices @ sizes)
         # Dense rows slow IPOPT, so old inactive cuts are dropped. One that is needed will be generated again.
         self.forget({cut for cut in self.cuts[:-_MANY_CUTS] if cut not in self.priced})
         return found

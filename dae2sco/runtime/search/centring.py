@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.instance import Instance
 
 _MOST_DECISIONS, _MOST_CENTRED = 10, 60
 _STRIDES = 0.02, 0.1, 0.4  # the smallest, first and largest step, in scaled units
-_POLLS, _LEAP = 12, 0.75
+_POLLS, _RESTART_STEP = 12, 0.75
 
 
 def _compass(instance: Instance) -> list[Array]:
@@ -24,10 +24,10 @@ def _compass(instance: Instance) -> list[Array]:
     return [sign * np.eye(1, len(scale), k)[0] * scale for k in range(count) for sign in (-1, 1)]
 
 
-def leaps(instance: Instance, point: Array, cost: float) -> Iterator[Array]:
+def restart_points(instance: Instance, point: Array, cost: float) -> Iterator[Array]:
     """Restart points far from `point` that cost at most `cost`: toward the guess, and along each decision."""
     moves, seen = _compass(instance), [point]
-    for aim in [instance.box.start, *(point + _LEAP * move for move in moves)] if moves else ():
+    for aim in [instance.box.start, *(point + _RESTART_STEP * move for move in moves)] if moves else ():
         other = instance.steady.nearest_within(cost, aim, instance.params)
         if other is not None and all(instance.distance(other, each) > _STRIDES[1] for each in seen):
             seen.append(other)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import Constraints, Rows, named_rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, stacked, steeper, take, triplets
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, largest_in_rows, stacked, steeper, take, triplets
 from dae2sco.runtime.model.plant import Event, Stage
 from dae2sco.runtime.nlp.blocks import Block, block_solver, picker
 from dae2sco.runtime.search.instance import Instance
@@ -127,12 +127,12 @@ class Collocation:
         sizes = largest_in_rows(
             triplets(slopes)[0],
             outputs.numel(),
-            steeper(Kernel(ca.Function("slopes", [scaled, label], [slopes])), at / scale, np.ones(len(at)), 0.0),
+            steeper(Numeric(ca.Function("slopes", [scaled, label], [slopes])), at / scale, np.ones(len(at)), 0.0),
         )
         sizes[:fixed] = 1.0
         return scaled, outputs / sizes, sizes
 
-    def _assembled(self) -> tuple[Kernel, Array, Array, Any]:
+    def _assembled(self) -> tuple[Numeric, Array, Array, Any]:
         plant, frame, count, label = self._instance.plant, self._frame, len(self.start), ca.SX.sym("share")
         size, states, paths = plant.size, plant.states, plant.margins.numel()
         places = list(range(self._own))
@@ -141,7 +141,7 @@ class Collocation:
         scale = np.concatenate([self.box.scale, *[self._scale] * len(self._ends)])
         outputs = stacked([plant.cost, take(frame.body, frame.live.tolist())])
         symbols, outputs, sizes = self._scaled(outputs, frame.variables, scale, self.start[places] * scale, label, 0)
-        ends = Kernel.of([plant.params], [frame.lower, frame.upper])(self._instance.params)
+        ends = Numeric.of([plant.params], [frame.lower, frame.upper])(self._instance.params)
         lower, upper = ([end[frame.live] / sizes[1:]] for end in ends)
         parts = [(symbols, outputs, np.array([places]), np.zeros(1), ca.DM.eye(len(sizes)), ca.DM(len(sizes), count))]
         margin_sizes = [np.zeros(len(sizes) - 1)]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.simulation.adjoint import Adjoint, Seed
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import GRAZING, SampleIndex, Trial

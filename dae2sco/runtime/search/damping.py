@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.linearisation import Tangent
-from dae2sco.runtime.model.kernels import Kernel, stacked
+from dae2sco.runtime.model.numeric import Numeric, stacked
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.regions.jacobians import Jacobians
@@ -65,12 +65,12 @@ class Damping:
         return float(median(rates[rates > 0].tolist())) / 2 if (rates > 0).any() else 0.0
 
     @cached_property
-    def _sensitivity(self) -> Kernel:
+    def _sensitivity(self) -> Numeric:
         """The gradient of l'Jr in the state, inputs and point. For eigenvectors l and r, it is the eigenvalue's."""
         plant = self._jacobians.plant
         left, right = ca.SX.sym("left", plant.size), ca.SX.sym("right", plant.size)
         form = ca.dot(left, ca.jtimes(plant.rates, plant.state, right))
-        return Kernel.of([left, right, *plant.arguments], [ca.gradient(form, stacked(plant.arguments[:3]))])
+        return Numeric.of([left, right, *plant.arguments], [ca.gradient(form, stacked(plant.arguments[:3]))])
 
     def cuts(self, event: Event, target: Target, least: float) -> list[Cut]:
         """Cuts that ask the slowest modes to decay at the rate `least`."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dae2sco.runtime.check.final import Evidence
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.nlp.program import Box
 from dae2sco.runtime.nlp.single_level import Resolution, Rollout, SingleLevel
@@ -40,9 +40,9 @@ def single_level(
 
 def _starts(instance: Instance, first: Sequence[Array]) -> Iterator[Array]:
     yield from first
-    calm = instance.steady.nearest_to_guess(instance.params)
-    if calm is not None:
-        yield calm
+    near_guess = instance.steady.nearest_to_guess(instance.params)
+    if near_guess is not None:
+        yield near_guess
 
 
 def suits_single_level(instance: Instance) -> bool:

@@ -9,11 +9,11 @@ import numpy as np
 
 from dae2sco.runtime.check.final import Evidence
 from dae2sco.runtime.check.verdict import Verdict
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event, Stage
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.collocation import Collocation, Scheme, Stretch
-from dae2sco.runtime.search.horizon import calm_points, first_horizon, solve_by_cuts
+from dae2sco.runtime.search.horizon import first_horizon, guess_points, solve_by_cuts
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.strategy import STRATEGIES
 from dae2sco.runtime.simulation.contingency import FULL, Severity
@@ -22,7 +22,7 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial
 _MOST_VARIABLES = 5_000_000
 
 
-def _sketch(instance: Instance, event: Event, point: Array, horizon: Horizon) -> Trial | None:
+def _first_trajectory(instance: Instance, event: Event, point: Array, horizon: Horizon) -> Trial | None:
     """A trajectory to start the NLP from: the disturbance is shortened until the system rides through it."""
     for stretch in (1.0, 0.8, 0.6, 0.4, 0.2, 0.05):
         trial = instance.attempt(event, point, horizon, Severity(stretch))
@@ -68,7 +68,7 @@ def _start(
     instance: Instance, events: Sequence[Event], points: Sequence[Array], horizon: Horizon
 ) -> tuple[Array, list[Trial | None]]:
     for point in points:
-        trials = [_sketch(instance, event, point, horizon) for event in events]
+        trials = [_first_trajectory(instance, event, point, horizon) for event in events]
         if all(trials):
             break
     return point, trials
@@ -83,7 +83,7 @@ def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> F
     settings, scheme = instance.settings, Scheme(instance.settings.order or 2)
     events = [event for event in instance.plant.events if event.name != UNDISTURBED]
     length = first_horizon(instance, plain)[0] if settings.horizon == "auto" else settings.horizon
-    horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *calm_points(instance)]
+    horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *guess_points(instance)]
 
     def trials_at(where: Array) -> list[Trial]:
         return [instance.attempt(event, where, horizon) for event in events]

@@ -14,7 +14,7 @@ class Grounds(IntEnum):
 
     NONE = 0
     TRIAL = 1
-    GLANCE = 2
+    FIRST_SWING = 2
 
 
 class Exemptions:
@@ -29,13 +29,13 @@ class Exemptions:
         if checked and len(instance.events) > _MANY and not thorough:
             # First swings show only margins, and save nothing if fitting the certified set costs more than a trial.
             damped = instance.basins[plant.events[0]].region.needs_damping
-            self.grounds = Grounds.GLANCE if plant.paths and not damped else Grounds.TRIAL
+            self.grounds = Grounds.FIRST_SWING if plant.paths and not damped else Grounds.TRIAL
 
     def grant(self, reports: Sequence[Screening], suspects: Collection[str]) -> None:
         if self.grounds:
             self.names |= {report.event for report in reports if report.easy and report.event not in suspects}
             self.near -= {report.event for report in reports}
-            self.near |= {report.event for report in reports if report.glanced and not report.easy}
+            self.near |= {report.event for report in reports if report.first_swing_only and not report.easy}
 
     @property
     def untried(self) -> set[str]:

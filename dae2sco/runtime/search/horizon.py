@@ -4,14 +4,14 @@ import contextlib
 from dataclasses import replace
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.search.instance import Finding, Instance
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.ranged_search import new_search
 from dae2sco.runtime.search.trust_region import Search
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
@@ -19,14 +19,14 @@ _GROWTH = 4.0
 _STAGES = 6
 _FEWEST_TRIES = 3  # a search that needed no more points than this gains nothing from a warm start
 _LONG_TRIALS = 100, 200  # the most segments of a trial, in a large and in a small model, for the horizon to grow
-_CALM_SIZE = 40
+_SMALL_MODEL = 40
 
 
-def calm_points(instance: Instance) -> list[Array]:
+def guess_points(instance: Instance) -> list[Array]:
     """The feasible point nearest to the guesses, if there is one and finding it is cheap next to the search."""
-    cheap = instance.plant.size <= _CALM_SIZE or instance.basins[instance.plant.events[0]].region.needs_damping
-    calm = instance.nearest_to_guess if cheap else None
-    return [] if calm is None else [calm]
+    cheap = instance.plant.size <= _SMALL_MODEL or instance.basins[instance.plant.events[0]].region.needs_damping
+    near_guess = instance.nearest_to_guess if cheap else None
+    return [] if near_guess is None else [near_guess]
 
 
 def _first_event(instance: Instance) -> Event:
@@ -35,7 +35,7 @@ def _first_event(instance: Instance) -> Event:
 
 def _first_targets(instance: Instance, plain: Array) -> list[Target]:
     """The equilibria whose settling times give the first horizon."""
-    return [instance.target(_first_event(instance), point) for point in (*calm_points(instance), plain)]
+    return [instance.target(_first_event(instance), point) for point in (*guess_points(instance), plain)]
 
 
 def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
@@ -51,28 +51,41 @@ def first_horizon(instance: Instance, plain: Array) -> tuple[float, bool]:
 
 def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
     """The first horizon recomputed at a safe point, if it came from unstable equilibria only; otherwise 0."""
-    if instance.plant.size > _CALM_SIZE:
+    if instance.plant.size > _SMALL_MODEL:
         return 0.0
     spectra = map(instance.functions.damping.poles, _first_targets(instance, plain))
     return first_horizon(instance, safe)[0] if all((poles.real > 0).any() for poles in spectra) else 0.0
 
 
-def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None) -> Finding:
+def solve_by_cuts(
+    instance: Instance, plain: Array, start: Array | None, warm_start: WarmStart | None = None
+) -> Finding:
     """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling.
 
     The `warm_start` left by the search that found `start` is tried first.
     """
     search = new_search(instance, plain)
     try:
-        if lessons is None or start is None or lessons.method != instance.basins.method or instance.monitor.limited:
-            return replace(_searched(search, start), lessons=search.lessons)
-        if lessons.cuts and lessons.tries > _FEWEST_TRIES:
-            search.resume(lessons, start)
+        if (
+            warm_start is None
+            or start is None
+            or warm_start.method != instance.basins.method
+            or instance.monitor.limited
+        ):
+            return replace(_searched(search, start), warm_start=search.warm_start)
+        if warm_start.cuts and warm_start.tries > _FEWEST_TRIES:
+            search.resume(warm_start, start)
             with contextlib.suppress(UnsolvedError):
-                if search.best and not (search.time_bound and lessons.horizon.patient) and search.misjudged() is None:
-                    return replace(search.finding(), lessons=replace(search.lessons, tries=lessons.tries))
+                if (
+                    search.best
+                    and not (search.time_bound and warm_start.horizon.patient)
+                    and search.misjudged() is None
+                ):
+                    return replace(search.finding(), warm_start=replace(search.warm_start, tries=warm_start.tries))
             search = new_search(instance, plain)
-        return replace(_searched(search, start if lessons.tries > _FEWEST_TRIES else None), lessons=search.lessons)
+        return replace(
+            _searched(search, start if warm_start.tries > _FEWEST_TRIES else None), warm_start=search.warm_start
+        )
     except (TimeUpError, BreakdownError) as error:
         stop = instance.monitor.stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"
         if finding := search.salvaged(stop):
@@ -83,9 +96,9 @@ def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, lessons
 def _run(search: Search, horizon: Horizon, first: list[Array]) -> None:
     """Runs the search, then tries the model's own guess, so that the answer is never worse than a safe guess."""
     search.run(horizon, first)
-    for point in calm_points(search.instance) if search.best else ():
+    for point in guess_points(search.instance) if search.best else ():
         search.offer(point)
-    search.leap()
+    search.restart()
 
 
 def _searched(search: Search, start: Array | None) -> Finding:
@@ -100,7 +113,7 @@ def _through_horizons(search: Search, start: Array | None) -> str:
     """Runs the search at ever longer horizons. Returns the reason if it stops early, or else an empty string."""
     instance, plain = search.instance, search.plain
     first = [
-        *(calm_points(instance) if instance.monitor.limited else ()),
+        *(guess_points(instance) if instance.monitor.limited else ()),
         plain,
     ]  # under a time limit, a safe point is wanted early
     if start is not None and (near := instance.steady.nearest(start, instance.params)) is not None:
@@ -109,7 +122,7 @@ def _through_horizons(search: Search, start: Array | None) -> str:
         _run(search, Horizon(instance.settings.horizon), first)
         return ""
     length, may_grow = first_horizon(instance, plain)
-    longest = _LONG_TRIALS[instance.plant.size <= _CALM_SIZE]
+    longest = _LONG_TRIALS[instance.plant.size <= _SMALL_MODEL]
     for stage in range(_STAGES if may_grow else 1):
         horizon, before = Horizon(length, patient=True), search.best
         _run(search, horizon, first)

@@ -11,7 +11,7 @@ import numpy as np
 from dae2sco.runtime.check.encloser import Encloser
 from dae2sco.runtime.check.final import Evidence, FinalCheck, Rejection
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.unmoved import moved_by
 from dae2sco.runtime.nlp.polish import polished
@@ -23,7 +23,7 @@ from dae2sco.runtime.regions.jacobians import Jacobians
 from dae2sco.runtime.regions.region import Anywhere
 from dae2sco.runtime.search.amplification import Amplification
 from dae2sco.runtime.search.damping import Damping
-from dae2sco.runtime.search.lessons import Lessons
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.adjoint import Adjoint
 from dae2sco.runtime.simulation.contingency import Contingencies
@@ -96,7 +96,7 @@ class Finding:
     note: str = ""
     enveloped: bool = False  # whether the certificate's envelope is what binds
     scans: Mapping[str, WorstCase] = field(default_factory=dict)  # the worst case of each uncertain disturbance
-    lessons: Lessons | None = None
+    warm_start: WarmStart | None = None
     advice: str = ""  # a change to the model that would allow a better point
     unproved: str = ""  # why the point has no proof, if it has only been simulated
     simulated: Self | None = None  # a better point that is `unproved`

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import Constraints, named_rows
-from dae2sco.runtime.model.kernels import Array, stacked, take
+from dae2sco.runtime.model.numeric import Array, stacked, take
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.nlp.program import Box, Program
 from dae2sco.runtime.regions.basin import Target
@@ -23,7 +23,7 @@ class HeldEquilibrium(NamedTuple):
 
     event: Event
     target: Target
-    fenced: bool
+    in_envelope: bool
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Proposal:
     point: Array
     cost: float
     prices: Array
-    strained: bool
+    violating: bool
     confined: bool  # whether the trust region is active
     enveloped: frozenset[str]  # the equilibria whose envelope is active
 
@@ -51,9 +51,9 @@ class Master:
         variables, params, rows, cost = [plant.point], [plant.params], list(instance.steady.rows), plant.cost
         self._embeddings, self._starts, self._rows = {}, {}, {}
         used = list(columns)
-        for name, (event, target, fenced) in places.items():
+        for name, (event, target, in_envelope) in places.items():
             fitted, root = ca.SX.sym("fitted", len(target.fitted)), ca.SX.sym("root")
-            self._embeddings[name] = embedding = target.basin.embed(event, fitted, fenced)
+            self._embeddings[name] = embedding = target.basin.embed(event, fitted, in_envelope)
             self._starts[name] = start = sum(part.numel() for part in variables)
             variables += [root, embedding.variables]
             params.append(fitted)
@@ -164,7 +164,9 @@ class Proposer:
                 self._columns[plant.decisions :] |= cut.rest_slope != 0
         while self._room < len(cuts):
             self._room *= 2
-        live = tuple((name, fenced, *target.basin.live_levels(target)) for name, (_, target, fenced) in places.items())
+        live = tuple(
+            (name, in_envelope, *target.basin.live_levels(target)) for name, (_, target, in_envelope) in places.items()
+        )
         master = instance.remembered(
             (live, self._columns.tobytes(), self._room),
             lambda: Master(instance, places, np.flatnonzero(self._columns).tolist(), self._room),

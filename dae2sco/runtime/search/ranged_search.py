@@ -13,18 +13,18 @@ import numpy as np
 
 from dae2sco.runtime.check.cover import TOO_FINE
 from dae2sco.runtime.check.final import Evidence, Rejection
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.instance import Finding, Instance
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.screening import Screening
 from dae2sco.runtime.search.submissions import Incumbent, held_back
 from dae2sco.runtime.search.trust_region import FRESH_RADIUS, Search
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.search.worst_case import Scan, WorstCase, scanning
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_GIVEN_UP = 8, 24, 100  # the back-offs that are tried in turn, as multiples of the search's tolerance
+_BACK_OFFS = 8, 24, 100  # the back-offs that are tried in turn, as multiples of the search's tolerance
 _TOO_NEAR = re.compile("tube|certified set|breaks")  # the failures of a proof that a back-off may cure
 _RESCANS, _REFUTATIONS = 30, 8
 
@@ -46,10 +46,10 @@ class RangedSearch(Search):
         super().offer(point)
         self._rescan()
 
-    def resume(self, lessons: Lessons, start: Array) -> None:
-        for name, values in lessons.cases:
+    def resume(self, warm_start: WarmStart, start: Array) -> None:
+        for name, values in warm_start.cases:
             self._added(name, values)
-        super().resume(lessons, start)
+        super().resume(warm_start, start)
         self._rescan()
 
     def _further(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
@@ -100,7 +100,7 @@ class RangedSearch(Search):
             return best
         along = self._boundary.proposal((best.point, self.plain), rise, (best.point, FRESH_RADIUS))
         points = [along.point] if along and 0.3 * rise < along.cost - best.cost < 2 * rise else []
-        for point in [*points, self._retreat.dearer(best, rise)]:
+        for point in [*points, self._retreat.costlier(best, rise)]:
             if point is None or any(report.problem for report in self._screened(self._names, point)):
                 continue
             scans, failed = self._scanned(point)
@@ -111,11 +111,11 @@ class RangedSearch(Search):
 
     def finding(self) -> Finding:
         """The best point, certified if possible and otherwise simulated. Raises `UnsolvedError` if none passes."""
-        instance, given_up, partial, last, tried = self.instance, list(_GIVEN_UP), None, None, set[bytes]()
-        for _ in range(_REFUTATIONS + len(given_up)):
-            if not (self.best and given_up):
+        instance, back_offs, partial, last, tried = self.instance, list(_BACK_OFFS), None, None, set[bytes]()
+        for _ in range(_REFUTATIONS + len(back_offs)):
+            if not (self.best and back_offs):
                 break
-            rise = given_up[0] * self._least_gain(self.best.cost)
+            rise = back_offs[0] * self._least_gain(self.best.cost)
             if self.best.cost + 2 * rise > instance.ceiling:
                 raise UnsolvedError("uncertified", "this certificate gives no better point")
             try:
@@ -140,7 +140,7 @@ class RangedSearch(Search):
                 self._reopened(chosen.point, self._failures([self._added(found.event, found.values)], chosen.point))
                 self._rescan()
             else:
-                last, given_up = found, given_up[1:]
+                last, back_offs = found, back_offs[1:]
         if partial:
             return partial
         raise UnsolvedError("uncertified", f"no point passed the final check ({last})") if last else self._failure()

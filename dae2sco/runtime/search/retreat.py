@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dae2sco.runtime.check.final import Rejection
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.screening import Screening
 from dae2sco.runtime.search.seeds import seeds
@@ -20,7 +20,7 @@ from dae2sco.runtime.work.monitor import TimeUpError
 _SLIGHT = 0.019  # the largest back-off that is made before any check has failed
 _CLOSE = 0.005  # how close the bisection gets to a point that the final check refutes
 _SAME_POINT = 1e-10  # in scaled units
-_BEARABLE = 2e4  # the largest amplification of errors for which a tube is expected to succeed
+_MOST_AMPLIFICATION = 2e4  # the largest amplification of errors for which a tube is expected to succeed
 _GRAZED = 0.02  # if less than this fraction of a margin is left, that margin binds rather than a saddle
 _STEPS_BACK = 0.005, 0.02, 0.08
 _NUDGES = 1.0, 0.9, 0.8, 0.7  # fractions of a step to try, since a coarsely sampled trial may fail by chance
@@ -47,7 +47,7 @@ class Retreat:
         # The time left at which the best point so far is checked. A proof over ranges is too long to be made twice.
         self._due = -np.inf if instance.ranged else instance.monitor.time_left() / 2
 
-    def insure(self) -> None:
+    def check_early(self) -> None:
         """Under a time limit, checks the best point so far whenever the time left has halved, if a check still fits."""
         monitor, final = self._instance.monitor, self._final
         if monitor.limited and final.best and not final.proving and (left := monitor.time_left()) < self._due:
@@ -102,7 +102,7 @@ class Retreat:
         """Yields points that pass their trials, starting near the rejected one and moving farther away."""
         first = self._final.incumbents[0]
         if rejection.undecided or best is not self._final.best:  # the latter has backed off from a saddle
-            steps = (self.dearer(best, share * self._stake(best)) for share in _STEPS_BACK)
+            steps = (self.costlier(best, share * self._stake(best)) for share in _STEPS_BACK)
             yield from filter(None, (self._moved(best, point) for point in steps))
         else:  # usually the point is too near the stability boundary
             search_again()
@@ -125,7 +125,7 @@ class Retreat:
         elapsed = {report.event: report.elapsed for report in reports}
         return replace(best, point=point, cost=self._instance.cost(point), elapsed=elapsed)
 
-    def dearer(self, best: Incumbent, rise: float) -> Array | None:
+    def costlier(self, best: Incumbent, rise: float) -> Array | None:
         """A feasible point that costs about `rise` more than `best`, on the line from the plain optimum through it."""
         instance, point = self._instance, None
         if (premium := best.cost - self._plain_cost) <= 0:
@@ -140,13 +140,13 @@ class Retreat:
 
     def _clear_of_saddles(self, best: Incumbent) -> Incumbent:
         """Backs off until the amplification is small enough for a tube. Its reciprocal is taken as linear in cost."""
-        if not self._instance.check.encloses or (near := self._amplification(best, best.point)) <= _BEARABLE:
+        if not self._instance.check.encloses or (near := self._amplification(best, best.point)) <= _MOST_AMPLIFICATION:
             return best
         most = _SLIGHT * self._stake(best)
-        if (point := self.dearer(best, most)) is None or not (far := self._amplification(best, point)) < near / 2:
+        if (point := self.costlier(best, most)) is None or not (far := self._amplification(best, point)) < near / 2:
             return best
-        share = (1 / _BEARABLE - 1 / near) / (1 / far - 1 / near)
-        return self._moved(best, self.dearer(best, share * most) if share < 1 else point) or best
+        share = (1 / _MOST_AMPLIFICATION - 1 / near) / (1 / far - 1 / near)
+        return self._moved(best, self.costlier(best, share * most) if share < 1 else point) or best
 
     def _amplification(self, best: Incumbent, point: Array) -> float:
         """The largest amplification at `point`, over the disturbances that put `best` on the stability boundary."""

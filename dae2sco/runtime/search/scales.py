@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.search.instance import Instance
@@ -105,7 +105,7 @@ def _full_moves(instance: Instance, point: Array, scale: Array) -> Array:
     return np.max([np.where(whole < _LEVELLED * half, whole, np.fmin(whole, own)) for whole, half in found], axis=0)
 
 
-def _telling_point(instance: Instance, plain: Array) -> Array:
+def _measuring_point(instance: Instance, plain: Array) -> Array:
     """The point to measure at: the plain optimum, or the guess if the optimum is unstable or near a fold."""
 
     def decay(point: Array) -> float:
@@ -113,9 +113,9 @@ def _telling_point(instance: Instance, plain: Array) -> Array:
         poles = instance.functions.damping.poles(target)
         return float(-poles.real.max() / np.abs(poles).max()) if poles.any() else 0.0
 
-    if (own := decay(plain)) > 1e-2 or (calm := instance.steady.nearest_to_guess(instance.params)) is None:
+    if (own := decay(plain)) > 1e-2 or (near_guess := instance.steady.nearest_to_guess(instance.params)) is None:
         return plain
-    return calm if decay(calm) > max(30 * own, 1e-9) else plain
+    return near_guess if decay(near_guess) > max(30 * own, 1e-9) else plain
 
 
 def _resolving(instance: Instance, point: Array) -> Array:
@@ -123,9 +123,9 @@ def _resolving(instance: Instance, point: Array) -> Array:
     constraints, box, params = instance.plant.feasibility, instance.box, instance.params
     ends = np.abs([box.lower, box.upper])
     most = np.where(ends > 0, ends, np.inf).min(axis=0)
-    (kernel, rows, columns), (at_zero, *limits) = constraints.slopes, constraints.values(0 * point, params)
+    (function, rows, columns), (at_zero, *limits) = constraints.slopes, constraints.values(0 * point, params)
     limit = np.where(constraints.stated, np.abs(limits - at_zero).min(axis=0), 0)[constraints.live[rows]]
-    np.fmin.at(most, columns, np.where(limit > 0, limit, np.inf) / np.abs(kernel(point, params)[0]))
+    np.fmin.at(most, columns, np.where(limit > 0, limit, np.inf) / np.abs(function(point, params)[0]))
     return np.maximum(_RESOLVED * most, box.scale)
 
 
@@ -146,7 +146,7 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     if not plant.states or (plant.size > _MOST_OBSERVED and not _bends_sharply(instance, point)):
         return None
     own = slice(plant.decisions, None)
-    scale, points = box.scale[own], [_telling_point(instance, point)]
+    scale, points = box.scale[own], [_measuring_point(instance, point)]
     free = (box.upper - box.lower)[own] != scale
 
     def judged(moved: Array) -> tuple[Array, np.ndarray, np.ndarray]:
@@ -167,9 +167,9 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     held = np.where((moved > 0) & (held > _RUNAWAY * np.maximum(moved, usual)), usual, held)
     size, larger, smaller = judged(moved)
     # At the plain optimum a decision may have switched a disturbance off.
-    if smaller.any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
-        size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, calm, box.scale)))
-        points.append(calm)
+    if smaller.any() and (near_guess := instance.steady.nearest_to_guess(instance.params)) is not None:
+        size, larger, smaller = judged(moved := np.maximum(moved, _moves(instance, near_guess, box.scale)))
+        points.append(near_guess)
     # A variable in a dead band moves only by rounding. That shows as a move that shrinks with the scale, or as no set.
     if (faint := smaller & (moved < _ROUNDING * scale * (moved / scale).max())).any():
         again = np.max([_moves(instance, each, merged(faint)) for each in points], axis=0)
@@ -180,7 +180,7 @@ def observed_scale(instance: Instance, point: Array) -> Array | None:
     # A variable that mild disturbances leave still may move under full ones, as past a dead band.
     if (idle := free & ~larger & (moved <= _ROUNDING * scale * (moved / scale).max())).any():
         woken = idle * _full_moves(instance, points[0], known := merged(wrong))
-        if (woken > scale).any() and (calm := instance.steady.nearest_to_guess(instance.params)) is not None:
-            woken = np.maximum(woken, idle * _full_moves(instance, calm, known))
+        if (woken > scale).any() and (near_guess := instance.steady.nearest_to_guess(instance.params)) is not None:
+            woken = np.maximum(woken, idle * _full_moves(instance, near_guess, known))
         size, wrong = np.maximum(size, woken), wrong | (woken > _TOO_SMALL * scale)
     return np.minimum(merged(wrong), _resolving(instance, point)) if wrong.any() else None

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, LONG_SETTLING, RESTING, Cut, Cutter
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
-_DEAR_SIZE, _WATCHED = 100, 5
+_ABRIDGED_SIZE, _WATCHED = 100, 5
 _AMPLE, _CLEAR = 0.05, 0.005  # the fractions of a margin that must be left to be easy, and to pass on first swings
-_GLANCE = 1 / 64  # the fraction of the horizon that counts as the first swings
+_FIRST_SWING = 1 / 64  # the fraction of the horizon that counts as the first swings
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Request:
     horizon: Horizon
     watched: frozenset[int] = frozenset()
     renew: bool = False
-    glance: bool = False
+    first_swing: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Screening:
     probed: int = 0
     lost: bool = False  # it kept its margins, but did not recover
     easy: bool = False  # it passed with much margin and time to spare
-    glanced: bool = False  # only its first swings were tried
+    first_swing_only: bool = False  # only its first swings were tried
 
 
 def _restored(fields: dict[str, Any]) -> Screening:
@@ -61,7 +61,7 @@ def _restored(fields: dict[str, Any]) -> Screening:
 
 def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
     """A shorter horizon for the milder trials, if a large model breaks a margin early; otherwise None."""
-    if trial.contingency.plant.size < _DEAR_SIZE or not (trial.lows < 0).any():
+    if trial.contingency.plant.size < _ABRIDGED_SIZE or not (trial.lows < 0).any():
         return None
     broken = trial.time_at(trial.crossing(int(trial.lows.argmin())))
     return Horizon(_WATCHED * broken) if 0 < LONG_SETTLING * broken < horizon.length else None
@@ -84,9 +84,13 @@ class Screener:
     def screen(self, request: Request) -> Screening:
         instance, point, horizon = self._instance, request.point, request.horizon
         event = instance.events[request.event]
-        swings = Horizon(_GLANCE * horizon.length)
-        if request.glance and horizon.patient and (room := _room(instance.glance(event, point, swings))) > _CLEAR:
-            return Screening(request.event, "", easy=room > _AMPLE, glanced=True)
+        swings = Horizon(_FIRST_SWING * horizon.length)
+        if (
+            request.first_swing
+            and horizon.patient
+            and (room := _room(instance.first_swing(event, point, swings))) > _CLEAR
+        ):
+            return Screening(request.event, "", easy=room > _AMPLE, first_swing_only=True)
         trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping
         brief, cuts, probes = horizon.length == 0, [], list[int]()

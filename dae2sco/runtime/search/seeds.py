@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.instance import Instance
 
 _SEEDS, _DRAWS, _MOST_DRAWN = 3, 60, 40

@@ -7,14 +7,14 @@ import numpy as np
 
 from dae2sco.runtime.check.cover import TOO_FINE
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.direct import solve_directly, suits_single_level
 from dae2sco.runtime.search.horizon import solve_by_cuts
 from dae2sco.runtime.search.instance import Finding, Instance
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.scales import observed_scale
 from dae2sco.runtime.search.triage import triaged
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.work.monitor import TIMED_OUT, TimeUpError
 
 _CROSSINGS = 3
@@ -23,25 +23,25 @@ STRATEGIES: dict[str, Callable[[Instance, Array, Array | None], Finding]] = {}
 
 
 def best_point(
-    instance: Instance, start: Array | None, lessons: Lessons | None = None
+    instance: Instance, start: Array | None, warm_start: WarmStart | None = None
 ) -> tuple[Instance, Array, Finding | None]:
     """Returns the instance as it was solved, the plain optimum, and the finding (None for the method `none`).
 
     May raise `UnsolvedError` and `TimeUpError`.
     """
     instance.report("solving without the disturbances")
-    plain = instance.functions.plain(instance.params, lessons.plain if lessons else start)
+    plain = instance.functions.plain(instance.params, warm_start.plain if warm_start else start)
     if instance.settings.method == "none":
         return instance, plain, None
-    if lessons:
-        instance = instance.rescaled(lessons.scale)
+    if warm_start:
+        instance = instance.rescaled(warm_start.scale)
     elif (scale := observed_scale(instance, plain)) is not None:
         instance = instance.rescaled(scale)
         plain = instance.steady.optimum(instance.params, plain).variables
     plain = instance.polished(plain)
     instance.require_unmoved(plain)
     try:
-        solved, finding = _from_optimum(instance, plain, start, lessons)
+        solved, finding = _from_optimum(instance, plain, start, warm_start)
     except UnsolvedError as error:
         raise triaged(error, instance, plain) from None
     for _ in range(_CROSSINGS):  # if stability has cost nothing, a saturated limiter may hide a better optimum
@@ -62,16 +62,16 @@ def best_point(
 
 
 def _from_optimum(
-    instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None = None
+    instance: Instance, plain: Array, start: Array | None, warm_start: WarmStart | None = None
 ) -> tuple[Instance, Finding]:
     if instance.basins.fallback:
-        return _better_of_two(instance, plain, start, lessons)
+        return _better_of_two(instance, plain, start, warm_start)
     if own := STRATEGIES.get(instance.settings.method):
         return instance, own(instance, plain, start)
-    return instance, _solve_certified(instance, plain, start, lessons)
+    return instance, _solve_certified(instance, plain, start, warm_start)
 
 
-def _solve_certified(instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None) -> Finding:
+def _solve_certified(instance: Instance, plain: Array, start: Array | None, warm_start: WarmStart | None) -> Finding:
     """Solves the single-level problem if that suits the model, and otherwise, or if it fails, uses cuts."""
     if (
         instance.settings.horizon != 0
@@ -79,7 +79,7 @@ def _solve_certified(instance: Instance, plain: Array, start: Array | None, less
         or instance.ranged
         or not suits_single_level(instance)
     ):
-        return solve_by_cuts(instance, plain, start, lessons)
+        return solve_by_cuts(instance, plain, start, warm_start)
     try:
         return solve_directly(instance, plain, start)
     except UnsolvedError as error:
@@ -103,12 +103,12 @@ def _may_be_bettered(instance: Instance, first: Finding) -> bool:
 
 
 def _better_of_two(
-    instance: Instance, plain: Array, start: Array | None, lessons: Lessons | None
+    instance: Instance, plain: Array, start: Array | None, warm_start: WarmStart | None
 ) -> tuple[Instance, Finding]:
     """For `auto`: tries the second certificate if the first fails, or may be what limits the cost."""
     first, failure = None, None
     try:
-        first = _solve_certified(instance, plain, start, lessons)
+        first = _solve_certified(instance, plain, start, warm_start)
         if not _may_be_bettered(instance, first):
             return instance, first
         if instance.monitor.limited:
@@ -119,7 +119,7 @@ def _better_of_two(
     ceiling = instance.cost(first.evidence.point) if first and not _is_unproved(first) else np.inf
     other = instance.with_fallback(f"{instance.settings.method} {cause}", ceiling)
     try:
-        second = _solve_certified(other, plain, first.evidence.point.copy() if first else start, lessons)
+        second = _solve_certified(other, plain, first.evidence.point.copy() if first else start, warm_start)
     except (UnsolvedError, TimeUpError, BreakdownError) as error:
         if first:
             return instance, first

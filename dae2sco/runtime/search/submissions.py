@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from dae2sco.runtime.check.final import Evidence, Integrated, Rejection
 from dae2sco.runtime.check.verdict import Verdict
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.worst_case import WorstCase

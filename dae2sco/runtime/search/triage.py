@@ -3,7 +3,7 @@
 import contextlib
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.search.horizon import first_horizon
@@ -12,7 +12,7 @@ from dae2sco.runtime.search.ranged_search import new_search
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_SIFTINGS = 3
+_TRIAGE_ROUNDS = 3
 
 
 def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedError:
@@ -24,7 +24,7 @@ def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedE
     length = instance.settings.horizon
     horizon = Horizon(first_horizon(instance, plain)[0], patient=True) if length == "auto" else Horizon(length)
     with contextlib.suppress(TimeUpError, BreakdownError):
-        for _ in range(_SIFTINGS):
+        for _ in range(_TRIAGE_ROUNDS):
             if hopeless.keys() >= set(names):
                 break
             instance.report(f"going on without {listed(list(hopeless), 3)}")

@@ -5,7 +5,7 @@ lead back to a point that has failed, half that step is taken. Then each round s
 within a radius of the best safe point:
 
 - A proposal that gains more than the tolerance is tried. If it passes, it is the best point. If it fails it gives cuts,
-  and after repeated failures the radius shrinks to half the step. Where it is recovery that fails, the decisions that cost
+  and after repeated failures the radius shrinks to half the step. If recovery fails, the decisions that cost
   nothing are then moved, a few times at most, to where the best point recovers faster.
 - A cut that was made elsewhere never ends the search, since it may exclude too much. It is made again at the best
   point; if it has been already, it is dropped, and the radius shrinks to half the way to where it was made.
@@ -22,21 +22,21 @@ import numpy as np
 
 from dae2sco.kernel.final_set import NO_ROOM
 from dae2sco.runtime.check.final import Rejection
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.regions.basin import RELATIVE
 from dae2sco.runtime.search.boundary import Boundary, Subject
-from dae2sco.runtime.search.centring import better_centred, leaps
+from dae2sco.runtime.search.centring import better_centred, restart_points
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
 from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
 from dae2sco.runtime.search.retreat import Retreat
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 
@@ -44,20 +44,20 @@ _STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 30, 5, 150
 _TRUSTED_MISSES = 2  # how many failures in a row are answered with cuts alone, before the radius shrinks
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
 _CENTRINGS = 6  # the budget for re-centring; a failure costs three, and as much again is allowed at the end
-_LEAPS, _LEAP_GAIN = 3, 0.05  # a restart must save this fraction of the cost of stability
-_DEAR = 500, 3000  # between these counts of segments integrated for cuts, the tolerance is relaxed
+_RESTARTS, _RESTART_GAIN = 3, 0.05  # a restart must save this fraction of the cost of stability
+_EXPENSIVE_CUTS = 500, 3000  # between these counts of segments integrated for cuts, the tolerance is relaxed
 _CAUTION = 8.0  # the factor on the back-off from the cuts after the final check has rejected a point
 
 
 @dataclass
-class Stay:
+class Stall:
     """What has happened since the best point last moved. `blockers` are the disturbances that shrank the radius."""
 
     misses: int = 0
     refusals: int = 0  # master problems that IPOPT did not solve
     renewed: set[Subject] = field(default_factory=set)
     own: set[Cut] = field(default_factory=set)
-    wall: frozenset[str] = frozenset()
+    blockers: frozenset[str] = frozenset()
 
 
 class Search:
@@ -101,7 +101,7 @@ class Search:
         """
         least = self._least_gain(cost)
         most = max(5 * least, 1e-4 * min(abs(cost), self._cost_size))
-        return least + (most - least) * float(np.interp(self._probed, _DEAR, (0, 1))) ** 2
+        return least + (most - least) * float(np.interp(self._probed, _EXPENSIVE_CUTS, (0, 1))) ** 2
 
     def _least_gain(self, cost: float) -> float:
         premium, size = abs(cost - self._plain_cost), self._cost_size
@@ -130,17 +130,17 @@ class Search:
             self._improve()
 
     @property
-    def lessons(self) -> Lessons:
+    def warm_start(self) -> WarmStart:
         instance, boundary = self.instance, self._boundary
-        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
-        return Lessons(instance.basins.method, instance.params, *numbers, list(instance.cases.values()), self._tries)
+        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.total_price
+        return WarmStart(instance.basins.method, instance.params, *numbers, list(instance.cases.values()), self._tries)
 
-    def resume(self, lessons: Lessons, start: Array) -> None:
+    def resume(self, warm_start: WarmStart, start: Array) -> None:
         """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""
-        self._horizon = lessons.horizon
-        self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
-        self._boundary.recall(start, lessons.cuts, lessons.pressure)
-        self._stale = set() if np.array_equal(lessons.params, self.instance.params) else set(self._boundary.cuts)
+        self._horizon = warm_start.horizon
+        self._suspects |= {cut.event: "it was binding" for cut in warm_start.cuts}
+        self._boundary.recall(start, warm_start.cuts, warm_start.total_price)
+        self._stale = set() if np.array_equal(warm_start.params, self.instance.params) else set(self._boundary.cuts)
         if not self._followed(start) and self.best:
             self._improve()
 
@@ -167,14 +167,16 @@ class Search:
             self._radius = FRESH_RADIUS
         return moved
 
-    def leap(self) -> None:
+    def restart(self) -> None:
         """Restarts from distant cheaper points, since an optimum on the stability boundary is often only local."""
-        for _ in range(_LEAPS):
+        for _ in range(_RESTARTS):
             if not ((best := self.best) and self._lost and self._horizon.length):
                 return
-            gain = max(_LEAP_GAIN * (best.cost - self._plain_cost), 2 * self.tolerance(best.cost))
+            gain = max(_RESTART_GAIN * (best.cost - self._plain_cost), 2 * self.tolerance(best.cost))
             safe = (
-                each for each in leaps(self.instance, best.point, best.cost - gain) if self._slowness(each) < np.inf
+                each
+                for each in restart_points(self.instance, best.point, best.cost - gain)
+                if self._slowness(each) < np.inf
             )
             if (point := next(safe, None)) is not None:
                 self.offer(point)
@@ -183,19 +185,19 @@ class Search:
 
     def _followed(self, point: Array) -> bool:
         """Follows the cuts from a point that failed until one passes, and says whether that is the optimum."""
-        instance, boundary, strained, halvings = self.instance, self._boundary, False, 0
+        instance, boundary, violating, halvings = self.instance, self._boundary, False, 0
         for step in range(_STEPS_A_SEED):
             if self.best or self._final.exhausted:
                 break
             starts, spare = (point, instance.box.start), self._spare(point, step + 1)
             proposal = boundary.proposal(starts, spare, None, first=True)
-            if proposal and proposal.strained and strained:  # old cuts can contradict new ones
+            if proposal and proposal.violating and violating:  # old cuts can contradict new ones
                 boundary.forget([cut for cut in boundary.cuts if (cut.origin != point).any()])
                 proposal = boundary.proposal(starts, spare, None, first=True)
             if proposal is None:
                 break
-            strained = proposal.strained
-            if not self._has_failed(proposal.point, 1e-4 if strained else 1e-9):
+            violating = proposal.violating
+            if not self._has_failed(proposal.point, 1e-4 if violating else 1e-9):
                 if self._is_optimal(proposal, self._tried(point := proposal.point)):
                     return True
                 continue
@@ -209,43 +211,43 @@ class Search:
         return any(self.instance.distance(point, other) < within for other in self._failed)
 
     def _improve(self) -> None:
-        instance, stay = self.instance, Stay()
+        instance, stall = self.instance, Stall()
         for _ in range(_SEARCH_ROUNDS):
             best = self._incumbents[-1]
-            if self._final.exhausted or stay.refusals > 5:
-                return self._end(stay, None, "" if self._final.exhausted else "IPOPT solved none of its next steps")
+            if self._final.exhausted or stall.refusals > 5:
+                return self._end(stall, None, "" if self._final.exhausted else "IPOPT solved none of its next steps")
             trust = (best.point, self._radius) if self._radius < np.inf else None
             starts, goal = (best.point, self.plain), best.cost - self.tolerance(best.cost)
-            proposal = self._boundary.proposal(starts, self._spare(best.point, stay.misses), trust, goal=goal)
+            proposal = self._boundary.proposal(starts, self._spare(best.point, stall.misses), trust, goal=goal)
             if proposal is None:  # IPOPT may succeed within a smaller radius
-                stay.refusals += 1
+                stall.refusals += 1
                 self._radius = min(self._radius, instance.distance(self.plain, best.point)) / 2
-            elif proposal.strained and self._doubted(stay, best.point):  # the cuts exclude the best point
+            elif proposal.violating and self._renewed_cuts(stall, best.point):  # the cuts exclude the best point
                 continue
             elif proposal.cost < goal and self._radius > _LEAST_RADIUS:
                 step = instance.distance(proposal.point, best.point)
                 repeated, reports = self._has_failed(proposal.point, 1e-3 * step), self._tried(proposal.point)
                 if self.best is best:
-                    stay.misses += 1
+                    stall.misses += 1
                     informed = all(report.cuts or report.unplaced for report in reports) and not repeated
-                    if stay.wall or stay.misses > _TRUSTED_MISSES or not informed:
-                        self._shrink(stay, step, {report.event for report in reports})
-                    if stay.wall and self._lost and self._recentred():
-                        stay = Stay()
+                    if stall.blockers or stall.misses > _TRUSTED_MISSES or not informed:
+                        self._shrink(stall, step, {report.event for report in reports})
+                    if stall.blockers and self._lost and self._recentred():
+                        stall = Stall()
                 elif self._is_optimal(proposal, reports):
                     return None
                 else:
-                    self._radius *= (0.5 if stay.wall else 2.0) if proposal.confined else 1.0
-                    stay = Stay()
-            elif self._doubted(stay, best.point):
+                    self._radius *= (0.5 if stall.blockers else 2.0) if proposal.confined else 1.0
+                    stall = Stall()
+            elif self._renewed_cuts(stall, best.point):
                 continue
-            elif stay.wall and proposal.confined and self._lost and self._recentred(last=True):
-                stay = Stay()
-            elif stay.wall or not proposal.confined:
-                return self._end(stay, proposal)
+            elif stall.blockers and proposal.confined and self._lost and self._recentred(last=True):
+                stall = Stall()
+            elif stall.blockers or not proposal.confined:
+                return self._end(stall, proposal)
             else:
                 self._radius *= 4
-        return self._end(stay, None, f"it had used its {_SEARCH_ROUNDS} rounds")
+        return self._end(stall, None, f"it had used its {_SEARCH_ROUNDS} rounds")
 
     def _recentred(self, last: bool = False) -> bool:
         """Continues from a point of no higher cost that recovers faster, and says whether there was one."""
@@ -267,52 +269,52 @@ class Search:
             total += trial.elapsed
         return total
 
-    def _shrink(self, stay: Stay, distance: float, names: set[str]) -> None:
+    def _shrink(self, stall: Stall, distance: float, names: set[str]) -> None:
         """Shrinks the trust region, and faster after many failures, when the boundary may be very much nearer."""
-        self._radius, stay.wall = min(self._radius, distance / (2 if stay.misses < 5 else 8)), frozenset(names)
+        self._radius, stall.blockers = min(self._radius, distance / (2 if stall.misses < 5 else 8)), frozenset(names)
 
-    def _doubted(self, stay: Stay, point: Array) -> bool:
+    def _renewed_cuts(self, stall: Stall, point: Array) -> bool:
         """Regenerates at this point the active cuts that were made elsewhere, and says whether there were any."""
         boundary = self._boundary
-        doubted = [cut for cut in boundary.priced if cut not in stay.own]
+        doubted = [cut for cut in boundary.priced if cut not in stall.own]
         if not doubted:
             return False
-        if subjects := {(cut.event, cut.subject) for cut in doubted} - stay.renewed:
+        if subjects := {(cut.event, cut.subject) for cut in doubted} - stall.renewed:
             reports = self._screened(sorted({name for name, _ in subjects}), point, renew=True)
             fresh = {(cut.event, cut.subject): cut for report in reports for cut in report.cuts}
             boundary.forget([cut for cut in boundary.cuts if (cut.event, cut.subject) in {*subjects, *fresh}])
             boundary.learn(point, reports)
-            stay.renewed |= {*subjects, *fresh}
-            stay.own |= {cut for report in reports for cut in report.cuts}
+            stall.renewed |= {*subjects, *fresh}
+            stall.own |= {cut for report in reports for cut in report.cuts}
             doubted = [cut for cut in doubted if (cut.event, cut.subject) in subjects - fresh.keys()]
         boundary.forget(doubted)
         if distances := [distance for cut in doubted if (distance := self.instance.distance(cut.origin, point))]:
-            self._shrink(stay, min(distances), {cut.event for cut in doubted})
+            self._shrink(stall, min(distances), {cut.event for cut in doubted})
         return True
 
     def _is_optimal(self, proposal: Proposal, reports: Sequence[Screening]) -> bool:
         """Ends the search at a proposal that has passed, if using up its remaining margins would gain too little."""
         lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
         subjects, passed = self._boundary.subjects, not any(report.problem for report in reports)
-        if not passed or proposal.confined or proposal.strained or not (subjects and lows.keys() >= subjects):
+        if not passed or proposal.confined or proposal.violating or not (subjects and lows.keys() >= subjects):
             return False
         if not self._stale.isdisjoint(self._boundary.priced):
             return False
         worth = sum(price * lows[cut.event, cut.subject] for cut, price in self._boundary.priced.items())
         if optimal := worth < self.tolerance(proposal.cost):
-            self._end(Stay(), proposal)
+            self._end(Stall(), proposal)
         return bool(optimal)
 
-    def _end(self, stay: Stay, proposal: Proposal | None, short: str = "") -> None:
+    def _end(self, stall: Stall, proposal: Proposal | None, short: str = "") -> None:
         """Records which disturbances limit the best point, judging by the last proposal."""
         best, subjects = self._incumbents.pop(), self._boundary.subjects
-        walled, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
-        wall = stay.wall if walled or not subjects else ()
-        binding = {name for name, _ in subjects}.union(wall, self._suspects if enveloped else ())
+        blocked, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
+        blockers = stall.blockers if blocked or not subjects else ()
+        binding = {name for name, _ in subjects}.union(blockers, self._suspects if enveloped else ())
         kinds = {kind for _, kind in subjects}
-        self.time_bound = DAMPING in kinds or (best.slowly and (walled or ENTRY in kinds))
+        self.time_bound = DAMPING in kinds or (best.slowly and (blocked or ENTRY in kinds))
         self._incumbents.append(
-            replace(best, binding=self._disturbances(binding), enveloped=enveloped or walled, short=short)
+            replace(best, binding=self._disturbances(binding), enveloped=enveloped or blocked, short=short)
         )
 
     def _disturbances(self, cases: Collection[str]) -> frozenset[str]:
@@ -322,9 +324,11 @@ class Search:
         return 0.3 * self.tolerance(self.instance.cost(point)) * self._caution * 2.0 ** max(0, misses - 5)
 
     def _screened(
-        self, names: Sequence[str], point: Array, renew: bool = False, glance: bool = False
+        self, names: Sequence[str], point: Array, renew: bool = False, first_swing: bool = False
     ) -> list[Screening]:
-        requests = [Request(name, point, self._horizon, self._boundary.watched(name), renew, glance) for name in names]
+        requests = [
+            Request(name, point, self._horizon, self._boundary.watched(name), renew, first_swing) for name in names
+        ]
         reports = self.instance.workers.results(self._screener.job, requests)
         self.longest = max([self.longest, *(report.segments for report in reports)])
         self._survived |= {report.event for report in reports if not report.problem}
@@ -353,7 +357,7 @@ class Search:
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
             others = [name for name in self._names if name not in self._suspects and name not in self._exempt.names]
-            reports += self._screened(others, point, glance=self._exempt.grounds is Grounds.GLANCE)
+            reports += self._screened(others, point, first_swing=self._exempt.grounds is Grounds.FIRST_SWING)
         self._exempt.grant(reports, self._suspects)
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
@@ -370,7 +374,7 @@ class Search:
             self.time_bound = False
             self._final.publish()
             self._boundary.refit(point)
-        self._retreat.insure()
+        self._retreat.check_early()
         return failed or reports
 
     def salvaged(self, cause: str) -> Finding | None:

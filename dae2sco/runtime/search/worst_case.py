@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.simulation.contingency import FULL, Severity
 from dae2sco.runtime.simulation.simulator import Simulator
@@ -67,7 +67,7 @@ def _strains(trial: Trial, margins: Array) -> Array:
     return np.array([1 - np.min(trial.lows / margins, initial=1e300), reach])
 
 
-class _Hunt:
+class _Scanner:
     """Carries out one scan. A `place` is a point of the unit box."""
 
     def __init__(self, simulator: Simulator, scan: Scan) -> None:
@@ -140,4 +140,4 @@ class _Hunt:
 
 
 def scanning(simulator: Simulator) -> Job:
-    return Job("scanned", Scan, lambda scan: _Hunt(simulator, scan).worst(), lambda fields: WorstCase(**fields))
+    return Job("scanned", Scan, lambda scan: _Scanner(simulator, scan).worst(), lambda fields: WorstCase(**fields))

@@ -12,7 +12,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, equilibrated, triplets
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, equilibrated, triplets
 from dae2sco.runtime.simulation.steps import StepControl
 
 _PAST = 5
@@ -32,8 +32,8 @@ class _Corrector:
     def __init__(self, rates: SX, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         size, pattern = rates.numel(), jacobian.sparsity() + ca.Sparsity.diag(rates.numel())
         self._states, self._pattern = states, triplets(ca.DM(pattern))
-        self.rates = Kernel.of(arguments, [rates])
-        self._slopes = Kernel(ca.Function("slopes", list(arguments), [ca.project(jacobian, pattern)]))
+        self.rates = Numeric.of(arguments, [rates])
+        self._slopes = Numeric(ca.Function("slopes", list(arguments), [ca.project(jacobian, pattern)]))
         state, time, *held = self.rates.function.mx_in()
         known, units, factors, scale = (ca.MX.sym("vector", count) for count in (states, size, size, size))
         weight, matrix, values = (
@@ -46,7 +46,7 @@ class _Corrector:
         inputs = [state, time, known, weight, units, matrix, factors, scale, *held]
         # A stale matrix with far larger entries would make any correction look small, so the residual counts too.
         sizes = ca.sumsqr(correction / units) / size, ca.sumsqr((residual / units)[:states, 0]) / states
-        self._correct = Kernel.of(inputs, [state - correction, ca.sqrt(sizes[0] + sizes[1])])
+        self._correct = Numeric.of(inputs, [state - correction, ca.sqrt(sizes[0] + sizes[1])])
         self._contraction, self._wasted = 1.0, 0
 
     def root(

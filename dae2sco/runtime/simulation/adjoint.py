@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 from dae2sco.runtime.simulation.contingency import Contingency
 from dae2sco.runtime.simulation.flow import Flow
 from dae2sco.runtime.simulation.trial import SampleIndex, Trial
@@ -30,13 +30,13 @@ class Adjoint:
     """Computes gradients along trials, and caches the CasADi functions for that."""
 
     def __init__(self) -> None:
-        self._kernels: dict[tuple[object, ...], Kernel] = {}
+        self._functions: dict[tuple[object, ...], Numeric] = {}
 
-    def _step(self, flow: Flow, width: int) -> Kernel:
+    def _step(self, flow: Flow, width: int) -> Numeric:
         """One backward step. It maps seeds s to μ = K⁻ᵀ s for the states and to -B'μ, where K and B are the Jacobians
         of a midpoint step in its state and in (half step, time, inputs, point).
         """
-        if (flow, width) not in self._kernels:
+        if (flow, width) not in self._functions:
             plant, states = flow.plant, flow.plant.states
             half, scale, weights = ca.SX.sym("half"), ca.SX.sym("scale", plant.size), ca.SX.sym("mu", plant.size)
             residual = stacked([plant.state[:states, 0] - half * flow.rates[:states, 0], flow.rates[states:, 0]])
@@ -49,22 +49,22 @@ class Adjoint:
             seeds = ca.MX.sym("seeds", plant.size, width)
             scaled = seeds * ca.repmat(held[-plant.size :], 1, width)
             solved = ca.solve(matrix(at, held), scaled, "qr", {"eps": 0.0})
-            self._kernels[flow, width] = Kernel.of([at, seeds, held], [solved[:states, :], -pull(at, held, solved)])
-        return self._kernels[flow, width]
+            self._functions[flow, width] = Numeric.of([at, seeds, held], [solved[:states, :], -pull(at, held, solved)])
+        return self._functions[flow, width]
 
-    def _pullback(self, key: tuple[object, ...], outputs: SX, inputs: Sequence[SX], params: SX) -> Kernel:
-        if key not in self._kernels:
+    def _pullback(self, key: tuple[object, ...], outputs: SX, inputs: Sequence[SX], params: SX) -> Numeric:
+        if key not in self._functions:
             weights = ca.SX.sym("weights", outputs.numel())
-            self._kernels[key] = Kernel.of(
+            self._functions[key] = Numeric.of(
                 [weights, *inputs, params], [ca.jtimes(outputs, stacked(inputs), weights, True)]
             )
-        return self._kernels[key]
+        return self._functions[key]
 
     def margin_seed(self, trial: Trial, spot: SampleIndex, row: int) -> Seed:
         """The seed of one margin of the `always` constraints."""
         arc = trial.arcs[spot.arc]
         flow, segment = arc.flow, arc.segments[spot.segment]
-        kernel = self._pullback((flow, "margins"), flow.margins, flow.arguments[:4], flow.arguments[4])
+        function = self._pullback((flow, "margins"), flow.margins, flow.arguments[:4], flow.arguments[4])
         at = (
             segment.states[spot.sample],
             segment.times[spot.sample],
@@ -72,7 +72,7 @@ class Adjoint:
             trial.setting.point,
             trial.setting.params,
         )
-        gradient = kernel(np.eye(1, flow.margins.numel(), row)[0], *at)[0]
+        gradient = function(np.eye(1, flow.margins.numel(), row)[0], *at)[0]
         return Seed(spot, gradient[: flow.plant.size], gradient[flow.plant.size :])
 
     def gradients(self, trial: Trial, seeds: Sequence[Seed]) -> Array:
@@ -103,7 +103,7 @@ class Adjoint:
             gradient[:, count:] += np.outer(offset, trial.severity.array[::-1])
         return gradient[: len(seeds)]
 
-    def _jump(self, contingency: Contingency, stage: int) -> Kernel:
+    def _jump(self, contingency: Contingency, stage: int) -> Numeric:
         inputs = [contingency.plant.state, *contingency.arguments[:2]]
         return self._pullback((contingency, stage), contingency.jumps[stage], inputs, contingency.plant.params)
 

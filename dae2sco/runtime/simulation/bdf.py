@@ -13,8 +13,8 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
-from dae2sco.runtime.model.outright import Outright
+from dae2sco.runtime.model.explicit_roots import ExplicitRoots
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _STIFFNESS = 1e18  # K, for equations whose largest slope is 1
@@ -26,16 +26,16 @@ class Bdf:
     It integrates (state - centre) / scale, in a time that runs from 0 to 1 over a segment.
     """
 
-    def __init__(self, rates: SX, arguments: Sequence[SX], states: int, outright: Outright) -> None:
+    def __init__(self, rates: SX, arguments: Sequence[SX], states: int, explicit: ExplicitRoots) -> None:
         size, self._algebraic = rates.numel(), rates.numel() - states
-        self._outright = outright.variables
-        if self._outright:  # these are held constant, and computed afterwards
-            rates = ca.substitute(rates, arguments[0][self._outright], outright.values)
-            self._values = Kernel.of([stacked(arguments[:2]), stacked(arguments[2:])], [outright.values])
+        self._explicit = explicit.variables
+        if self._explicit:  # these are held constant, and computed afterwards
+            rates = ca.substitute(rates, arguments[0][self._explicit], explicit.values)
+            self._values = Numeric.of([stacked(arguments[:2]), stacked(arguments[2:])], [explicit.values])
         scaled, centre, scale = (ca.SX.sym(name, size) for name in ("scaled", "centre", "scale"))
         clock, start, span = (ca.SX.sym(name) for name in ("clock", "start", "span"))
         rates = ca.substitute(rates, stacked(arguments[:2]), stacked([centre + scale * scaled, start + span * clock]))
-        rates[outright.rows, 0] = scaled[self._outright, 0]
+        rates[explicit.rows, 0] = scaled[self._explicit, 0]
         stiffness = ca.SX.sym("stiffness", self._algebraic)
         # The start is consistent, and K must not amplify its rounding errors into an initial slope.
         algebraic = (clock > 0) * stiffness * rates[states:, 0]
@@ -45,9 +45,9 @@ class Bdf:
             "p": stacked([start, span, centre, scale, *arguments[2:], stiffness]),
             "ode": stacked([span * rates[:states, 0] / scale[:states, 0], algebraic]),
         }
-        self._integrators: dict[tuple[float, float], Kernel] = {}
+        self._integrators: dict[tuple[float, float], Numeric] = {}
 
-    def _integrator(self, tolerance: float, longest: float) -> Kernel:
+    def _integrator(self, tolerance: float, longest: float) -> Numeric:
         if (tolerance, longest) not in self._integrators:
             options: dict[str, Any] = {"abstol": tolerance, "reltol": tolerance, "max_step_size": longest}
             options |= {"max_num_steps": 400, "disable_internal_warnings": True, "show_eval_warnings": False}
@@ -61,7 +61,7 @@ class Bdf:
                 )
             except RuntimeError as error:
                 raise BreakdownError("CVODES", str(error).strip().rpartition("\n")[2]) from error
-            self._integrators[tolerance, longest] = Kernel(function)
+            self._integrators[tolerance, longest] = Numeric(function)
         return self._integrators[tolerance, longest]
 
     def samples(
@@ -71,10 +71,10 @@ class Bdf:
         centre, scale = control.centre, control.scale
         given = np.concatenate([[start, span], centre, scale, *held, _STIFFNESS / sizes])
         first = (state - centre) / scale
-        first[self._outright] = 0
+        first[self._explicit] = 0
         later = self._integrator(control.tolerance, control.longest)(first, 0.0, given)[0]
         later = centre + scale * later.reshape(SAMPLES, len(state))
-        if self._outright:
+        if self._explicit:
             timed = np.column_stack([later, np.linspace(start, start + span, SAMPLES + 1)[1:]])
-            later[:, self._outright] = self._values.along(timed, np.concatenate(held))[0]
+            later[:, self._explicit] = self._values.along(timed, np.concatenate(held))[0]
         return later

@@ -7,7 +7,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked
 from dae2sco.runtime.model.plant import Event, Plant
 from dae2sco.runtime.simulation.flow import Flow, Segment, Setting, Settled
 
@@ -66,11 +66,11 @@ class Contingency:
             self.timetable.append(stacked([clock, length, inputs]))
             clock = clock + length
         self.timetable.append(stacked([clock, 0, event.after]))
-        self._timetable = Kernel.of(self.arguments, [*self.timetable, plant.nominal])
+        self._timetable = Numeric.of(self.arguments, [*self.timetable, plant.nominal])
 
     @cached_property
-    def _jumps(self) -> dict[int, Kernel]:
-        return {index: Kernel.of([self.plant.state, *self.arguments], [jump]) for index, jump in self.jumps.items()}
+    def _jumps(self) -> dict[int, Numeric]:
+        return {index: Numeric.of([self.plant.state, *self.arguments], [jump]) for index, jump in self.jumps.items()}
 
     def times(self, point: Array, severity: Severity, params: Array) -> list[Array]:
         """The numbers of `timetable`."""
@@ -86,8 +86,8 @@ class Contingency:
             values = row
             if stage.timed or stage.jump is not None:
                 given = stage.inputs if stage.timed else plant.jumped(stage, plant.state)
-                kernel = Kernel.of([plant.time, plant.state, plant.point, plant.params], [given])
-                values = kernel.along(row[0] + row[1] * np.linspace(0, 1, 129)[:, None], steady, point, params)[0]
+                function = Numeric.of([plant.time, plant.state, plant.point, plant.params], [given])
+                values = function.along(row[0] + row[1] * np.linspace(0, 1, 129)[:, None], steady, point, params)[0]
             if not np.isfinite(values).all():
                 return f"{plant.filename}:{stage.line}: a value of {self.event.name} is not a number"
         return ""

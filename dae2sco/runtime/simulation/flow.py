@@ -9,9 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.explicit_roots import ExplicitRoots
 from dae2sco.runtime.model.newton import Newton
-from dae2sco.runtime.model.outright import Outright
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.simulation.adams import Adams
 from dae2sco.runtime.simulation.bdf import Bdf
@@ -104,16 +104,16 @@ class Flow:
         return Newton(self.rates[states:, 0], plant.state[states:, 0], others, self.jacobian[states:, states:])
 
     @cached_property
-    def _margins(self) -> Kernel:
-        return Kernel.of([stacked(self.arguments[: 1 + self._clocked]), *self.arguments[2:]], [self.margins])
+    def _margins(self) -> Numeric:
+        return Numeric.of([stacked(self.arguments[: 1 + self._clocked]), *self.arguments[2:]], [self.margins])
 
     @cached_property
     def _modes(self) -> Modes:
         return Modes(self.jacobian, self.arguments, self.plant.states)
 
     @cached_property
-    def _inputs(self) -> Kernel:
-        return Kernel.of(self.arguments[1:], [self._law])
+    def _inputs(self) -> Numeric:
+        return Numeric.of(self.arguments[1:], [self._law])
 
     def inputs_at(self, time: float, inputs: Array, setting: Setting) -> Array:
         """The actual values of the inputs at a time."""
@@ -138,12 +138,12 @@ class Flow:
         return _with_root(state[:states], root, time)
 
     @cached_property
-    def _outright(self) -> Outright:
-        return Outright(self.rates, self.jacobian, self.plant.state, self.plant.states)
+    def _explicit(self) -> ExplicitRoots:
+        return ExplicitRoots(self.rates, self.jacobian, self.plant.state, self.plant.states)
 
     @cached_property
     def _bdf(self) -> Bdf:
-        return Bdf(self.rates, self.arguments, self.plant.states, self._outright)
+        return Bdf(self.rates, self.arguments, self.plant.states, self._explicit)
 
     def _are_consistent(self, later: Array, times: Array, held: Sequence[Array], control: StepControl) -> bool:
         """Whether a few samples meet the algebraic equations.
@@ -263,7 +263,7 @@ class Flow:
                 obstacle, cap = done + span, span / 6
                 span = cap
                 continue
-            roughness = _roughness(segment, setting, self._outright.variables)
+            roughness = _roughness(segment, setting, self._explicit.variables)
             if roughness > _ROUGH and retries < 12:
                 span, retries = span * max(0.05, 0.8 * (_ROUGH / roughness) ** (1 / 3)), retries + 1
                 continue

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.trial import Trial
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, triplets
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, triplets
 
 _FEW_FOR_MODES, _MOST_FOR_MODES = 120, 1000  # the sizes up to which eigenvalues are cheap, and affordable
 _RADIANS = 35.0  # the phase that a mode may advance in one segment, which gives 23 samples a period
@@ -26,7 +26,7 @@ class Modes:
 
     def __init__(self, jacobian: SX, arguments: Sequence[SX], states: int) -> None:
         self._states, self._size = states, arguments[0].numel()
-        self._slopes = Kernel(ca.Function("modes", list(arguments), [jacobian]))
+        self._slopes = Numeric(ca.Function("modes", list(arguments), [jacobian]))
         self._pattern = triplets(jacobian)
         self._own = (self._pattern[0] < states) & (self._pattern[1] < states)
 

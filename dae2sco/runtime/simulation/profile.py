@@ -5,7 +5,7 @@ import numpy as np
 from dae2sco.kernel.bands import Band
 from dae2sco.kernel.tape import along, enclose
 from dae2sco.runtime.model.importing import tape_of
-from dae2sco.runtime.model.kernels import SX, Array, depends, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, depends, stacked, take
 from dae2sco.runtime.model.plant import Plant
 
 _HIDDEN = 1e-7  # the fraction of an input's range that may go unresolved

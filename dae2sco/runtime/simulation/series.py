@@ -13,7 +13,7 @@ from dae2sco.kernel.graph import Graph
 from dae2sco.kernel.operations import FUNCTIONS
 from dae2sco.kernel.tape import Tape
 from dae2sco.runtime.model.importing import NUDGE
-from dae2sco.runtime.model.kernels import SX, stacked, take
+from dae2sco.runtime.model.numeric import SX, stacked, take
 
 _PARTNER = {"sin": (ca.cos, -1), "cos": (lambda a: -ca.sin(a), -1), "sinh": (ca.cosh, 1), "cosh": (ca.sinh, 1)}
 _BINARY = {"add": ca.plus, "sub": ca.minus, "mul": ca.times, "pow": ca.power}

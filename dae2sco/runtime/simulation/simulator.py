@@ -4,7 +4,7 @@ from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.regions.basins import Basins
@@ -51,7 +51,7 @@ class Simulator:
         target = self.target(event, point)
         return attempt(self.contingencies[event], target, horizon, severity, probe, self.monitor.tick)
 
-    def glance(self, event: Event, point: Array, horizon: Horizon) -> Trial:
+    def first_swing(self, event: Event, point: Array, horizon: Horizon) -> Trial:
         target = self.target(event, point)
         return attempt(self.contingencies[event], target, horizon, tick=self.monitor.tick, rough=True)
 

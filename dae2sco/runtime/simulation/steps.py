@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 SAMPLES = 128  # intervals in a segment
 

@@ -7,7 +7,7 @@ import casadi as ca
 
 from dae2sco.kernel.tape import Tape
 from dae2sco.runtime.model.importing import tape_of
-from dae2sco.runtime.model.kernels import SX, stacked
+from dae2sco.runtime.model.numeric import SX, stacked
 from dae2sco.runtime.model.plant import Plant, Stage
 from dae2sco.runtime.simulation.series import Series
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.simulation.contingency import FULL, Arc, Contingency, Severity
 from dae2sco.runtime.simulation.flow import LARGE, FlowError, Segment, Setting, troughs

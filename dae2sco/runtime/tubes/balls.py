@@ -13,7 +13,7 @@ from dae2sco.kernel.ellipsoid import ErrorSet
 from dae2sco.kernel.equations import ErrorDynamics
 from dae2sco.kernel.metric import Ball, Metric, Sphere, radius_after
 from dae2sco.kernel.schedule import Period
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.ellipsoids import Piece
 from dae2sco.runtime.tubes.goal import Goal
 

@@ -11,8 +11,8 @@ from dae2sco.kernel.bands import Band, constants, norm
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import AT_END, AT_START
 from dae2sco.kernel.elimination import solved
-from dae2sco.runtime.model.kernels import SX, Array
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.numeric import SX, Array
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODES
 from dae2sco.runtime.tubes.sampling import Sampling
 

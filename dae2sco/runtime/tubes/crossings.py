@@ -15,9 +15,9 @@ from dae2sco.kernel.chebyshev import DEGREE
 from dae2sco.kernel.elimination import solved
 from dae2sco.kernel.intervals import EPSILON
 from dae2sco.kernel.schedule import Dynamics
-from dae2sco.runtime.model.kernels import POWERS, SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.explicit_roots import ExplicitRoots
+from dae2sco.runtime.model.numeric import POWERS, SX, Array, Numeric, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
-from dae2sco.runtime.model.outright import Outright
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
@@ -54,10 +54,10 @@ def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX
     return operands[0] * ca.hypot(operands[0], width) ** (power - 1)
 
 
-def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
+def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Numeric:
     """Maps an expression over a step's nodes. Its arguments are indexed [sample, node, row] and [sample, row]."""
     function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
-    return Kernel(function.map(samples) if samples > 1 else function)
+    return Numeric(function.map(samples) if samples > 1 else function)
 
 
 class Rates:
@@ -82,25 +82,25 @@ class Rates:
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
             self._gaps, self._gaps_at_nodes = (
-                Kernel.of(arguments, [self.sided.gaps]),
+                Numeric.of(arguments, [self.sided.gaps]),
                 at_nodes(arguments, self.sided.gaps, 1),
             )
-            self._gap_slopes = Kernel(ca.Function("slopes", arguments, [slopes])), triplets(slopes)
+            self._gap_slopes = Numeric(ca.Function("slopes", arguments, [slopes])), triplets(slopes)
         self._slopes = {
-            sided: (Kernel(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
+            sided: (Numeric(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
             for sided, (arguments, rates, jacobian) in self._forms.items()
         }
-        self.outright = Outright(plant.rates, plant.jacobian, plant.state, plant.states).variables
-        self._mapped: dict[tuple[int, bool], Kernel] = {}
+        self.explicit = ExplicitRoots(plant.rates, plant.jacobian, plant.state, plant.states).variables
+        self._mapped: dict[tuple[int, bool], Numeric] = {}
 
-    def at_nodes(self, samples: int, sided: bool) -> Kernel:
+    def at_nodes(self, samples: int, sided: bool) -> Numeric:
         if (samples, sided) not in self._mapped:
             self._mapped[samples, sided] = at_nodes(*self._forms[sided][:2], samples)
         return self._mapped[samples, sided]
 
     def jacobian(self, state: Array, inputs: Array, held: Array, sides: Array | None = None) -> Nonzeros:
-        kernel, (rows, columns) = self._slopes[sides is not None]
-        slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
+        function, (rows, columns) = self._slopes[sides is not None]
+        slopes = function(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
         return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
 
     def resolvent(self, jacobian: Nonzeros, states: int) -> Any:
@@ -128,11 +128,11 @@ class Rates:
 
     def crossing(self, nodes: Array, held: Array, sides: Array, box: Array) -> Crossing | None:
         """The first crossing of a corner on a step, given the states and inputs at each node."""
-        held, (kernel, (rows, columns)) = np.append(held, sides), self._gap_slopes
+        held, (function, (rows, columns)) = np.append(held, sides), self._gap_slopes
         gaps = _FROM_NODES @ (self._gaps_at_nodes(nodes.ravel(), held)[0].reshape(DEGREE, -1) * sides)
         if (np.abs(gaps[1:]).sum(axis=0) < gaps[0]).all():
             return None
-        slopes, sizes = np.abs(np.nan_to_num(kernel(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
+        slopes, sizes = np.abs(np.nan_to_num(function(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
         noise, blur = (
             np.bincount(rows, slopes * each[columns], len(sides))
             for each in (300 * EPSILON * sizes + self._unseen, np.pad(box, (0, len(sizes) - len(box))))

@@ -16,7 +16,7 @@ from dae2sco.kernel.ellipsoid import Ellipsoid, ErrorSet, Quadric, shape_at
 from dae2sco.kernel.equations import ErrorDynamics
 from dae2sco.kernel.metric import Ball, Sphere
 from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.paths import FINEST, MOST_STEPS, TOO_LONG, Mesh
 from dae2sco.runtime.tubes.radau import (
     AT_NODES,
@@ -32,8 +32,8 @@ from dae2sco.runtime.tubes.radau import (
 _ALLOWANCE = 1.5  # the safety factor on the measured forcing
 ROUNDING_ROOM = 5  # the safety factor on the rounding error where two ellipsoids meet
 _INFLATION = 1.0  # the logarithm of the growth that β may give Q while the number of steps grows e-fold
-_YOUTH = 0.25  # step n may use a β of about this over n, since early errors may be amplified greatly
-_BESIDE_TOLLS = 0.1  # the least slack, as a fraction of the sum of the multipliers ε
+_EARLY_RATE = 0.25  # step n may use a β of about this over n, since early errors may be amplified greatly
+_LEAST_SLACK = 0.1  # the least slack, as a fraction of the sum of the multipliers ε
 _CLAIMED = 0.2  # the fraction of the slack that is claimed in case the forcing turns out larger
 _PASSING = 0.05
 _SUDDEN = 0.3  # a forcing above this fraction of a radius may use a β of this over the number of states
@@ -106,7 +106,7 @@ class _Frozen:
         harm = (self.inverse.conj() * (self._weights(delay) @ self.inverse)).sum(axis=0).real
         return np.clip(harm, 1e-4 / (1 + np.abs(self.poles).max()), 100)
 
-    def tolls(self, terms: Array, shape: Array) -> tuple[Array, Array]:
+    def multipliers(self, terms: Array, shape: Array) -> tuple[Array, Array]:
         """The multipliers ε that minimise the lasting growth of Q, raised if a fast mode would diverge; and a W that
         covers their effect on the fast modes.
         """
@@ -115,10 +115,10 @@ class _Frozen:
         scale, values = np.outer(self.sizes, self.sizes), mixed(AT_NODES[:, : terms.shape[1]], terms)
         harm = (self.inverse.conj().T @ self._weights(2.0) @ self.inverse).real
         pushes = (values @ shape @ values.transpose(0, 1, 3, 2)).mean(axis=1) / scale
-        tolls = np.sqrt(np.abs((pushes * harm).sum(axis=(1, 2)) / (shape / scale * harm).sum())) + 1e-9
-        diagonal = (1 / tolls) @ np.diagonal(pushes, axis1=1, axis2=2) * (self._lasting < 0.3)
+        multipliers = np.sqrt(np.abs((pushes * harm).sum(axis=(1, 2)) / (shape / scale * harm).sum())) + 1e-9
+        diagonal = (1 / multipliers) @ np.diagonal(pushes, axis1=1, axis2=2) * (self._lasting < 0.3)
         excess = max(1.0, 3 * float((diagonal * self._harm(0.0)).max()))
-        return tolls * excess, 0.5 * diagonal / excess * self.sizes**2
+        return multipliers * excess, 0.5 * diagonal / excess * self.sizes**2
 
     def affordable(self, slack: float) -> Array:
         """The W that enlarges Q's diagonal by the fraction `slack` for good. It is larger where it decays quickly."""
@@ -225,7 +225,7 @@ def ellipsoids(
             matrix = np.zeros((len(COARSE[len(mesh.period.axes)]), terms, count, count))
             matrix[: len(known)] = share * known[:, :terms]
             rate, number = whole_rate * np.sqrt(share), front.count + len(parts) + 1
-            rates = rate, max(rate, _YOUTH / (number + 4))
+            rates = rate, max(rate, _EARLY_RATE / (number + 4))
             # Dividing a step adds rounding that does not shrink with it.
             sizes_on_path = np.abs(mesh.path[:count, step]).sum(axis=1) * errors.matrix.any(axis=(0, 1, 3))
             pushes = share * forcing + (share < 1) * 1e-14 * sizes_on_path
@@ -271,8 +271,8 @@ def _part(
         except np.linalg.LinAlgError:
             return None
         rate, spread = frozen.shared(forcing, strays, rates)
-        tolls, settling = frozen.tolls(matrix[1:], start + np.diag(0.01 * sizes**2))
-        taken, room = np.append(rate, tolls), max(slack, _BESIDE_TOLLS * tolls.sum())
+        multipliers, settling = frozen.multipliers(matrix[1:], start + np.diag(0.01 * sizes**2))
+        taken, room = np.append(rate, multipliers), max(slack, _LEAST_SLACK * multipliers.sum())
         wanted = np.maximum(1.5 * spread, frozen.affordable(room) + settling)
         first = np.maximum(before, wanted)
         last = np.maximum(wanted, first / 10)

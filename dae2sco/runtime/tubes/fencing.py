@@ -14,7 +14,7 @@ from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.fences import fenced_steps, inward_rates, step_ends
 from dae2sco.kernel.intervals import Interval, centred
 from dae2sco.kernel.tape import Tape, estimate
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _OUTWARD = np.array([-1.0, 1.0])
 _CLOSING = 1e-8  # the smallest fraction of a fence's distance that is left after one step

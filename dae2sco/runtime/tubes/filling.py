@@ -29,12 +29,12 @@ from dae2sco.kernel.tube import (
     Tube,
     error_about,
 )
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.balls import Forecast, forecast_for, growing_balls
 from dae2sco.runtime.tubes.branches import least_box, widened
 from dae2sco.runtime.tubes.ellipsoids import Front, Piece, ellipsoids
 from dae2sco.runtime.tubes.fencing import Fencer
-from dae2sco.runtime.tubes.goal import Care, Goal
+from dae2sco.runtime.tubes.goal import Goal, TubeOptions
 from dae2sco.runtime.tubes.paths import MOST_STEPS, Mesh
 from dae2sco.runtime.tubes.refinement import AT_ONCE, UNRESOLVED
 
@@ -87,20 +87,20 @@ class Filler:
     """
 
     def __init__(
-        self, schedule: Schedule, goal: Goal, care: Care, bounds: ErrorBounds, tick: Callable[[], None]
+        self, schedule: Schedule, goal: Goal, options: TubeOptions, bounds: ErrorBounds, tick: Callable[[], None]
     ) -> None:
-        self._schedule, self._goal, self._care, self._bounds, self._tick = schedule, goal, care, bounds, tick
+        self._schedule, self._goal, self._options, self._bounds, self._tick = schedule, goal, options, bounds, tick
         self._states, self._scale, self._period = schedule.model.states, goal.target.scale, bounds.period
         self._entry = entry = bounds.reached
         self._front: Front | Sphere = Front.about(entry.error or Quadric(np.diag(entry.box**2)))
-        self._widest, self.sways = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
+        self._widest, self.widening = 0.1 * self._scale[: self._states], np.zeros(len(schedule.axes))
         self._unrounded: Front | None = None
         self._foreseen = self._widest
         self._forgone = False  # whether the error is already too large for a ball in this period
         self.room_left, self._span, self._behind = 1.0, entry.span, ((entry.clock > 0) * entry.algebraic.inner, np.inf)
         self._loose = self._near = entry.centre.remainder
         # In a box this small the remainder is well below a step's defect. With few states, fitting a box is cheap.
-        share = 0.01 * np.sqrt(care.tolerance) * (care.hasty and self._states >= _LEAST_FOR_BALLS)
+        share = 0.01 * np.sqrt(options.tolerance) * (options.wide_boxes and self._states >= _LEAST_FOR_BALLS)
         self._floor = share * np.minimum(self._scale, 10 * goal.target.resolution)
         if self._fencer:  # a root bends sharply near its zero
             self._floor[self._fencer.states] *= _NEAR_SHARE
@@ -114,7 +114,7 @@ class Filler:
                 _NEAR_SHARE * self._scale[:states], np.minimum(_NEAR_ERRORS * self._loose, 0.1 * self._widest)
             )
             cuts = self._fencer.beginnings(mesh.steps(states), self._near)
-        if cuts and self._care.tolerance > _FENCED_TOLERANCE:
+        if cuts and self._options.tolerance > _FENCED_TOLERANCE:
             raise NotProvedError(TOO_WIDE, mesh.time(cuts[0]))
         cuts += range(0, len(mesh), max(_LEAST_WINDOW, min(2 * WINDOW, _WINDOW_STATES // states)))
         for first, last in pairwise(sorted({*cuts, len(mesh)})):
@@ -138,7 +138,7 @@ class Filler:
             if kept := self._count_kept(window, pieces[: (unfenced := window.unfenced)], exact):
                 yield Tube(corridor := window.part(0, kept, states).corridor, [piece.claim for piece in pieces[:kept]])
                 seen += zip(pieces[:kept], window.found, strict=False)
-                self.sways += sum(_tolls(piece, len(self.sways)) for piece in pieces[:kept])
+                self.widening += sum(_multipliers(piece, len(self.widening)) for piece in pieces[:kept])
                 self._front, self._unrounded, stalls = pieces[kept - 1].front, None, 0
                 self._passed(corridor, window.found[kept - 1])
                 window, pieces, seen = window.part(kept, len(window), states), pieces[kept:], seen[-WINDOW:]
@@ -179,10 +179,10 @@ class Filler:
             for each, gap in zip(window.found, jumps, strict=True)
         ]
         try:
-            return ellipsoids(window.mesh, found, self._front, self._care.slack, self._widest, self._tick)
+            return ellipsoids(window.mesh, found, self._front, self._options.slack, self._widest, self._tick)
         except NotProvedError as error:
             frozen = any(each.frozen for each in found) and not (self._fencer and self._fencer.complete)
-            if frozen and self._care.tolerance <= _FENCED_TOLERANCE:  # no other operating point would do better
+            if frozen and self._options.tolerance <= _FENCED_TOLERANCE:  # no other operating point would do better
                 raise NotProvedError(UNSLOPED, error.time) from None
             raise
 
@@ -192,7 +192,7 @@ class Filler:
         few states balls save little time, so they are allowed less.
         """
         share = min(1, self._states / 100) ** 3
-        recovering = (1e-2 if self._care.hasty else 1e-4) * self._widest
+        recovering = (1e-2 if self._options.wide_boxes else 1e-4) * self._widest
         return np.asarray(share * (recovering if self._period.recovery else self._floor[: self._states]))
 
     def _leave_balls(self) -> None:
@@ -226,7 +226,9 @@ class Filler:
         reaches = np.array([piece.reach for piece, _ in seen])
         reach = np.minimum(reaches.max(axis=0), 10 * reaches[-2:].max(axis=0))  # an error may have died away
         strain = np.median([piece.strain for piece, _ in seen])  # it may go with the square of the box
-        self._room = float(np.clip(self._room * np.sqrt(_STRAIN / strain), *_ROOMS)) if self._care.hasty else _ROOMS[0]
+        self._room = (
+            float(np.clip(self._room * np.sqrt(_STRAIN / strain), *_ROOMS)) if self._options.wide_boxes else _ROOMS[0]
+        )
         box = np.maximum(
             (_BOX_ROOM if isinstance(self._front, Sphere) else self._room) * reach, self._floor[: self._states]
         )
@@ -358,5 +360,5 @@ def _allows(piece: Piece, errors: ErrorDynamics) -> bool:
     return not isinstance(claim, Ellipsoid) or claim.bears(errors.forcing_beside(claim.slopes, claim.radii))
 
 
-def _tolls(piece: Piece, axes: int) -> Array:
+def _multipliers(piece: Piece, axes: int) -> Array:
     return piece.claim.rates[1 : 1 + axes]

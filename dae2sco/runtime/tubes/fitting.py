@@ -34,7 +34,7 @@ class RadiusFiller(ABC):
         joint = self._entry.algebraic.outer * (self._entry.clock > 0)
         self._last = np.append(np.zeros(self._states), joint)
         self.guess = np.maximum(self.first_box * self._scale, _AHEAD * np.append(self._entry.box, 0 * joint))
-        self.sways = 0.0
+        self.widening = 0.0
 
     @property
     @abstractmethod

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from dae2sco.kernel.bands import Band
 from dae2sco.kernel.ellipsoid import ErrorSet, Quadric
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 
 
 @dataclass(frozen=True)
-class Care:
+class TubeOptions:
     """The `tolerance` of a step, the `slack` of its ellipsoid, and the fraction of the level at which a tube ends.
 
     With `wide_boxes`, generous boxes are guessed, which is faster but may fail.
@@ -20,7 +20,7 @@ class Care:
     tolerance: float
     slack: float
     depth: float
-    hasty: bool = False
+    wide_boxes: bool = False
 
 
 @dataclass(frozen=True)

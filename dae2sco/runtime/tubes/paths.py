@@ -14,7 +14,7 @@ from dae2sco.kernel.equations import Steps
 from dae2sco.kernel.intervals import EPSILON
 from dae2sco.kernel.schedule import Period, gaps
 from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
-from dae2sco.runtime.model.kernels import SX, Array
+from dae2sco.runtime.model.numeric import SX, Array
 from dae2sco.runtime.tubes.crossings import Crossing, Rates, at_nodes
 from dae2sco.runtime.tubes.radau import FROM_RISES, NODE_SLOPES, NODES, restricted
 from dae2sco.runtime.tubes.sampling import Sampling
@@ -242,7 +242,7 @@ class Stepper:
                 swing = np.abs(rises).max(axis=(0, 1))
                 reach = np.maximum(np.maximum(np.abs(middle - accuracy.rest), swing), accuracy.least)
                 allowed = accuracy.tolerance * (reach + np.abs(middle) + swing) + floor
-                allowed[self._rates.outright] *= max(1, self._usual / width)  # its error ends with the step
+                allowed[self._rates.explicit] *= max(1, self._usual / width)  # its error ends with the step
                 if samples > 1:
                     allowed += _BELOW_TAILS * self._sampling.tails(state[:, None] + rises).sum(axis=0).max(axis=0)
             left = float(np.max(np.abs(change) / allowed))

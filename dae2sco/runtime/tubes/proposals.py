@@ -15,21 +15,21 @@ from dae2sco.kernel.metric import Ball
 from dae2sco.kernel.schedule import Dynamics, Period, Schedule
 from dae2sco.kernel.theorem import OUTSIDE
 from dae2sco.kernel.tube import TOO_WIDE, UNDEFINED, UNKEPT, UNSLOPED, ErrorBounds, NotProvedError, Section, Tube
-from dae2sco.runtime.model.kernels import Array, stacked
+from dae2sco.runtime.model.numeric import Array, stacked
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.tubes.branches import BranchFinder
 from dae2sco.runtime.tubes.crossings import Rates
 from dae2sco.runtime.tubes.filling import WINDOW, Filler
-from dae2sco.runtime.tubes.goal import Care, Goal
+from dae2sco.runtime.tubes.goal import Goal, TubeOptions
 from dae2sco.runtime.tubes.paths import MOST_STEPS, TOO_LONG, Accuracy, Mesh, Stepper
 from dae2sco.runtime.tubes.refinement import refined
 from dae2sco.runtime.tubes.sampling import Sampling
 from dae2sco.runtime.tubes.weighting import Alternation, TransferFiller, restoring_roots
 
-_COARSE_CARE = Care(1e-9, 1e-2, 0.8, hasty=True)
-_CARES = Care(1e-13, 1e-4, 0.8, hasty=True), Care(1e-15, 1e-7, 0.2)
-_RANGED_CARE = Care(1e-10, 1e-3, 0.4)
-ASTRAY = "its precise path is outside the certified set"
+_COARSE_TUBE = TubeOptions(1e-9, 1e-2, 0.8, wide_boxes=True)
+_FINE_TUBES = TubeOptions(1e-13, 1e-4, 0.8, wide_boxes=True), TubeOptions(1e-15, 1e-7, 0.2)
+_RANGED_TUBE = TubeOptions(1e-10, 1e-3, 0.4)
+PATH_OUTSIDE = "its precise path is outside the certified set"
 _FEW_STATES = 20
 WINDOW_ENTRIES = 1e7  # the most matrix entries of the steps that are processed at once
 _RETRACINGS = 12  # the most times in a row that a path is recomputed with little progress
@@ -65,37 +65,43 @@ class TubeFinder:
         """
         roomy = bool((goal.target.resolution > 0.1 * goal.target.scale).all())
         roomy &= schedule.model.states <= _FEW_STATES or not self.rates.sided
-        for care in (_RANGED_CARE,) if schedule.axes else (_COARSE_CARE,) * roomy + _CARES:
-            if self.restoring.any() and care is not _CARES[-1]:
-                yield (maker := TransferTubeMaker(self, schedule, goal, horizon, care, tick))
-                if care is _COARSE_CARE or not maker.transferred:
+        for options in (_RANGED_TUBE,) if schedule.axes else (_COARSE_TUBE,) * roomy + _FINE_TUBES:
+            if self.restoring.any() and options is not _FINE_TUBES[-1]:
+                yield (maker := TransferTubeMaker(self, schedule, goal, horizon, options, tick))
+                if options is _COARSE_TUBE or not maker.transferred:
                     continue
-            yield TubeMaker(self, schedule, goal, horizon, care, tick)
+            yield TubeMaker(self, schedule, goal, horizon, options, tick)
 
 
 class TubeMaker:
     """The kernel's `Witness`: it supplies the tubes and branches of one disturbance, under one set of options."""
 
     def __init__(
-        self, finder: TubeFinder, schedule: Schedule, goal: Goal, horizon: float, care: Care, tick: Callable[[], None]
+        self,
+        finder: TubeFinder,
+        schedule: Schedule,
+        goal: Goal,
+        horizon: float,
+        options: TubeOptions,
+        tick: Callable[[], None],
     ) -> None:
         self._finder, self._schedule, self._target, self._level = finder, schedule, goal.target, goal.level
-        self._horizon, self._care, self._tick, target = horizon, care, tick, goal.target
+        self._horizon, self._options, self._tick, target = horizon, options, tick, goal.target
         self._goal, self._states = goal, schedule.model.states
-        self._accuracy = Accuracy(care.tolerance, target.rest, np.minimum(target.scale, 10 * target.resolution))
+        self._accuracy = Accuracy(options.tolerance, target.rest, np.minimum(target.scale, 10 * target.resolution))
         self._sampling = Sampling(schedule.held, schedule.axes)
         self._offsets = self._sampling.of(goal.rest.polynomial) - target.rest
-        self._steppers, self._sways = list[Stepper](), np.zeros(len(schedule.axes))
+        self._steppers, self._widening = list[Stepper](), np.zeros(len(schedule.axes))
         self._overgrown = self._loosened = False
         self.failure = ""
 
     def rejected(self, error: NotProvedError) -> None:
         self.failure = error.cause
 
-    def invites_more_care(self, cause: str) -> bool:
+    def may_retry_finer(self, cause: str) -> bool:
         """Whether tighter tolerances may cure this failure. With many states, rounding limits what they can gain."""
-        if self._care is _COARSE_CARE:
-            return cause not in (UNSLOPED, TOO_LONG, ASTRAY)
+        if self._options is _COARSE_TUBE:
+            return cause not in (UNSLOPED, TOO_LONG, PATH_OUTSIDE)
         if cause == OUTSIDE or cause.startswith(UNRESTED):
             return True
         return (cause == TOO_WIDE or cause.startswith(UNKEPT)) and not (self._overgrown and self._states > _FEW_STATES)
@@ -103,8 +109,8 @@ class TubeMaker:
     @property
     def blame(self) -> Array:
         """How much each axis of θ has made the tubes harder to find."""
-        tails = sum((stepper.blame for stepper in self._steppers), 0 * self._sways)
-        return np.asarray(tails / (tails.sum() + 1e-9) + self._sways / (self._sways.sum() + 1), dtype=float)
+        tails = sum((stepper.blame for stepper in self._steppers), 0 * self._widening)
+        return np.asarray(tails / (tails.sum() + 1e-9) + self._widening / (self._widening.sum() + 1), dtype=float)
 
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
         """Yields the tubes of a period window by window, so that a failure is found as early as possible."""
@@ -121,7 +127,7 @@ class TubeMaker:
             self._overgrown = error.cause == TOO_WIDE and not self._loosened
             raise
         finally:
-            self._sways += filler.sways
+            self._widening += filler.widening
 
     def branch(self, switch: Homotopy, start: Root, end: Root | None) -> Continuation | None:
         return self._finder.switches.branch(switch, start, end, self._target.scale[self._states :], self._tick)
@@ -131,7 +137,7 @@ class TubeMaker:
         return self._finder.rates
 
     def _filler(self, bounds: ErrorBounds) -> Any:
-        return Filler(self._schedule, self._goal, self._care, bounds, self._tick)
+        return Filler(self._schedule, self._goal, self._options, bounds, self._tick)
 
     @property
     def _window(self) -> int:
@@ -155,7 +161,7 @@ class TubeMaker:
     def _arrived(self, filler: Any, state: Array) -> bool:
         """Whether the path is deep enough in the set for the error so far to fit beside it."""
         value, inside, _ = self._target.measure(state - self._offsets)
-        return bool(inside.all() and value.max() < min(self._care.depth, filler.room_left) * self._level)
+        return bool(inside.all() and value.max() < min(self._options.depth, filler.room_left) * self._level)
 
     def _meshes(self, period: Period, state: Array, before: Band | None, filler: Any) -> Iterator[Mesh]:
         """Yields the path in windows. It is recomputed from any step that has missed a feature, such as a pulse."""
@@ -178,7 +184,7 @@ class TubeMaker:
             if (count := count + kept) > MOST_STEPS:
                 raise NotProvedError(TOO_LONG, period.time_at(clock))
         if period.recovery and not self._target.measure(state - self._offsets)[1].any():
-            raise NotProvedError(ASTRAY, period.time_at(clock))
+            raise NotProvedError(PATH_OUTSIDE, period.time_at(clock))
 
 
 class TransferTubeMaker(TubeMaker):
@@ -188,19 +194,19 @@ class TransferTubeMaker(TubeMaker):
 
     @cached_property
     def _rates(self) -> Rates:
-        errors = self._care.tolerance * self._accuracy.least
+        errors = self._options.tolerance * self._accuracy.least
         return (
             self._finder.rates
-            if self._care is _COARSE_CARE
+            if self._options is _COARSE_TUBE
             else Rates(self._finder.plant, self._finder.dynamics, errors)
         )
 
-    def invites_more_care(self, cause: str) -> bool:
-        return super().invites_more_care(cause) or (self.transferred and cause not in (TOO_LONG, ASTRAY))
+    def may_retry_finer(self, cause: str) -> bool:
+        return super().may_retry_finer(cause) or (self.transferred and cause not in (TOO_LONG, PATH_OUTSIDE))
 
     def _filler(self, bounds: ErrorBounds) -> Alternation:
         def filler(near: bool) -> Filler | TransferFiller:
-            if near and self._care is _COARSE_CARE:  # the square root of so coarse an error is too large
+            if near and self._options is _COARSE_TUBE:  # the square root of so coarse an error is too large
                 raise NotProvedError(TOO_WIDE, bounds.period.time_at(bounds.reached.clock))
             self.transferred |= near
             return TransferFiller(self._goal, bounds) if near else TubeMaker._filler(self, bounds)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from dae2sco.kernel.chebyshev import DEGREE, DERIVATIVE, TERMS
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 NODES = np.append(np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1], 1.0)
 AT_NODES = chebyshev.chebvander(NODES, DEGREE)

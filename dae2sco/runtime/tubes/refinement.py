@@ -8,14 +8,14 @@ from dae2sco.kernel.bands import Band, norm
 from dae2sco.kernel.chebyshev import AT_END, AT_START, least_values
 from dae2sco.kernel.schedule import Dynamics
 from dae2sco.kernel.tube import NotProvedError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.paths import Mesh
 
 AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
 UNRESOLVED = 30  # the largest ratio of a step's remainder to its allowed defect
 _CROWDED = 400  # beyond this many steps, only the first two unresolved ones are halved in each round
 _MISSED = 1e3  # a defect this many times its allowance means that the path has missed a feature
-_IN_VAIN = 2  # after this many halvings without gain, a remainder is attributed to the uncertain values
+_FUTILE_HALVINGS = 2  # after this many halvings without gain, a remainder is attributed to the uncertain values
 
 
 def _worst_end(margins: Band) -> Array:
@@ -53,7 +53,7 @@ def refined(dynamics: Dynamics, mesh: Mesh, tick: Callable[[], None]) -> tuple[M
             gained = ((better[parents] < 0.4 * before) & (excess > 0)).any(axis=1)
             vain[numbers] = np.where(gained, 0, vain + 1)[numbers]
         # Steps after a missed feature or a violated margin are not refined.
-        unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _IN_VAIN)
+        unseen &= mesh.divisible & (np.cumsum(broken >= 0) == 0) & ~missed & (vain < _FUTILE_HALVINGS)
         unseen &= np.cumsum(unseen) <= (AT_ONCE if len(mesh) < _CROWDED else 2)
         if unseen.any():
             mesh, parents = mesh.halved(unseen)

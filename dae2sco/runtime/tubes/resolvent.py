@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 

@@ -13,7 +13,7 @@ from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.equations import Equations
 from dae2sco.kernel.intervals import Array, Interval, centred, joined
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import stacked
+from dae2sco.runtime.model.numeric import stacked
 from dae2sco.runtime.tubes.branches import BranchFinder
 
 

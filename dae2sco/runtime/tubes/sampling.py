@@ -8,7 +8,7 @@ from dae2sco.kernel.bands import Band
 from dae2sco.kernel.basis import FINE, bound_up, sheets
 from dae2sco.kernel.chebyshev import TERMS
 from dae2sco.kernel.intervals import Interval, centred
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 
 class Sampling:

@@ -10,7 +10,7 @@ from dae2sco.kernel.ellipsoid import ErrorSet
 from dae2sco.kernel.equations import Equations
 from dae2sco.kernel.transfers import Diamond, TransferClaim, TransferErrors
 from dae2sco.kernel.tube import Tube
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.fencing import root_readings
 from dae2sco.runtime.tubes.filling import Filler
 from dae2sco.runtime.tubes.fitting import RadiusFiller

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.cuts import Cut
 from dae2sco.runtime.simulation.trial import Horizon
 
@@ -12,7 +12,7 @@ _ALIKE_PARAMS = 0.2  # the largest relative change of a param for which a warm s
 
 
 @dataclass(frozen=True)
-class Lessons:
+class WarmStart:
     """The cuts that were active at the answer, the `cases` that they refer to, and the `Boundary`'s `total_price`.
 
     `tries` is the number of points tried by the last search that had no warm start.
@@ -24,10 +24,10 @@ class Lessons:
     scale: Array
     horizon: Horizon
     cuts: list[Cut]
-    pressure: float
+    total_price: float
     cases: list[tuple[str, tuple[float, ...]]]
     tries: int
 
-    def bear_on(self, params: Array) -> bool:
+    def suits(self, params: Array) -> bool:
         """Whether these params are near the old ones. If not, the old scale would set the wrong tolerances."""
         return bool(np.allclose(params, self.params, _ALIKE_PARAMS, 0))

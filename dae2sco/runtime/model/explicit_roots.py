@@ -6,7 +6,7 @@ Near the root's zero an integrator cannot control their error, and neither sampl
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import CORNERS, POWERS, SX, operations_in, stacked, triplets
+from dae2sco.runtime.model.numeric import CORNERS, POWERS, SX, operations_in, stacked, triplets
 
 
 def _has_limited_root(rows: SX) -> bool:
@@ -14,7 +14,7 @@ def _has_limited_root(rows: SX) -> bool:
     return not (operations.isdisjoint(POWERS) or operations.isdisjoint(CORNERS))
 
 
-class Outright:
+class ExplicitRoots:
     """Those `variables`, the `rows` of their equations among the rates, and the expressions for their `values`."""
 
     def __init__(self, rates: SX, jacobian: SX, state: SX, states: int) -> None:

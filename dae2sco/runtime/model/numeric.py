@@ -57,7 +57,7 @@ def flat(value: Any) -> Array:
     return np.asarray(value.full(), dtype=float).reshape(-1, order="F")
 
 
-class Kernel:
+class Numeric:
     """A CasADi function called on NumPy arrays without conversions, which would cost more than most evaluations.
 
     Results are the nonzeros of each output, as new vectors. A failed evaluation raises `ArithmeticError`.
@@ -65,7 +65,7 @@ class Kernel:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self._mapped: dict[int, Kernel] = {}
+        self._mapped: dict[int, Numeric] = {}
         self._buffer, self._call = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -75,8 +75,8 @@ class Kernel:
             self._buffer.set_res(index, array.data)
 
     @classmethod
-    def of(cls, inputs: Sequence[SX], outputs: Sequence[SX]) -> "Kernel":
-        return cls(ca.Function("kernel", list(inputs), [dense(output) for output in outputs]))
+    def of(cls, inputs: Sequence[SX], outputs: Sequence[SX]) -> "Numeric":
+        return cls(ca.Function("numeric", list(inputs), [dense(output) for output in outputs]))
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments, strict=False):
@@ -88,7 +88,7 @@ class Kernel:
         """Evaluates the function with each row of `firsts` as its first argument. Each result has a row for each."""
         if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # here the overhead of each call dominates
             if len(firsts) not in self._mapped:
-                self._mapped[len(firsts)] = Kernel(self.function.map(len(firsts), [False] + [True] * len(others)))
+                self._mapped[len(firsts)] = Numeric(self.function.map(len(firsts), [False] + [True] * len(others)))
             return [
                 result.reshape(len(firsts), -1) for result in self._mapped[len(firsts)](firsts.reshape(-1), *others)
             ]
@@ -138,7 +138,7 @@ def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
-def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
+def steeper(slopes: Numeric, at: Array, scale: Array, *others: Array | float) -> Array:
     """The magnitudes of derivatives at a point. One that happens to vanish there is taken just beside it."""
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
     here, there = (np.abs(slopes(point, *others)[0]) for point in (at, beside))
