@@ -16,7 +16,7 @@ from dae2sco import language
 from dae2sco.backends.draft import draft
 from dae2sco.compiler import analyse
 from dae2sco.options import Options
-from dae2sco.runtime.model.kernels import Kernel, stacked
+from dae2sco.runtime.model.numeric import Numeric, stacked
 from dae2sco.runtime.simulation.contingency import FULL
 from dae2sco.runtime.simulation.flow import Setting
 
@@ -54,13 +54,13 @@ def _ways(case: str) -> list[list[str]]:
     equations = {"x": x, "z": z, "p": stacked(plant.arguments[1:]), "ode": f, "alg": g}
 
     def idas(tolerance: float, **options: Any) -> Callable[[], Any]:
-        kernel = Kernel(
+        kernel = Numeric(
             ca.integrator("flow", "idas", equations, 0, 1, {"abstol": tolerance, "reltol": tolerance} | options)
         )
         return lambda: kernel(start[: plant.states], start[plant.states :], held)[0]
 
     def taylor() -> Callable[[], Any]:
-        kernel = Kernel(parts.taylor.taylor.step(8, event.stages[0]))
+        kernel = Numeric(parts.taylor.taylor.step(8, event.stages[0]))
 
         def run() -> Any:
             state = start

@@ -6,7 +6,7 @@ from support import functions, solved
 
 from dae2sco.errors import InputError, InputWarning
 from dae2sco.language import parse
-from dae2sco.runtime.model.kernels import Kernel
+from dae2sco.runtime.model.numeric import Numeric
 
 HEAD = "set S = 1..3\nconst xs[S] = [-1, 0, 2]\nconst ys[S] = [4, 1, 3]\nstate x\nstate y\nder(y) = -y\n"
 POINTS = np.vstack([np.random.default_rng(0).uniform(-3, 3, (40, 2)), [[0, 1], [1, 1], [2, -1], [-1, 0.5]]])
@@ -31,7 +31,7 @@ POINTS = np.vstack([np.random.default_rng(0).uniform(-3, 3, (40, 2)), [[0, 1], [
 )
 def test_an_expression_has_the_value_that_numpy_gives(text, expected):
     plant = functions(f"{HEAD}der(x) = {text}").plant
-    found = Kernel.of([plant.state], [plant.rates[0]]).along(POINTS)[0][:, 0]
+    found = Numeric.of([plant.state], [plant.rates[0]]).along(POINTS)[0][:, 0]
     assert found == pytest.approx([expected(*point) for point in POINTS], abs=1e-12)
 
 

@@ -17,7 +17,7 @@ from dae2sco.grids.study import Choices, prepare
 from dae2sco.grids.writing import write
 from dae2sco.runtime.model import recorder
 from dae2sco.runtime.model.builder import Builder
-from dae2sco.runtime.model.kernels import Kernel
+from dae2sco.runtime.model.numeric import Numeric
 
 GRID_FILES = EXAMPLES.parent / "tests" / "grids" / "files"
 SELF_CONTAINED = [path for path in sorted(EXAMPLES.glob("*.dae")) if path.stem != "grid"]
@@ -112,7 +112,7 @@ def test_exact_constants_and_any_function_of_casadi_are_evaluated(three_rows):
     const = q | {"name": "c", "kind": "const", "value": ["mul", ["pi"], ["table", [1, ["div", 1, 3], 0.5]]]}
     tree = ["add", ["ref", "c", None], ["erf", ["ref", "p", [0, 0, 0]]]]
     model = Builder(three_rows | {"quantities": [p, const, let | {"value": tree}]})
-    (values,) = Kernel.of([model.column("param")], [model.column("let")])(0.3)
+    (values,) = Numeric.of([model.column("param")], [model.column("let")])(0.3)
     assert values == pytest.approx(np.pi / np.array([1, 3, 2]) + math.erf(0.3))
 
 
@@ -127,11 +127,11 @@ def test_exact_constants_and_any_function_of_casadi_are_evaluated(three_rows):
 )
 def test_casadi_does_not_cancel_a_term_that_is_not_defined_everywhere(lets, rate, outside):
     plant = functions(f"state x guess 1\n{lets}\nder(x) = 1 - {rate}", method="none").plant
-    rates = Kernel.of([plant.state], [plant.rates])
+    rates = Numeric.of([plant.state], [plant.rates])
     assert rates(2.0)[0] == pytest.approx(-1) and np.isnan(rates(outside)[0])
 
 
 @pytest.mark.parametrize("root", ["sqrt(r)", "sqrt(x^2 + y^2)"])
 def test_a_root_that_may_reach_zero_has_a_slope_there(root):
     plant = functions(f"state x\nstate y\nlet r = max(x, 0)\nder(x) = -x * {root}\nder(y) = -y", method="none").plant
-    assert np.isfinite(Kernel.of([plant.state], [plant.jacobian])(0.0)[0]).all()
+    assert np.isfinite(Numeric.of([plant.state], [plant.jacobian])(0.0)[0]).all()

@@ -22,7 +22,7 @@ from dae2sco.runtime.energy.root import energy_root
 from dae2sco.runtime.energy.tube import EnergyClaim, EnergyDynamics
 from dae2sco.runtime.model.arguments import param_vector
 from dae2sco.runtime.regions.network import Forest
-from dae2sco.runtime.tubes.goal import Care, Goal
+from dae2sco.runtime.tubes.goal import Goal, TubeOptions
 
 # Every kind of coordinate and of channel, with rows that are scaled and out of order.
 MIXED = """
@@ -155,7 +155,10 @@ class Run:
             min(target.level, 1) / 20,
             times=np.array([4.0]),
         )
-        finder, care = EnergyTubeFinder(target.basin.plant, self.schedule.dynamics), Care(tolerance, 0, 0.8, hasty=True)
+        finder, care = (
+            EnergyTubeFinder(target.basin.plant, self.schedule.dynamics),
+            TubeOptions(tolerance, 0, 0.8, wide_boxes=True),
+        )
         self.recorder = Recorder(EnergyTubeMaker(finder, self.schedule, goal, 3.0, care, lambda: None))
         self.checked(self.recorder)
 
