@@ -76,7 +76,8 @@ def _blocks(found: "Margins") -> Iterator[RenderableType]:
     ranged = [f"{each.name}: at {values_text(each.uncertain)}" for each in found.disturbances if each.uncertain]
     if ranged:
         yield styled(
-            "\n".join(["each is at its worst uncertain values alone, not over their range", *ranged]), "yellow"
+            "\n".join(["each duration holds for the worst uncertain values found, not for their whole range", *ranged]),
+            "yellow",
         )
     proved = [each.name for each in found.disturbances if each.path == "enclosed"]
     names = f" ({listed(proved)})" * bool(notes)

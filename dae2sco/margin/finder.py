@@ -17,7 +17,7 @@ from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.results import Solution
-from dae2sco.runtime.search.horizon import guess_points, first_horizon
+from dae2sco.runtime.search.horizon import first_horizon, guess_points
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.search.worst_case import Scan, scaled, scanning
 from dae2sco.runtime.simulation.contingency import FULL, Contingency

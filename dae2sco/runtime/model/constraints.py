@@ -64,7 +64,7 @@ class Constraints:
 
     @cached_property
     def _own(self) -> Any:
-        """The live rows that are not the base's."""
+        """The live rows that do not come from the base."""
         return self.live[len(self._base.live) if self._base else 0 :]
 
     @cached_property
@@ -80,9 +80,8 @@ class Constraints:
     @cached_property
     def slopes(self) -> tuple[Numeric, Any, Any]:
         """The Jacobian of the live rows, with the row and column of each nonzero."""
-        return Numeric(ca.Function("slopes", [self.variables, self.params], [self._jacobian])), *triplets(
-            self._jacobian
-        )
+        function = ca.Function("slopes", [self.variables, self.params], [self._jacobian])
+        return Numeric(function), *triplets(self._jacobian)
 
     @cached_property
     def bends(self) -> tuple[SX, SX]:

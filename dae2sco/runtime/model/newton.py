@@ -111,7 +111,7 @@ class Newton:
             if step is None:
                 return None
             size = np.max(np.abs(step) / (1 + 1e-3 * np.abs(point) / scale))
-            if size < 1e-11 or (size < 1e-8 and size > last / 2):  # the latter is rounding noise
+            if size < 1e-11 or (size < 1e-8 and size > last / 2):  # the second case is rounding noise
                 return point - step * scale
             if size > last / 2:
                 return None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 SX = Any  # a column of CasADi expressions
 Array = NDArray[np.float64]
 POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
-CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # each with the sign of its convexity
+CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # +1 for a convex corner and -1 for a concave one
 
 
 def dense(matrix: Any) -> Any:
@@ -46,7 +46,7 @@ def opaque_one(column: SX) -> SX:
 
 
 def stacked(parts: Sequence[SX]) -> SX:
-    """Columns one under the other, dense."""
+    """Stacks columns into one dense column."""
     if len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].size2() == 1:
         return dense(parts[0])
     return dense(ca.vertcat(ca.SX(0, 1), *parts))

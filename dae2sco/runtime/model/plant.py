@@ -145,7 +145,7 @@ class Event:
                 return reached
 
     def stages_until(self, horizon: float) -> list[Stage]:
-        """The stages and the recovery, which may last no time: the algebraic variables still jump at its start."""
+        """The stages and then the recovery. That may last no time, but algebraic variables still jump at its start."""
         return [*self.stages, Stage(self.family.line, None, ca.SX(horizon), self.after)]
 
 
@@ -244,7 +244,7 @@ class Plant:
 
     @cached_property
     def falls(self) -> SX:
-        """By how much the `time` has lowered each of the `timed_rows`."""
+        """How far each of the `timed_rows` has fallen by the `time`, from its value at t = 0."""
         lowered = take(self.margins - self.timed_margins, self.timed_rows) if self.timed_rows else ca.SX(0, 1)
         return self.at_rest(lowered)
 
@@ -260,7 +260,7 @@ class Plant:
             rows = partial(Rows, item.statement, stated=any(item is other for other in self.model.constraints))
             sides = ca.vertsplit(self.at_rest(stacked(item.sides)), len(item.statement))
             fixed = [not ca.depends_on(side, self.point) for side in sides]
-            if all(fixed) and len(sides) == 2:  # their difference would not show how much rounding there is in it
+            if all(fixed) and len(sides) == 2:  # kept apart, since their difference would hide its rounding
                 found.append(rows(sides[1], sides[0], sides[0] if item.equal else ca.inf))
             elif item.equal:
                 found.append(rows(sides[0] - sides[1], 0.0, 0.0))

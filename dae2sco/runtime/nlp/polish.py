@@ -22,7 +22,7 @@ def polished(
     """
     found, own = point, _kernel_rows(plant, len(feasibility.labels))
     lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
-    inset = 1e-6 if plant.uncertain else 1e-11  # as a share of a row's terms
+    inset = 1e-6 if plant.uncertain else 1e-11  # as a fraction of a row's terms
     for attempt in range(_REFINEMENTS):
         allowed, equal = (each[own] for each in feasibility.allowances(found, params))
         margins, rows, columns, slopes = _margins(plant, found, params)

@@ -76,7 +76,7 @@ class Program:
 
     @cached_property
     def _cost(self) -> Numeric:
-        """The gradient, then the value."""
+        """The function that returns the cost's gradient and then its value."""
         return Numeric.of([self.variables, self.params], [ca.gradient(self.cost, self.variables), self.cost])
 
     def _rows(self, variables: Array, params: Array) -> list[Array]:

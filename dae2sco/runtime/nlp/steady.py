@@ -170,7 +170,7 @@ class SteadyState:
         return answer.variables if answer.feasible and answer.optimal else None
 
     def tangents(self, point: Array, params: Array) -> Array | None:
-        """See `Program.tangents`; None for a large model."""
+        """The directions along the equations, as in `Program.tangents`; None for a large model."""
         return self.program.tangents(self.box(params, point), self._optimising(params)) if len(point) <= 60 else None
 
     def least(self, expression: SX, params: Array) -> Array | None:
@@ -187,7 +187,7 @@ def _scattered(box: Box, spreads: Sequence[float]) -> Iterator[Array]:
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
-    """Names for a message, each once."""
+    """Joins names for a message, without repeats and shortened to `most`."""
     unique = list(dict.fromkeys(names))
     return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
 

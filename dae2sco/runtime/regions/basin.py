@@ -20,8 +20,8 @@ from dae2sco.runtime.regions.jacobians import Jacobians, is_pinned_down, largest
 from dae2sco.runtime.regions.numbers import Evaluator, Numbers
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
-SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
-_CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
+SLACK = 1e-7  # the fraction of a level or an envelope that is reserved for rounding
+_CHECKED = 40  # up to this size, an equilibrium is tested here for its sensitivity to rounding
 _ROOM = 1e-5  # the least `always` margin at the equilibrium, which leaves room for the set
 _STILL = 1e-9  # the search treats a state's rate as zero below this fraction of its terms
 RELATIVE = "if only the differences of such states matter, mark them `relative`"
@@ -52,12 +52,12 @@ class Target:
 
     @property
     def circumstances(self) -> list[Array]:
-        """The numbers of `Plant.arguments`, after the state."""
+        """The values of `Plant.arguments`, without the state."""
         return [self.inputs, self.point, self.params]
 
     @property
     def held(self) -> list[Array]:
-        """The numbers of `Basin.held`."""
+        """The values of the symbols `Basin.held`."""
         return [self.rest, self.unknowns, self.fitted, *self.circumstances]
 
     @cached_property
@@ -80,7 +80,7 @@ class Target:
         return bisect_left(range(len(states)), True, key=lambda row: bool(self.measure(states[row : row + 1])[1][0]))
 
     def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
-        """The gradients of V less `weight` times the level: in the state, in `rest` and in the point."""
+        """The gradients of V minus `weight` times the level, with respect to the state, `rest` and the point."""
         in_state, in_rest, in_inputs, in_point = self.basin.slopes(state, weight, *self.held)
         in_point += self.basin.equilibria.pulled(event, in_inputs, self.point, self.params)
         return in_state, in_rest, in_point
@@ -155,7 +155,7 @@ class Basin:
 
     @cached_property
     def exact(self) -> "Basin":
-        """The same set, in expressions that approximate nothing."""
+        """The same set, written without approximations, for use in a proof."""
         return Basin(self.equilibria, self.jacobians, self._piece, self._facets, exact=True)
 
     @cached_property
@@ -169,7 +169,7 @@ class Basin:
 
     @cached_property
     def inside(self) -> Any:
-        """A function of the state and `held`, to V and the facets."""
+        """The CasADi function from the state and `held` to V and the facets."""
         return ca.Function("inside", [self.plant.state, *self.held], [self.region.value, self.region.facets])
 
     @cached_property
@@ -214,7 +214,7 @@ class Basin:
                 linear = self.jacobians.linearisation(target.rest, np.concatenate(target.circumstances))
                 if not is_pinned_down(linear, target.scale):
                     return replace(
-                        target, problem="the equilibrium cannot be told from rounding: a force is flat there"
+                        target, problem="the equilibrium is lost in rounding: a restoring force has no slope there"
                     )
             return replace(
                 target, problem=self._drifting(target) or target.problem or self._end_objection(event, target)
@@ -268,7 +268,7 @@ class Basin:
         return target
 
     def live_levels(self, target: Target) -> list[int]:
-        """The rows of the levels that are real limits."""
+        """The rows of the levels whose facets exist."""
         return np.flatnonzero(self._limits(*target.held)[0] != NO_FACET).tolist()
 
     def _levelled(self, target: Target) -> Target:

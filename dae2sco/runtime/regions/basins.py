@@ -30,7 +30,7 @@ class Basins:
 
     @cached_property
     def fallback(self) -> "Basins | None":
-        """Those of the second certificate that `auto` may give a module."""
+        """The basins of the second certificate that `auto` may put in a module, if there is one."""
         second = self._certificate.get("fallback")
         return Basins(self._equilibria, self._jacobians, second, self.facets) if second else None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
 
-Combination = Mapping[int, float]  # amounts by position
+Combination = Mapping[int, float]  # the coefficient of each coordinate, by its position
 
 
 class ChannelGraph:

@@ -68,7 +68,7 @@ class ChannelFamily:
         return rows_of(float(self.data["shape"] == "linear"), rest.numel())
 
     def force(self, s: SX) -> SX:
-        """g(s)."""
+        """The channel's function g(s)."""
         if self.data["shape"] == "general":
             return self._at("function", s)
         return ca.sin(s) if self.data["shape"] == "sine" else s
@@ -128,7 +128,7 @@ class EnergyRegion(Region, kind="energy"):
             self.levels = ca.SX(NO_FACET)
 
     def _column(self, name: str, size: int, typical: bool = False, frame: Frame | None = None) -> SX:
-        """A column of coefficients; or, if `typical`, the size of its numbers alone."""
+        """A column of coefficients. If `typical`, only the magnitudes of their numeric factors, with 1 for 0."""
         column = ca.SX.zeros(size)
         for part in self.data[name]:
             numbers, rows = ca.DM([_double(text) for text in part["numbers"]]), part["rows"]
@@ -363,7 +363,7 @@ class EnergyRegion(Region, kind="energy"):
 
 
 def _constants(matrix: SX) -> list[float]:
-    """Its nonzeros, with NaN for those that are not constant."""
+    """The nonzeros of a matrix, with NaN for those that are not constant."""
     if matrix.is_constant():
         return list(ca.evalf(matrix).nonzeros())
     return [float(entry) if entry.is_constant() else np.nan for entry in matrix.nonzeros()]

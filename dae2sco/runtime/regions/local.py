@@ -114,7 +114,7 @@ def balls(
 
 
 class LocalRegion(Region, kind="local"):
-    """The matrix and the level are found, and proved, at each equilibrium."""
+    """The region whose matrix and level are found and proved anew at each equilibrium."""
 
     needs_damping = True
 
@@ -127,7 +127,7 @@ class LocalRegion(Region, kind="local"):
         self._entries, self.levels = ca.SX.sym("T", size * size), ca.SX.sym("level")
         widths = ca.SX.sym("width", frame.state.numel() - frame.states)
         self.fitted = stacked([self._entries, self.levels, widths])
-        # V reads only the states. These keep out a trajectory that has come back on another algebraic branch.
+        # V depends only on the states. These facets exclude a trajectory that returns on another algebraic branch.
         algebraic = frame.deviation[frame.states :, 0]
         self.facets = stacked([widths - algebraic, widths + algebraic])
         self.value = ca.sumsqr(ca.mtimes(ca.reshape(self._entries, size, size).T, take(frame.deviation, self._free)))
@@ -146,7 +146,7 @@ class LocalRegion(Region, kind="local"):
         bends = linear.slopes.bends(linear.rest, linear.held)
         if not linear.slopes.bend_strays(linear.around(1e-9 * scale), bends)[1].all():
             return "the equilibrium lies on a corner, and V does not fall on both sides of it"
-        return "no set around the equilibrium is both larger than rounding and small enough for its linearisation"
+        return "no set around the equilibrium is both larger than rounding errors and small enough to be nearly linear"
 
     def claimed(self, fitted: Array, levels: Array) -> LocalClaim:
         size = len(self._free)

@@ -14,7 +14,7 @@ _MOST_MODES = 600  # the largest system whose eigenvalues are computed
 
 
 class NearbyRegion(Region, kind="nearby"):
-    """The `always` constraints alone, where the model has some. Otherwise the states must end near the equilibrium.
+    """Requires only the `always` constraints, if there are any. Otherwise the states must end near equilibrium.
 
     The distance is Euclidean, in units of their scales. It may be what the slowest mode leaves of `_FAR` after the
     horizon, and `_NEAR` in any case: so a damped system must come back, and an undamped one must not run away.

@@ -89,7 +89,7 @@ class Forest:
         own = children == form.positions
         self._children, self._channels, self._shares = children[own], form.channels[own], np.zeros(size)
         self._shares[self._children] = 1 / amounts[own]
-        # A link leads from a coordinate to another of its channel. A level's links wait only for earlier levels.
+        # A link leads from a coordinate to another of its channel. Each level's links depend only on earlier levels.
         links, self._levels = np.flatnonzero((children >= 0) & ~own), []
         while len(links):
             waiting = np.zeros(size, dtype=bool)

@@ -14,7 +14,7 @@ _KEPT = 64
 
 
 class Evaluator:
-    """Keeps the functions that give expressions of the symbols `held`."""
+    """Caches the functions that evaluate expressions of the symbols `held`."""
 
     def __init__(self, held: Sequence[SX]) -> None:
         self.held = stacked(held)
@@ -25,7 +25,7 @@ class Evaluator:
             if len(self._built) > _KEPT:
                 self._built.clear()
             symbols = self.held if more is None else stacked([more, self.held])
-            self._built[key] = expression, more, build(symbols, expression)  # kept, so that no other takes their ids
+            self._built[key] = expression, more, build(symbols, expression)  # kept alive, so that their ids stay unique
         return self._built[key][2]
 
 

@@ -19,7 +19,7 @@ def _rational(matrix: Array) -> Any:
 
 
 def _rounded_inverse(matrix: Array) -> Array:
-    """Each entry is the double nearest to the exact one."""
+    """Inverts a matrix in rational arithmetic, and rounds each entry to the nearest double."""
     size, rows = len(matrix), _rational(np.hstack([matrix, np.eye(len(matrix))]))
     for k in range(size):
         pivot = k + int(np.argmax(rows[k:, k] != 0))
@@ -71,7 +71,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         for side, sign in enumerate((-1, 1)):
             self._add_wall(coordinate, sign * row, side)
             for distance in self._kept_by(sign * row) if row[len(self.positions) :].any() else ():
-                label = f"the room of {coordinate['label']} under its `always` limit"
+                label = f"the margin of {coordinate['label']} to its `always` limit"
                 self._keep_away(label, distance, abs(coordinate["reach"][side]))
 
     def _along(self, row: Array) -> SX:

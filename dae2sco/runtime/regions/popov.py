@@ -15,7 +15,7 @@ from dae2sco.runtime.regions.lure import QuadraticRegion
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame
 
-_CANCELLATION = 1e-14  # the error of a sum, as a share of the sizes of its parts
+_CANCELLATION = 1e-14  # the rounding error of a sum, relative to the sizes of its terms
 
 
 class PopovRegion(QuadraticRegion, kind="popov"):

@@ -45,7 +45,7 @@ class Radii:
             first, second = spread(1 / (x * decay)), spread(1 / x) / decay
             into, out = np.sqrt(x @ driven) + 1e-150, np.sqrt(np.abs(first @ (1 / x))) + 1e-150
             reach = np.sqrt(squares @ (1 / x)) + 1e-150
-            shares = np.append(walls @ reach, into @ out / 2)  # of the radius that each limit allows
+            shares = np.append(walls @ reach, into @ out / 2)  # the reciprocal of the radius that each limit allows
             weights = (shares / shares.max()) ** 3
             weights /= weights @ shares
             rising = left / (left @ x) + weights[-1] * driven @ (out / into) / 2

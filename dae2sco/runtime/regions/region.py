@@ -126,7 +126,7 @@ class Region:
         return quantity
 
     def fit(self, linearise: Callable[[], Any], scale: Array) -> Array | str:
-        """The numbers of the symbols `fitted` at one equilibrium, or why there are none."""
+        """The values of the symbols `fitted` at one equilibrium, or the reason why there are none."""
         return np.zeros(0)
 
     def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
@@ -138,7 +138,7 @@ class Region:
         raise NotImplementedError
 
     def objection(self, numbers: Numbers) -> str:
-        """Why the proof does not hold at this equilibrium, for what the envelope cannot express; else nothing."""
+        """The reason, beyond the envelope, why the proof does not hold at this equilibrium; empty if it holds."""
         return ""
 
     def claim(self, numbers: Numbers) -> str:

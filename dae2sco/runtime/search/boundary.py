@@ -105,7 +105,7 @@ class Boundary:
         """
         if self._proposer.last:
             program, box, params = self._proposer.last
-            # Cuts on the damping say only that this certificate does not reach.
+            # Cuts on the damping show only that this certificate fails, so they alone cannot make the model infeasible.
             upper = np.append(box.upper[:-1], 0.0 if any(cut.subject != DAMPING for cut in self.cuts) else np.inf)
             fitted = any(place.target.basin.region.fitted.numel() for place in self._places.values())
             doubted = ("the facets", "the certificate") if horizon or fitted else ()

@@ -14,7 +14,7 @@ from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.regions.jacobians import Jacobians
 from dae2sco.runtime.search.cuts import DAMPING, Cut
 
-_DECAYS = 12.0  # time constants of the slowest mode, in which a system is taken to settle
+_DECAYS = 12.0  # a system is taken to settle within this many time constants of its slowest mode
 _SWINGS = 5
 # The largest systems whose eigenvalues are computed only to choose a horizon. The first size applies under a
 # certificate, where a trial may overrun the horizon and a rough one will do; the second applies without one.

@@ -86,7 +86,7 @@ def solve_directly(instance: Instance, plain: Array, warm: Array | None) -> Find
 def _refined(instance: Instance, point: Array) -> Finding | str | tuple[SingleLevel, Box]:
     """Returns a checked optimum, or the reason why the optimum fails the checks, or the NLP that was not solved."""
     problem, box = single_level(instance, point, 0.0)
-    reserve, outcome = RESERVE, "the Taylor map did not settle"
+    reserve, outcome = RESERVE, "refining the Taylor map did not converge"
     for _ in range(8):
         answer = problem.program.solve(box, np.append(instance.params, reserve))
         if not (answer.feasible and answer.optimal):

@@ -139,7 +139,7 @@ def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> F
 def _moved_back(
     instance: Instance, point: Array, known: Sequence[Array], passes: Callable[[Array], bool]
 ) -> Array | None:
-    """The first point that passes on the way from `point` to one that does, by bisection."""
+    """Bisects the line from `point` to a safe point, and returns the nearest point on it that passes."""
     others = (instance.steady.nearest(start, instance.params) for start in instance.steady.starts(instance.params))
     safe = next((other for other in chain(known, others) if other is not None and passes(other)), None)
     if safe is None:

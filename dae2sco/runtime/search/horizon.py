@@ -57,35 +57,22 @@ def _retaken_horizon(instance: Instance, plain: Array, safe: Array) -> float:
     return first_horizon(instance, safe)[0] if all((poles.real > 0).any() for poles in spectra) else 0.0
 
 
-def solve_by_cuts(
-    instance: Instance, plain: Array, start: Array | None, warm_start: WarmStart | None = None
-) -> Finding:
+def solve_by_cuts(instance: Instance, plain: Array, start: Array | None, earlier: WarmStart | None = None) -> Finding:
     """The best point under the model's horizon. An automatic one is lengthened until the cost stops falling.
 
-    The `warm_start` left by the search that found `start` is tried first.
+    The warm start of the `earlier` search that found `start` is tried first.
     """
     search = new_search(instance, plain)
     try:
-        if (
-            warm_start is None
-            or start is None
-            or warm_start.method != instance.basins.method
-            or instance.monitor.limited
-        ):
-            return replace(_searched(search, start), warm_start=search.warm_start)
-        if warm_start.cuts and warm_start.tries > _FEWEST_TRIES:
-            search.resume(warm_start, start)
+        if earlier is None or start is None or earlier.method != instance.basins.method or instance.monitor.limited:
+            return _searched(search, start)
+        if earlier.cuts and earlier.tries > _FEWEST_TRIES:
+            search.resume(earlier, start)
             with contextlib.suppress(UnsolvedError):
-                if (
-                    search.best
-                    and not (search.time_bound and warm_start.horizon.patient)
-                    and search.misjudged() is None
-                ):
-                    return replace(search.finding(), warm_start=replace(search.warm_start, tries=warm_start.tries))
+                if search.best and not (search.time_bound and earlier.horizon.patient) and search.misjudged() is None:
+                    return replace(search.finding(), warm_start=replace(search.warm_start, tries=earlier.tries))
             search = new_search(instance, plain)
-        return replace(
-            _searched(search, start if warm_start.tries > _FEWEST_TRIES else None), warm_start=search.warm_start
-        )
+        return _searched(search, start if earlier.tries > _FEWEST_TRIES else None)
     except (TimeUpError, BreakdownError) as error:
         stop = instance.monitor.stop if isinstance(error, TimeUpError) else f"when a solver failed ({error})"
         if finding := search.salvaged(stop):
@@ -106,16 +93,14 @@ def _searched(search: Search, start: Array | None) -> Finding:
     while (point := search.misjudged()) is not None:
         note = _through_horizons(search, point)
     finding = search.finding()
-    return replace(finding, note=finding.note or note)
+    return replace(finding, note=finding.note or note, warm_start=search.warm_start)
 
 
 def _through_horizons(search: Search, start: Array | None) -> str:
     """Runs the search at ever longer horizons. Returns the reason if it stops early, or else an empty string."""
     instance, plain = search.instance, search.plain
-    first = [
-        *(guess_points(instance) if instance.monitor.limited else ()),
-        plain,
-    ]  # under a time limit, a safe point is wanted early
+    # Under a time limit, a safe point is wanted early.
+    first = [*(guess_points(instance) if instance.monitor.limited else ()), plain]
     if start is not None and (near := instance.steady.nearest(start, instance.params)) is not None:
         first.append(near)
     if instance.settings.horizon != "auto":

@@ -52,7 +52,7 @@ class SolveOptions:
 
 
 class Functions:
-    """The functions of a model that no certificate and no param changes. Each is built once, when first needed."""
+    """The functions of a model that depend on no certificate and no param. Each is built when first needed."""
 
     def __init__(self, plant: Plant, settings: SolveOptions) -> None:
         self.plant, self.settings = plant, settings

@@ -164,9 +164,7 @@ class Proposer:
                 self._columns[plant.decisions :] |= cut.rest_slope != 0
         while self._room < len(cuts):
             self._room *= 2
-        live = tuple(
-            (name, in_envelope, *target.basin.live_levels(target)) for name, (_, target, in_envelope) in places.items()
-        )
+        live = tuple((name, held, *target.basin.live_levels(target)) for name, (_, target, held) in places.items())
         master = instance.remembered(
             (live, self._columns.tobytes(), self._room),
             lambda: Master(instance, places, np.flatnonzero(self._columns).tolist(), self._room),

@@ -44,7 +44,7 @@ class Retreat:
     ) -> None:
         self._instance, self._plain, self._final, self._failed = instance, plain, final, failed
         self._screened, self._tolerance, self._plain_cost = screened, tolerance, instance.cost(plain)
-        # The time left at which the best point so far is checked. A proof over ranges is too long to be made twice.
+        # The time left at which the best point is next checked. A proof over ranges takes too long to make twice.
         self._due = -np.inf if instance.ranged else instance.monitor.time_left() / 2
 
     def check_early(self) -> None:

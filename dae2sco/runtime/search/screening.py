@@ -84,12 +84,8 @@ class Screener:
     def screen(self, request: Request) -> Screening:
         instance, point, horizon = self._instance, request.point, request.horizon
         event = instance.events[request.event]
-        swings = Horizon(_FIRST_SWING * horizon.length)
-        if (
-            request.first_swing
-            and horizon.patient
-            and (room := _room(instance.first_swing(event, point, swings))) > _CLEAR
-        ):
+        swings, may_stop_early = Horizon(_FIRST_SWING * horizon.length), request.first_swing and horizon.patient
+        if may_stop_early and (room := _room(instance.first_swing(event, point, swings))) > _CLEAR:
             return Screening(request.event, "", easy=room > _AMPLE, first_swing_only=True)
         trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping

@@ -19,7 +19,7 @@ def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
     # The cuts may have ended just short of where an equilibrium begins to exist.
     yield from (farthest + share * (farthest - plain) for share in (3, 0.3, 0.03))
     yield from others
-    # Gains may be stable in a narrow range only. Every other draw favours small values.
+    # Gains may be stable only in a narrow range, so random ones are tried. Every other draw favours small values.
     box, count, random = instance.box, instance.plant.decisions, np.random.default_rng(0)
     for draw in range(_DRAWS if instance.plant.size <= _MOST_DRAWN else 0):
         low, high = np.fmax(box.lower, guess - 3 * box.scale)[:count], np.fmin(box.upper, guess + 3 * box.scale)[:count]

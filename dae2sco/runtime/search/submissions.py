@@ -116,7 +116,7 @@ class Submissions:
         """The answer if the search stops now. With uncertain values, it is the best point that has passed a scan."""
         if self._instance.ranged:
             best = next((each for each in reversed(self.incumbents) if each.scans), None)
-            return best.unchecked(self._instance, "no time was left for it").stopped(cause) if best else None
+            return best.unchecked(self._instance, "no time was left for a proof").stopped(cause) if best else None
         found = self._at_hand(f"its final check was {'stopped' if self.proving else 'not made'} {cause}")
         return found and (found if found.unproved and self.proving else found.stopped(cause))
 

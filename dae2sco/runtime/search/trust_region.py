@@ -215,7 +215,7 @@ class Search:
         for _ in range(_SEARCH_ROUNDS):
             best = self._incumbents[-1]
             if self._final.exhausted or stall.refusals > 5:
-                return self._end(stall, None, "" if self._final.exhausted else "IPOPT solved none of its next steps")
+                return self._end(stall, None, "" if self._final.exhausted else "IPOPT failed on each of its next steps")
             trust = (best.point, self._radius) if self._radius < np.inf else None
             starts, goal = (best.point, self.plain), best.cost - self.tolerance(best.cost)
             proposal = self._boundary.proposal(starts, self._spare(best.point, stall.misses), trust, goal=goal)

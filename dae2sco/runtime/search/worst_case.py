@@ -19,7 +19,7 @@ from dae2sco.runtime.work.workers import Job
 
 _PER_AXIS = {1: 25, 2: 7, 3: 4, 4: 3}  # grid points on each axis; with more axes the samples are random
 _DRAWN, _MOST_POLLS = 80, 150
-_FINEST_STRIDE = 2e-3  # as a share of the range
+_FINEST_STRIDE = 2e-3  # as a fraction of the range
 _SEVERITY_STEP, _NEARLY = 2e-4, 1.05
 
 

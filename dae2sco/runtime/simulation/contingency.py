@@ -73,7 +73,7 @@ class Contingency:
         return {index: Numeric.of([self.plant.state, *self.arguments], [jump]) for index, jump in self.jumps.items()}
 
     def times(self, point: Array, severity: Severity, params: Array) -> list[Array]:
-        """The numbers of `timetable`."""
+        """Evaluates the `timetable`."""
         return self._timetable(point, severity.array, params)[:-1]
 
     def nominal(self, setting: Setting) -> Array:

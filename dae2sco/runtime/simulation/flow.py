@@ -21,7 +21,7 @@ from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
 _MOST_FAILURES = 12  # failures in a row on ever shorter segments; enough to pass a corner in an algebraic loop
-_ROUGH = 0.02  # the largest third difference of samples, over the motion's size: about 20 samples a period
+_ROUGH = 0.02  # the largest third difference of samples relative to the motion; about 20 samples a period
 LARGE = 200  # from this many variables on, segments are expensive and the Adams method is faster
 _NOT_STIFF = 2.0  # the Adams method is used on segments up to this many times as long as one that resolves all modes
 _COARSE = 1e-7  # trials use this tolerance or a coarser one, and the runs that confirm them use finer ones
@@ -295,7 +295,7 @@ def _roughness(segment: Segment, setting: Setting, ignored: list[int]) -> float:
         return 0.0
     noise = 3000 * setting.tolerance
     motion = np.ptp(segment.states, axis=0) / 2 + noise * np.abs(segment.states[0] - setting.centre)
-    # A state that hardly moves beside the others need not be resolved on its own scale.
+    # A state that moves far less than the others need not be resolved on its own scale.
     motion[ignored] = 0
     motion += setting.scale * (noise + 0.05 * np.max(motion / setting.scale))
     motion[ignored] = np.inf

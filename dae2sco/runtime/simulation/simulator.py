@@ -29,7 +29,7 @@ class Simulator:
         self._trials: OrderedDict[tuple[Any, ...], tuple[Horizon, Trial, int]] = OrderedDict()
 
     def place(self, event: Event) -> str:
-        """Names the equilibrium after a disturbance, with the piece of the certificate that is used there."""
+        """A name for the equilibrium after a disturbance and the piece of the certificate that is used there."""
         values = [value for axis, value in zip(event.axes, event.values, strict=False) if axis in event.resting_axes]
         return (event.name if event.permanent else f"piece {self.basins.piece(event)}") + f" at {values}" * bool(values)
 

@@ -101,7 +101,7 @@ class Trial:
         return final and self.last.start + self.last.span < (arc.start + arc.length) * (1 - 1e-12)
 
     def entry(self) -> SampleIndex:
-        """The sample from which on the trajectory is in the set. In a long stage that may be well before clearing."""
+        """The sample after which the trajectory stays in the set. In a long stage that may be before clearing."""
         for arc, number, segment in reversed(self.segments() if self.target.basin.region.invariant else ()):
             if self.arcs[arc].stage is None:
                 first = self.target.entered(segment.states)
@@ -136,7 +136,7 @@ class Trial:
         return self.within_facets() and values[-1] < 0.5 * values[0] and values[-1] < 0.95 * values[-2]
 
     def end_margins(self) -> list[Array]:
-        """See `EndLimits.displaced_at`."""
+        """The margins of the limits on the final state, with their gradients, from `EndLimits.displaced_at`."""
         target, limits = self.target, self.target.basin.equilibria.limits
         return limits.displaced_at(self.last.states[-1], target.rest, target.circumstances, target.scale)
 

@@ -19,7 +19,7 @@ from dae2sco.runtime.tubes.sampling import Sampling
 _MOST_LINKS = 200
 _CONTRACTION = 0.6
 _ROOMY = 1e-3  # the radius of a generous box, as a fraction of the scale
-_CORNER = 1e-5  # a piece on which the Jacobian changes much, though it is this short, crosses a corner
+_CORNER = 1e-5  # if the Jacobian changes much on a piece this short, the piece crosses a corner
 
 
 def least_box(path: Array, scale: Array) -> Array:
@@ -28,7 +28,7 @@ def least_box(path: Array, scale: Array) -> Array:
 
 
 def widened(departure: Array, factor: float = 4.0) -> Array:
-    """Boxes [variable, step] that hold those of the neighbouring steps too."""
+    """Boxes [variable, step] that contain those of the neighbouring steps too, with a safety factor."""
     padded = np.pad(departure, ((0, 0), (1, 1)), "edge")
     return factor * np.maximum.reduce([padded[:, :-2], departure, padded[:, 2:]])
 

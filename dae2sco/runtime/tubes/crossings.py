@@ -28,11 +28,11 @@ _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
 _ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
 _CLEARANCE = 4.0  # the steps beside a corner stay this many box widths away from it
 _UNSEEN = 1e-5  # a path at a smoothed root's zero wanders by less than this fraction of the allowed errors
-_LONGEST_CROSSING = 1e-3  # as a share of the step
+_LONGEST_CROSSING = 1e-3  # as a fraction of the step
 
 
 class Crossing(NamedTuple):
-    """The shares of a step between which it crosses a corner."""
+    """The fractions of a step between which it crosses a corner."""
 
     before: float
     after: float

@@ -82,7 +82,7 @@ class Piece:
     claim: Ellipsoid | Ball
     reach: Array
     strain: float
-    front: Front | Sphere  # at its end
+    front: Front | Sphere  # the error set at the end of this part
 
 
 class _Frozen:
@@ -102,7 +102,7 @@ class _Frozen:
         return np.asarray((self.vectors.conj().T @ self.vectors) * np.expm1(2 * sums) / sums * np.exp(delay * sums))
 
     def _harm(self, delay: float) -> Array:
-        """For each state, about what a unit of W over the step has added to the diagonal of Q, `delay` after it."""
+        """For each state, about how much a unit of W over the step adds to Q's diagonal, `delay` after the step."""
         harm = (self.inverse.conj() * (self._weights(delay) @ self.inverse)).sum(axis=0).real
         return np.clip(harm, 1e-4 / (1 + np.abs(self.poles).max()), 100)
 

@@ -124,7 +124,7 @@ def _drawn(base: Array, starts: Array, pushes: Array, pulls: Array, powers: Arra
         bounds, push = np.where(np.isnan(before), starts[:, step], before), pushes[:, step]
         rounding = 1e-13 * (sizes[:, step] + np.abs(bounds)) + 1e-200
         first, pull, root = _OUTWARD * (bounds - first_base[:, step]) + rounding, pulls[:, step], 1 / powers[:, step]
-        first = np.where(pull.any(axis=1, keepdims=True), np.maximum(first, rounding), first)  # dry: about the zero
+        first = np.where(pull.any(axis=1, keepdims=True), np.maximum(first, rounding), first)  # dry: bracket the zero
         least = np.maximum(_CLOSING * first, 1e3 * rounding + 1e-10 * np.abs(first).max(axis=1, keepdims=True))
         held, closed = (np.maximum(1.5 * (each / pull) ** root, least) for each in (push, push + np.abs(first) / 2))
         last = first + 2 * push + rounding

@@ -58,7 +58,7 @@ _LEAST_FOR_BALLS = 8  # the fewest states for which balls are used
 
 @dataclass(frozen=True)
 class _Window:
-    """A mesh, with the corridor about it and the dynamics of the error in that."""
+    """A mesh, with the corridor of boxes about it and the error dynamics bounded over those boxes."""
 
     mesh: Mesh
     corridor: Corridor
@@ -225,7 +225,7 @@ class Filler:
     def _guess_from(self, seen: Sequence[tuple[Piece, ErrorDynamics]]) -> None:
         reaches = np.array([piece.reach for piece, _ in seen])
         reach = np.minimum(reaches.max(axis=0), 10 * reaches[-2:].max(axis=0))  # an error may have died away
-        strain = np.median([piece.strain for piece, _ in seen])  # it may go with the square of the box
+        strain = np.median([piece.strain for piece, _ in seen])  # it may grow as the square of the box
         self._room = (
             float(np.clip(self._room * np.sqrt(_STRAIN / strain), *_ROOMS)) if self._options.wide_boxes else _ROOMS[0]
         )
@@ -355,7 +355,7 @@ def _departure(errors: ErrorDynamics, box: Array) -> Array:
 
 
 def _allows(piece: Piece, errors: ErrorDynamics) -> bool:
-    """Whether an ellipsoid has room for a forcing that it was not made for. A ball is always made for its own."""
+    """Whether an ellipsoid allows for a forcing other than the one it was fitted to. A ball is always refitted."""
     claim = piece.claim
     return not isinstance(claim, Ellipsoid) or claim.bears(errors.forcing_beside(claim.slopes, claim.radii))
 

@@ -41,5 +41,5 @@ class Goal:
     proved: Callable[[float], None] = lambda _: None
 
     def room_beside(self, error: ErrorSet) -> float:
-        """The share of the level that an error leaves to the path."""
+        """The fraction of the level that is left for the path once this error is allowed for."""
         return float(max(0.1, 1 - 1.1 * self.extent(error.quadric) / self.level**0.5) ** 2)

@@ -21,7 +21,7 @@ from dae2sco.runtime.tubes.sampling import Sampling
 
 MOST_STEPS = 20_000
 TOO_LONG = f"the path needs more than {MOST_STEPS:,} steps"
-FINEST = 1e-14  # the shortest step, as a share of the clock's reading
+FINEST = 1e-14  # the shortest step, relative to the time at which it starts
 _NEWTON_STEPS = 30
 _USUAL = 0.01  # a typical step, as a fraction of its period
 _SLOW = 0.05  # if the second Newton correction exceeds this fraction of the first, the Jacobian is updated
@@ -176,7 +176,7 @@ class Stepper:
                 if width < _UNSIDED * self._longest:  # one side of a corner may be undefined beyond it
                     sides = None
                 continue
-            # An error that is all rounding says nothing of how long a step could be.
+            # An error estimate that is all rounding noise does not limit the next step.
             width = (reach - clock) * np.clip(0.85 * excess ** (-1 / DEGREE), 0.25 if excess > 0.03 else 1.3, 4)
             if excess > 1:
                 continue

@@ -11,7 +11,7 @@ from dae2sco.kernel.tube import NotProvedError
 from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.paths import Mesh
 
-AT_ONCE = 64  # the most steps that are halved in one round, where that may have no end
+AT_ONCE = 64  # the most steps that are halved in one round, since halving may never succeed
 UNRESOLVED = 30  # the largest ratio of a step's remainder to its allowed defect
 _CROWDED = 400  # beyond this many steps, only the first two unresolved ones are halved in each round
 _MISSED = 1e3  # a defect this many times its allowance means that the path has missed a feature

@@ -9,7 +9,7 @@ from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 
 class Nonzeros(NamedTuple):
-    """A square matrix of this `size`, by its entries that are not always zero."""
+    """A sparse square matrix of this `size`, in coordinate form."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -23,7 +23,7 @@ class Nonzeros(NamedTuple):
         return matrix
 
     def spread(self, vector: Array) -> Array:
-        """The product of its magnitudes and a vector."""
+        """The product |A| v of the entries' magnitudes with a vector."""
         return np.asarray(np.bincount(self.rows, np.abs(self.entries) * vector[self.columns], self.size), dtype=float)
 
 
@@ -38,7 +38,7 @@ class Resolvent:
         self._resolvents = np.linalg.inv(MODES[:, None, None] * np.eye(states) - matrix)
 
     def rounding(self, noise: Array) -> Array:
-        """About what this much `noise` in each row does to each variable."""
+        """Estimates the error in each variable that this much rounding `noise` in each row causes."""
         rounding = np.abs(self._inverse) @ noise[self._states :]
         pushed = 3 * np.abs(self._resolvents).max(axis=0) @ (noise[: self._states] + np.abs(self._coupling) @ rounding)
         return np.concatenate([pushed, rounding + np.abs(self._slaved) @ pushed])

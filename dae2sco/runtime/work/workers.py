@@ -91,7 +91,7 @@ class Workers:
                     try:
                         future = monitor.executor.submit(monitor.worker, self._context, job, plain)
                     except Exception as error:  # each kind of executor has its own errors
-                        monitor.report(f"the executor takes no work ({type(error).__name__}), so it is done here")
+                        monitor.report(f"the executor refused the work ({type(error).__name__}), so it is done here")
                         batches.clear()
                     else:
                         pending[future] = batches.popleft()
