@@ -29,7 +29,7 @@ from dae2sco.dynamics.system import System
 from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.popov import PopovRegion
 from dae2sco.runtime.regions.region import Frame
 
@@ -204,7 +204,7 @@ class _LureForecast(PopovRegion, kind="lure forecast"):
         self.levels *= frame.evaluate(data["trend"], frame.rest)
         self.facets, self.envelope, self.envelope_labels = ca.SX(0, 1), ca.SX(0, 1), []
         for entry in data["moving"]:
-            self._confined(entry)
+            self.confined(entry)
 
 
 class Quadratics(Family):

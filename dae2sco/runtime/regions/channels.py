@@ -1,4 +1,4 @@
-"""What the channels of an energy function, each a linear combination of coordinates, say about the coordinates."""
+"""Derives bounds on coordinates from bounds on an energy function's channels, their linear combinations."""
 
 import heapq
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
 
-Combination = Mapping[int, float]  # amounts by position
+Combination = Mapping[int, float]  # the coefficient of each coordinate, by its position
 
 
 class ChannelGraph:

@@ -1,10 +1,10 @@
 """The region of an energy function: kinetic energy plus one term for each channel s, inside facets on the channels.
 
-Between its facets each term is positive, so on a facet V is at least that channel's own term, and what the
-paths beside it must hold.
+Between its facets each term is positive, so on a facet V is at least that channel's own term, plus the energy
+of the paths in parallel with it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import cache, cached_property
 from itertools import starmap
@@ -15,10 +15,10 @@ import numpy as np
 
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, rows_of, stacked, take, total
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, rows_of, stacked, take, total
 from dae2sco.runtime.regions.bypasses import bypasses
 from dae2sco.runtime.regions.channels import ChannelGraph
-from dae2sco.runtime.regions.network import Gradient, Springiness
+from dae2sco.runtime.regions.network import ChannelStiffness, Gradient
 from dae2sco.runtime.regions.numbers import Numbers, confirmed_radii
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
@@ -68,13 +68,13 @@ class ChannelFamily:
         return rows_of(float(self.data["shape"] == "linear"), rest.numel())
 
     def force(self, s: SX) -> SX:
-        """g(s)."""
+        """The channel's function g(s)."""
         if self.data["shape"] == "general":
             return self._at("function", s)
         return ca.sin(s) if self.data["shape"] == "sine" else s
 
     def facet(self, rest: SX, outward: int) -> SX:
-        """How far out g(s) - g(s*) is sure to keep its sign; infinitely far for a side that is not limited.
+        """The facet up to which g(s) - g(s*) is sure to keep its sign; infinite on a side that is not limited.
 
         Bisection keeps the safe end. It has derivative zero, and so has the term with respect to the true facet.
         """
@@ -91,7 +91,7 @@ class ChannelFamily:
 
 
 class EnergyRegion(Region, kind="energy"):
-    """Reads the data that `proof.energy` has checked."""
+    """The region of an energy function, built from the data that `proof.energy` has checked."""
 
     allows_undamped = True
 
@@ -128,7 +128,7 @@ class EnergyRegion(Region, kind="energy"):
             self.levels = ca.SX(NO_FACET)
 
     def _column(self, name: str, size: int, typical: bool = False, frame: Frame | None = None) -> SX:
-        """A column of coefficients; or, if `typical`, the size of its numbers alone."""
+        """A column of coefficients. If `typical`, only the magnitudes of their numeric factors, with 1 for 0."""
         column = ca.SX.zeros(size)
         for part in self.data[name]:
             numbers, rows = ca.DM([_double(text) for text in part["numbers"]]), part["rows"]
@@ -169,7 +169,7 @@ class EnergyRegion(Region, kind="energy"):
             channels=np.array(entries["channels"]),
             positions=np.array(entries["positions"]),
             amounts=np.array(self.graph.amounts),
-            springs=Springiness(self.strength * self.scale**2, argument, symbols, forces),
+            springs=ChannelStiffness(self.strength * self.scale**2, argument, symbols, forces),
             mass=mass,
             gain=gain,
             decay=take(damping, self.second) * gain / inertia,
@@ -179,9 +179,9 @@ class EnergyRegion(Region, kind="energy"):
 
     @cached_property
     def strained(self) -> tuple[SX, SX]:
-        """What V gains as each channel's direction · state moves by a strain of its own, by the mean value theorem.
+        """The change of V when each channel's direction · state moves by its strain, by the mean value theorem.
 
-        With that come its symbols: the state, the strains, and some part of each strain.
+        It is returned with its symbols: the state, the strains, and an intermediate value of each strain.
         """
         strains, partly = ca.SX.sym("strain", self.count), ca.SX.sym("partly", self.count)
         ends = self.rest + self.step + self.scale * partly, self.rest
@@ -199,18 +199,14 @@ class EnergyRegion(Region, kind="energy"):
 
         return [" ".join(starmap(term, row.items())).removeprefix("+ ") for row in self.graph.rows]
 
-    def _confine(self, rows: SX, labels: Iterable[str]) -> None:
-        self.envelope = stacked([self.envelope, rows])
-        self.envelope_labels += labels
-
     def _require_signs(self) -> None:
         size, names = len(self.names), self.data["names"]
         inertia, gain, damping = (self._column(name, size, typical=True) for name in ("inertia", "gain", "damping"))
         masses, dampings = self.mass / take(inertia * gain, self.second), self.damping / take(damping, self.moving)
-        self._confine(masses, (f"the inertia of {names[k]} is positive" for k in self.second))
-        self._confine(dampings, (f"the damping of {names[k]} is not negative" for k in self.moving))
+        self.require(masses, (f"the inertia of {names[k]} is positive" for k in self.second))
+        self.require(dampings, (f"the damping of {names[k]} is not negative" for k in self.moving))
         strengths = self.strength / self._column("strength", self.count, typical=True)
-        self._confine(strengths, (f"the force on {self._labels[k]} pulls back" for k in range(self.count)))
+        self.require(strengths, (f"the force on {self._labels[k]} pulls back" for k in range(self.count)))
 
     def _limits(self) -> tuple[list[tuple[int, int]], SX]:
         """The bounds that rows of `always` put on single channels, each with its side and its channel."""
@@ -261,10 +257,10 @@ class EnergyRegion(Region, kind="energy"):
         self.levels = stacked([self.levels, ca.if_else(dead, NO_FACET, level)])
         end = "upper" if outward > 0 else "lower"
         labels = (f"{self._labels[k]} rests within the {end} end of its stable range" for k in channels)
-        self._confine(ca.if_else(dead, 1, outward * (edge - rest)), labels)
+        self.require(ca.if_else(dead, 1, outward * (edge - rest)), labels)
 
     def _add_bypasses(self) -> None:
-        """Raises the level on the facets of weak channels by the least that the paths beside them then hold."""
+        """Raises the level on the facets of weak channels by the least energy of the paths in parallel with them."""
         plain = (k for family in self.families if family.data["shape"] != "general" for k in family.rows)
         scales = {k: self._scales[k] for k in plain if np.isfinite(self._scales[k])}
         typical = ca.evalf(self._column("strength", self.count, typical=True))
@@ -311,7 +307,7 @@ class EnergyRegion(Region, kind="energy"):
         return list(((numbers.signs(self.strength) > 0) & (numbers.signs(self.scale) != 0)).tolist())
 
     def claim(self, numbers: Numbers) -> str:
-        """LaSalle: where V' stays zero the damped coordinates rest. If that stops all others, it is the equilibrium."""
+        """LaSalle's principle: where V' stays zero the damped coordinates rest. If all must then, it converges."""
         coordinates = self.data["coordinates"]
         damped = {
             coordinates[k] for k, value in zip(self.moving, numbers.signs(self.damping), strict=True) if value > 0
@@ -322,9 +318,9 @@ class EnergyRegion(Region, kind="energy"):
         return "converges" if all(coordinates[k] in damped for k in self.moving) else "bounded"
 
     @cached_property
-    def _terms(self) -> Kernel:
+    def _terms(self) -> Numeric:
         rest, step = ca.SX.sym("rest", self.count), ca.SX.sym("step", self.count)
-        return Kernel.of([rest, step], [self._energies(rest, step)])
+        return Numeric.of([rest, step], [self._energies(rest, step)])
 
     @cached_property
     def _own_terms(self) -> tuple[SX, SX]:
@@ -353,7 +349,7 @@ class EnergyRegion(Region, kind="energy"):
         return np.where(live, radii / np.where(live, np.abs(numbers.bounds(self.scale)).min(axis=0), 1), np.inf)
 
     def extent(self, numbers: Numbers, directions: Directions, level: float) -> Array:
-        """Exact for speeds; tight for a single channel; otherwise a sum along the shortest paths of channels."""
+        """The bound is exact for speeds, tight for one channel, and otherwise a sum along shortest paths."""
         masses = dict(zip(self.speeds, numbers.bounds(self.mass)[0].tolist(), strict=True))
         bound = self.graph.bounds(self._radii(numbers, level).tolist(), self.frame.anchors)
         vectors, extents = [dict[int, float]() for _ in range(directions.height)], []
@@ -367,7 +363,7 @@ class EnergyRegion(Region, kind="energy"):
 
 
 def _constants(matrix: SX) -> list[float]:
-    """Its nonzeros, with NaN for those that are not constant."""
+    """The nonzeros of a matrix, with NaN for those that are not constant."""
     if matrix.is_constant():
         return list(ca.evalf(matrix).nonzeros())
     return [float(entry) if entry.is_constant() else np.nan for entry in matrix.nonzeros()]

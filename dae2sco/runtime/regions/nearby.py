@@ -1,4 +1,4 @@
-"""What `simulate` and `discretize` ask for in place of a certified set. It proves nothing."""
+"""The end condition that `simulate` and `discretize` use in place of a certified set. It proves nothing."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.region import Frame, Region
 
 _NEAR, _FAR = 0.05, 3.0
-_MOST_MODES = 600  # for eigenvalues
+_MOST_MODES = 600  # the largest system whose eigenvalues are computed
 
 
 class NearbyRegion(Region, kind="nearby"):
-    """The `always` constraints alone, where the model has some. Otherwise the states must end near the equilibrium.
+    """Requires only the `always` constraints, if there are any. Otherwise the states must end near equilibrium.
 
     The distance is Euclidean, in units of their scales. It may be what the slowest mode leaves of `_FAR` after the
     horizon, and `_NEAR` in any case: so a damped system must come back, and an undamped one must not run away.

@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.region import Frame, Region
 
@@ -19,7 +19,7 @@ def _rational(matrix: Array) -> Any:
 
 
 def _rounded_inverse(matrix: Array) -> Array:
-    """Each entry is the double nearest to the exact one."""
+    """Inverts a matrix in rational arithmetic, and rounds each entry to the nearest double."""
     size, rows = len(matrix), _rational(np.hstack([matrix, np.eye(len(matrix))]))
     for k in range(size):
         pivot = k + int(np.argmax(rows[k:, k] != 0))
@@ -54,7 +54,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         self.value = self._lyapunov(ca.mtimes(ca.DM(_rounded_inverse(self.basis)), self.deviation))[0]
         self.levels = ca.SX(data["level"])
         self._spans = {entry["name"]: entry["range"] for entry in data["envelope"]}
-        self._quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
+        self._quantities = {entry["name"]: self.confined(entry) for entry in data["envelope"]}
         for coordinate in data["coordinates"]:
             if "reach" in coordinate:
                 self._add_coordinate(coordinate)
@@ -65,26 +65,13 @@ class PolynomialRegion(Region, kind="polynomial"):
             margin = ca.substitute(frame.margins[limit["row"]], frame.state, frame.rest)
             self._keep_away(limit["label"], margin, limit["reach"])
 
-    def _require(self, margin: SX, label: str) -> None:
-        self.envelope = stacked([self.envelope, margin])
-        self.envelope_labels.append(label)
-
-    def _confined(self, entry: Mapping[str, Any]) -> SX:
-        """A quantity at rest, once its two rows are in the envelope."""
-        low, high = entry["range"]
-        quantity = self.frame.evaluate(entry["quantity"], self.frame.rest)
-        scale, rounding = (high - low) or 1.0, 1e-13 * max(abs(low), abs(high))
-        self._require((quantity - low - rounding) / scale, f"{entry['label']} >= {low:.7g}")
-        self._require((high - rounding - quantity) / scale, f"{entry['label']} <= {high:.7g}")
-        return quantity
-
     def _add_coordinate(self, coordinate: Mapping[str, Any]) -> None:
-        """Its two walls, between which the enclosures hold."""
+        """Adds the two limits of a coordinate, between which the proof's enclosures hold."""
         row = np.array([float(Fraction(entry)) for entry in coordinate["row"]])
         for side, sign in enumerate((-1, 1)):
             self._add_wall(coordinate, sign * row, side)
             for distance in self._kept_by(sign * row) if row[len(self.positions) :].any() else ():
-                label = f"the room of {coordinate['label']} under its `always` limit"
+                label = f"the margin of {coordinate['label']} to its `always` limit"
                 self._keep_away(label, distance, abs(coordinate["reach"][side]))
 
     def _along(self, row: Array) -> SX:
@@ -92,7 +79,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         return ca.dot(ca.DM(row), take(self.frame.deviation, positions))
 
     def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
-        """A wall of algebraic variables tells the branches apart."""
+        """Adds one limit of a coordinate. If that involves algebraic variables, it separates their branches."""
         size, reach = len(self.positions), abs(coordinate["reach"][side])
         if row[size:].any():
             self.facets = stacked([self.facets, 1 - 1e-9 - self._along(row) / reach])
@@ -101,7 +88,7 @@ class PolynomialRegion(Region, kind="polynomial"):
             self._add_minimiser(row[:size], reach + (2 * side - 1) * (self._spans[name][side] - self._quantities[name]))
 
     def _kept_by(self, row: Array) -> list[SX]:
-        """Takes over the rows of `always` that read row · e ≤ distance, and gives their distances."""
+        """Marks as kept the rows of `always` of the form row · e ≤ distance, and returns their distances."""
         frame, distances = self.frame, []
         normal = ca.evalf(ca.jacobian(self._along(row), frame.state)).full()
         for k in range(frame.margins.numel()):
@@ -115,7 +102,7 @@ class PolynomialRegion(Region, kind="polynomial"):
         return distances
 
     def _add_facet(self, facet: Mapping[str, Any]) -> None:
-        """A facet of the model's region, or one that keeps rows of `always`."""
+        """Adds a facet of the model's region, or one that enforces rows of `always`."""
         frame, row = self.frame, np.array(facet["row"], dtype=float)
         for distance in [frame.evaluate(facet["distance"], frame.rest)] if facet["given"] else self._kept_by(row):
             if self.data["convex"]:
@@ -124,7 +111,7 @@ class PolynomialRegion(Region, kind="polynomial"):
                 self._keep_away(facet["label"], distance, facet["reach"])
 
     def _keep_away(self, label: str, distance: SX, reach: float) -> None:
-        self._require(distance / reach - 1 - 1e-9, f"{label} >= {reach:.7g}")
+        self.require(distance / reach - 1 - 1e-9, [f"{label} >= {reach:.7g}"])
 
     def _add_minimiser(self, row: Array, distance: SX) -> None:
         """The least V on row · e = distance is where its gradient has no part along the hyperplane.

@@ -1,4 +1,4 @@
-"""The discretized problem: every sample of every trajectory is a variable of one NLP."""
+"""Direct collocation: every sample of every trajectory is a variable of one NLP."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import Constraints, Rows, named_rows
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, largest_in_rows, stacked, steeper, take, triplets
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, largest_in_rows, stacked, steeper, take, triplets
 from dae2sco.runtime.model.plant import Event, Stage
 from dae2sco.runtime.nlp.blocks import Block, block_solver, picker
 from dae2sco.runtime.search.instance import Instance
@@ -49,7 +49,7 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Stretch:
-    """A stage that lasts, with its steps and a guess of the state at each node."""
+    """A stage of nonzero duration, with its number of steps and a guess of the state at each node."""
 
     stage: Stage
     steps: int
@@ -57,9 +57,9 @@ class Stretch:
 
 
 class Collocation:
-    """Variables are scaled: those of the frame (the point, and each new equilibrium), then the nodes of each stretch.
+    """The collocation NLP. Its scaled variables are the point and each new equilibrium, then each stretch's nodes.
 
-    The frame's rows are the steady state, the links between stretches, and the condition at the horizon.
+    The `_frame` constraints are the steady state, the links between stretches, and the condition at the horizon.
     """
 
     def __init__(
@@ -118,7 +118,7 @@ class Collocation:
         return state, stacked(links)
 
     def _scaled(self, outputs: SX, symbols: SX, scale: Array, at: Array, label: SX, fixed: int) -> tuple[SX, SX, Array]:
-        """Outputs in scaled symbols, with the params as numbers; the first `fixed` keep their size, the rest get 1."""
+        """Rewrites outputs in scaled symbols and numeric params. All but the first `fixed` rows are normalised."""
         plant, scaled = self._instance.plant, ca.SX.sym("scaled", symbols.numel())
         outputs = ca.substitute(
             outputs, stacked([symbols, plant.params]), stacked([scaled * scale, ca.DM(self._instance.params)])
@@ -127,12 +127,12 @@ class Collocation:
         sizes = largest_in_rows(
             triplets(slopes)[0],
             outputs.numel(),
-            steeper(Kernel(ca.Function("slopes", [scaled, label], [slopes])), at / scale, np.ones(len(at)), 0.0),
+            steeper(Numeric(ca.Function("slopes", [scaled, label], [slopes])), at / scale, np.ones(len(at)), 0.0),
         )
         sizes[:fixed] = 1.0
         return scaled, outputs / sizes, sizes
 
-    def _assembled(self) -> tuple[Kernel, Array, Array, Any]:
+    def _assembled(self) -> tuple[Numeric, Array, Array, Any]:
         plant, frame, count, label = self._instance.plant, self._frame, len(self.start), ca.SX.sym("share")
         size, states, paths = plant.size, plant.states, plant.margins.numel()
         places = list(range(self._own))
@@ -141,7 +141,7 @@ class Collocation:
         scale = np.concatenate([self.box.scale, *[self._scale] * len(self._ends)])
         outputs = stacked([plant.cost, take(frame.body, frame.live.tolist())])
         symbols, outputs, sizes = self._scaled(outputs, frame.variables, scale, self.start[places] * scale, label, 0)
-        ends = Kernel.of([plant.params], [frame.lower, frame.upper])(self._instance.params)
+        ends = Numeric.of([plant.params], [frame.lower, frame.upper])(self._instance.params)
         lower, upper = ([end[frame.live] / sizes[1:]] for end in ends)
         parts = [(symbols, outputs, np.array([places]), np.zeros(1), ca.DM.eye(len(sizes)), ca.DM(len(sizes), count))]
         margin_sizes = [np.zeros(len(sizes) - 1)]
@@ -195,7 +195,7 @@ class Collocation:
         return solver, np.concatenate(lower), np.concatenate(upper), np.concatenate(margin_sizes)
 
     def solve(self, spare: float) -> tuple[Array, str, bool]:
-        """The point, IPOPT's word, and whether it succeeded. Each `always` margin is asked to be `spare` or more."""
+        """Returns the point, IPOPT's status and whether it succeeded. `always` margins must be at least `spare`."""
         free = np.full(len(self.start) - self._own, np.inf)
         bounds = np.append(self.box.lower / self.box.scale, -free), np.append(self.box.upper / self.box.scale, free)
         found = self._solver(self.start, 0.0, *bounds, self._lower + spare * self._margin_rows, self._upper)[0]

@@ -1,27 +1,27 @@
-"""The work on one disturbance at one point: small requests and small results, so that it can be done anywhere."""
+"""Simulates one disturbance at one point. Requests and results are small, so that any worker can do this."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, LONG_SETTLING, RESTING, Cut, Cutter
 from dae2sco.runtime.search.instance import Instance
 from dae2sco.runtime.simulation.contingency import Severity
 from dae2sco.runtime.simulation.trial import Horizon, Trial
 from dae2sco.runtime.work.workers import Job
 
-_DEAR_SIZE, _WATCHED = 100, 5
-_AMPLE, _CLEAR = 0.05, 0.005  # of a margin at rest: to be called easy, and for a glance to pass
-_GLANCE = 1 / 64  # of the horizon
+_ABRIDGED_SIZE, _WATCHED = 100, 5
+_AMPLE, _CLEAR = 0.05, 0.005  # the fractions of a margin that must be left to be easy, and to pass on first swings
+_FIRST_SWING = 1 / 64  # the fraction of the horizon that counts as the first swings
 
 
 @dataclass(frozen=True)
 class Request:
-    """`watched` are the subjects that have cuts. With `renew`, those get new ones even if the disturbance passes.
+    """A disturbance to simulate. The `watched` subjects have cuts, which `renew` regenerates even if it passes.
 
-    A `glance` ends after the first swings, if they keep clear of the margins.
+    With `first_swing`, the simulation ends after the first swings if they keep well within the margins.
     """
 
     event: str
@@ -29,15 +29,15 @@ class Request:
     horizon: Horizon
     watched: frozenset[int] = frozenset()
     renew: bool = False
-    glance: bool = False
+    first_swing: bool = False
 
 
 @dataclass(frozen=True)
 class Screening:
-    """`problem` is empty if the disturbance passed. `unplaced` says that the certificate does not reach the point.
+    """The result of a request. `problem` is empty if it passed, and `unplaced` means that no certified set exists.
 
-    `lows` are the slacks of the watched subjects, where the trial shows them, and `segments` and `probed`
-    measure the work of the trial and of the cuts.
+    `lows` are the slacks of the watched subjects, where the trial gives them. `segments` and `probed` count the
+    segments that were integrated for the trial and for the cuts.
     """
 
     event: str
@@ -46,12 +46,12 @@ class Screening:
     unplaced: bool = False
     lows: dict[int, float] = field(default_factory=dict)
     segments: int = 0
-    elapsed: float = 0.0  # from clearing until it was in the set
+    elapsed: float = 0.0  # the time from clearing until it was in the set
     settling: bool = False  # it failed, but may only have needed more time
     probed: int = 0
     lost: bool = False  # it kept its margins, but did not recover
     easy: bool = False  # it passed with much margin and time to spare
-    glanced: bool = False  # only its first swings were tried
+    first_swing_only: bool = False  # only its first swings were tried
 
 
 def _restored(fields: dict[str, Any]) -> Screening:
@@ -60,22 +60,22 @@ def _restored(fields: dict[str, Any]) -> Screening:
 
 
 def _abridged(trial: Trial, horizon: Horizon) -> Horizon | None:
-    """Where a large model breaks a margin early, a milder trial need keep its margins only a few times as long."""
-    if trial.contingency.plant.size < _DEAR_SIZE or not (trial.lows < 0).any():
+    """A shorter horizon for the milder trials, if a large model breaks a margin early; otherwise None."""
+    if trial.contingency.plant.size < _ABRIDGED_SIZE or not (trial.lows < 0).any():
         return None
     broken = trial.time_at(trial.crossing(int(trial.lows.argmin())))
     return Horizon(_WATCHED * broken) if 0 < LONG_SETTLING * broken < horizon.length else None
 
 
 def _room(trial: Trial) -> float:
-    """The least share of any margin that it has kept, as far as it went."""
+    """The smallest fraction of any margin that was left during a trial."""
     if trial.broke_down or trial.target.problem:
         return 0.0
     return float(np.min(trial.lows / trial.target.margins)) if len(trial.lows) else 1.0
 
 
 class Screener:
-    """Tries a disturbance, and makes cuts from what it does."""
+    """Simulates a disturbance, and derives cuts from its trajectory."""
 
     def __init__(self, instance: Instance) -> None:
         self._instance = instance
@@ -84,9 +84,9 @@ class Screener:
     def screen(self, request: Request) -> Screening:
         instance, point, horizon = self._instance, request.point, request.horizon
         event = instance.events[request.event]
-        swings = Horizon(_GLANCE * horizon.length)
-        if request.glance and horizon.patient and (room := _room(instance.glance(event, point, swings))) > _CLEAR:
-            return Screening(request.event, "", easy=room > _AMPLE, glanced=True)
+        swings, may_stop_early = Horizon(_FIRST_SWING * horizon.length), request.first_swing and horizon.patient
+        if may_stop_early and (room := _room(instance.first_swing(event, point, swings))) > _CLEAR:
+            return Screening(request.event, "", easy=room > _AMPLE, first_swing_only=True)
         trial = instance.trial(event, point, horizon)
         target, damping = trial.target, instance.functions.damping
         brief, cuts, probes = horizon.length == 0, [], list[int]()

@@ -1,11 +1,11 @@
-"""Optimises against disturbances by simulation and cuts, for any horizon and any number of them.
+"""Optimises against any number of disturbances by simulation and cutting planes, within a trust region.
 
 First a safe point is found, by following the cuts from the plain optimum, and if need be from other seeds. Where they
 lead back to a point that has failed, half that step is taken. Then each round solves the plain problem with the cuts,
 within a radius of the best safe point:
 
 - A proposal that gains more than the tolerance is tried. If it passes, it is the best point. If it fails it gives cuts,
-  and if that goes on the radius shrinks to half the step. Where it is recovery that fails, the decisions that cost
+  and after repeated failures the radius shrinks to half the step. If recovery fails, the decisions that cost
   nothing are then moved, a few times at most, to where the best point recovers faster.
 - A cut that was made elsewhere never ends the search, since it may exclude too much. It is made again at the best
   point; if it has been already, it is dropped, and the radius shrinks to half the way to where it was made.
@@ -22,48 +22,48 @@ import numpy as np
 
 from dae2sco.kernel.final_set import NO_ROOM
 from dae2sco.runtime.check.final import Rejection
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.regions.basin import RELATIVE
 from dae2sco.runtime.search.boundary import Boundary, Subject
-from dae2sco.runtime.search.centring import better_centred, leaps
+from dae2sco.runtime.search.centring import better_centred, restart_points
 from dae2sco.runtime.search.cuts import DAMPING, ENTRY, Cut
 from dae2sco.runtime.search.exemptions import Exemptions, Grounds
 from dae2sco.runtime.search.instance import Finding, Instance
-from dae2sco.runtime.search.lessons import Lessons
 from dae2sco.runtime.search.master import Proposal
 from dae2sco.runtime.search.retreat import Retreat
 from dae2sco.runtime.search.screening import Request, Screener, Screening
 from dae2sco.runtime.search.seeds import seeds
 from dae2sco.runtime.search.submissions import Incumbent, Submissions
+from dae2sco.runtime.search.warm_start import WarmStart
 from dae2sco.runtime.search.worst_case import WorstCase
 from dae2sco.runtime.simulation.trial import Horizon
 
 _STEPS_A_SEED, _HALVINGS, _SEARCH_ROUNDS = 30, 5, 150
-_TRUSTED_MISSES = 2  # failures in a row that are left to their cuts
+_TRUSTED_MISSES = 2  # how many failures in a row are answered with cuts alone, before the radius shrinks
 _LEAST_RADIUS, FRESH_RADIUS = 1e-11, 0.1
-_CENTRINGS = 6  # one that fails counts as three; as many more are kept for when the search would end
-_LEAPS, _LEAP_GAIN = 3, 0.05  # the most in a row, and the share of the cost of stability that each must save
-_DEAR = 500, 3000  # segments that have been integrated for cuts
-_CAUTION = 8.0  # how many times as far from its cuts the search keeps after a rejection
+_CENTRINGS = 6  # the budget for re-centring; a failure costs three, and as much again is allowed at the end
+_RESTARTS, _RESTART_GAIN = 3, 0.05  # a restart must save this fraction of the cost of stability
+_EXPENSIVE_CUTS = 500, 3000  # between these counts of segments integrated for cuts, the tolerance is relaxed
+_CAUTION = 8.0  # the factor on the back-off from the cuts after the final check has rejected a point
 
 
 @dataclass
-class Stay:
-    """What has happened since the best point last moved. `wall` names the disturbances that have set the radius."""
+class Stall:
+    """What has happened since the best point last moved. `blockers` are the disturbances that shrank the radius."""
 
     misses: int = 0
-    refusals: int = 0  # of the NLP
+    refusals: int = 0  # master problems that IPOPT did not solve
     renewed: set[Subject] = field(default_factory=set)
     own: set[Cut] = field(default_factory=set)
-    wall: frozenset[str] = frozenset()
+    blockers: frozenset[str] = frozenset()
 
 
 class Search:
-    """`time_bound` says that a longer horizon might lower the cost, and `longest` is the most segments of a trial.
+    """One search. `time_bound` means that a longer horizon might help, and `longest` is a trial's most segments.
 
-    The disturbances that it is to do `without` are not tried, though the final check still takes them all.
+    The disturbances in `without` are not simulated, though the final check still includes them.
     """
 
     def __init__(self, instance: Instance, plain: Array, without: Collection[str] = ()) -> None:
@@ -76,13 +76,13 @@ class Search:
         self._horizon, self._radius, self._caution = Horizon(-1.0), np.inf, 1.0
         self._incumbents: list[Incumbent] = []
         self._suspects: dict[str, str] = {}  # disturbances that have failed, with the latest cause
-        self._failed: list[Array] = []  # in this run
+        self._failed: list[Array] = []  # the points that have failed in this run
         self._final = Submissions(instance, plain, self._incumbents, self._suspects.keys())
         screened = partial(self._screened, self._names)
         self._retreat = Retreat(instance, plain, self._final, self._failed, screened, self.tolerance)
         self._tries, self._exempt = 0, Exemptions(instance, checked=not without)
-        self._lost = False  # whether the latest failure was one to recover
-        self._stale: set[Cut] = set()  # made for other params, so their prices say nothing of what a margin is worth
+        self._lost = False  # whether the last failure was a loss of stability, rather than a broken margin
+        self._stale: set[Cut] = set()  # cuts made for other params, whose multipliers cannot be trusted
 
     @property
     def best(self) -> Incumbent | None:
@@ -95,13 +95,13 @@ class Search:
         return {events[name].name: cause for name, cause in self._suspects.items() if name in failed}
 
     def tolerance(self, cost: float) -> float:
-        """A gain that is not worth another round: a small share of what stability costs, or of the cost if less.
+        """The smallest gain worth another round: a small fraction of the cost of stability, or of the cost if less.
 
-        As cuts turn out to be dear it grows, to five times that or a ten-thousandth of the cost.
+        If cuts prove expensive, it grows to five times that, or to a ten-thousandth of the cost.
         """
         least = self._least_gain(cost)
         most = max(5 * least, 1e-4 * min(abs(cost), self._cost_size))
-        return least + (most - least) * float(np.interp(self._probed, _DEAR, (0, 1))) ** 2
+        return least + (most - least) * float(np.interp(self._probed, _EXPENSIVE_CUTS, (0, 1))) ** 2
 
     def _least_gain(self, cost: float) -> float:
         premium, size = abs(cost - self._plain_cost), self._cost_size
@@ -110,7 +110,7 @@ class Search:
 
     def run(self, horizon: Horizon, first: Sequence[Array] = ()) -> None:
         """Improves `best` under one horizon, trying the points `first` before any that cuts suggest."""
-        if not self.best and horizon != self._horizon:  # what a shorter one has ruled out may now be possible
+        if not self.best and horizon != self._horizon:  # a longer horizon may allow what a shorter one ruled out
             self._boundary.forget([cut for cut in self._boundary.cuts if cut.subject < 0])
         self._horizon, self._failed[:] = horizon, []
         for point in first:
@@ -130,22 +130,22 @@ class Search:
             self._improve()
 
     @property
-    def lessons(self) -> Lessons:
+    def warm_start(self) -> WarmStart:
         instance, boundary = self.instance, self._boundary
-        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.pressure
-        return Lessons(instance.basins.method, instance.params, *numbers, list(instance.cases.values()), self._tries)
+        numbers = self.plain, instance.scale, self._horizon, list(boundary.priced), boundary.total_price
+        return WarmStart(instance.basins.method, instance.params, *numbers, list(instance.cases.values()), self._tries)
 
-    def resume(self, lessons: Lessons, start: Array) -> None:
+    def resume(self, warm_start: WarmStart, start: Array) -> None:
         """Follows the cuts of an earlier search from its answer. There is no `best` if they lead nowhere."""
-        self._horizon = lessons.horizon
-        self._suspects |= {cut.event: "it was binding" for cut in lessons.cuts}
-        self._boundary.recall(start, lessons.cuts, lessons.pressure)
-        self._stale = set() if np.array_equal(lessons.params, self.instance.params) else set(self._boundary.cuts)
+        self._horizon = warm_start.horizon
+        self._suspects |= {cut.event: "it was binding" for cut in warm_start.cuts}
+        self._boundary.recall(start, warm_start.cuts, warm_start.total_price)
+        self._stale = set() if np.array_equal(warm_start.params, self.instance.params) else set(self._boundary.cuts)
         if not self._followed(start) and self.best:
             self._improve()
 
     def offer(self, point: Array) -> None:
-        """Goes on from a point that is cheaper than the best, if it passes. Cuts may have led far from it."""
+        """Tries a point that is cheaper than the best one, and continues the search from it if it passes."""
         best = self.best
         if (
             best
@@ -153,22 +153,30 @@ class Search:
             and not self._has_failed(point, 1e-6)
         ):
             time_bound = self.time_bound
-            self._tried(point)
-            if self.best is best:
+            if self._moved_to(point):
+                self._improve()
+            else:
                 self.time_bound = time_bound
-                return
+
+    def _moved_to(self, point: Array) -> bool:
+        """Tries a distant point. If it passes, the search starts again there with no cuts."""
+        best = self.best
+        self._tried(point)
+        if moved := self.best is not best:
             self._boundary.forget(self._boundary.cuts)
             self._radius = FRESH_RADIUS
-            self._improve()
+        return moved
 
-    def leap(self) -> None:
-        """Goes on from a far and cheaper point that passes. An end at the edge of recovery is often a local optimum."""
-        for _ in range(_LEAPS):
+    def restart(self) -> None:
+        """Restarts from distant cheaper points, since an optimum on the stability boundary is often only local."""
+        for _ in range(_RESTARTS):
             if not ((best := self.best) and self._lost and self._horizon.length):
                 return
-            gain = max(_LEAP_GAIN * (best.cost - self._plain_cost), 2 * self.tolerance(best.cost))
+            gain = max(_RESTART_GAIN * (best.cost - self._plain_cost), 2 * self.tolerance(best.cost))
             safe = (
-                each for each in leaps(self.instance, best.point, best.cost - gain) if self._slowness(each) < np.inf
+                each
+                for each in restart_points(self.instance, best.point, best.cost - gain)
+                if self._slowness(each) < np.inf
             )
             if (point := next(safe, None)) is not None:
                 self.offer(point)
@@ -177,19 +185,19 @@ class Search:
 
     def _followed(self, point: Array) -> bool:
         """Follows the cuts from a point that failed until one passes, and says whether that is the optimum."""
-        instance, boundary, strained, halvings = self.instance, self._boundary, False, 0
+        instance, boundary, violating, halvings = self.instance, self._boundary, False, 0
         for step in range(_STEPS_A_SEED):
             if self.best or self._final.exhausted:
                 break
             starts, spare = (point, instance.box.start), self._spare(point, step + 1)
             proposal = boundary.proposal(starts, spare, None, first=True)
-            if proposal and proposal.strained and strained:  # old cuts can contradict new ones
+            if proposal and proposal.violating and violating:  # old cuts can contradict new ones
                 boundary.forget([cut for cut in boundary.cuts if (cut.origin != point).any()])
                 proposal = boundary.proposal(starts, spare, None, first=True)
             if proposal is None:
                 break
-            strained = proposal.strained
-            if not self._has_failed(proposal.point, 1e-4 if strained else 1e-9):
+            violating = proposal.violating
+            if not self._has_failed(proposal.point, 1e-4 if violating else 1e-9):
                 if self._is_optimal(proposal, self._tried(point := proposal.point)):
                     return True
                 continue
@@ -203,56 +211,53 @@ class Search:
         return any(self.instance.distance(point, other) < within for other in self._failed)
 
     def _improve(self) -> None:
-        instance, stay = self.instance, Stay()
+        instance, stall = self.instance, Stall()
         for _ in range(_SEARCH_ROUNDS):
             best = self._incumbents[-1]
-            if self._final.exhausted or stay.refusals > 5:
-                return self._end(stay, None, "" if self._final.exhausted else "IPOPT solved none of its next steps")
+            if self._final.exhausted or stall.refusals > 5:
+                return self._end(stall, None, "" if self._final.exhausted else "IPOPT failed on each of its next steps")
             trust = (best.point, self._radius) if self._radius < np.inf else None
             starts, goal = (best.point, self.plain), best.cost - self.tolerance(best.cost)
-            proposal = self._boundary.proposal(starts, self._spare(best.point, stay.misses), trust, goal=goal)
-            if proposal is None:  # it may do better within a shorter reach
-                stay.refusals += 1
+            proposal = self._boundary.proposal(starts, self._spare(best.point, stall.misses), trust, goal=goal)
+            if proposal is None:  # IPOPT may succeed within a smaller radius
+                stall.refusals += 1
                 self._radius = min(self._radius, instance.distance(self.plain, best.point)) / 2
-            elif proposal.strained and self._doubted(stay, best.point):  # they exclude even the best point
+            elif proposal.violating and self._renewed_cuts(stall, best.point):  # the cuts exclude the best point
                 continue
             elif proposal.cost < goal and self._radius > _LEAST_RADIUS:
                 step = instance.distance(proposal.point, best.point)
                 repeated, reports = self._has_failed(proposal.point, 1e-3 * step), self._tried(proposal.point)
                 if self.best is best:
-                    stay.misses += 1
+                    stall.misses += 1
                     informed = all(report.cuts or report.unplaced for report in reports) and not repeated
-                    if stay.wall or stay.misses > _TRUSTED_MISSES or not informed:
-                        self._shrink(stay, step, {report.event for report in reports})
-                    if stay.wall and self._lost and self._recentred():
-                        stay = Stay()
+                    if stall.blockers or stall.misses > _TRUSTED_MISSES or not informed:
+                        self._shrink(stall, step, {report.event for report in reports})
+                    if stall.blockers and self._lost and self._recentred():
+                        stall = Stall()
                 elif self._is_optimal(proposal, reports):
                     return None
                 else:
-                    self._radius *= (0.5 if stay.wall else 2.0) if proposal.confined else 1.0
-                    stay = Stay()
-            elif self._doubted(stay, best.point):
+                    self._radius *= (0.5 if stall.blockers else 2.0) if proposal.confined else 1.0
+                    stall = Stall()
+            elif self._renewed_cuts(stall, best.point):
                 continue
-            elif stay.wall and proposal.confined and self._lost and self._recentred(last=True):
-                stay = Stay()
-            elif stay.wall or not proposal.confined:
-                return self._end(stay, proposal)
+            elif stall.blockers and proposal.confined and self._lost and self._recentred(last=True):
+                stall = Stall()
+            elif stall.blockers or not proposal.confined:
+                return self._end(stall, proposal)
             else:
                 self._radius *= 4
-        return self._end(stay, None, f"it had used its {_SEARCH_ROUNDS} rounds")
+        return self._end(stall, None, f"it had used its {_SEARCH_ROUNDS} rounds")
 
     def _recentred(self, last: bool = False) -> bool:
-        """Starts afresh from a point that is as cheap as the best one and recovers faster, if there is one."""
+        """Continues from a point of no higher cost that recovers faster, and says whether there was one."""
         best = self._incumbents[-1]
         if self._centrings <= (-_CENTRINGS if last else 0) or not self._horizon.length:
             return False
-        if (point := better_centred(self.instance, best.point, self._slowness)) is not None:
-            self._tried(point)
-        self._centrings -= 3 if self.best is best else 1
-        if self.best is not best:
-            self._boundary.forget(self._boundary.cuts)
-            self._radius = FRESH_RADIUS
-        return self.best is not best
+        point = better_centred(self.instance, best.point, self._slowness)
+        moved = point is not None and self._moved_to(point)
+        self._centrings -= 1 if moved else 3
+        return moved
 
     def _slowness(self, point: Array) -> float:
         events = (self.instance.events[name] for name in self._names)
@@ -264,52 +269,52 @@ class Search:
             total += trial.elapsed
         return total
 
-    def _shrink(self, stay: Stay, distance: float, names: set[str]) -> None:
-        """After many failures the boundary may be orders of magnitude nearer."""
-        self._radius, stay.wall = min(self._radius, distance / (2 if stay.misses < 5 else 8)), frozenset(names)
+    def _shrink(self, stall: Stall, distance: float, names: set[str]) -> None:
+        """Shrinks the trust region, and faster after many failures, when the boundary may be very much nearer."""
+        self._radius, stall.blockers = min(self._radius, distance / (2 if stall.misses < 5 else 8)), frozenset(names)
 
-    def _doubted(self, stay: Stay, point: Array) -> bool:
-        """Replaces the cuts from elsewhere that hold the search back, if there are any."""
+    def _renewed_cuts(self, stall: Stall, point: Array) -> bool:
+        """Regenerates at this point the active cuts that were made elsewhere, and says whether there were any."""
         boundary = self._boundary
-        doubted = [cut for cut in boundary.priced if cut not in stay.own]
+        doubted = [cut for cut in boundary.priced if cut not in stall.own]
         if not doubted:
             return False
-        if subjects := {(cut.event, cut.subject) for cut in doubted} - stay.renewed:
+        if subjects := {(cut.event, cut.subject) for cut in doubted} - stall.renewed:
             reports = self._screened(sorted({name for name, _ in subjects}), point, renew=True)
             fresh = {(cut.event, cut.subject): cut for report in reports for cut in report.cuts}
             boundary.forget([cut for cut in boundary.cuts if (cut.event, cut.subject) in {*subjects, *fresh}])
             boundary.learn(point, reports)
-            stay.renewed |= {*subjects, *fresh}
-            stay.own |= {cut for report in reports for cut in report.cuts}
+            stall.renewed |= {*subjects, *fresh}
+            stall.own |= {cut for report in reports for cut in report.cuts}
             doubted = [cut for cut in doubted if (cut.event, cut.subject) in subjects - fresh.keys()]
         boundary.forget(doubted)
         if distances := [distance for cut in doubted if (distance := self.instance.distance(cut.origin, point))]:
-            self._shrink(stay, min(distances), {cut.event for cut in doubted})
+            self._shrink(stall, min(distances), {cut.event for cut in doubted})
         return True
 
     def _is_optimal(self, proposal: Proposal, reports: Sequence[Screening]) -> bool:
-        """Ends the search at a proposal that has passed, if the margins that it has left are worth too little."""
+        """Ends the search at a proposal that has passed, if using up its remaining margins would gain too little."""
         lows = {(report.event, row): low for report in reports for row, low in report.lows.items()}
         subjects, passed = self._boundary.subjects, not any(report.problem for report in reports)
-        if not passed or proposal.confined or proposal.strained or not (subjects and lows.keys() >= subjects):
+        if not passed or proposal.confined or proposal.violating or not (subjects and lows.keys() >= subjects):
             return False
         if not self._stale.isdisjoint(self._boundary.priced):
             return False
         worth = sum(price * lows[cut.event, cut.subject] for cut, price in self._boundary.priced.items())
         if optimal := worth < self.tolerance(proposal.cost):
-            self._end(Stay(), proposal)
+            self._end(Stall(), proposal)
         return bool(optimal)
 
-    def _end(self, stay: Stay, proposal: Proposal | None, short: str = "") -> None:
-        """Notes what limits the best point, from the last proposal."""
+    def _end(self, stall: Stall, proposal: Proposal | None, short: str = "") -> None:
+        """Records which disturbances limit the best point, judging by the last proposal."""
         best, subjects = self._incumbents.pop(), self._boundary.subjects
-        walled, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
-        wall = stay.wall if walled or not subjects else ()
-        binding = {name for name, _ in subjects}.union(wall, self._suspects if enveloped else ())
+        blocked, enveloped = not proposal or proposal.confined, bool(proposal and proposal.enveloped)
+        blockers = stall.blockers if blocked or not subjects else ()
+        binding = {name for name, _ in subjects}.union(blockers, self._suspects if enveloped else ())
         kinds = {kind for _, kind in subjects}
-        self.time_bound = DAMPING in kinds or (best.slowly and (walled or ENTRY in kinds))
+        self.time_bound = DAMPING in kinds or (best.slowly and (blocked or ENTRY in kinds))
         self._incumbents.append(
-            replace(best, binding=self._disturbances(binding), enveloped=enveloped or walled, short=short)
+            replace(best, binding=self._disturbances(binding), enveloped=enveloped or blocked, short=short)
         )
 
     def _disturbances(self, cases: Collection[str]) -> frozenset[str]:
@@ -319,9 +324,11 @@ class Search:
         return 0.3 * self.tolerance(self.instance.cost(point)) * self._caution * 2.0 ** max(0, misses - 5)
 
     def _screened(
-        self, names: Sequence[str], point: Array, renew: bool = False, glance: bool = False
+        self, names: Sequence[str], point: Array, renew: bool = False, first_swing: bool = False
     ) -> list[Screening]:
-        requests = [Request(name, point, self._horizon, self._boundary.watched(name), renew, glance) for name in names]
+        requests = [
+            Request(name, point, self._horizon, self._boundary.watched(name), renew, first_swing) for name in names
+        ]
         reports = self.instance.workers.results(self._screener.job, requests)
         self.longest = max([self.longest, *(report.segments for report in reports)])
         self._survived |= {report.event for report in reports if not report.problem}
@@ -336,11 +343,11 @@ class Search:
         self._boundary.learn(point, failed)
 
     def _further(self, point: Array) -> tuple[dict[str, WorstCase], list[Screening]]:
-        """What else a point must pass, where values are uncertain."""
+        """Further tests of a point. `RangedSearch` scans the uncertain values here."""
         return {}, []
 
     def _tried(self, point: Array) -> list[Screening]:
-        """Tries the disturbances that have failed before, then all others. Keeps the point, or learns from it.
+        """Simulates the disturbances that have failed before, then the others. Keeps the point, or adds its cuts.
 
         If any fails, only the failures are returned.
         """
@@ -350,7 +357,7 @@ class Search:
         reports = self._screened(list(self._suspects), point)
         if not any(report.problem for report in reports):
             others = [name for name in self._names if name not in self._suspects and name not in self._exempt.names]
-            reports += self._screened(others, point, glance=self._exempt.grounds is Grounds.GLANCE)
+            reports += self._screened(others, point, first_swing=self._exempt.grounds is Grounds.FIRST_SWING)
         self._exempt.grant(reports, self._suspects)
         failed, scans = [report for report in reports if report.problem], dict[str, WorstCase]()
         if not failed:
@@ -367,14 +374,14 @@ class Search:
             self.time_bound = False
             self._final.publish()
             self._boundary.refit(point)
-        self._retreat.insure()
+        self._retreat.check_early()
         return failed or reports
 
     def salvaged(self, cause: str) -> Finding | None:
         return self._retreat.salvaged(cause)
 
     def misjudged(self) -> Array | None:
-        """Gives up the best point and returns it, if the final check fails it for a disturbance that seemed easy."""
+        """Withdraws and returns the best point, if the final check fails it for a disturbance that was skipped."""
         if not (self._exempt.untried and (best := self.best)):
             return None
         found, instance = self._final.evidence(best.point, best.horizon, self._exempt.near), self.instance
@@ -402,14 +409,14 @@ class Search:
 
     @property
     def _blamed(self) -> list[tuple[str, str]]:
-        """The failures with their causes. The point itself is blamed only where no disturbance explains them."""
+        """The failures with their causes. The undisturbed point is named only if no disturbance explains them."""
         own = self._suspects.get(UNDISTURBED)
         named = [(name, cause) for name, cause in self._suspects.items() if name != UNDISTURBED]
         if own in dict(named).values() or not own:
             return named
         if all(name in self._survived for name, _ in named):
             return list(self._suspects.items())
-        name, cause = named[-1]  # a fault that no point is free of must be mended too
+        name, cause = named[-1]  # a failure that occurs at every point must be reported too
         return named if UNDISTURBED in self._survived else [*named[:-1], (name, f"{cause}; besides, {own}")]
 
     def _failure(self) -> UnsolvedError:

@@ -1,6 +1,6 @@
 """Gradients along a trajectory, by the adjoint of the implicit midpoint rule on its samples.
 
-One backward pass costs a sparse factorisation a sample, whatever the number of decisions, and serves several
+One backward pass costs one sparse factorisation per sample, whatever the number of decisions, and serves several
 quantities at once. It is accurate to second order in the samples' spacing. Gradients only steer the search:
 every value that decides anything comes from the error-controlled integration.
 """
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 from dae2sco.runtime.simulation.contingency import Contingency
 from dae2sco.runtime.simulation.flow import Flow
 from dae2sco.runtime.simulation.trial import SampleIndex, Trial
@@ -27,24 +27,21 @@ class Seed:
 
 
 class Adjoint:
-    """Keeps the functions that backward passes need."""
+    """Computes gradients along trials, and caches the CasADi functions for that."""
 
     def __init__(self) -> None:
-        self._kernels: dict[tuple[object, ...], Kernel] = {}
+        self._functions: dict[tuple[object, ...], Numeric] = {}
 
-    def _step(self, flow: Flow, width: int) -> Kernel:
-        """With K and B the Jacobians of a midpoint step in its state and in (half step, time, inputs, point):
-        from seeds s to μ = K⁻ᵀ s for the states, and -B'μ.
+    def _step(self, flow: Flow, width: int) -> Numeric:
+        """One backward step. It maps seeds s to μ = K⁻ᵀ s for the states and to -B'μ, where K and B are the Jacobians
+        of a midpoint step in its state and in (half step, time, inputs, point).
         """
-        if (flow, width) not in self._kernels:
+        if (flow, width) not in self._functions:
             plant, states = flow.plant, flow.plant.states
             half, scale, weights = ca.SX.sym("half"), ca.SX.sym("scale", plant.size), ca.SX.sym("mu", plant.size)
             residual = stacked([plant.state[:states, 0] - half * flow.rates[:states, 0], flow.rates[states:, 0]])
             varying, fixed = stacked([plant.state, half, plant.time]), stacked([*flow.arguments[2:], scale])
-            slopes = ca.vertcat(
-                ca.SX.eye(plant.size)[:states, :] - half * flow.jacobian[:states, :], flow.jacobian[states:, :]
-            )
-            transposed = ca.mtimes(ca.diag(scale), slopes.T)
+            transposed = ca.mtimes(ca.diag(scale), flow.midpoint_jacobian(half).T)
             pulled = ca.jtimes(residual, stacked([half, *flow.arguments[1:4]]), weights, True)
             matrix = ca.Function("matrix", [varying, fixed], [transposed])
             pull = ca.Function("pull", [varying, fixed, weights], [ca.densify(pulled)])
@@ -52,22 +49,22 @@ class Adjoint:
             seeds = ca.MX.sym("seeds", plant.size, width)
             scaled = seeds * ca.repmat(held[-plant.size :], 1, width)
             solved = ca.solve(matrix(at, held), scaled, "qr", {"eps": 0.0})
-            self._kernels[flow, width] = Kernel.of([at, seeds, held], [solved[:states, :], -pull(at, held, solved)])
-        return self._kernels[flow, width]
+            self._functions[flow, width] = Numeric.of([at, seeds, held], [solved[:states, :], -pull(at, held, solved)])
+        return self._functions[flow, width]
 
-    def _pullback(self, key: tuple[object, ...], outputs: SX, inputs: Sequence[SX], params: SX) -> Kernel:
-        if key not in self._kernels:
+    def _pullback(self, key: tuple[object, ...], outputs: SX, inputs: Sequence[SX], params: SX) -> Numeric:
+        if key not in self._functions:
             weights = ca.SX.sym("weights", outputs.numel())
-            self._kernels[key] = Kernel.of(
+            self._functions[key] = Numeric.of(
                 [weights, *inputs, params], [ca.jtimes(outputs, stacked(inputs), weights, True)]
             )
-        return self._kernels[key]
+        return self._functions[key]
 
     def margin_seed(self, trial: Trial, spot: SampleIndex, row: int) -> Seed:
         """The seed of one margin of the `always` constraints."""
         arc = trial.arcs[spot.arc]
         flow, segment = arc.flow, arc.segments[spot.segment]
-        kernel = self._pullback((flow, "margins"), flow.margins, flow.arguments[:4], flow.arguments[4])
+        function = self._pullback((flow, "margins"), flow.margins, flow.arguments[:4], flow.arguments[4])
         at = (
             segment.states[spot.sample],
             segment.times[spot.sample],
@@ -75,7 +72,7 @@ class Adjoint:
             trial.setting.point,
             trial.setting.params,
         )
-        gradient = kernel(np.eye(1, flow.margins.numel(), row)[0], *at)[0]
+        gradient = function(np.eye(1, flow.margins.numel(), row)[0], *at)[0]
         return Seed(spot, gradient[: flow.plant.size], gradient[flow.plant.size :])
 
     def gradients(self, trial: Trial, seeds: Sequence[Seed]) -> Array:
@@ -106,14 +103,14 @@ class Adjoint:
             gradient[:, count:] += np.outer(offset, trial.severity.array[::-1])
         return gradient[: len(seeds)]
 
-    def _jump(self, contingency: Contingency, stage: int) -> Kernel:
+    def _jump(self, contingency: Contingency, stage: int) -> Numeric:
         inputs = [contingency.plant.state, *contingency.arguments[:2]]
         return self._pullback((contingency, stage), contingency.jumps[stage], inputs, contingency.plant.params)
 
     def _back(
         self, trial: Trial, index: int, seeds: Sequence[Seed], costate: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Through one arc: the costate at its start, and the derivatives in its start, length, inputs and point."""
+        """Integrates back over one arc. Returns the costate, and the gradients in start, length, inputs and point."""
         arc, setting, plant = trial.arcs[index], trial.setting, trial.contingency.plant
         width, states = len(costate), plant.states
         step = self._step(arc.flow, width)
@@ -124,7 +121,7 @@ class Adjoint:
 
         def pulled(state: Array, half: float, time: float, right: Array, direct: Array | float = 0.0) -> Array:
             solved, partial = step(np.concatenate([state, [half, time]]), right.reshape(-1), held)
-            partial = np.nan_to_num(partial.reshape(width, -1))  # a steep edge overflows where it is flat
+            partial = np.nan_to_num(partial.reshape(width, -1))  # a steep sigmoid overflows in its flat part
             partial[:, 1:] += direct
             start[:] += partial[:, 1]
             length[:] += (partial[:, 0] * half + partial[:, 1] * (time - arc.start)) * per_length
@@ -138,7 +135,7 @@ class Adjoint:
             times, stride = segment.times, int(np.clip(segment.onward / (segment.span or 1.0) / 1.5, 1, 4))
             used = sorted({*range(0, len(times), stride), len(times) - 1, *(k for n, k in waiting if n == number)})
             for sample, before in zip(used[::-1], [*used[-2::-1], 0], strict=True):
-                if (number, sample) in waiting:  # a step of no length turns algebraic seeds into those of the states
+                if (number, sample) in waiting:  # a step of length zero moves algebraic seeds onto the states
                     fresh, direct = np.zeros_like(right), np.zeros((width, 1 + others.shape[1]))
                     for row, seed in enumerate(seeds):
                         if seed.spot == SampleIndex(index, number, sample):

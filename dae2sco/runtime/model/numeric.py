@@ -1,4 +1,4 @@
-"""Gathers, sums and conversions between CasADi and NumPy."""
+"""Helpers for CasADi columns, and fast evaluation of CasADi functions on NumPy arrays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 SX = Any  # a column of CasADi expressions
 Array = NDArray[np.float64]
 POWERS = ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW
-CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # each with the sign of its convexity
+CORNERS = {ca.OP_FMAX: 1, ca.OP_FMIN: -1, ca.OP_FABS: 1}  # +1 for a convex corner and -1 for a concave one
 
 
 def dense(matrix: Any) -> Any:
-    """Calls into CasADi cost more than small operations do, so one is made only if needed."""
+    """The matrix with dense storage. It calls CasADi only if it must, since the call costs more than the work."""
     return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
@@ -46,7 +46,7 @@ def opaque_one(column: SX) -> SX:
 
 
 def stacked(parts: Sequence[SX]) -> SX:
-    """Columns one under the other, dense."""
+    """Stacks columns into one dense column."""
     if len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].size2() == 1:
         return dense(parts[0])
     return dense(ca.vertcat(ca.SX(0, 1), *parts))
@@ -57,7 +57,7 @@ def flat(value: Any) -> Array:
     return np.asarray(value.full(), dtype=float).reshape(-1, order="F")
 
 
-class Kernel:
+class Numeric:
     """A CasADi function called on NumPy arrays without conversions, which would cost more than most evaluations.
 
     Results are the nonzeros of each output, as new vectors. A failed evaluation raises `ArithmeticError`.
@@ -65,7 +65,7 @@ class Kernel:
 
     def __init__(self, function: Any) -> None:
         self.function = function
-        self._mapped: dict[int, Kernel] = {}
+        self._mapped: dict[int, Numeric] = {}
         self._buffer, self._call = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -75,8 +75,8 @@ class Kernel:
             self._buffer.set_res(index, array.data)
 
     @classmethod
-    def of(cls, inputs: Sequence[SX], outputs: Sequence[SX]) -> "Kernel":
-        return cls(ca.Function("kernel", list(inputs), [dense(output) for output in outputs]))
+    def of(cls, inputs: Sequence[SX], outputs: Sequence[SX]) -> "Numeric":
+        return cls(ca.Function("numeric", list(inputs), [dense(output) for output in outputs]))
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments, strict=False):
@@ -85,10 +85,10 @@ class Kernel:
         return [array.copy() for array in self._outputs]
 
     def along(self, firsts: Array, *others: Array | float) -> list[Array]:
-        """The results for each row of `firsts` as the first argument, a row each."""
-        if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # where calls cost more than they compute
+        """Evaluates the function with each row of `firsts` as its first argument. Each result has a row for each."""
+        if len(firsts) > 100 and self.function.nnz_in(0) < 1000:  # here the overhead of each call dominates
             if len(firsts) not in self._mapped:
-                self._mapped[len(firsts)] = Kernel(self.function.map(len(firsts), [False] + [True] * len(others)))
+                self._mapped[len(firsts)] = Numeric(self.function.map(len(firsts), [False] + [True] * len(others)))
             return [
                 result.reshape(len(firsts), -1) for result in self._mapped[len(firsts)](firsts.reshape(-1), *others)
             ]
@@ -124,8 +124,8 @@ def largest_in_rows(rows: NDArray[np.int64], count: int, nonzeros: Array) -> Arr
 
 
 def equilibrated(pattern: tuple[Any, Any], nonzeros: Array, scale: Array) -> tuple[Array, Array]:
-    """A square matrix's nonzeros for unknowns in units of `scale`, with each row's largest made 1; and the factor
-    by which that multiplies each row. `pattern` is from `triplets`.
+    """Row equilibration: a square matrix's nonzeros for unknowns in units of `scale`, with each row's largest entry
+    made 1, and the factor that was applied to each row. `pattern` is from `triplets`.
     """
     scaled = nonzeros * scale[pattern[1]]
     factors = 1 / largest_in_rows(pattern[0], len(scale), scaled)
@@ -138,17 +138,8 @@ def triplets(matrix: Any) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
 
 
-def as_array(matrix: Any) -> Array:
-    """A CasADi matrix of numbers, which is mostly zeros if it is large."""
-    if matrix.is_dense():
-        return np.asarray(matrix.full(), dtype=float)
-    array = np.zeros(matrix.shape)
-    array[triplets(matrix)] = matrix.nonzeros()
-    return array
-
-
-def steeper(slopes: Kernel, at: Array, scale: Array, *others: Array | float) -> Array:
-    """The magnitudes of slopes at a point or just beside it, so that one which happens to vanish gives no size."""
+def steeper(slopes: Numeric, at: Array, scale: Array, *others: Array | float) -> Array:
+    """The magnitudes of derivatives at a point. One that happens to vanish there is taken just beside it."""
     beside = at + 1e-3 * scale * np.cos(np.arange(len(at)))
     here, there = (np.abs(slopes(point, *others)[0]) for point in (at, beside))
     return np.where(np.isfinite(there) & (here < 1e-3 * there), there, here)
@@ -159,8 +150,8 @@ def operations_in(rows: SX) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
-def depends(rows: SX, symbols: SX) -> NDArray[np.bool_]:
-    """For each row, whether it holds any of the symbols."""
+def depends(rows: SX, symbols: SX, by_row: bool = True) -> NDArray[np.bool_]:
+    """For each row, whether it depends on any of the symbols; if not `by_row`, for each symbol, whether it is used."""
     if not rows.numel() or not symbols.numel():
-        return np.zeros(rows.numel(), dtype=bool)
-    return np.array(ca.which_depends(rows, symbols, 1, True), dtype=bool)
+        return np.zeros((rows if by_row else symbols).numel(), dtype=bool)
+    return np.array(ca.which_depends(rows, symbols, 1, by_row), dtype=bool)
