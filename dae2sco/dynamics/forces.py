@@ -1,21 +1,21 @@
-"""Each equation's rows as an affine part plus forces: functions of one linear combination of the variables."""
+"""Reads each equation as an affine part plus forces, which are functions of one linear combination of variables."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-import sympy
 from flint import fmpq
 
-from dae2sco.dynamics.terms import CONSTANT, Affine, Polynomial, Reader, Term, frozen, plus, quotient, scaled
+from dae2sco.dynamics.terms import CONSTANT, Affine, Reader, Term, accumulate, quotient
 from dae2sco.errors import UncertifiedError
-from dae2sco.language.expressions import Expr, Ref, Table, atoms, exact, gather
+from dae2sco.language.expressions import Expr, Ref, Table, atoms, gather
 from dae2sco.language.model import Equation, Model
-from dae2sco.language.scalars import filled, spelled
+from dae2sco.language.scalars import filled, scalars, spelled
+from dae2sco.proof.algebra import ZERO, Form
+from dae2sco.proof.functions import S, parity
 
-S = sympy.Symbol("s")
-MOST_SHAPES = 64  # SymPy works once for each distinct function, so their number is limited
-Direction = tuple[tuple[int, fmpq], ...]  # positions in order, with amounts of which the first is 1
+MOST_SHAPES = 64  # the most distinct force functions, since SymPy works on each one separately
+# a linear combination: pairs of a variable's position and its factor, the first factor being 1
+Direction = tuple[tuple[int, fmpq], ...]
 OTHER_METHODS = "try another method; `dae2sco check` lists those that apply"
 
 
@@ -25,18 +25,18 @@ class Force:
 
     function: Expr
     direction: Direction
-    scale: Polynomial
-    offset: Polynomial
+    scale: Form
+    offset: Form
 
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """0 = affine + Σ coefficient·force, in row `index` of an equation. `origins` has each force's term and row."""
+    """Row `index` of an equation, as 0 = affine + Σ coefficient·force. `origins` says where each force was written."""
 
     equation: Equation
     index: int
     affine: Affine
-    forces: dict[Force, Polynomial] = field(default_factory=dict)
+    forces: dict[Force, Form] = field(default_factory=dict)
     origins: dict[Force, tuple[Term, int]] = field(default_factory=dict)
 
     def refusal(self, what: str, why: str, hint: str = OTHER_METHODS) -> UncertifiedError:
@@ -57,10 +57,10 @@ def direction_key(direction: Direction) -> Hashable:
     return tuple((position, int(amount.p), int(amount.q)) for position, amount in direction)
 
 
-def ratio(first: Polynomial, second: Polynomial) -> fmpq | None:
+def ratio(first: Form, second: Form) -> fmpq | None:
     """`first / second`, if that is a number."""
     result = quotient(first, second)
-    return None if result is None or any(result) else result.get((), fmpq(0))
+    return None if result is None else result.number
 
 
 def read_rows(reader: Reader) -> list[Balance]:
@@ -90,7 +90,6 @@ def _add_term(reader: Reader, term: Term, rows: list[Balance], known: dict[Hasha
     if isinstance(found, str):
         raise refusal(present[0], found)
     argument, functions = found
-    parities = {function: _parity(function) for function in set(functions)}
     arguments = reader.split(argument, size)[0]
     for index in present:
         parts = _direction(arguments[index])
@@ -100,35 +99,29 @@ def _add_term(reader: Reader, term: Term, rows: list[Balance], known: dict[Hasha
         function = functions[index if len(functions) > 1 else 0]
         if not direction:
             continue
-        if parities[function] and scale[min(scale)] < 0:
-            scale, offset, coefficient = scaled(scale, -1), scaled(offset, -1), scaled(coefficient, parities[function])
-        key = (function, direction_key(direction), frozen(scale), frozen(offset))
+        if parity(function) and scale.terms[min(scale.terms)] < 0:
+            scale, offset, coefficient = -scale, -offset, coefficient * parity(function)
+        key = (function, direction_key(direction), scale, offset)
         force = known.setdefault(key, Force(function, direction, scale, offset))
         row = rows[owners[index]]
         row.origins.setdefault(force, (term, index))
-        if total := plus(row.forces.pop(force, {}), coefficient):
-            row.forces[force] = total
+        accumulate(row.forces, force, coefficient)
 
 
-def _parity(function: Expr) -> int:
-    mirrored = function.xreplace({S: -S})
-    return 1 if mirrored == function else -1 if mirrored == -function else 0
-
-
-def _direction(argument: Affine) -> tuple[Direction, Polynomial, Polynomial] | None:
+def _direction(argument: Affine) -> tuple[Direction, Form, Form] | None:
     positions = sorted(key for key in argument if key != CONSTANT)
     if not positions:
-        return (), {}, {}
+        return (), ZERO, ZERO
     scale = argument[positions[0]]
     amounts = [fmpq(1), *(ratio(argument[position], scale) for position in positions[1:])]
     direction = tuple((place, amount) for place, amount in zip(positions, amounts, strict=True) if amount is not None)
-    if positions[0] < 0 or len(scale) > 1 or len(direction) < len(positions):
+    if positions[0] < 0 or len(scale.terms) > 1 or len(direction) < len(positions):
         return None
-    return direction, scale, argument.get(CONSTANT, {})
+    return direction, scale, argument.get(CONSTANT, ZERO)
 
 
 def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:
-    """The largest affine parts of `expr` that move."""
+    """The largest subexpressions of `expr` that are affine in the variables, and hold at least one."""
     if reader.is_affine(expr):
         if reader.moves(expr):
             yield expr
@@ -138,7 +131,7 @@ def _affine_parts(reader: Reader, expr: Expr) -> Iterator[Expr]:
 
 
 def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str:
-    """An affine argument with the function of it that `factor` is, for all rows or for each; or else why not."""
+    """Writes `factor` as a function of one affine argument, row by row if need be; or says why it is none."""
     why = "is not a function of one combination of the variables"
     for argument in _affine_parts(reader, factor):
         function = factor.xreplace({argument: S})
@@ -155,22 +148,15 @@ def _one_argument(reader: Reader, factor: Expr) -> tuple[Expr, list[Expr]] | str
 
 
 def _with_numbers(model: Model, function: Expr) -> list[Expr]:
-    """The rows of a function of S and consts; nothing if it holds more, or its rows differ too much."""
-    symbols = [atom for atom in atoms(function) if atom != S]
+    """Puts the consts into a function of S, row by row. Empty if it holds other symbols, or too many rows differ."""
+    symbols, declared = [atom for atom in atoms(function) if atom != S], model.declarations
     if not symbols:
         return [function]
-    columns = []
-    for atom in symbols:
-        item = model.declarations[atom.target] if type(atom) is Ref else None
-        if isinstance(atom, Table):
-            columns.append(atom.values)
-        elif item and item.kind == "const" and item.values is not None:
-            columns.append(item.values[atom.index])
-        else:
-            return []
-    distinct, chosen = np.unique(np.array(columns).T, axis=0, return_inverse=True)
-    if len(distinct) > MOST_SHAPES:
+    if not all(isinstance(atom, Table) or (type(atom) is Ref and declared[atom.target].is_number) for atom in symbols):
         return []
-    numbers = ([sympy.Rational(exact(value)) for value in values] for values in distinct)
-    shapes = [filled(model, function, dict(zip(symbols, values, strict=True))) for values in numbers]
-    return [shapes[index] for index in chosen.reshape(-1).tolist()]
+    size = len(symbols[0].numbers if isinstance(symbols[0], Table) else symbols[0].index)
+    rows = list(zip(*(scalars(model, atom, size) for atom in symbols), strict=True))
+    if len(distinct := set(rows)) > MOST_SHAPES:
+        return []
+    shapes = {values: filled(model, function, dict(zip(symbols, values, strict=True))) for values in distinct}
+    return [shapes[values] for values in rows]

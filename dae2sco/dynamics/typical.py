@@ -1,20 +1,21 @@
-"""Typical values, from defaults and guesses. They choose among signs and branches; no proof rests on them."""
+"""Typical values, from the model's defaults and guesses. They choose signs and branches, and no proof rests on them."""
 
 from functools import reduce
 
 import numpy as np
 
-from dae2sco.dynamics.terms import Polynomial, Reader
+from dae2sco.dynamics.terms import Reader
 from dae2sco.language.arithmetic import NUMERIC
 from dae2sco.language.expressions import Expr, Ref, Table, Total
 from dae2sco.language.model import Declaration
+from dae2sco.proof.algebra import Form
 from dae2sco.runtime.model.kernels import Array
 
-_NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product keeps its sign
+_NOT_QUITE_ZERO = 1e-6  # stands for a factor whose typical value is zero, so that a product with it keeps its sign
 
 
 class Typical:
-    """Evaluates what a `Reader` has read."""
+    """Evaluates expressions, and the polynomials of a `Reader`, at the model's defaults and guesses."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
@@ -24,9 +25,9 @@ class Typical:
         moving = reader.model.of_kind("state", "algebraic")
         self.variables: list[float] = [value for item in moving for value in self._values(item.name).tolist()]
 
-    def __call__(self, polynomial: Polynomial) -> float:
+    def __call__(self, polynomial: Form) -> float:
         result = 0.0
-        for monomial, number in polynomial.items():
+        for monomial, number in polynomial.terms.items():
             product = int(number.p) / int(number.q)
             for factor, power in monomial:
                 product *= (self.factor(factor) or _NOT_QUITE_ZERO) ** power

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -83,9 +84,9 @@ class FinalSet(ABC):
         if problem := surroundings.broken_margin(least) or surroundings.shifted_margin(held):
             raise NotProvedError(problem)
         (centre, doubt), unkept = centred(box), ~np.isin(np.arange(len(least)), list(kept)) | margins.timed
-        self._centre = (*np.split(centre, [self.model.size]), doubt)
-        losses = margins.losses(lambda: self.linear, *self._centre, self.extent) if unkept.any() else None
-        for self.level in levels[levels > 0].tolist():  # noqa: B020
+        self._centre = centre[: self.model.size], centre[self.model.size :], doubt
+        losses = margins.losses(lambda: self.linear, *self._centre[:2], box, self.extent) if unkept.any() else None
+        for self.level in levels[levels > 0].tolist():
             if (losses is None or (losses(self.level) * UP < least)[unkept].all()) and self.is_invariant():
                 break
         else:
@@ -108,17 +109,17 @@ class FinalSet(ABC):
 
     @abstractmethod
     def extent(self, directions: Directions, level: float) -> Array:
-        """See `Extent`."""
+        """For each direction d, a bound of |d · deviation| on the set below a level, as `Extent` describes."""
 
     @abstractmethod
     def value(self, section: Section) -> float:
-        """At least V anywhere in a section, or infinity if that is on another branch."""
+        """An upper bound of V on a section, or infinity if that is on another branch."""
 
     def travel(self) -> Array:
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
         return np.full(len(self.model.anchors), np.inf)
 
-    def _require_fixed_limits(self, drifting: np.ndarray) -> None:
+    def _require_fixed_limits(self, drifting: Any) -> None:
         """A limit on which the equilibrium lies is allowed what `feasibility.py` allows."""
         limits, model = self.surroundings.end_limits, self.model
         box = joined(
@@ -209,6 +210,6 @@ class LocalSet(FinalSet):
         return float(np.nan_to_num((radius * UP + 1e-150) ** 2, nan=np.inf, posinf=np.inf))
 
     def spread(self, error: Quadric) -> float:
-        """At least |T e| on an ellipsoid, by the trace of TQT'."""
+        """An upper bound of |T e| on an ellipsoid, by the trace of TQT'."""
         (rows, sizes), doubt = self._rows, error.doubt + ROUNDING * (self.model.states + 4) * np.abs(error.shape)
         return float(np.sqrt(np.sum(rows @ error.shape * rows) + 2 * np.sum(sizes @ doubt * sizes)))

@@ -14,7 +14,7 @@ from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.graph import Jacobian, Nodes
 from dae2sco.kernel.intervals import Array, Interval, around
 from dae2sco.kernel.model import Model
-from dae2sco.kernel.tape import Tape, along, enclose
+from dae2sco.kernel.tape import Tape, along, enclose, estimate
 
 
 def box_about(rest: Array, held: Array, doubt: Array | float, box: Array) -> Interval:
@@ -28,14 +28,14 @@ class Slopes:
         self.model, self.count, self._symbols = model, len(outputs), model.state + model.inputs + model.held
         self.rows, self.columns, self.entries = model.graph.jacobian(outputs, model.state)
         self._outputs, self._tape = outputs, Tape(model.graph, self._symbols, outputs + self.entries)
-        self.is_linear = not model.graph.reading(self.entries, model.state).any()
+        self.is_linear = model.graph.is_linear(outputs, self.entries, model.state)
 
     def at(self, rest: Array, held: Array) -> Array:
-        """Nearly the Jacobian's nonzeros."""
-        return np.asarray(np.mean(enclose(self._tape, *[np.append(rest, held)] * 2), axis=0)[self.count :])
+        """The Jacobian's nonzeros in floating point."""
+        return estimate(self._tape, np.append(rest, held))[self.count :]
 
     def across(self, given: Band, held: Interval, axes: tuple[int, ...]) -> Band:
-        """The same as functions of θ, where the state and the inputs are `given`."""
+        """The Jacobian's nonzeros as functions of θ, where the state and the inputs are `given`."""
         return along(self._tape, given[:, None], held, axes)[self.count :, 0]
 
     def dense(self, nonzeros: Array) -> Array:
@@ -65,8 +65,8 @@ class Slopes:
         return self.rows[entries], self.columns[entries], columns
 
     def bends(self, rest: Array, held: Array) -> Array:
-        """Nearly those second derivatives."""
-        middle = np.mean(enclose(self._hessians[1], *[np.append(rest, held)] * 2), axis=0)
+        """Those second derivatives in floating point."""
+        middle = estimate(self._hessians[1], np.append(rest, held))
         return np.asarray(np.nan_to_num(middle[: len(self.bend_pattern[0])], posinf=0, neginf=0))
 
     def bend_strays(self, arguments: Interval, bends: Array) -> tuple[Array, Any]:
@@ -92,18 +92,18 @@ class Tangent:
         self.inverse = np.linalg.inv(jacobian[states:, states:])
         self.gain = -self.inverse @ jacobian[states:, self.free]
         whole = jacobian[:states, self.free] + jacobian[:states, states:] @ self.gain
-        self.matrix = whole[self.free] - self.shifts @ whole[self.anchors]
+        self.matrix: Array = whole[self.free] - self.shifts @ whole[self.anchors]
 
     @cached_property
     def reduction(self) -> Array:
-        """From all rows to e'. It adds those multiples of the algebraic equations that cancel their variables."""
+        """The matrix from all rows to e'. It adds multiples of the algebraic equations to cancel their variables."""
         rates = np.eye(self.states)[self.free]
         rates[:, self.anchors] = -self.shifts
         return np.hstack([rates, -rates @ self.jacobian[: self.states, self.states :] @ self.inverse])
 
 
 class Linearisation(Tangent):
-    """That at one equilibrium, with bounds of what it leaves out.
+    """The linear dynamics at one equilibrium, with bounds of what they leave out.
 
     Over a box of uncertain values, `ranged` has the Jacobian's nonzeros at the true equilibrium, and `swing` is
     by how much they differ from those here.

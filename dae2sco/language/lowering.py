@@ -1,4 +1,4 @@
-"""Expression nodes to SymPy, over the rows of their statement."""
+"""Translates ("lowers") a parsed expression to SymPy, for all rows of its statement at once."""
 
 from dataclasses import replace
 
@@ -7,8 +7,9 @@ import sympy
 
 from dae2sco.language import arithmetic, limits
 from dae2sco.language.applying import NO_JUMPS, Applying
-from dae2sco.language.arithmetic import Lowered, RefusalError, Use, Values
-from dae2sco.language.cancelling import kept
+from dae2sco.language.arithmetic import Lowered, RefusalError, Use
+from dae2sco.language.cancelling import with_domain
+from dae2sco.language.constants import Numbers, Values, value_of
 from dae2sco.language.expressions import (
     TIME,
     Der,
@@ -23,6 +24,7 @@ from dae2sco.language.expressions import (
     references,
 )
 from dae2sco.language.relations import FIRST_LABEL, Bindings
+from dae2sco.language.scalars import constant_row
 from dae2sco.language.scope import INDEX, STEADY, Entry, Place, noun
 from dae2sco.language.syntax import Node
 from dae2sco.language.text import counted, listed
@@ -39,16 +41,36 @@ _CONDITION = Place("a condition", (), f"for a limit use min, max or clip; {NO_JU
 class Lowering(Applying):
     """Reads expressions in a scope."""
 
-    _condition = INDEX  # the place of the constants that are being read
+    _condition = INDEX  # whether constants are now being read for an index or for a condition
 
-    def constant(self, node: Node, rows: Bindings) -> Values:
-        return self.values(node, rows, self._condition)
+    def constant(self, node: Node, rows: Bindings, place: Place) -> tuple[Expr, Numbers]:
+        """An expression in a place that admits only consts, and its rows."""
+        term = place.admit(self.term(node, rows))
+        assert term.numbers is not None
+        return term.full, term.numbers
 
-    def values(self, node: Node, rows: Bindings, place: Place) -> Values:
-        """The rows of an expression in a place that admits only consts."""
-        values = place.admit(self.term(node, rows)).values
-        assert values is not None
-        return values
+    def rationals(self, node: Node, rows: Bindings) -> Numbers:
+        expr, numbers = self.constant(node, rows, self._condition)
+        if numbers.rational.all():
+            return numbers
+        entries = numbers.exact.copy()
+        for row in np.flatnonzero(~numbers.rational).tolist():
+            if not (value := constant_row(self.scope, expr, row)).is_Rational:
+                cause = f"'{node.written}' is not known to be a whole number{self.where(rows, row)}"
+                raise node.error(cause, "compute indices and members with + - * / alone")
+            entries[row] = value_of(value).exact[0]
+        return Numbers.of(entries)
+
+    def order(self, left: Node, right: Node, rows: Bindings) -> Values:
+        (first, a), (second, b) = (self.constant(side, rows, self._condition) for side in (left, right))
+        signs = a.order(b)
+        for row in np.flatnonzero(np.isnan(signs)).tolist():
+            if not (gap := constant_row(self.scope, first - second, row)).is_Rational:
+                cause = f"'{left.written}' and '{right.written}' are too close to compare{self.where(rows, row)}"
+                hint = "compare their difference with a tolerance, as in abs(a - b) < 1e-9"
+                raise left.error(f"{cause}: they agree to the last digit of a double, and are not both rational", hint)
+            signs[row] = sympy.sign(gap)
+        return signs
 
     def expression(self, node: Node, rows: Bindings, place: Place) -> Expr:
         return place.admit(self.term(node, rows)).expr
@@ -90,14 +112,18 @@ class Lowering(Applying):
                 for sign, item in zip(node.children[1::2], node.children[2::2], strict=True):
                     term = self.term(item, rows)
                     if sign.text == "/":
-                        term = kept(arithmetic.power(term, arithmetic.number(sympy.S.NegativeOne, size), size), [term])
+                        term = with_domain(
+                            arithmetic.power(term, arithmetic.number(sympy.S.NegativeOne, size), size), [term]
+                        )
                     terms.append(arithmetic.negate(term) if sign.text == "-" else term)
                 if node.kind == "sum":
-                    return kept(arithmetic.add(terms, size), terms)
-                return kept(arithmetic.multiply(terms, size), [] if any(term.full == 0 for term in terms) else terms)
+                    return with_domain(arithmetic.add(terms, size), terms)
+                return with_domain(
+                    arithmetic.multiply(terms, size), [] if any(term.full == 0 for term in terms) else terms
+                )
             case "power":
                 terms = [self.term(node[0], rows), self.term(node[1], rows)]
-                return kept(arithmetic.power(terms[0], terms[1], size), terms)
+                return with_domain(arithmetic.power(terms[0], terms[1], size), terms)
             case "call":
                 return self.call(node, rows)
             case "conditional":
@@ -106,7 +132,7 @@ class Lowering(Applying):
         raise node.error(f"expected a number here, not {what}", hint)
 
     def _chosen(self, node: Node, rows: Bindings) -> Lowered:
-        """Each side is read only in the rows that take it."""
+        """`A if CONDITION else B`. A side is read only in the rows that choose it, and may be undefined elsewhere."""
         outer, self._condition = self._condition, _CONDITION
         try:
             holds = self.holds(node[1], rows)
@@ -169,17 +195,16 @@ class Lowering(Applying):
     def use(self, entry: Entry, positions: Positions, node: Node) -> Lowered:
         item = entry.declaration
         atom = Ref(item.name, positions)
-        if item.kind == "const" and item.values is not None:
-            return Lowered(atom, atom, item.values[positions])
+        numbers = entry.term.numbers[positions] if entry.term and entry.term.numbers is not None else None
+        if item.kind == "const":
+            return Lowered(atom, atom, numbers)
         if item.kind != "let" or entry.term is None:
             nominal = entry.term.uses.get("uncertain") if entry.term else None  # of an input
             through = {"uncertain": Use(nominal.name, node)} if nominal else {}
             return Lowered(atom, atom, None, through | {item.keyword: Use(item.name, node)})
-        values = None if entry.term.values is None else entry.term.values[positions]
         uses = {kind: Use(use.name, node) for kind, use in entry.term.uses.items()}
         full = self._written_out(entry, positions)
-        result = arithmetic.checked(Lowered(atom, full, values, uses))
-        return replace(result, values=np.full(len(positions), float(full))) if full.is_Rational else result
+        return arithmetic.checked(Lowered(atom, full, numbers, uses), len(positions))
 
     def _written_out(self, entry: Entry, positions: Positions) -> Expr:
         assert entry.term is not None and entry.summands is not None
@@ -210,7 +235,7 @@ class Lowering(Applying):
         if isinstance(expr, Total):
             return arithmetic.total(self._at_rest(expr.body, len(expr.owner), node), expr.owner, size)
         if isinstance(expr, Table):
-            return Lowered(expr, expr, expr.values)
+            return Lowered(expr, expr, expr.numbers)
         if isinstance(expr, Ref):
             entry = self.scope.entries[expr.target]
             item = entry.declaration
@@ -222,12 +247,7 @@ class Lowering(Applying):
             return self.use(entry, expr.index, node)
         if not expr.args:
             return arithmetic.number(expr, size)
-        parts = [self._at_rest(argument, size, node) for argument in expr.args]
-        if expr.is_Add or expr.is_Mul:
-            return (arithmetic.add if expr.is_Add else arithmetic.multiply)(parts, size)
-        if expr.is_Pow:
-            return arithmetic.power(parts[0], parts[1], size)
-        return arithmetic.call(type(expr).__name__, parts, size)
+        return arithmetic.rebuilt(expr, [self._at_rest(argument, size, node) for argument in expr.args], size)
 
     def entry_of(self, entry: Entry, term: Lowered, node: Node) -> Entry:
         """`entry` with the term that defines it."""

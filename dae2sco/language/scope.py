@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from dae2sco.errors import InputError
-from dae2sco.language.arithmetic import Lowered, Values
+from dae2sco.language.arithmetic import Lowered
+from dae2sco.language.constants import Values
 from dae2sco.language.expressions import FUNCTIONS
 from dae2sco.language.model import Declaration
 from dae2sco.language.relations import Labels, Relation
@@ -22,7 +23,7 @@ _NOUNS = {
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A declaration with its rows, and for a let or an input the term that defines it."""
+    """A declaration with its rows, and for a const, a let or an input the term that defines it."""
 
     declaration: Declaration
     relation: Relation
@@ -43,6 +44,10 @@ class Scope:
     sets: dict[str, Relation] = field(default_factory=dict)
     entries: dict[str, Entry] = field(default_factory=dict)
     functions: dict[str, Function] = field(default_factory=dict)
+
+    @property
+    def declarations(self) -> dict[str, Declaration]:
+        return {name: entry.declaration for name, entry in self.entries.items()}
 
     def entry(self, name: Node, indices: Iterable[str] = ()) -> Entry:
         if name.text in self.functions:
@@ -78,6 +83,7 @@ class Place:
     hint: str
 
     def admit(self, term: Lowered) -> Lowered:
+        """The term, or an error if it depends on something that this place does not allow."""
         for kind, (name, node) in sorted(term.uses.items(), key=lambda item: item[1].node.start):
             if kind not in self.kinds:
                 through = "" if name in (node.written, node.written.partition("[")[0]) else f" (through {node.written})"

@@ -34,16 +34,17 @@ def _body(statement: Node) -> Node:
     return next(child for child in statement.children if child.kind not in ("label", "SENSE"))
 
 
+def require_distinct(names: Sequence[Node], what: str) -> None:
+    seen: dict[str, list[Node]] = {}
+    for name in names:
+        seen.setdefault(name.text, []).append(name)
+        at_most_one(seen[name.text], f"{what} '{name.text}'", "rename one of the two")
+
+
 def _labels(statements: Sequence[Node]) -> list[str]:
-    given: dict[str, list[Node]] = {}
-    labels = []
-    for statement in statements:
-        label = statement.part("label")
-        labels.append(label[0].text if label else f"line {statement.location.line}")
-        if label:
-            given.setdefault(labels[-1], []).append(label[0])
-            at_most_one(given[labels[-1]], f"a label '{labels[-1]}'", "rename one of the two")
-    return labels
+    labels = [statement.part("label") for statement in statements]
+    require_distinct([label[0] for label in labels if label], "a label")
+    return [label[0].text if label else f"line {s.location.line}" for label, s in zip(labels, statements, strict=True)]
 
 
 def _signs(chain: Node) -> set[str]:
@@ -147,5 +148,5 @@ def _setting(lowering: Lowering, name: str, value: Node) -> Any:
     is_word = name in ("method", "facets") or value.text == "auto" or value.text not in lowering.scope.entries
     if value.kind == "STRING" or (value.kind == "NAME" and is_word and value.text != "pi"):
         return value.text
-    number = float(lowering.values(value, Bindings(), scope.SETTING)[0])
+    number = float(lowering.constant(value, Bindings(), scope.SETTING)[1].doubles[0])
     return int(number) if number.is_integer() and abs(number) < 1e15 else number

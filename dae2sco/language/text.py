@@ -1,11 +1,9 @@
-"""The one place where users' files are decoded."""
+"""Decodes users' files, and words the parts of messages that quote them."""
 
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
-
-import chardet
 
 from dae2sco.errors import InputError, Location, warn
 from dae2sco.language import limits
@@ -13,6 +11,7 @@ from dae2sco.language import limits
 _CODE_PAGE = "cp1252"
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", _CODE_PAGE)
 _END_OF_FILE = "\x1a"  # as DOS marked it
+_PLAIN_ASCII = re.compile(rb"[\t\n\r -~]+")
 MINUS_SIGNS = dict.fromkeys(map(ord, "−–‐‑－"), "-")
 
 
@@ -40,9 +39,13 @@ def read_text(path: str | Path, limit: int = limits.FILE_BYTES, *, names_matter:
 def decoded(raw: bytes, path: str, *, names_matter: bool = False) -> str:
     """The text of bytes in UTF-8, UTF-16 or Windows-1252, with `\\n` line ends and no byte-order mark.
 
-    The last is a guess, which gets a warning where `names_matter`.
+    Windows-1252 is only a guess. Where `names_matter`, as the labels of a table do, it gets a warning.
     """
     content = raw.rstrip(_END_OF_FILE.encode())
+    if _PLAIN_ASCII.fullmatch(content):
+        return plain_lines(content.decode())
+    import chardet  # slow to load
+
     found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
     encoding = found["encoding"]
     if encoding is None or "\0" in (text := plain_lines(raw.decode(encoding, errors="replace"))):
@@ -80,6 +83,11 @@ def locate(path: str, text: str, start: int, length: int = 1) -> Location:
     last = text.find("\n", start)
     line = text[first : last if last >= 0 else len(text)]
     return Location(path, text.count("\n", 0, start) + 1, start - first + 1, line, length)
+
+
+def printable(text: str, keep: str = "") -> str:
+    """`text` with a space in place of each control character, except those to `keep`."""
+    return "".join(letter if letter.isprintable() or letter in keep else " " for letter in text)
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

@@ -1,8 +1,9 @@
-"""Where the equations are defined.
+"""Proves that the equations are defined on a set.
 
 Exact algebra forgets that: a term may cancel, or lie in an eliminated variable that no rate reads. So each checker
-takes the terms that can be undefined from the equations as they are written. They are defined at an equilibrium, and
-hence on any connected set about it on which none of their edges is zero.
+takes the terms that can be undefined from the equations as they are written. An edge of such a term is an expression
+that is zero on the boundary of its domain, as x is for log(x). The terms are defined at an equilibrium, and hence on
+any connected set about it on which no edge is zero.
 """
 
 import math
@@ -17,20 +18,22 @@ from dae2sco.language.model import Model
 from dae2sco.language.scalars import spelled
 from dae2sco.proof.algebra import Algebra, Atom, Form, Monomial
 from dae2sco.proof.boxes import End, proves_at_least
+from dae2sco.proof.functions import RULES, has_no_rule
 
 Row = tuple[fmpq, ...]
-_POSITIVE = 1e-300
+POSITIVE = 1e-300  # a lower bound that stands for "greater than zero"
 _ANYWHERE = (-math.inf, math.inf)
 
 
 def partial_terms(model: Model) -> list[tuple[Expr, int]]:
-    """Each quotient, power or function in the equations that moves and is not defined everywhere, with its size."""
+    """Each quotient, power or function of the variables that is not defined everywhere, with its number of rows."""
     seen: dict[tuple[Expr, int], bool] = {}
 
     def visit(expr: Expr, size: int) -> None:
         if (expr, size) not in seen:
             power = expr.is_Pow and not (expr.exp.is_Integer and expr.exp >= 0)
-            partial = power or isinstance(expr, sympy.log | sympy.tan | sympy.asin | sympy.acos)
+            rule = RULES.get(type(expr).__name__)
+            partial = power or has_no_rule(expr) or (rule is not None and rule.edge is not None)
             seen[expr, size] = partial and any(model.declarations[ref.target].kind in kinds for ref in references(expr))
             if isinstance(expr, Total):
                 visit(expr.body, len(expr.owner))
@@ -45,12 +48,12 @@ def partial_terms(model: Model) -> list[tuple[Expr, int]]:
 
 
 def partial_forms(algebra: Algebra) -> list[Form]:
-    """The rows of `partial_terms`."""
+    """Every row of the terms that are not defined everywhere, as an exact form."""
     return [row for term, size in partial_terms(algebra.model) for row in algebra.rows(term, size)]
 
 
 def open_edges(algebra: Algebra, terms: Sequence[Form], defined: Sequence[Form], nonzero: Sequence[Form]) -> list[Form]:
-    """The moving edges of `terms` that may be reached, although some forms are `defined` and some `nonzero`."""
+    """The domain boundaries of `terms` that are left to exclude, given forms known `defined` or `nonzero`."""
     if not terms:
         return []
     known = dict.fromkeys(_factors(algebra, defined))
@@ -73,7 +76,7 @@ def undefined(algebra: Algebra, edge: Form, where: str) -> ProofError:
 
 
 def _factors(algebra: Algebra, forms: Iterable[Form]) -> Iterator[tuple[int, bool]]:
-    """The number of each atom at any depth, and whether it is divided by."""
+    """The number of each atom in the forms, at any depth, and whether it is a divisor."""
     factors = ((atom, power < 0) for form in forms for monomial in form.terms for atom, power in monomial)
     for atom, divides in dict.fromkeys(factors):
         yield from _factors(algebra, [part for part in algebra.atoms[atom] if isinstance(part, Form)])
@@ -81,22 +84,21 @@ def _factors(algebra: Algebra, forms: Iterable[Form]) -> Iterator[tuple[int, boo
 
 
 def _edges(algebra: Algebra, number: int, divides: bool) -> Iterator[tuple[Form, bool]]:
-    """What is zero at the edge of a factor's domain, and whether the factor is undefined on that edge itself."""
+    """What is zero on the boundary of a factor's domain, and whether the factor is undefined there."""
     match atom := algebra.atoms[number]:
         case ("power", base, _):
             yield base, False
-        case ("call", "log", argument):
-            yield argument, True
-        case ("call", "tan", angle):
-            yield algebra.call("cos", angle), True
-        case ("call", "asin" | "acos", ratio):
-            yield 1 - ratio * ratio, False
+        case ("call", name, argument) if name != "fabs" and not algebra.is_static(argument):
+            if name not in RULES:
+                raise ProofError(f"the checker does not know where {name} is defined")
+            if (edge := RULES[name].edge) is not None:
+                yield algebra.applied(edge, argument), RULES[name].pole
     if divides:
         yield algebra.atom(*atom), True
 
 
 def _zeros(algebra: Algebra, form: Form) -> Iterator[Form]:
-    """Forms with a first coefficient of 1, of which one is zero wherever `form` is."""
+    """The factors of a form that can be zero, each scaled to a first coefficient of 1."""
     if len(form.terms) > 1:
         yield form * (1 / form.terms[min(form.terms)])
         return
@@ -104,30 +106,32 @@ def _zeros(algebra: Algebra, form: Form) -> Iterator[Form]:
         match atom := algebra.atoms[number]:
             case ("group", inner) | ("power", inner, _):
                 yield from _zeros(algebra, inner)
-            case ("call", "exp" | "cosh", _):
+            case ("call", name, _) if name in RULES and RULES[name].positive:
                 pass
             case _:
                 yield algebra.atom(*atom)
 
 
-def expression(algebra: Algebra, form: Form) -> Expr:
-    """A form without derivatives, as a scalar expression."""
+def expression(algebra: Algebra, form: Form, leaves: Mapping[Atom, Expr] | None = None) -> Expr:
+    """A form without derivatives, as a scalar expression. `leaves` gives other expressions for some of its atoms."""
 
     def written(atom: Atom) -> Expr:
         match atom:
+            case _ if leaves and atom in leaves:
+                return leaves[atom]
             case ("ref" | "steady" as kind, name, row):
                 return (Ref if kind == "ref" else Steady)(name, [row])
             case ("var", name):
                 return sympy.Symbol(name)
             case ("call", function, argument):
-                return CALLS[function](expression(algebra, argument))
+                return CALLS[function](expression(algebra, argument, leaves))
             case ("power", base, exponent):
-                return expression(algebra, base) ** expression(algebra, exponent)
+                return expression(algebra, base, leaves) ** expression(algebra, exponent, leaves)
             case ("group", inner):
-                return expression(algebra, inner)
+                return expression(algebra, inner, leaves)
             case ("pi",):
                 return sympy.pi
-        raise ValueError(f"the derivative of {atom[1]} stands where it may be undefined")
+        raise ValueError(f"the derivative of {atom[1]} is inside a term that may be undefined")
 
     return sympy.Add(
         *(
@@ -139,9 +143,10 @@ def expression(algebra: Algebra, form: Form) -> Expr:
 
 
 class Edge:
-    """An edge as a function of the combinations `rows` of the `states`, and of the `quantities` that do not move.
+    """The boundary of a term's domain, as a function of linear combinations `rows` of the states and of constant
+    `quantities`.
 
-    There is one row, whose first entry is 1, if that will do; and otherwise one for each state in it.
+    There is one row, whose first entry is 1, if that will do. Otherwise there is one for each state that occurs.
     """
 
     def __init__(self, algebra: Algebra, form: Form, states: Sequence[Atom]) -> None:
@@ -160,7 +165,7 @@ class Edge:
         self.quantities = [atom for atom in atoms(self._function) if isinstance(atom, Ref)]
 
     def is_clear(self, ranges: Mapping[Row | Expr, tuple[End, End]], work: int = 2000) -> bool:
-        """Whether it is shown to keep its sign, given `ranges` for some of the rows and quantities."""
+        """Whether the boundary is shown not to be reached, given `ranges` for some of the rows and quantities."""
         box = {sympy.Symbol(f"y{k}"): ranges.get(row, _ANYWHERE) for k, row in enumerate(self.rows)}
         box |= {quantity: ranges.get(quantity, _ANYWHERE) for quantity in self.quantities}
-        return any(proves_at_least(sign * self._function, box, _POSITIVE, work) for sign in (1, -1))
+        return any(proves_at_least(sign * self._function, box, POSITIVE, work) for sign in (1, -1))

@@ -1,16 +1,21 @@
-"""Proof that the shifts which the solver divides out leave every equation as it is."""
+"""Proves that no equation changes when variables shift together in a stored direction, as all rotor angles may."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
+
+from flint import fmpq
 
 from dae2sco.errors import ProofError
 from dae2sco.language.model import Model
+from dae2sco.language.text import counted
 from dae2sco.proof.algebra import Algebra, Atom, Form
 from dae2sco.proof.domains import partial_forms
+from dae2sco.proof.matrices import Data
+
+Vector = dict[int, fmpq]  # a sparse vector: its nonzero entries by position
 
 
-def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
+def check(model: Model, shifts: Sequence[Data]) -> list[str]:
     """Show f(x + Σ ε·direction) = f(x) for all ε, and that each direction is 1 at its anchor and 0 at the others."""
     if not shifts:
         return []
@@ -18,7 +23,7 @@ def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
     moving = algebra.moving()
     anchors = {shift["anchor"] for shift in shifts}
     if len(anchors) < len(shifts) or not all(anchor in range(model.size("state")) for anchor in anchors):
-        raise ProofError("each shift needs a state of its own as its anchor")
+        raise ProofError("each common shift needs a reference state of its own")
     moved: dict[Atom, Form] = {}
     for number, shift in enumerate(shifts):
         direction = dict(zip(shift["positions"], map(Fraction, shift["amounts"]), strict=True))
@@ -26,7 +31,7 @@ def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
             raise ProofError("a shift names a variable twice, or one that the model does not have")
         at_anchors = {place: amount for place, amount in direction.items() if amount and place in anchors}
         if at_anchors != {shift["anchor"]: 1}:
-            raise ProofError("a shift must be 1 at its anchor and 0 at the anchors of the others")
+            raise ProofError("a common shift must move its own reference state by 1, and no other shift's")
         for place, amount in direction.items():
             atom = moving[place]
             moved[atom] = moved.get(atom, algebra.atom(*atom)) + algebra.atom("var", f"shift {number}") * amount
@@ -39,4 +44,20 @@ def check(model: Model, shifts: Sequence[Mapping[str, Any]]) -> list[str]:
     terms = partial_forms(algebra)
     if terms != algebra.substitute(terms, moved):
         raise ProofError("a shift changes a term that is not defined everywhere")
-    return [f"every equation is unchanged by {len(shifts)} common shift{'s' * (len(shifts) > 1)} of the variables"]
+    return [f"every equation is unchanged by {counted(len(shifts), 'common shift')} of the variables"]
+
+
+def changing(moves: dict[int, Vector], conditions: Iterable[Vector]) -> set[int]:
+    """The keys of the directions in `moves` that change at least one of the linear combinations in `conditions`."""
+    through: dict[int, Vector] = {}
+    for key, direction in moves.items():
+        for position, amount in direction.items():
+            through.setdefault(position, {})[key] = amount
+    found = set()
+    for condition in conditions:
+        change: Vector = {}
+        for position, number in condition.items():
+            for key, amount in through.get(position, {}).items():
+                change[key] = change.get(key, 0) + number * amount
+        found |= {key for key, amount in change.items() if amount}
+    return found

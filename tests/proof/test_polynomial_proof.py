@@ -13,13 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dae2sco import language
-from dae2sco.certificates.squares.enclosures import Degrees, scene_of
+from dae2sco.certificates.squares.enclosures import Degrees, enclosure_of
 from dae2sco.certificates.squares.lifting import Lifting
 from dae2sco.compiler import analyse, certify
 from dae2sco.errors import ProofError
 from dae2sco.options import Options
 from dae2sco.proof import check
-from dae2sco.proof.polynomial.curves import ARGUMENT, follows_slope
+from dae2sco.proof.functions import S
+from dae2sco.proof.polynomial.curves import follows_slope
 
 THROW = "decision kick in [0, 9] guess 0.1\nmaximize kick\ndisturbance throw {\njump: x = x + kick\n}\n"
 SWING = THROW + "state x in [0, 1]\nstate w\nder(x) = w\nder(w) = 0.3 - sin(x) - w\nalways fast: w <= 3\n"
@@ -74,7 +75,7 @@ def test_accepts_what_the_search_found():
         (["auxiliaries", 0, "range"], times(0.9), "may leave the range"),
         (["auxiliaries", 0, "function"], lambda tree: ["tanh", ["var", "s"]], "not the model's equation"),
         (["envelope", 0, "range"], lambda ends: [ends[0], ends[1] + 0.5], "may leave the range"),
-        (["envelope", 0, "quantity"], lambda tree: ["ref", "w", [0]], "does not confine"),
+        (["envelope", 0, "quantity"], lambda tree: ["ref", "w", [0]], "does not bound"),
         (["coordinates", 0, "reach"], times(0.7), "inside the polytope"),
         (["facets", 0, "reach"], times(0.3), "inside the polytope"),
         (["eliminations", 0, "pivot"], lambda tree: ["num", "2"], "not the coefficient"),
@@ -130,9 +131,9 @@ def test_rejects_the_proof_of_another_limit():
 def test_a_slope_bound_is_sharp_and_sees_a_pole():
     ends, line = (fmpq(-1), fmpq(1)), [fmpq(0), fmpq(1)]
     gap = 1 - np.cos(1)
-    assert follows_slope(sympy.sin(ARGUMENT), ends, line, fmpq(int(1e6 * gap) + 2, 10**6))
-    assert not follows_slope(sympy.sin(ARGUMENT), ends, line, fmpq(int(1e6 * gap) - 1, 10**6))
-    assert not follows_slope(ARGUMENT + 1 / (10**30 * (3 * ARGUMENT - 1)), ends, line, fmpq(1))
+    assert follows_slope(sympy.sin(S), ends, line, fmpq(int(1e6 * gap) + 2, 10**6))
+    assert not follows_slope(sympy.sin(S), ends, line, fmpq(int(1e6 * gap) - 1, 10**6))
+    assert not follows_slope(S + 1 / (10**30 * (3 * S - 1)), ends, line, fmpq(1))
 
 
 _TERMS = ("sin(x - y)", "c * exp(x)", "y / (3 + x)", "tanh(c * x * y)", "(3 + y)^1.5 / c", "x^5 * y^3", "2^sin(x + c)")
@@ -147,7 +148,7 @@ def test_the_inclusion_holds_the_true_rates(first, second, width, degree):
     values = {"x": 0.3, "y": -0.2, "c": 1.0}
     centre = np.array([float(sympy.sympify(item.label).subs(values)) for item in items])
     box, basis = centre + width * np.array([[-1], [1]]), np.array([[0.4, 0.1], [-0.1, 0.3]])
-    scene = scene_of(plan, box, np.ones(len(items)), basis, np.linalg.norm(plan.walls @ basis, axis=1), 1.0)
+    enclosure = enclosure_of(plan, box, np.ones(len(items)), basis, np.linalg.norm(plan.walls @ basis, axis=1), 1.0)
     rates = sympy.lambdify(list(map(sympy.Symbol, values)), sympy.sympify([f"({first}) * ({second})", f"{second} - y"]))
     random = np.random.default_rng(0)
     for _ in range(60):
@@ -155,11 +156,11 @@ def test_the_inclusion_holds_the_true_rates(first, second, width, degree):
         u, weights = random.uniform(-0.7, 0.7, (2, 1, 2))
         dx, dy = basis @ u[0]
         true = weights[0] @ np.linalg.solve(basis, np.subtract(rates(x + dx, y + dy, c), rates(x, y, c)))
-        corners = [plan.space.at(corner, u)[0] @ weights[0] for corner in scene.rates.corners]
-        assert true <= max(corners) + plan.space.at(scene.rates.radius, abs(u))[0] @ abs(weights[0]) + 1e-12
+        corners = [plan.space.at(corner, u)[0] @ weights[0] for corner in enclosure.rates.corners]
+        assert true <= max(corners) + plan.space.at(enclosure.rates.radius, abs(u))[0] @ abs(weights[0]) + 1e-12
 
 
 def test_the_checker_imports_nothing_of_the_search():
     code = "import sys, dae2sco.proof.polynomial; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not [name for name in loaded if name.startswith(("dae2sco.dynamics", "dae2sco.cert", "cvxpy", "clarabel"))]
+    assert not [name for name in loaded if name.startswith(("dae2sco.dynamics", "dae2sco.cert", "clarabel"))]

@@ -14,29 +14,31 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from dae2sco.certificates.clock import SEARCH_SECONDS, seconds_for
+from dae2sco.certificates.rounding import rounded_down, rounded_up, short
 from dae2sco.certificates.squares.lifting import Lifting
-from dae2sco.certificates.squares.monomials import Monomials, monomials, short
-from dae2sco.certificates.tuning.envelope import Box, rounded_down, rounded_up
+from dae2sco.certificates.squares.monomials import Monomials, monomials
+from dae2sco.certificates.tuning.envelope import Box
 from dae2sco.dynamics.recast import Auxiliary
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
+from dae2sco.proof.matrices import stored_range
 from dae2sco.proof.polynomial.curves import image, span
 from dae2sco.proof.polynomial.enclosed import Enclosed
-from dae2sco.proof.polynomial.inclusion import Inclusion, ranges, stored_range
+from dae2sco.proof.polynomial.inclusion import Inclusion, ranges
 from dae2sco.runtime.model.kernels import Array
 
-RADIUS = 2.0  # of a ball that holds the set, in coordinates in which the set is about the unit ball
+RADIUS = 2.0  # The set must lie in a ball of this radius, in coordinates in which it is about the unit ball.
 _TINY_GRAM, _QUICK_GRAM = 6, 20
-_FEWEST_PROGRAMS = 30  # that a search needs to be of use
-_WORK_SHARE = 0.35  # the part of the time for a search to plan on
-_NOTABLE = 5e-4  # the relative size above which an uncertainty is worth its corners
+_FEWEST_PROGRAMS = 30  # A search that has time for fewer SDPs than this is refused.
+_WORK_SHARE = 0.35  # The search plans its SDPs to take this fraction of its time.
+_NOTABLE = 5e-4  # An uncertainty above this relative size is checked at both ends, and not just bounded.
 _GRID = np.cos(np.linspace(0, np.pi, 401))
 
 
 @dataclass(frozen=True, eq=False)
 class Degrees:
-    """The degrees of a search. The condition of decrease has twice the degree `half`.
+    """The degrees of a search: V has the degree `degree`, and the condition V' < 0 twice the degree `half`.
 
     `most_work` is in seconds as estimated from the programs' sizes, so that a result does not depend on the machine.
     """
@@ -49,7 +51,7 @@ class Degrees:
 
     @staticmethod
     def of(lifting: Lifting, options: Options, highest: int, convex: bool) -> "Degrees":
-        """The richest plan that is quick, or an `UncertifiedError` if even the plainest is too large.
+        """The highest degrees that are quick to solve, or an `UncertifiedError` if even the lowest are too slow.
 
         Unless the options give the degree, it is the highest up to `highest` that there is time for.
         """
@@ -82,7 +84,7 @@ class Degrees:
 
     @property
     def order(self) -> int:
-        """The highest degree of the rates that the condition of decrease has room for."""
+        """The highest degree of the rates that fits in the condition V' < 0."""
         return 2 * self.half - self.degree + 1
 
     @cached_property
@@ -91,17 +93,17 @@ class Degrees:
 
     @cached_property
     def rows(self) -> int:
-        """Of the largest Gram matrix."""
+        """The number of rows of the largest Gram matrix."""
         return len(self.space.between(1, self.half))
 
     @property
     def assembly(self) -> float:
-        """An estimate of the seconds to build a scene and its program."""
+        """Estimates the seconds that it takes to enclose the dynamics and build one SDP."""
         return 0.005 + 4e-5 * len(self.space) * (1 + len(self.lifting.auxiliaries))
 
     @cached_property
     def walls(self) -> Array:
-        """The outward normals of the polytope: both sides of each bounded coordinate, then the model's facets."""
+        """The outward normals of the polytope's facets: both sides of each bounded coordinate, then the model's own."""
         lifting = self.lifting
         rows = [sign * lifting.rows[k] for k in lifting.bounded for sign in (-1, 1)]
         rows += [np.pad(facet.row, (0, len(lifting.constraints))) for facet in lifting.facets]
@@ -110,7 +112,7 @@ class Degrees:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Polynomials, a column each: their values at each corner of the noises, and a radius about those."""
+    """Uncertain polynomials, a column each: their coefficients at each corner of the uncertainties, and a remainder."""
 
     corners: list[Array]
     radius: Array
@@ -122,10 +124,12 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """Deviations are `basis` · (u, w), and wall k lies at `ends[k]`. `data` is the piece, but for V and its proofs.
+    """The dynamics on one polytope, as polynomials with a remainder. `data` is the certificate, without V and its
+    proofs.
 
-    `rates` and `constraints` are divided by `pace` and `weights`, which bring them to order one. The last `ends` are
-    how far each limit's margin may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
+    The deviations from rest are `basis` · (u, w), and facet k lies at `ends[k]`. `rates` and `constraints` are divided
+    by `speed` and `weights`, which bring them to order one. The last `ends` are how far the margin of each curved
+    `always` constraint may fall, and `limits` are 1 at the equilibrium and 0 where it has fallen that far.
     """
 
     plan: Degrees
@@ -137,27 +141,27 @@ class Enclosure:
     rates: Field
     constraints: Field
     limits: Field
-    pace: float
+    speed: float
     weights: Array
-    doubt: float  # the largest relative error of an enclosure
+    relative_error: float  # the largest among the polynomial approximations
 
     def nudged(self, box: Box, ends: Array) -> "Enclosure":
-        """A scene nearby, whose programs have the same shape."""
-        return scene_of(self.plan, box, self.scales, self.basis, ends, self.pace, self.data["noises"])
+        """The enclosure for a slightly different envelope or polytope. Its SDPs have the same shape as this one's."""
+        return enclosure_of(self.plan, box, self.scales, self.basis, ends, self.speed, self.data["noises"])
 
     @cached_property
     def walls(self) -> list[Array]:
-        """Linear polynomials that are 1 at the equilibrium and 0 on a wall."""
+        """For each facet, the linear polynomial that is 1 at the equilibrium and 0 on the facet."""
         space, rows = self.plan.space, self.plan.walls @ self.basis
         return [space.one - space.linear(row) for row in rows / self.ends[: len(rows), None]]
 
 
-def scene_of(
-    plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, pace: float, noises: Sequence[str] | None = None
+def enclosure_of(
+    plan: Degrees, box: Box, scales: Array, basis: Array, ends: Array, speed: float, noises: Sequence[str] | None = None
 ) -> Enclosure:
-    """Raises `ProofError`, with the term, where something may be undefined or singular in the polytope."""
+    """Encloses the dynamics on a polytope. Raises `ProofError` if a term may be undefined or singular there."""
     lifting = plan.lifting
-    basis, ends = np.vectorize(short)(basis, 5), np.array([rounded_down(end, 1e-7 * end) for end in ends])
+    basis, ends = np.array(short(basis, 5)), np.array([rounded_down(end, 1e-7 * end) for end in ends])
     reaches = dict(zip(lifting.bounded, ends[: 2 * len(lifting.bounded)].reshape(-1, 2) * [-1, 1], strict=True))
     falls = ends[len(plan.walls) :]
     data = lifting.data | {
@@ -190,8 +194,8 @@ def scene_of(
         ],
     }
     try:
-        data["auxiliaries"], doubts = _auxiliaries(plan, data)
-        data["noises"] = list(_noises(plan, box, scales, doubts) if noises is None else noises)
+        data["auxiliaries"], relative_errors = _auxiliaries(plan, data)
+        data["noises"] = list(_noises(plan, box, scales, relative_errors) if noises is None else noises)
         inclusion = Inclusion(data)
         rates, constraints, limits = (
             _field(plan, data, rows) for rows in (inclusion.rates, inclusion.constraints, inclusion.limits)
@@ -201,10 +205,10 @@ def scene_of(
     weights = np.abs(constraints.middle).max(axis=0)
     scaled = [
         Field([corner / size for corner in field.corners], field.radius / size)
-        for field, size in ((rates, pace), (constraints, weights))
+        for field, size in ((rates, speed), (constraints, weights))
     ]
-    doubt = max([0, *doubts.values()])
-    return Enclosure(plan, box, scales, basis, ends, data, scaled[0], scaled[1], limits, pace, weights, doubt)
+    relative_error = max([0, *relative_errors.values()])
+    return Enclosure(plan, box, scales, basis, ends, data, scaled[0], scaled[1], limits, speed, weights, relative_error)
 
 
 def _field(plan: Degrees, data: dict[str, Any], rows: Sequence[Enclosed]) -> Field:
@@ -218,8 +222,8 @@ def _field(plan: Degrees, data: dict[str, Any], rows: Sequence[Enclosed]) -> Fie
 
 
 def _auxiliaries(plan: Degrees, data: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, float]]:
-    """Each auxiliary as a piece stores it, and the relative size of what stays unknown about it."""
-    lifting, box, stored, doubts = plan.lifting, ranges(data), [], {}
+    """Each auxiliary variable as the certificate stores it, and the relative error of its polynomial approximation."""
+    lifting, box, stored, relative_errors = plan.lifting, ranges(data), [], {}
     for curve in lifting.auxiliaries:
         name, label, moving = curve.symbol.name, lifting.labels[curve.symbol], lifting.moves(curve.argument)
         low, high = map(float, span(curve.argument, box) or _undefined(label))
@@ -229,12 +233,12 @@ def _auxiliaries(plan: Degrees, data: dict[str, Any]) -> tuple[list[dict[str, An
         if not moving or any(other.argument.has(curve.symbol) for other in lifting.auxiliaries):
             box[curve.symbol] = image(curve.function, stored_range(ends)) or _undefined(label)
         if moving:
-            item["polynomial"], item["error"], doubts[name] = _fitted(curve, label, ends, plan.curve_order)
+            item["polynomial"], item["error"], relative_errors[name] = _fitted(curve, label, ends, plan.curve_order)
         else:
             least, most = box[curve.symbol]
-            doubts[name] = float((most - least) / (abs(most) + abs(least) or 1))
+            relative_errors[name] = float((most - least) / (abs(most) + abs(least) or 1))
         stored.append(item | {"argument": encode(curve.argument)})
-    return stored, doubts
+    return stored, relative_errors
 
 
 def _undefined(label: str) -> Any:
@@ -242,7 +246,7 @@ def _undefined(label: str) -> Any:
 
 
 def _fitted(curve: Auxiliary, label: str, ends: Sequence[float], order: int) -> tuple[list[float], float, float]:
-    """A polynomial on [−1, 1], a bound on the error of its slope, and that bound relative to the slope."""
+    """Fits a polynomial on [−1, 1] to a function. Also returns the error of its slope, absolute and relative."""
     centre, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
 
     def slope(t: Array) -> Array:
@@ -258,13 +262,17 @@ def _fitted(curve: Auxiliary, label: str, ends: Sequence[float], order: int) -> 
     return [float(value), *map(short, fit.integ().coef[1:])], short(error, 6), error / size
 
 
-def _noises(plan: Degrees, box: Box, scales: Array, doubts: dict[str, float]) -> list[str]:
-    """The largest uncertainties, which the proof follows to their corners. It bounds the others more crudely."""
+def _noises(plan: Degrees, box: Box, scales: Array, relative_errors: dict[str, float]) -> list[str]:
+    """Chooses the largest uncertainties, which the proof checks at both ends. It bounds the others more crudely."""
     lifting = plan.lifting
     direct = [*lifting.polynomials, *(c.argument for c in lifting.auxiliaries if lifting.moves(c.argument))]
     for k, item in enumerate(lifting.quantities.items):
         if k in lifting.rests.values() or any(expr.has(item.symbol) for expr in direct):
-            doubts = doubts | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
+            relative_errors = relative_errors | {item.symbol.name: (box[1, k] - box[0, k]) / 2 / scales[k]}
     most = 1 if lifting.constraints or plan.rows > 2 * _QUICK_GRAM else 3 if plan.rows < 15 else 2
     least = _NOTABLE if plan.rows <= _QUICK_GRAM and len(lifting.variables) <= 3 else 30 * _NOTABLE
-    return [name for name in sorted(doubts, key=lambda name: -doubts[name])[:most] if doubts[name] > least]
+    return [
+        name
+        for name in sorted(relative_errors, key=lambda name: -relative_errors[name])[:most]
+        if relative_errors[name] > least
+    ]

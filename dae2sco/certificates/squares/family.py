@@ -1,4 +1,4 @@
-"""Polynomial proofs as a family that `tuner.tune` can search."""
+"""Fits a polynomial V to each operating point that `tuner.tune` tries."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -11,34 +11,35 @@ import numpy as np
 import scipy
 
 from dae2sco.certificates.certificate import Certificate
+from dae2sco.certificates.clock import Budget
 from dae2sco.certificates.optimiser import Optimiser, Point
+from dae2sco.certificates.rounding import short
 from dae2sco.certificates.squares.aims import Aim
-from dae2sco.certificates.squares.alternation import AMPLE, Alternation, Budget, Candidate
+from dae2sco.certificates.squares.alternation import LARGE_ENOUGH, Alternation, Candidate
 from dae2sco.certificates.squares.conditions import Floor
 from dae2sco.certificates.squares.enclosures import Degrees
 from dae2sco.certificates.squares.lifting import Lifting
-from dae2sco.certificates.squares.monomials import short
+from dae2sco.certificates.tuning.designs import OUTSIDE, UNSTABLE, Family
 from dae2sco.certificates.tuning.envelope import Box, Site, declared_range
-from dae2sco.certificates.tuning.polytope import reach
+from dae2sco.certificates.tuning.polytope import reaches_of
 from dae2sco.certificates.tuning.tuner import tune
 from dae2sco.dynamics.system import shift_records
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.expressions import references
+from dae2sco.language.text import counted
 from dae2sco.proof import polynomial
 from dae2sco.runtime.model.kernels import SX, Array, stacked
 from dae2sco.runtime.regions.polynomial import PolynomialRegion
 from dae2sco.runtime.regions.region import Frame
 
-_SAMPLES = 31  # of the params that shape the disturbances; odd, so that a symmetric set is seen twice as finely
+# the number of samples of the params that disturbances read; odd, so that mirrored samples do not coincide
+_SAMPLES = 31
 
 
 def described(plan: Degrees) -> str:
-    """A line on the size of a search."""
-    count = len(plan.lifting.auxiliaries)
-    return (
-        f"V of degree {plan.degree} with {count} auxiliary variable{'s' * (count != 1)}, "
-        f"and Gram matrices of up to {plan.rows} rows"
-    )
+    """Describes the size of a search in one line."""
+    auxiliaries = counted(len(plan.lifting.auxiliaries), "auxiliary variable")
+    return f"V of degree {plan.degree} with {auxiliaries}, and Gram matrices of up to {plan.rows} rows"
 
 
 def best_certificate(optimiser: Optimiser, method: str, plan: Degrees) -> Certificate:
@@ -55,7 +56,7 @@ def best_certificate(optimiser: Optimiser, method: str, plan: Degrees) -> Certif
 
 
 class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
-    """A set that shrinks with the quantities as a proof fitted afresh would, to first order. It proves nothing."""
+    """Predicts how the set would shrink if V were fitted at a nearby operating point. It proves nothing."""
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
@@ -64,7 +65,7 @@ class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
         self.value = ca.substitute(self.value, frame.state, frame.rest + stretch * (frame.state - frame.rest))
 
     def _add_wall(self, coordinate: Mapping[str, Any], row: Array, side: int) -> None:
-        """The polytope will follow the set."""
+        """Adds no facet, since the polytope will be fitted again with the set."""
 
     def _keep_away(self, label: str, distance: SX, reach: float) -> None:
         self.levels = stacked([self.levels, distance * ca.fabs(distance) / reach**2])
@@ -72,7 +73,7 @@ class _PolynomialForecast(PolynomialRegion, kind="polynomial forecast"):
 
 @dataclass(frozen=True, eq=False)
 class _PolynomialFit:
-    """See `designs.Fit`. The ratio is the square of the largest gauge, as it would be for a quadratic V."""
+    """A polynomial V for one operating point. Its ratio is the square of the largest gauge, as for a quadratic V."""
 
     family: "_Polynomials"
     site: Site
@@ -90,11 +91,11 @@ class _PolynomialFit:
     def piece(self) -> dict[str, Any]:
         return self.data
 
-    def widened(self, room: Box, most: float) -> "_PolynomialFit | None":
+    def widened(self, padding: Box, most: float) -> "_PolynomialFit | None":
         family, old = self.family, self.candidate
         if not family.budget.allows(1.3):
             return None
-        found = family.alternation(self.site, room).moved(old, old.aim)
+        found = family.alternation(self.site, padding).moved(old, old.aim)
         if found is None or self._ratio(found) > most:
             return None
         if len(old.aim.groups) > 1 and found.merit > old.merit + 1e-3:
@@ -103,7 +104,7 @@ class _PolynomialFit:
 
     def forecast(self, trust: float, ratio: float) -> dict[str, Any]:
         site, quantities = self.site, self.family.quantities
-        scales = self.candidate.shape.scene.scales
+        scales = self.candidate.shape.enclosure.scales
         sizes = np.where(site.typical == 1, scales, np.maximum(scales, np.minimum(site.typical, 10 * scales)))
         box = quantities.box(site.values, np.full_like(site.values, trust), sizes)
         names = [item.symbol.name for item in quantities.items]
@@ -111,124 +112,105 @@ class _PolynomialFit:
             "kind": "polynomial forecast",
             "envelope": quantities.data(box),
             "slopes": list(zip(names, site.values.mean(axis=0).tolist(), self._slopes, strict=True)),
-            "stretch": ratio**-0.5 * (0.5 if self.ratio < AMPLE**2 else 1.0),  # an ample set was left with room to grow
+            "stretch": ratio**-0.5
+            * (0.5 if self.ratio < LARGE_ENOUGH**2 else 1.0),  # The search stopped early, so this set could still grow.
         }
 
     @cached_property
     def _slopes(self) -> list[float]:
-        """How the merit grows with each quantity."""
-        scene = self.candidate.shape.scene
+        """The derivative of the search's merit in each quantity of the envelope."""
+        enclosure = self.candidate.shape.enclosure
         return [
-            float(np.nan_to_num(self.candidate.loss(scene.box + step, scene.ends) / step.sum()))
+            float(np.nan_to_num(self.candidate.loss(enclosure.box + step, enclosure.ends) / step.sum()))
             if item.movable
             else 0.0
-            for item, step in zip(self.family.quantities.items, np.diag(1e-3 * scene.scales), strict=True)
+            for item, step in zip(self.family.quantities.items, np.diag(1e-3 * enclosure.scales), strict=True)
         ]
 
 
-class _Polynomials:
-    """See `designs.Family`."""
+class _Polynomials(Family):
+    """The search for polynomial certificates. Past its budget it only reuses old ones, and then it stops."""
 
     def __init__(self, optimiser: Optimiser, plan: Degrees) -> None:
-        self.optimiser, self.plan, self.lifting = optimiser, plan, plan.lifting
-        self.quantities, self.budget = plan.lifting.quantities, Budget(optimiser.clock, plan.most_work)
-        self.obstacle = UncertifiedError(
-            "no operating point was found at which every disturbance has an equilibrium to return to",
-            hint="check the 'after' lines and the guesses",
-        )
-        self._progress = 0
+        super().__init__(optimiser, plan.lifting.quantities)
+        self.plan, self.lifting, self.budget = plan, plan.lifting, Budget(optimiser.clock, plan.most_work)
         self._latest: _PolynomialFit | None = None
 
-    def _fail(self, progress: int, cause: str, hint: str) -> None:
-        """Keep the obstacle of the fit that got furthest."""
-        if progress > self._progress:
-            self._progress, self.obstacle = progress, UncertifiedError(cause, hint=hint)
-
     def cleared(self, deviations: Array) -> Array:
-        """The states' part of those deviations that are not zero."""
+        """The states' part of the deviations at the ends of the disturbances, without the rows of zeros."""
         states = deviations[:, list(self.lifting.form.positions)]
         return states[np.abs(states).max(axis=1) > 1e-100]
 
     def _scales(self, site: Site, basis: Array) -> Array:
-        """A coordinate at rest is measured against the set's width, and any other quantity against its own size."""
+        """The scale of each quantity: the set's width for the equilibrium's coordinates, and else its own size."""
         sizes = np.abs(site.values).max(axis=0)
         scales = np.where((site.typical == 1) & (sizes > 1e-12) & (sizes < 1e-7), sizes, site.typical)
         for k, place in self.lifting.rests.items():
             scales[place] = np.linalg.norm(self.lifting.rows[k] @ basis)
         return scales
 
-    def _distances(self, site: Site) -> Array:
-        return np.array([min(each.value(facet.distance) for each in site.outcomes) for facet in self.lifting.facets])
+    def _limits(self, site: Site) -> Array:
+        """The farthest that each facet may be, and then the margins of the curved limits at rest."""
+        lifting = self.lifting
+        stated = [*(facet.distance for facet in lifting.facets), *(limit.margin for limit in lifting.limits)]
+        limits = np.append([np.inf] * 2 * len(lifting.bounded), site.least(stated))
+        for wall, distance in lifting.caps:
+            limits[wall] = np.minimum(limits[wall], site.least([distance])[0])
+        return limits
 
-    def _margins(self, site: Site) -> list[float]:
-        return [min(each.value(limit.margin) for each in site.outcomes) for limit in self.lifting.limits]
-
-    def alternation(self, site: Site, room: Box) -> Alternation:
+    def alternation(self, site: Site, padding: Box) -> Alternation:
         def envelope(basis: Array) -> tuple[Box, Array]:
             scales = self._scales(site, basis)
-            return self.quantities.box(site.core, room, scales), scales
+            return self.quantities.box(site.core, padding, scales), scales
 
-        limits = np.append([np.inf] * 2 * len(self.lifting.bounded), [*self._distances(site), *self._margins(site)])
-        for wall, distance in self.lifting.caps:
-            limits[wall] = min(limits[wall], *(each.value(distance) for each in site.outcomes))
-        return Alternation(self.plan, self.budget, envelope, limits * (1 - 2e-4))
+        return Alternation(self.plan, self.budget, envelope, self._limits(site) * (1 - 2e-4))
 
-    def fit(self, site: Site, room: Box, previous: _PolynomialFit | None) -> _PolynomialFit | None:
-        if not self.budget.allows(1.5) and (self._latest or self._progress >= 3):
+    def fit(self, site: Site, padding: Box, previous: _PolynomialFit | None) -> _PolynomialFit | None:
+        if not self.budget.allows(1.5) and (self._latest or self.progress >= 3):
             return None
         linear = self._linearised(site)
         if linear is None:
             return None
-        search, groups = self.alternation(site, room), list(self._groups(site))
+        search, groups = self.alternation(site, padding), list(self._groups(site))
         cleared, nearby = np.vstack([self.cleared(site.deviations), *groups]), previous or self._latest
         start = None
         if nearby:
             shape = nearby.candidate.shape
             start = search.moved(nearby.candidate, Aim(groups, shape.outline @ shape.basis.T))
         history = []
-        with suppress(np.linalg.LinAlgError):  # a set too thin for floating point
+        with suppress(np.linalg.LinAlgError):  # The set became too thin for floating point.
             start = start or search.first(*linear, groups, cleared)
             history = search.improved(start, cleared) if start else []
         for candidate in reversed(history):
             if fit := self.proved(site, candidate):
                 self._latest = fit
                 return fit
-        ranged = ", ".join(item.label for item in self.quantities.items if item.span)
         cause = f"no V of degree {self.plan.degree} was proved to decrease at any operating point tried"
-        self._fail(
-            3,
-            cause + (f": {search.obstacle}" if search.obstacle else ""),
-            f"narrow the range of {ranged}" if ranged else "try --method local with --horizon auto",
-        )
+        cause += f": {search.failure}" if search.failure else ""
+        self.fail(3, cause, self.quantities.advice("try --method local with --horizon auto"))
         return None
 
     def _linearised(self, site: Site) -> tuple[Array, Array] | None:
-        """The linearisation, at a site where a proof may exist."""
-        distances = self._distances(site)
-        caps = [each.value(distance) for _, distance in self.lifting.caps for each in site.outcomes]
-        if not (np.array([*distances, *caps, *self._margins(site)]) > 0).all():
-            cause = "the equilibrium lies outside the region, or on an 'always' limit, at every operating point tried"
-            self._fail(1, cause, "move the guesses inside")
+        """The linearisation at an operating point. None if it is not stable there, or the point breaks a limit."""
+        lifting = self.lifting
+        if not (self._limits(site) > 0).all():
+            self.fail(1, *OUTSIDE)
             return None
-        if self.lifting.model.region:
-            rows = self.lifting.rows[:, : self.lifting.states]
-            reaches = np.array(
-                [[reach(self.lifting.facets, distances, sign * row) for row in rows] for sign in (-1, 1)]
+        if lifting.model.region:
+            distances = site.least(facet.distance for facet in lifting.facets)
+            lifting.require_defined(
+                site.values, reaches_of(lifting.facets, distances, lifting.rows[:, : lifting.states])
             )
-            self.lifting.require_defined(site.values, reaches)
-        try:
-            matrix, response = self.lifting.linearised(site.values.mean(axis=0))
+        with suppress(np.linalg.LinAlgError):
+            matrix, response = lifting.linearised(site.values.mean(axis=0))
             poles = np.linalg.eigvals(matrix)
             if poles.real.max() < -1e-7 * np.abs(poles).max():
                 return matrix, response
-        except np.linalg.LinAlgError:
-            pass
-        cause = "the linearisation is not asymptotically stable at any operating point tried"
-        self._fail(2, cause, "an undamped system needs --method energy; otherwise guess a stable point")
+        self.fail(2, *UNSTABLE)
         return None
 
     def _groups(self, site: Site) -> Iterator[Array]:
-        """The cleared states at this point and over the params' ranges. With a horizon they say little."""
+        """The states at the ends of the disturbances, over the params' ranges. With a horizon, none count."""
         if self.optimiser.options.horizon != 0:
             return
         names = [name for name, outcome in site.point.outcomes.items() if outcome in site.outcomes]
@@ -265,23 +247,23 @@ class _Polynomials:
         return points
 
     def proved(self, site: Site, candidate: Candidate) -> _PolynomialFit | None:
-        """A candidate as a piece, if the checker accepts that."""
+        """The candidate as a certificate, if the checker accepts it."""
         plan, shape = self.plan, candidate.shape
         floor = Floor(plan, shape.value)
-        answer = self.budget.solve(floor.program)
+        answer = floor.program.solve(self.budget)
         if answer is None:
             return None
-        data = shape.scene.data | {
+        data = shape.enclosure.data | {
             "degree": plan.degree,
             "convex": plan.convex,
             "V": plan.space.terms(shape.value),
             "level": 1.0,
-            "floor": list(map(short, floor.sizes.at(answer.unknowns))),
+            "floor": short(floor.sizes.at(answer.unknowns)),
             "proofs": candidate.conditions.proofs(candidate.answer) | {"floor": floor.proof(answer.unknowns)},
         }
         try:
             polynomial.check(self.lifting.model, data, shift_records(self.lifting.system))
         except ProofError as error:
-            self._fail(4, f"the checker rejects every V that was found: {error.cause}", "try another --degree")
+            self.fail(4, f"the checker rejects every V that was found: {error.cause}", "try another --degree")
             return None
         return _PolynomialFit(self, site, candidate, data)

@@ -1,39 +1,29 @@
-"""For a channel's function g: an antiderivative, and the ranges on which g rises and then falls."""
+"""Finds the potential of a force function g, and the ranges on which g rises and then falls."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy
 
-from dae2sco.dynamics.forces import S
+from dae2sco.certificates.bracket import narrowed
+from dae2sco.certificates.rounding import short
 from dae2sco.language.expressions import Expr
 from dae2sco.proof.boxes import proves_at_least, proves_joined_at_least
+from dae2sco.proof.functions import RULES, S
 from dae2sco.runtime.model.kernels import Array
 
-_PRIMITIVES: dict[type, Callable[[Expr], Expr]] = {
-    sympy.sin: lambda u: -sympy.cos(u),
-    sympy.cos: sympy.sin,
-    sympy.tan: lambda u: -sympy.log(sympy.cos(u) ** 2) / 2,
-    sympy.exp: sympy.exp,
-    sympy.log: lambda u: u * sympy.log(u) - u,
-    sympy.sinh: sympy.cosh,
-    sympy.cosh: sympy.sinh,
-    sympy.tanh: lambda u: sympy.log(sympy.cosh(u)),
-    sympy.asin: lambda u: u * sympy.asin(u) + sympy.sqrt(1 - u**2),
-    sympy.acos: lambda u: u * sympy.acos(u) - sympy.sqrt(1 - u**2),
-    sympy.atan: lambda u: u * sympy.atan(u) - sympy.log(1 + u**2) / 2,
-}
 _MOST_OPERATIONS = 60
 _DISTANCES = np.geomspace(1e-15, 1e6, 8400)
-_GAP = 1e-7  # between a turning point and the ranges on either side, relative to the branch's size
+_rounded = partial(short, digits=10)
+_GAP = 1e-7  # The proved ranges stop this far short of a turning point of g, relative to their size.
 
 
 def antiderivative(function: Expr) -> Expr | None:
-    """G with G' = function, term by term: polynomials, h(u)·u' for h of the language, and partial fractions."""
+    """An antiderivative in closed form, or None. It knows polynomials, h(u)·u' and partial fractions."""
     if function.is_Add:
         parts = [antiderivative(part) for part in function.args]
         return None if None in parts else sympy.Add(*parts)
@@ -55,8 +45,8 @@ def _substitutions(factor: Expr) -> list[tuple[Expr, Expr]]:
     """Ways to read a factor as h(u): pairs of u and an antiderivative of h at u."""
     base, exponent = factor.as_base_exp()
     ways = []
-    if factor.func in _PRIMITIVES:
-        ways.append((factor.args[0], _PRIMITIVES[factor.func](factor.args[0])))
+    if (rule := RULES.get(type(factor).__name__)) and rule.antiderivative is not None:
+        ways.append((factor.args[0], rule.antiderivative.xreplace({S: factor.args[0]})))
     if not exponent.has(S):
         ways.append((base, sympy.log(base**2) / 2 if exponent == -1 else base ** (exponent + 1) / (exponent + 1)))
     return ways
@@ -64,7 +54,7 @@ def _substitutions(factor: Expr) -> list[tuple[Expr, Expr]]:
 
 @dataclass(frozen=True)
 class Side:
-    """Going outwards, g is monotone up to `edge`, and, if `turn` is given, comes back from `turn` to `end`."""
+    """One side of a range: going outwards, g is monotone up to `edge`, and may turn back from `turn` to `end`."""
 
     edge: float
     turn: float | None = None
@@ -84,7 +74,7 @@ class Branches:
         self._near: dict[float, tuple[Side, Side] | None] = {}
 
     def near(self, point: float) -> tuple[Side, Side] | None:
-        """The lower and upper sides of the branch that holds `point`, or else of the nearest one."""
+        """Both sides of the range on which g rises that holds `point`, or else of the nearest such range."""
         if point not in self._near:
             start = self._rising_near(point)
             branch = next((b for b in self._found if start is not None and b[0].edge < start < b[1].edge), None)
@@ -114,7 +104,7 @@ class Branches:
         return float(points[rising[0]]) if len(rising) else None
 
     def _last(self, start: float, outward: int, sign: int) -> float:
-        """How far from `start` the slope keeps its sign; infinitely far if no sample says otherwise."""
+        """The last point from `start` at which the slope still has this sign; infinite if no sample changes it."""
         points = np.concatenate([[start], start + outward * _DISTANCES])
         least = 1e-6 * float(self._slopes(points[:1])[0]) if self.strict else 0.0
         for _ in range(6):
@@ -127,7 +117,7 @@ class Branches:
     def _proves(self, expr: Expr, first: float, second: float, bound: float = 0.0) -> bool:
         with np.errstate(all="ignore"):
             if math.isfinite(second) and not np.isfinite(self._numeric(np.array([second]))[2]).all():
-                return False  # the level at such a facet would overflow
+                return False  # The potential overflows at this end.
         box = {S: (min(first, second), max(first, second))}
         defined = all(proves_at_least(part, box, -math.inf, 200) for part in (self.function, self.potential))
         return defined and proves_joined_at_least(expr, box, bound, 1000)
@@ -142,16 +132,14 @@ class Branches:
         if outward * (edge - start) > 0 and self._rises(start, edge):
             turns = gap and not self.strict
             return (turns and self._falling(edge, _rounded(last + gap), outward)) or Side(edge)
-        # A proof that fails is slow, so the range's order of magnitude is found first, by bisection too.
+        # A proof that fails is slow, so a binary search first finds the order of magnitude of the range.
         reach = outward * min(abs(last - start), 2048 * max(1.0, abs(start)))
         ends = [_rounded(start + reach / 2**halvings) for halvings in range(41)]
         first = bisect_left(ends, True, lo=1, key=lambda end: self._rises(start, end))
         if first == len(ends):
             return None
-        proved, failed = ends[first], ends[first - 1]
-        for _ in range(7):  # to within 1%
-            middle = _rounded((proved + failed) / 2)
-            proved, failed = (middle, failed) if self._rises(start, middle) else (proved, middle)
+        rises, bracket = partial(self._rises, start), (ends[first], ends[first - 1])
+        proved, _ = narrowed(rises, *bracket, steps=7, middle=lambda good, bad: _rounded((good + bad) / 2))
         return Side(proved) if outward * (proved - start) > 0 else None
 
     def _falling(self, edge: float, turn: float, outward: int) -> Side | None:
@@ -163,8 +151,3 @@ class Branches:
             if outward * (end - turn) > 0 and self._proves(-self.slope, turn, end):
                 return Side(edge, turn, end)
         return None
-
-
-def _rounded(number: float) -> float:
-    """To ten digits, so that the last bits of a machine's sines do not reach the certificate."""
-    return float(f"{number:.10g}")

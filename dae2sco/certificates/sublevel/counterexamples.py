@@ -1,4 +1,4 @@
-"""Where a user's Lyapunov function fails: sampled tests, and refusals that show a point in the user's names."""
+"""Tests a user's Lyapunov function at sample points, and words each failure with a point in the user's names."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,7 +19,7 @@ from dae2sco.runtime.model.kernels import Array
 
 Verdicts = Any  # an array of truth values
 
-_NOISE = 1e-11  # of a sum, relative to its terms
+_NOISE = 1e-11  # A sum is taken as zero below this fraction of the sizes of its terms.
 _SHIFT_HINT = "write it in deviations, such as x - steady(x)"
 
 
@@ -29,14 +29,14 @@ def refusal(model: Model, cause: str, hint: str) -> UncertifiedError:
 
 
 class Counterexamples:
-    """The tests of one regime. Deviations and quantities lie along the last axes of arrays that broadcast."""
+    """The tests under one set of inputs. Deviations and quantities lie along the last axes of arrays that broadcast."""
 
     def __init__(self, view: Deviations, candidate: GivenFunction) -> None:
         self.view, self.candidate = view, candidate
 
     @cached_property
     def values(self) -> Sampled:
-        """V."""
+        """Evaluates V."""
         return self.view.sampled([self.candidate.value])
 
     @cached_property
@@ -47,16 +47,12 @@ class Counterexamples:
     def _curvatures(self) -> Sampled:
         return self.view.sampled(self.candidate.hessian(self.candidate.value, range(self.view.size)))
 
-    @cached_property
-    def _pivots(self) -> Sampled:
-        return self.view.sampled(self.view.motion.pivots)
-
     def hessians(self, deviations: Array, points: Array) -> Array:
         entries = self._curvatures(deviations, points)
         return entries.reshape(*entries.shape[:-1], self.view.size, self.view.size)
 
     def convex(self, deviations: Array, points: Array) -> Verdicts:
-        """Whether the Hessian has positive pivots."""
+        """Whether the Hessian of V is positive definite at each point, by the signs of its pivots."""
         matrix = self.hessians(deviations, points)
         good = np.isfinite(matrix).all(axis=(-1, -2))
         with np.errstate(all="ignore"):
@@ -71,8 +67,8 @@ class Counterexamples:
             return terms.sum(axis=-1) >= -_NOISE * abs(terms).sum(axis=-1)
 
     def sound(self, deviations: Array, points: Array) -> Verdicts:
-        """Whether V is convex and does not grow, and no pivot has changed its sign."""
-        signs = self._pivots(deviations, points) * self._pivots(np.zeros(self.view.size), points)
+        """Whether, at each point, V is convex, V' ≤ 0, and no divisor in the equations has changed its sign."""
+        signs = self.view.pivots(deviations, points) * self.view.pivots(np.zeros(self.view.size), points)
         return self.convex(deviations, points) & self._falls(deviations, points) & (signs > 0).all(axis=-1)
 
     def _place(self, outcome: Outcome, deviation: Array) -> str:
@@ -84,7 +80,7 @@ class Counterexamples:
         )
 
     def off_centre(self, outcomes: Sequence[Outcome]) -> UncertifiedError:
-        """The refusal of a V that is not shown to be zero and flat at rest."""
+        """The error for a V whose value and gradient are not shown to be zero at the equilibrium."""
         view, model = self.view, self.view.model
         for outcome in outcomes:
             height, *slopes = (outcome.value(view.expression(form, {})) for form in self.candidate.tangent)
@@ -124,12 +120,18 @@ class Counterexamples:
         raise refusal(self.view.model, cause, "add a quadratic term in every state")
 
     def require_sound(self, site: Site, ends: Array, points: Array) -> None:
-        """Refuses a V that fails next to rest, toward any of these `ends` and at any of the `points`."""
+        """Refuses a V that fails just beside the equilibrium, toward any of `ends` and at any of `points`."""
         here, outcome = site.values[0], site.outcomes[0]
         near = 1e-4 * ends
         if not self.sound(near, here).all():
             shares = (share for share in (1e-2, 1e-3) if not self.sound(share * ends, here).all())
-            self._refuse(outcome, next(shares, 1e-4) * ends, here, "", "no region helps, as it fails next to rest")
+            self._refuse(
+                outcome,
+                next(shares, 1e-4) * ends,
+                here,
+                "",
+                "change the function: it fails right beside the equilibrium, so a smaller region cannot help",
+            )
         if not self.sound(near[:, None], points).all():
             k = int(np.argmin(self.sound(near[:, None], points).all(axis=0)))
             named = zip(self.view.quantities.items, points[k], strict=True)
@@ -143,7 +145,7 @@ class Counterexamples:
             )
 
     def require_region(self, site: Site, ends: Array) -> None:
-        """Refuses a V that fails on the way to these points of the region's boundary."""
+        """Refuses a V that fails on the way from rest to any of these points on the `region`'s boundary."""
         here, outcome = site.values[0], site.outcomes[0]
         inner = (np.linspace(0, 0.999, 41)[1:, None, None] * ends).reshape(-1, self.view.size)
         if not self.sound(inner, here).all():
@@ -152,7 +154,7 @@ class Counterexamples:
             )
 
     def _refuse(self, outcome: Outcome | None, probes: Array, point: Array, where: str, hint: str) -> None:
-        """Raises the refusal for the worst probe. Without an outcome, it is shown as a deviation."""
+        """Raises the error for the worst of the `probes`, shown as a deviation if there is no `outcome`."""
         convex, falls = self.convex(probes, point), self._falls(probes, point)
         if not convex.all():
             least = np.linalg.eigvalsh(np.nan_to_num(self.hessians(probes, point), posinf=0, neginf=0))[:, 0]

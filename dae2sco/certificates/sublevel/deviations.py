@@ -1,6 +1,7 @@
-"""A small model in deviations from rest, as the searches of `ball` and `given` sample it."""
+"""A small model in deviations from its equilibrium, evaluated in floating point for `ball` and `given`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -13,17 +14,18 @@ from dae2sco.dynamics.explicit import Explicit, explicit
 from dae2sco.dynamics.smoothness import require_smooth
 from dae2sco.dynamics.system import System, shift_records
 from dae2sco.errors import ProofError, UncertifiedError
-from dae2sco.language.expressions import CALLS, Expr, Ref, Steady
+from dae2sco.language.expressions import Expr, Ref, Steady
 from dae2sco.language.model import Model
 from dae2sco.language.scalars import scalars, spelled
 from dae2sco.language.trees import encode
 from dae2sco.proof.algebra import Atom, Form
+from dae2sco.proof.domains import expression
 from dae2sco.proof.motion import Motion
 from dae2sco.runtime.model.kernels import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 
 Inputs = tuple[tuple[Ref, Expr], ...]
-# Takes deviations and quantities along the last axes, which broadcast, and gives the forms along the last axis.
+# Evaluates expressions at deviations and quantities. Each lies along the last axis, and the other axes broadcast.
 Sampled = Callable[[Array, Array], Array]
 
 _MOST_CORNERS = 32
@@ -39,13 +41,7 @@ def ordinary(system: System, method: str, most_states: int) -> Explicit:
         )
     require_smooth(system.model)
     form = explicit(system)
-    if form.algebraic:
-        variable = form.algebraic[0]
-        raise UncertifiedError(
-            f"{method} needs an ODE, and no equation can be solved for {spelled(form.model, variable)}",
-            form.model.declarations[variable.target].location,
-            "an algebraic variable is eliminated only from an equation that is linear in it; try --method auto",
-        )
+    form.require_ode(f"{method} needs an ODE, and")
     return form
 
 
@@ -68,9 +64,10 @@ def final_inputs(model: Model) -> dict[str, Inputs]:
 
 
 class Deviations:
-    """The motion under one set of inputs. `data` are the entries of a piece that `proof.motion` reads.
+    """The model about its equilibrium, under one set of inputs. `data` is the part of a certificate that `proof.motion`
+    reads.
 
-    The `region` is `rows` · e ≤ `distances`, which are forms of the quantities.
+    The model's `region` is `rows` · e ≤ `distances`.
     """
 
     def __init__(
@@ -98,24 +95,24 @@ class Deviations:
             raise UncertifiedError(cause, hint="try --method auto") from error
         facets = [facet for facet in facets_of(form) if facet.given]
         self.rows = np.array([facet.row for facet in facets]).reshape(-1, self.size)
-        self.distances = [self.motion.at_rest(self.motion.read(facet.distance)) for facet in facets]
+        self._distances = [self.motion.at_rest(self.motion.read(facet.distance)) for facet in facets]
         self._seen = np.zeros((0, self.size))
         self._symbols: dict[Atom, Expr] = {atom: sympy.Symbol(atom[1]) for atom in self.motion.deviations}
 
     def cleared(self, site: Site) -> Array:
-        """The cleared states of a site, a row each. They are remembered for `ample`."""
+        """The deviations at the ends of the disturbances, a row each. They are remembered for `useful_radius`."""
         cleared = site.deviations[:, self.form.positions]
         self._seen = np.vstack([self._seen, cleared])
         return cleared
 
-    def ample(self, basis: Array, cleared: Array) -> float:
-        """A length of basis · e beyond which a larger set is of no use, here or at any point tried before."""
+    def useful_radius(self, basis: Array, cleared: Array) -> float:
+        """The length of basis · e beyond which a larger set would not help, at any operating point tried so far."""
         now, ever = (np.linalg.norm(states @ basis.T, axis=1).max() for states in (cleared, self._seen))
         return float(max(30 * now, 2 * ever) or 30 * abs(basis).max())
 
     def confine(self, forms: Sequence[Form] = ()) -> None:
-        """Adds to the quantities those of the motion, the region and these forms."""
-        for leaf in self.motion.quantities([*self.motion.rates, *self.motion.pivots, *self.distances, *forms]):
+        """Adds to the envelope each quantity that the equations, the model's `region` or these forms depend on."""
+        for leaf in self.motion.quantities([*self.motion.rates, *self.motion.pivots, *self._distances, *forms]):
             place = self.quantities.number(self._meaning(leaf))
             self._symbols[leaf] = self.quantities.items[place].symbol
 
@@ -123,28 +120,28 @@ class Deviations:
         return self.form.lifted((Steady if leaf[0] == "steady" else Ref)(leaf[1], [leaf[2]]))
 
     def expression(self, form: Form, symbols: Mapping[Atom, Expr] | None = None) -> Expr:
-        """A form in the symbols of deviations and quantities; with `symbols`, in those and the model's own."""
-        known = self._symbols if symbols is None else symbols
+        """A form as a SymPy expression, in the certificate's symbols or else in `symbols` and the model's."""
+        leaves = {leaf: self._meaning(leaf) for leaf in self.motion.quantities([form])}
+        return expression(self.motion.algebra, form, leaves | dict(self._symbols if symbols is None else symbols))
 
-        def of(atom: Atom) -> Expr:
-            if atom[0] in ("call", "power", "group"):
-                parts = [self.expression(part, known) for part in atom if isinstance(part, Form)]
-                return (CALLS[atom[1]] if atom[0] == "call" else sympy.Pow if atom[0] == "power" else sympy.Add)(*parts)
-            return sympy.pi if atom[0] == "pi" else known[atom] if atom in known else self._meaning(atom)
+    @cached_property
+    def pivots(self) -> Sampled:
+        """Evaluates the divisors in the equations, and whatever else must not be zero."""
+        return self.sampled(self.motion.pivots)
 
-        atoms = self.motion.algebra.atoms
-        return sympy.Add(
-            *(
-                sympy.Mul(sympy.Rational(int(number.p), int(number.q)), *(of(atoms[k]) ** n for k, n in monomial))
-                for monomial, number in form.terms.items()
-            )
-        )
+    @cached_property
+    def _sampled_distances(self) -> Sampled:
+        return self.sampled(self._distances)
+
+    def distances(self, points: Array) -> Array:
+        """The least distance of each facet of the region, among these values of the quantities."""
+        return self._sampled_distances(np.zeros(self.size), points).min(axis=0)
 
     def sampled(self, forms: Sequence[Form]) -> Sampled:
-        """Forms in floating point. Call it once every regime's quantities are known."""
+        """Compiles forms to a floating-point function. Call it only once the envelope has all of its quantities."""
         symbols = [self._symbols[atom] for atom in self.motion.deviations]
         symbols += [item.symbol for item in self.quantities.items]
-        function = sympy.lambdify(symbols, list(map(self.expression, forms)), "numpy", cse=True)
+        function = sympy.lambdify(symbols, list(map(self.expression, forms)), [np], cse=True)
 
         def values(deviations: Array, quantities: Array) -> Array:
             result = np.empty((*np.broadcast_shapes(deviations.shape[:-1], quantities.shape[:-1]), len(forms)))
@@ -177,8 +174,3 @@ def rays(size: int, count: int) -> Array:
         return np.column_stack([np.cos(angles), np.sin(angles)]).round(14)
     others = np.random.default_rng(0).normal(size=(count * (size > 1), size))
     return np.vstack([np.eye(size), -np.eye(size), others / np.linalg.norm(others, axis=1, keepdims=True)])
-
-
-def short(values: Any, digits: int = 8) -> Any:
-    """Numbers, in lists nested as the array is, with few digits."""
-    return [short(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}") + 0.0

@@ -1,7 +1,8 @@
-"""Tuning for certificates with one fixed level: sample how high it could be, then step down until it is proved."""
+"""The search of `ball` and `given`: it estimates the highest level by sampling, and lowers that until it is proved."""
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, cast
@@ -9,8 +10,11 @@ from typing import Any, Protocol, cast
 import numpy as np
 import sympy
 
+from dae2sco.certificates.bracket import narrowed
 from dae2sco.certificates.optimiser import Optimiser, Outcome
-from dae2sco.certificates.sublevel.deviations import corners, short
+from dae2sco.certificates.rounding import decimal, short
+from dae2sco.certificates.sublevel.deviations import corners
+from dae2sco.certificates.tuning.designs import Family
 from dae2sco.certificates.tuning.envelope import Box, Quantities, Site
 from dae2sco.errors import ProofError, UncertifiedError
 from dae2sco.language.trees import encode
@@ -19,36 +23,38 @@ from dae2sco.runtime.model.plant import UNDISTURBED
 
 Piece = dict[str, Any]
 
-_PER_CHECK = 0.1  # seconds
-_RUNGS = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)  # shares of the sampled level
-_DEEP = 4  # below this rung the samples have missed something, which says little about the next fit
+_PER_CHECK = 0.1  # estimated seconds for one run of the checker
+# the fractions of the sampled level that are tried in turn
+_SHARES = (0.99, 0.96, 0.9, 0.78, 0.6, 0.35, 0.12, 0.02, 1e-3, 1e-5)
+# A level that is proved only past this entry of `_SHARES` is an exception, so the next fit does not start from it.
+_LAST_USUAL_STEP = 4
 
 
 class Draft(Protocol):
-    """A Lyapunov function for one site. `points` are values of the quantities, a row each, the centre first."""
+    """A Lyapunov function that has no level yet. `points` are values of the envelope's quantities, its centre first."""
 
     def highest(self, site: Site) -> float:
-        """The largest V among the cleared states."""
+        """The largest V among the states at the ends of the disturbances."""
 
     def level(self, points: Array) -> float:
-        """The largest level that samples find no fault with; zero if there is none."""
+        """The largest level below which V passes the tests at every sample; zero if there is none."""
 
     def piece(self, envelope: Box, level: float, sampled: float) -> Piece:
-        """The piece at a level that is a share of the `sampled` one."""
+        """The certificate's data for a `level`, which is somewhat below the `sampled` one."""
 
     def proved(self, piece: Piece) -> Piece:
-        """The piece, once the checker has accepted it. Raises `ProofError`."""
+        """Passes the certificate's data through the checker, and returns it. Raises `ProofError` if it fails."""
 
 
-# Drafts a function for a site and points, given the last draft if there is one. Raises `UncertifiedError`.
+# Proposes a V for an operating point, given the last proposal if there is one. Raises `UncertifiedError` if it cannot.
 Drafter = Callable[[Site, Array, Any], Draft]
 
 
 @dataclass(frozen=True, eq=False)
 class _LevelFit:
-    """Until it is `proved`, the data serve only for forecasts."""
+    """A V whose level is the fraction `share` of the `sampled` one. Until `proved`, it only guides the search."""
 
-    ladder: "LevelSearch"
+    search: "LevelSearch"
     site: Site
     draft: Draft
     envelope: Box
@@ -58,7 +64,7 @@ class _LevelFit:
 
     @property
     def level(self) -> float:
-        return float(short(self.share * self.sampled))
+        return float(short(self.share * self.sampled, 8))
 
     @property
     def ratio(self) -> float:
@@ -69,14 +75,14 @@ class _LevelFit:
         return self.proved or self.draft.piece(self.envelope, self.level, self.sampled)
 
     def checked(self) -> "_LevelFit":
-        self.ladder.clock.spend(_PER_CHECK)
+        self.search.clock.spend(_PER_CHECK)
         return replace(self, proved=self.draft.proved(self.data))
 
     def piece(self) -> Piece:
-        return self.proved or self.ladder.descended(self).data
+        return self.proved or self.search.descended(self).data
 
-    def widened(self, room: Box, most: float) -> "_LevelFit | None":
-        envelope = self.ladder.quantities.box(self.site.core, room, _scales(self.site))
+    def widened(self, padding: Box, most: float) -> "_LevelFit | None":
+        envelope = self.search.quantities.box(self.site.core, padding, self.site.scales)
         wider = replace(self, envelope=envelope, sampled=self.draft.level(corners(envelope)), proved=None)
         try:
             return wider.checked() if wider.level > 0 and wider.ratio <= most else None
@@ -84,26 +90,21 @@ class _LevelFit:
             return None
 
     def forecast(self, trust: float, ratio: float) -> Piece:
-        quantities = self.ladder.quantities
-        items, scales, centre = quantities.items, _scales(self.site), self.site.values.mean(axis=0)
-        points, change = corners(self.site.core), sympy.S.Zero
+        quantities = self.search.quantities
+        items, scales, centre = quantities.items, self.site.scales, self.site.values.mean(axis=0)
+        points, slopes = corners(self.site.core), np.zeros(len(items))
         for k, item in enumerate(items):
             step = 1e-3 * scales[k] * np.eye(len(items))[k]
             if item.movable and min(ends := [self.draft.level(points + side * step) for side in (-1, 1)]) > 0:
-                slope = np.log(ends[1] / ends[0]) / (2 * step[k])
-                change += sympy.Rational(f"{slope:.6g}") * (item.expr - sympy.Rational(f"{centre[k]:.12g}"))
+                slopes[k] = np.log(ends[1] / ends[0]) / (2 * step[k])
         box = quantities.box(self.site.values, np.full((2, len(items)), trust), scales)
-        trend = sympy.Rational(f"{ratio:.9g}") * sympy.exp(change)
+        trend = decimal(ratio, 9) * sympy.exp(quantities.change(slopes, centre))
         return self.data | {"envelope": quantities.data(box), "trend": encode(trend)}
 
 
-def _scales(site: Site) -> Array:
-    return np.maximum(site.typical, abs(site.values).max(axis=0))
-
-
 @dataclass(frozen=True, eq=False)
-class _Spare:
-    """A piece that needs no tuning."""
+class _Untuned:
+    """A certificate that holds at any operating point, and so needs no tuning."""
 
     data: Piece
     ratio: float = 0.0
@@ -111,18 +112,18 @@ class _Spare:
     def piece(self) -> Piece:
         return self.data
 
-    def widened(self, room: Box, most: float) -> None:
+    def widened(self, padding: Box, most: float) -> None:
         return None
 
     def forecast(self, trust: float, ratio: float) -> Piece:
         return self.data
 
 
-class LevelSearch:
-    """The family that `tune` searches. `drafters` has one for each disturbance, by name.
+class LevelSearch(Family):
+    """Fits a level to each operating point. `drafters` proposes the V for each disturbance, by name.
 
-    `unproved` words a refusal. Where every disturbance is permanent, the operating point must be stable as well, and
-    a `spare` piece shows that if no draft does.
+    `unproved` words the error if no level is proved. Where every disturbance is permanent, the operating point must be
+    stable as well, and `fallback` gives a certificate for that if no proposed V serves.
     """
 
     def __init__(
@@ -131,58 +132,59 @@ class LevelSearch:
         quantities: Quantities,
         drafters: Mapping[str, Drafter],
         unproved: Callable[[str], UncertifiedError],
-        spare: Callable[[], Piece] | None = None,
+        fallback: Callable[[], Piece] | None = None,
     ) -> None:
-        self.quantities, self._optimiser = quantities, optimiser
-        self._drafters, self._unproved, self._spare, self.clock = drafters, unproved, spare, optimiser.clock
-        self.obstacle = UncertifiedError(
-            "no operating point was found at which every disturbance has an equilibrium to return to",
-            hint="check the 'after' lines and the guesses",
-        )
-        self._failures, self._rung = 0, 0
+        super().__init__(optimiser, quantities)
+        self._drafters, self._unproved, self._fallback = drafters, unproved, fallback
+        self._failures, self._step = 0, 0
 
-    def fit(self, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit | _Spare | None:
+    def fit(self, site: Site, padding: Box, previous: _LevelFit | _Untuned | None) -> _LevelFit | _Untuned | None:
         name = cast(Outcome, site.outcomes[0]).event.name
         try:
-            return self._fitted(self._drafters[name], site, room, previous)
+            return self._fitted(self._drafters[name], site, padding, previous)
         except UncertifiedError as error:
-            if self._spare and name == UNDISTURBED and len(self._drafters) > 1:
-                return _Spare(self._spare())
-            # The tuner tries the plain optimum and then the guess, which is the point that the user has in mind.
+            if self._fallback and name == UNDISTURBED and len(self._drafters) > 1:
+                return _Untuned(self._fallback())
+            # The second point tried is the model's guess, which the user has in mind, so its error is the one to keep.
             self._failures += 1
             if self._failures <= 2:
-                self.obstacle = error
+                self.failure = error
             return None
 
-    def _fitted(self, drafter: Drafter, site: Site, room: Box, previous: _LevelFit | _Spare | None) -> _LevelFit:
-        envelope = self.quantities.box(site.core, room, _scales(site))
+    def _fitted(self, drafter: Drafter, site: Site, padding: Box, previous: _LevelFit | _Untuned | None) -> _LevelFit:
+        envelope = self.quantities.box(site.core, padding, site.scales)
         draft = drafter(site, corners(envelope), previous.draft if isinstance(previous, _LevelFit) else None)
-        fit = _LevelFit(self, site, draft, envelope, draft.level(corners(envelope)), _RUNGS[self._rung])
+        fit = _LevelFit(self, site, draft, envelope, draft.level(corners(envelope)), _SHARES[self._step])
         if not fit.level > 0:
             raise self._unproved("no set about the equilibrium passes the sampled tests")
-        if fit.ratio > 1 and self._optimiser.options.horizon == 0:
+        if fit.ratio > 1 and self.optimiser.options.horizon == 0:
             return fit
         return self.descended(fit)
 
     def descended(self, fit: _LevelFit) -> _LevelFit:
-        """The fit at the first rung that is proved. Later fits start from there."""
-        rung, cause = self._rung - (self._rung > 2), ""
-        while rung < len(_RUNGS):
+        """The fit at the highest of `_SHARES` that the checker proves. Later fits start from there."""
+        step, cause = self._step - (self._step > 2), ""
+        while step < len(_SHARES):
             try:
-                proved = replace(fit, share=_RUNGS[rung]).checked()
+                proved = replace(fit, share=_SHARES[step]).checked()
             except ProofError as error:
-                cause, rung = error.cause, rung + (1 if self.clock.left() > 0 else 3)
+                cause, step = error.cause, step + (1 if self.clock.left() > 0 else 3)
                 continue
-            self._rung = min(rung, _DEEP)
-            return self._raised(proved, _RUNGS[rung - 1]) if rung > _DEEP else proved
+            self._step = min(step, _LAST_USUAL_STEP)
+            return self._raised(proved, _SHARES[step - 1]) if step > _LAST_USUAL_STEP else proved
         raise self._unproved(cause)
 
     def _raised(self, fit: _LevelFit, failed: float) -> _LevelFit:
-        """Bisects between a proved share and one that `failed`."""
-        while failed > 1.3 * fit.share and self.clock.left() > 0:
-            share = math.sqrt(failed * fit.share)
-            try:
-                fit = replace(fit, share=share, proved=None).checked()
-            except ProofError:
-                failed = share
-        return fit
+        """Raises a proved level by bisection, toward the fraction that `failed`."""
+        proved = [fit]
+
+        def passes(share: float) -> bool:
+            with suppress(ProofError):
+                proved.append(replace(fit, share=share, proved=None).checked())
+            return proved[-1].share == share
+
+        def is_done(good: float, bad: float) -> bool:
+            return bad <= 1.3 * good or self.clock.left() <= 0
+
+        narrowed(passes, fit.share, failed, is_done=is_done, middle=lambda good, bad: math.sqrt(good * bad))
+        return proved[-1]

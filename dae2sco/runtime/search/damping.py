@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.kernel.linearisation import Tangent
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked
+from dae2sco.runtime.model.kernels import Kernel, stacked
 from dae2sco.runtime.model.plant import Event
 from dae2sco.runtime.regions.basin import Target
 from dae2sco.runtime.regions.jacobians import Jacobians
@@ -28,7 +28,7 @@ class Damping:
     def _linearisation(self, target: Target) -> Tangent:
         return self._jacobians.tangent(target.rest, np.concatenate(target.circumstances))
 
-    def poles(self, target: Target) -> Array:
+    def poles(self, target: Target) -> np.ndarray:
         """The eigenvalues, with the shifts divided out; none where there is no linearisation."""
         try:
             return np.linalg.eigvals(self._linearisation(target).matrix) if target.settled else np.zeros(0)

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import dae2sco
 from dae2sco import proof
-from dae2sco.certificates.sector.lmi import Loop, best_shape
+from dae2sco.certificates.sector.lmi import Lmi, Loop, best_shape
 from dae2sco.errors import ProofError, UncertifiedError
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -184,7 +184,10 @@ def test_the_printed_lmi_admits_an_unstable_system_and_ours_does_not(compiled):
     printed = [[-2 * p - tau * low * high, p + (low + high) / 2], [p + (low + high) / 2, -tau]]
     assert np.linalg.eigvalsh(printed).max() < 0
     one = np.ones((1, 1))
-    assert best_shape(Loop.scaled(-one, one, one, np.array([0.6])), np.array([[low, high]]), one, one) is None
+    loop = Loop.scaled(-one, one, one, np.array([0.6]), [])
+    for top, feasible in ((high, False), (0.9, True)):
+        lmi = Lmi(loop, np.array([[low, top]]), one, one, np.array([0]), np.ones(1), np.empty((2, 0)))
+        assert bool(best_shape(lmi)) == feasible
 
     text = "param k = 0.6 in [0.55, 0.9]\nstate x\nder(x) = -x + k*x\ndisturbance throw {\n jump: x = 1\n}"
     problem = compiled(text)._problem
@@ -209,12 +212,12 @@ def test_the_printed_lmi_admits_an_unstable_system_and_ours_does_not(compiled):
         (THREE_BUS, ("channels", 0, "function"), lambda old: ["mul", ["num", "1000001/1000000"], old], "equation"),
         (THREE_BUS, ("A", 2, 2), lambda old: "-50000000001/10000000000", "not the model's equation"),
         (THREE_BUS, ("arguments", 0, "range", 0), lambda old: old - 0.05, "sector"),
-        (THREE_BUS, ("arguments", 0, "rest"), lambda old: "q1", "does not confine"),
+        (THREE_BUS, ("arguments", 0, "rest"), lambda old: "q1", "does not bound"),
         (THREE_BUS, ("envelope", 0, "range", 0), lambda old: old - 0.05, "sector"),
         (THREE_BUS, ("envelope", 0, "range", 1), lambda old: 9, "not inside the polytope"),
         (THREE_BUS, ("envelope", 3, "range", 0), lambda old: old / 2, "sector"),
         (THREE_BUS, ("envelope", 3, "quantity"), lambda old: ["num", "1"], "not the model's equation"),
-        (THREE_BUS, ("envelope", 3, "quantity"), lambda old: ["ref", "omega", [0]], "does not confine"),
+        (THREE_BUS, ("envelope", 3, "quantity"), lambda old: ["ref", "omega", [0]], "does not bound"),
         (THREE_BUS, ("states",), lambda old: old[:-1], "every state"),
         (THREE_BUS, ("eliminations",), lambda old: old[:-1], "once"),
         (PENDULUM, ("arguments", 0), lambda old: {"row": old["row"]}, "sector"),

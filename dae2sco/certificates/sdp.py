@@ -1,20 +1,24 @@
-"""Sums of squares as a semidefinite program, assembled sparsely for Clarabel.
+"""Semidefinite programs, assembled sparsely for Clarabel: linear matrix inequalities, and sums of squares.
 
 A polynomial is a sum of squares if it equals m'Qm for a positive semidefinite Q. Each Q here exceeds a small multiple
-of the identity, which leaves the checker room to absorb the solver's residual.
+of the identity, which leaves the checker padding to absorb the solver's residual.
+Source: Parrilo, "Semidefinite programming relaxations for semialgebraic problems" (2003).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
-from dae2sco.certificates.clock import seconds_for
+from dae2sco.certificates.clock import Budget, seconds_for
 from dae2sco.certificates.conic import conic_solution, load_clarabel
-from dae2sco.certificates.squares.monomials import Indices
 from dae2sco.runtime.model.kernels import Array
+
+Indices = NDArray[np.int64]
 
 MARGIN = 1e-6
 _CONSTANT = -1
@@ -22,7 +26,7 @@ _CONSTANT = -1
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A vector that is affine in the unknowns: a block of columns for each run of them, by its first number."""
+    """A vector that is affine in the program's unknowns. `blocks[k]` multiplies the unknowns from number k on."""
 
     blocks: dict[int, Array]
     __array_ufunc__ = None
@@ -35,7 +39,7 @@ class Affine:
         return len(next(iter(self.blocks.values())))
 
     def map(self, linear: Callable[..., Array], *arguments: Any) -> "Affine":
-        """The image under `linear(*arguments, vector)`."""
+        """Applies the linear map `linear(*arguments, vector)` to this vector."""
         return Affine({start: linear(*arguments, block) for start, block in self.blocks.items()})
 
     def __add__(self, other: "Affine | Array") -> "Affine":
@@ -65,13 +69,13 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """A matrix Q whose lower triangle, less the margin and with √2 off the diagonal, is a run of unknowns."""
+    """A Gram matrix Q = X + `MARGIN`·I, where the `triangle` of X is the unknowns from number `start` on."""
 
     start: int
     size: int
 
     def entries(self, table: Indices, height: int) -> tuple[Any, Array]:
-        """m'Qm as a sparse map of those unknowns and a constant. `table` has the row of each product."""
+        """m'Qm as a sparse matrix on the unknowns, plus a constant. `table[i, j]` is the row of mᵢmⱼ."""
         i, j = np.tril_indices(self.size)
         matrix = scipy.sparse.coo_array(
             (np.where(i == j, 1, 2**0.5), (table[i, j], np.arange(len(i)))), (height, len(i))
@@ -87,12 +91,14 @@ class Gram:
 
 @dataclass(frozen=True, eq=False)
 class SdpAnswer:
+    """`prices` are the Lagrange multipliers, one for each row of the constraints."""
+
     unknowns: Array
     prices: Array
 
 
 class Sdp:
-    """Minimise a linear cost, subject to rows that each lie in a cone."""
+    """A semidefinite program that is built up constraint by constraint. Its linear `cost` is minimised."""
 
     def __init__(self) -> None:
         self.count, self.cost = 0, Affine.of(np.zeros(1))
@@ -107,7 +113,7 @@ class Sdp:
         return Affine({self.count - count: np.eye(count)})
 
     def polynomial(self, basis: Indices, height: int) -> Affine:
-        """Any combination of these monomials."""
+        """A new polynomial with an unknown coefficient for each monomial in `basis`."""
         columns = np.zeros((height, len(basis)))
         columns[basis, np.arange(len(basis))] = 1
         return self.free(len(basis)).map(np.matmul, columns)
@@ -122,8 +128,12 @@ class Sdp:
     def at_least_zero(self, vector: Affine) -> None:
         self._add_rows(vector, load_clarabel().NonnegativeConeT(len(vector)))
 
+    def semidefinite(self, entries: Affine) -> None:
+        """Requires a symmetric matrix, which is given as its `triangle`, to be positive semidefinite."""
+        self._add_rows(entries, load_clarabel().PSDTriangleConeT(math.isqrt(2 * len(entries))))
+
     def sum_of_squares(self, table: Indices, height: int) -> tuple[Affine, Gram]:
-        """A new polynomial m'Qm."""
+        """A new unknown polynomial m'Qm that is a sum of squares, with its Gram matrix Q."""
         gram = self._gram(len(table))
         matrix, constant = gram.entries(table, height)
         return Affine({gram.start: matrix.toarray()}) + constant, gram
@@ -142,7 +152,7 @@ class Sdp:
         self.count += count
         self.work += seconds_for(size)
         self._entries.append((self._height + np.arange(count), gram.start + np.arange(count), np.ones(count)))
-        self._add_rows(Affine.of(np.zeros(count)), load_clarabel().PSDTriangleConeT(size))
+        self.semidefinite(Affine.of(np.zeros(count)))
         return gram
 
     def _add_rows(self, vector: Affine, cone: Any) -> None:
@@ -156,12 +166,13 @@ class Sdp:
 
     def _matrices(self) -> tuple[Any, Array]:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        return scipy.sparse.csc_matrix((values, (rows, columns)), (self._height, self.count)), np.concatenate(
-            self._constants
-        )
+        matrix = scipy.sparse.csc_matrix((values, (rows, columns)), (self._height, self.count))
+        return matrix, np.concatenate(self._constants)
 
-    def solve(self) -> SdpAnswer | None:
-        """A solution, if one is found that meets the constraints well within the margin."""
+    def solve(self, budget: Budget | None = None, tolerance: float = MARGIN / 3) -> SdpAnswer | None:
+        """A solution, if one is found that meets the constraints to within `tolerance`."""
+        if budget:
+            budget.charge(self.work, indivisible=True)
         matrix, constants = self._matrices()
         if not (np.isfinite(matrix.data).all() and np.isfinite(constants).all()):
             return None
@@ -182,10 +193,13 @@ class Sdp:
             return None
         unknowns = np.array(result.x)
         residual = np.abs(matrix @ unknowns + constants - result.s).max()
-        return SdpAnswer(unknowns, np.array(result.z)) if residual < MARGIN / 3 else None
+        return SdpAnswer(unknowns, np.array(result.z)) if residual < tolerance else None
 
     def price(self, answer: SdpAnswer) -> float:
-        """The constraints' part of the Lagrangian. Between two programs of one shape, it changes as the cost would."""
+        """The constraints' part of the Lagrangian at an answer.
+
+        Its difference between two programs of the same shape is, to first order, that of their optimal costs.
+        """
         matrix, constants = self._matrices()
         if matrix.shape != (len(answer.prices), len(answer.unknowns)):
             return np.nan
@@ -194,3 +208,9 @@ class Sdp:
 
 def total(parts: Sequence[Affine]) -> Affine:
     return sum(parts[1:], parts[0])
+
+
+def triangle(matrices: Array) -> Array:
+    """Symmetric matrices as Clarabel takes them: the lower triangle row by row, times √2 off the diagonal."""
+    i, j = np.tril_indices(matrices.shape[-1])
+    return matrices[..., i, j] * np.where(i == j, 1, 2**0.5)
