@@ -48,7 +48,6 @@ SLOPES = {
     "log": lambda a: build("reciprocal", a),
     "sin": lambda a: build("cos", a),
     "cos": lambda a: build("neg", build("sin", a)),
-    "atan": lambda a: build("reciprocal", build("add", ONE, power(a, fmpq(2)))),
     "defined": lambda a: ZERO,
 }
 

@@ -12,7 +12,7 @@ from .roots import algebraic_jacobian, narrowed, same_root, widened
 from .series import within
 from .verdicts import NotProvedError, require
 
-RAY_PARTS = 8
+RAY_PARTS = 32
 MOST_CELLS = 4000
 
 
@@ -77,10 +77,13 @@ class LocalSet:
         """The Jacobian of x' for these states, with z eliminated. It also checks z's root and the margins there."""
         model, n, z = self.model, self.model.n, self.z_box()
         if model.g:
-            box, z = z, narrowed(
+            box, z = (
                 z,
-                lambda z: model.at(states + z, self.setting).of(model.g),
-                lambda z: algebraic_jacobian(model, states + z, self.setting),
+                narrowed(
+                    z,
+                    lambda z: model.at(states + z, self.setting).of(model.g),
+                    lambda z: algebraic_jacobian(model, states + z, self.setting),
+                ),
             )
             require(all(a.contains_interior(b) for a, b in zip(box, z, strict=True)), "z is within its widths")
         values = model.at(states + z, self.setting)

@@ -46,7 +46,7 @@ def algebraic_jacobian(model: Model, variables: list[arb], setting: dict) -> Mat
 
 
 def same_root(model: Model, one: list[arb], other: list[arb], setting: dict) -> None:
-    """Two boxes hold the same states, each with a root z. The roots are equal if g is one-to-one on a box about both."""
+    """Two boxes hold the same states, each with a root z. These are equal if g is one-to-one on a box about both."""
     if model.g:
         hull = [a.union(b) for a, b in zip(one, other, strict=True)]
         model.at(hull, setting).of(model.g)  # fails unless g is defined there
