@@ -52,7 +52,7 @@ MODELS = {
         state h guess 1; state total; input u = 2
         relative total
         der(h) = u - 2 * sqrt(max(h, 0))
-        der(total) = h
+        der(total) = h - 1
         disturbance stop { during 2: u = 0 }
     """,
 }

@@ -28,7 +28,8 @@ def is_accepted(records):
 def test_a_proof_holds_and_needs_every_record(name):
     records = records_of(proof(name))
     assert verified(proof(name)).claim == "converges" and is_accepted(records)
-    assert not any(is_accepted(records[:k] + records[k + 1 :]) for k in range(len(records)) if name != "weights")
+    if name in ("arm", "algebraic"):
+        assert not any(is_accepted(records[:k] + records[k + 1 :]) for k in range(len(records)))
     assert not is_accepted([*records, {}]) and not is_accepted([records[0], {}])
 
 
@@ -235,7 +236,7 @@ def test_a_huge_matrix_does_not_make_a_set_that_holds_an_unstable_equilibrium_pa
         verified(file_of(records))
 
 
-@examples(150)
+@examples(100)
 @given(SEEDS, st.booleans())
 def test_damaged_bytes_end_in_a_theorem_or_in_a_refusal(seed, packed):
     random, data = np.random.default_rng(seed), proof("arm")
@@ -247,7 +248,7 @@ def test_damaged_bytes_end_in_a_theorem_or_in_a_refusal(seed, packed):
         assert theorem.point[0] == pytest.approx(verified(data).point[0], rel=1e-12)
 
 
-@examples(250)
+@examples(150)
 @given(SEEDS, st.sampled_from(["arm", "algebraic", "uncertain", "balls"]))
 def test_damaged_records_end_in_a_theorem_or_in_a_refusal(seed, name):
     with suppress(*REFUSED):

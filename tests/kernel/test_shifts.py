@@ -1,7 +1,5 @@
 """A shift is taken to leave an expression unchanged only if it does so exactly."""
 
-import copy
-
 import numpy as np
 import pytest
 from support import functions
@@ -10,12 +8,13 @@ from dae2sco.kernel.model import Model
 from dae2sco.kernel.shifts import Invariance
 
 PAIR = "param m = 0.1; param n = 0.7\nstate a; state b\nder(a) = sin(b - a)\nder(b) = sin(a - b)\n"
+SHIFT = {"anchor": 0, "free": True, "relative": True, "positions": [0, 1], "amounts": ["1", "1"]}
 
 
 def changes(side, low=(0.1, 0.7), high=(0.1, 0.7)):
     """Where the two params are within these ends."""
-    model = functions(f"{PAIR}always {side} <= 1").plant.exact
-    return Invariance(model, model.always[0]).changed((np.append([0, 0], low), np.append([0, 0], high))).item()
+    model = Model({**functions(f"{PAIR}always {side} <= 1").plant.exact.data, "shifts": [SHIFT]})
+    return Invariance(model, model.always[0]).changed((np.append([0, 0], low), np.append([0, 0], high))).any()
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,6 @@ def test_a_weight_that_is_not_known_exactly_has_no_value_to_cancel_with():
 
 @pytest.mark.parametrize("amounts", [["2", "2"], [f"{10**20 + 1}/{10**20}"] * 2])
 def test_a_shift_must_be_exactly_one_at_its_anchor(amounts):
-    data = copy.deepcopy(functions(PAIR).plant.exact.data)
-    data["shifts"][0]["amounts"] = amounts
+    data = {**functions(PAIR).plant.exact.data, "shifts": [SHIFT | {"amounts": amounts}]}
     with pytest.raises(ValueError, match="must be 1 at its anchor"):
         Model(data)

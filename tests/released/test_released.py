@@ -15,7 +15,6 @@ Each folder holds what the release of that name wrote from its own examples, and
 import csv
 import json
 import lzma
-import re
 import shutil
 import subprocess
 import sys
@@ -24,7 +23,6 @@ from pathlib import Path
 import pytest
 from support import EXAMPLES
 
-from dae2sco.backends.module import DIGEST, digest
 from dae2sco.cli import main
 
 
