@@ -36,9 +36,9 @@ def evidence(torque, angle=None, **options):
 def test_a_certified_point_can_be_neither_forged_nor_moved():
     passed = evidence(5.0)
     assert passed.status == "certified"
-    with pytest.raises(TypeError, match="only the final check"):
-        Certified(passed.point, passed.verdicts, object())
-    with pytest.raises((TypeError, ValueError), match="seal"):
+    with pytest.raises(TypeError, match="only the kernel"):
+        Certified(passed.point, passed.verdicts, object(), passed.horizon)
+    with pytest.raises(TypeError, match="only the kernel"):
         replace(passed, point=passed.point + 1)
     with pytest.raises(ValueError, match="read-only"):
         passed.point[0] = 9.9
