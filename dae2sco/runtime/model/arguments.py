@@ -1,4 +1,4 @@
-"""Checks what a caller hands to a solver. Whatever is wrong raises `ValueError`."""
+"""Validates the arguments that a caller passes to a solver, and raises `ValueError` for bad ones."""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dae2sco.runtime.model.builder import Statement
-from dae2sco.runtime.model.kernels import Array, Kernel
+from dae2sco.runtime.model.numeric import Array, Numeric
 from dae2sco.runtime.model.plant import UNKNOWNS, Event, Plant
 
 
@@ -34,7 +34,7 @@ def seconds_given(name: str, value: Any) -> float:
 
 
 def _filled(statement: Statement, value: Any, default: Array) -> Array:
-    """One number for all members, a list in the set's order, or a dict for some of them."""
+    """A statement's values, from one number for all members, a list in the set's order, or a dict for some members."""
     keys = statement.keys
     if keys is not None and hasattr(value, "items"):
         filled, rows = default.copy(), {key: row for row, key in enumerate(keys)}
@@ -68,7 +68,7 @@ def param_vector(plant: Plant, given: Mapping[str, Any]) -> Array:
             raise ValueError(f"{statement.label(row)} = {values[row]:g} is outside its range {limits}")
     for rows in plant.durations:
         if not rows.body.is_constant() and not plant.is_chosen(rows.body):
-            lengths = Kernel.of([plant.params], [rows.body])(vector)[0]
+            lengths = Numeric.of([plant.params], [rows.body])(vector)[0]
             for row in np.flatnonzero(~(lengths >= 0)).tolist():
                 raise ValueError(f"the {rows.statement.label(row)} would be {lengths[row]:g}, and cannot be negative")
     return vector

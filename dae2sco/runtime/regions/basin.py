@@ -13,24 +13,24 @@ from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.model.builder import Statement
 from dae2sco.runtime.model.constraints import Rows, named_rows
 from dae2sco.runtime.model.equilibria import Equilibria
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, depends, opaque_one, stacked, take
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, depends, opaque_one, stacked, take
 from dae2sco.runtime.model.plant import PARAMS, Event
 from dae2sco.runtime.regions.jacobians import Jacobians, is_pinned_down, largest_level
 from dae2sco.runtime.regions.numbers import Evaluator, Numbers
 from dae2sco.runtime.regions.region import NO_FACET, Frame, Region
 
-SLACK = 1e-7  # the share of a level, and the part of an envelope, that is given up to rounding
-_CHECKED = 40  # the largest system whose equilibrium is tested against rounding, where the region does not do so
-_ROOM = 1e-5  # the least margin of `always` at rest: the set must fit in it
-_STILL = 1e-9  # the share of its terms below which the search takes a state's rate for zero
+SLACK = 1e-7  # the fraction of a level or an envelope that is reserved for rounding
+_CHECKED = 40  # up to this size, an equilibrium is tested here for its sensitivity to rounding
+_ROOM = 1e-5  # the least `always` margin at the equilibrium, which leaves room for the set
+_STILL = 1e-9  # the search treats a state's rate as zero below this fraction of its terms
 RELATIVE = "if only the differences of such states matter, mark them `relative`"
 _HIGHEST = 1e12  # the level that stands in for an infinite one where a number is needed
 
 
 @dataclass(frozen=True)
 class Target:
-    """A basin at one operating point. Where `problem` says why, nothing is proved there.
+    """The certified set at one operating point. If `problem` is not empty, it says why there is no set.
 
     `unknowns` are the region's, `margins` the least that those of `always` become at `rest`, and `settled` says that
     `rest` is an equilibrium.
@@ -52,17 +52,17 @@ class Target:
 
     @property
     def circumstances(self) -> list[Array]:
-        """The numbers of `Plant.arguments`, after the state."""
+        """The values of `Plant.arguments`, without the state."""
         return [self.inputs, self.point, self.params]
 
     @property
     def held(self) -> list[Array]:
-        """The numbers of `Basin.held`."""
+        """The values of the symbols `Basin.held`."""
         return [self.rest, self.unknowns, self.fitted, *self.circumstances]
 
     @cached_property
     def resolution(self) -> Array:
-        """The scale on which errors count: the states' own, or a finer one where the set is much smaller."""
+        """The scale for integration errors: that of the states, or a finer one if the set is much smaller."""
         basin, size = self.basin, len(self.rest)
         if self.problem or not basin.region.invariant or not (size <= _CHECKED or basin.region.fitted.numel()):
             return self.scale
@@ -76,11 +76,11 @@ class Target:
         return value, (value < self.level) & (crossed == 0), crossed == 0
 
     def entered(self, states: Array) -> int:
-        """The first row that is in the set, or their number, for a recovery: that does not leave the set again."""
+        """The first row of `states` that is in the set, or their number. It bisects, since the set is invariant."""
         return bisect_left(range(len(states)), True, key=lambda row: bool(self.measure(states[row : row + 1])[1][0]))
 
     def slopes(self, event: Event, state: Array, weight: float) -> tuple[Array, Array, Array]:
-        """The gradients of V less `weight` times the level: in the state, in `rest` and in the point."""
+        """The gradients of V minus `weight` times the level, with respect to the state, `rest` and the point."""
         in_state, in_rest, in_inputs, in_point = self.basin.slopes(state, weight, *self.held)
         in_point += self.basin.equilibria.pulled(event, in_inputs, self.point, self.params)
         return in_state, in_rest, in_point
@@ -92,7 +92,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Embedding:
-    """A basin inside an NLP: its further `variables`, the `rows` that hold them, and the arguments of its functions."""
+    """A basin inside an NLP: its extra `variables`, their constraint `rows`, and the arguments of its functions."""
 
     variables: SX
     rows: list[Rows]
@@ -155,30 +155,30 @@ class Basin:
 
     @cached_property
     def exact(self) -> "Basin":
-        """The same set, in expressions that approximate nothing."""
+        """The same set, written without approximations, for use in a proof."""
         return Basin(self.equilibria, self.jacobians, self._piece, self._facets, exact=True)
 
     @cached_property
-    def measure(self) -> Kernel:
+    def measure(self) -> Numeric:
         crossed = ca.sum1(stacked([0, 1 - (self.region.facets > 0)]))
-        return Kernel.of([self.plant.state, *self.held], [self.region.value, crossed])
+        return Numeric.of([self.plant.state, *self.held], [self.region.value, crossed])
 
     @cached_property
-    def _limits(self) -> Kernel:
-        return Kernel.of(self.held, [self._levels, self.region.envelope, self.margins])
+    def _limits(self) -> Numeric:
+        return Numeric.of(self.held, [self._levels, self.region.envelope, self.margins])
 
     @cached_property
     def inside(self) -> Any:
-        """A function of the state and `held`, to V and the facets."""
+        """The CasADi function from the state and `held` to V and the facets."""
         return ca.Function("inside", [self.plant.state, *self.held], [self.region.value, self.region.facets])
 
     @cached_property
-    def slopes(self) -> Kernel:
+    def slopes(self) -> Numeric:
         plant, weight = self.plant, ca.SX.sym("weight")
         value = self.region.value - weight * ca.mmin(stacked([NO_FACET, self._levels]))
         parts = [plant.state, self.held[0], plant.inputs, plant.point]
         offsets = np.cumsum([0] + [part.numel() for part in parts]).tolist()
-        return Kernel.of([plant.state, weight, *self.held], ca.vertsplit(ca.gradient(value, stacked(parts)), offsets))
+        return Numeric.of([plant.state, weight, *self.held], ca.vertsplit(ca.gradient(value, stacked(parts)), offsets))
 
     def numbers(self, target: Target) -> Numbers:
         values = np.concatenate(target.held)
@@ -189,7 +189,7 @@ class Basin:
         return Newton(self.region.conditions, self.region.unknowns, [self.held[0], *self.held[2:]])
 
     def at(self, event: Event, point: Array, params: Array, scale: Array, exact: bool = False) -> Target:
-        """Places the basin. With `exact`, the operating point is not taken for an equilibrium but refined to one."""
+        """Places the set after a disturbance. With `exact`, the point is first refined to an equilibrium."""
         plant, region = self.plant, self.region
         inputs, rest = self.equilibria.inputs(event, point, params), point[plant.decisions :]
         drift, unknowns = np.zeros(len(plant.anchors)), np.zeros(region.unknowns.numel())
@@ -214,7 +214,7 @@ class Basin:
                 linear = self.jacobians.linearisation(target.rest, np.concatenate(target.circumstances))
                 if not is_pinned_down(linear, target.scale):
                     return replace(
-                        target, problem="the equilibrium cannot be told from rounding: a force is flat there"
+                        target, problem="the equilibrium is lost in rounding: a restoring force has no slope there"
                     )
             return replace(
                 target, problem=self._drifting(target) or target.problem or self._end_objection(event, target)
@@ -268,7 +268,7 @@ class Basin:
         return target
 
     def live_levels(self, target: Target) -> list[int]:
-        """The rows of the levels that are real limits."""
+        """The rows of the levels whose facets exist."""
         return np.flatnonzero(self._limits(*target.held)[0] != NO_FACET).tolist()
 
     def _levelled(self, target: Target) -> Target:
@@ -315,8 +315,8 @@ class Basin:
         outputs = [region.conditions, region.envelope, self.margins, self._levels, equilibria.limits.fixed_margins]
         return ca.Function("parts", [*self.held, equilibria.drift], [*outputs, equilibria.equations])
 
-    def embed(self, event: Event, fitted: SX, fenced: bool = True) -> Embedding:
-        """Unless it is `fenced`, the envelope and the margins at rest are left out."""
+    def embed(self, event: Event, fitted: SX, in_envelope: bool = True) -> Embedding:
+        """The basin's variables and rows for an NLP. The envelope and margins at rest are left out if not wanted."""
         plant, region = self.plant, self.region
         unknowns = ca.SX.sym("facet", region.unknowns.numel())
         rest, drift = plant.steady, ca.SX.zeros(len(plant.anchors))
@@ -331,7 +331,7 @@ class Basin:
         rows = [named_rows(f"the facets{when}", conditions, line, 0.0, 0.0)]
         if event.permanent:
             rows.append(named_rows(f"the equilibrium{when}", equations, line, 0.0, 0.0))
-        if not fenced:
+        if not in_envelope:
             return Embedding(variables, rows, held, levels, event.permanent)
         live = np.flatnonzero(depends(envelope, stacked([plant.point, variables]))).tolist()
         labels = [region.envelope_labels[row] for row in live]

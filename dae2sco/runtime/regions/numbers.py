@@ -8,13 +8,13 @@ import numpy as np
 from dae2sco.kernel.intervals import Interval, centred, joined
 from dae2sco.kernel.tape import enclose
 from dae2sco.runtime.model.importing import tape_of
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked
 
 _KEPT = 64
 
 
 class Evaluator:
-    """Keeps the functions that give expressions of the symbols `held`."""
+    """Caches the functions that evaluate expressions of the symbols `held`."""
 
     def __init__(self, held: Sequence[SX]) -> None:
         self.held = stacked(held)
@@ -25,28 +25,28 @@ class Evaluator:
             if len(self._built) > _KEPT:
                 self._built.clear()
             symbols = self.held if more is None else stacked([more, self.held])
-            self._built[key] = expression, more, build(symbols, expression)  # kept, so that no other takes their ids
+            self._built[key] = expression, more, build(symbols, expression)  # kept alive, so that their ids stay unique
         return self._built[key][2]
 
 
-def _kernel_of(symbols: SX, expression: SX) -> Kernel:
-    return Kernel.of([symbols], [expression])
+def _numeric_of(symbols: SX, expression: SX) -> Numeric:
+    return Numeric.of([symbols], [expression])
 
 
 class Numbers:
-    """In floating point, where each bound is the value itself."""
+    """Evaluates expressions in floating point, so that both bounds are the value itself."""
 
     def __init__(self, evaluator: Evaluator, held: Interval) -> None:
         self._evaluator, self._held = evaluator, held
 
     def bounds(self, expression: SX, more: SX = None, values: Interval | None = None) -> Interval:
-        """`more` symbols may take `values`."""
+        """Lower and upper bounds of an expression, in which the further symbols `more` take `values`."""
         arguments = self._held[0] if values is None else np.concatenate([values[0], self._held[0]])
-        (found,) = self._evaluator.built(expression, more, _kernel_of)(arguments)
+        (found,) = self._evaluator.built(expression, more, _numeric_of)(arguments)
         return found, found
 
     def __call__(self, expression: SX) -> Array:
-        """A value, for what any number near it would do."""
+        """An approximate value, for uses that need no bound."""
         return centred(self.bounds(expression))[0]
 
     def signs(self, expression: SX) -> Array:
@@ -62,7 +62,7 @@ class ProvedNumbers(Numbers):
 
 
 def confirmed_radii(found: Array, otherwise: Array, is_beyond: Callable[[Array], Any]) -> Array:
-    """Radii that a bisection has `found`, each widened until it `is_beyond` the set; `otherwise` for the rest."""
+    """Widens each radius that bisection `found` until it `is_beyond` the set; if that fails, uses `otherwise`."""
     radii = otherwise
     for spare in (1e-7, 1e-4, 1e-2, 1.0):
         trial = found * (1 + spare)

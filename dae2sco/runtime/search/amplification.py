@@ -1,7 +1,7 @@
-"""How much a trajectory amplifies a small error, which a tube about it must bear.
+"""Estimates how much a trajectory amplifies a small error, since a tube about it must allow for that.
 
-Next to the edge of recovery a path lingers by a saddle, and the factor goes as the reciprocal of its distance from that
-edge. It is estimated by the implicit midpoint rule for the linearised equations, on the samples of a trial.
+Near the stability boundary a trajectory lingers by a saddle, and the factor grows as the reciprocal of its distance
+from the boundary. The estimate applies the implicit midpoint rule to the linearised equations.
 """
 
 from collections.abc import Callable
@@ -10,34 +10,31 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Kernel, stacked
+from dae2sco.runtime.model.numeric import Numeric, stacked
 from dae2sco.runtime.simulation.flow import Flow
 from dae2sco.runtime.simulation.trial import Trial
 
-_FADED = 0.03  # of its peak, to which an error has fallen when the saddle is left behind
+_FADED = 0.03  # once the error has fallen to this fraction of its peak, the saddle has been passed
 
 
 class Amplification:
-    """Keeps the functions that it needs."""
+    """Estimates the amplification along trials, and caches the CasADi function for each flow."""
 
     def __init__(self) -> None:
-        self._steps: dict[Flow, Kernel] = {}
+        self._steps: dict[Flow, Numeric] = {}
 
-    def _step(self, flow: Flow) -> Kernel:
-        """From an error in the states to that error one step later."""
+    def _step(self, flow: Flow) -> Numeric:
+        """The function that advances an error in the states by one step."""
         if flow not in self._steps:
             size, states, half = flow.plant.size, flow.plant.states, ca.SX.sym("half")
-            slopes = ca.vertcat(
-                ca.SX.eye(size)[:states, :] - half * flow.jacobian[:states, :], flow.jacobian[states:, :]
-            )
-            matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [slopes])
+            matrix = ca.Function("matrix", [stacked([half, *flow.arguments])], [flow.midpoint_jacobian(half)])
             at, error = ca.MX.sym("at", matrix.numel_in(0)), ca.MX.sym("error", states)
             middle = ca.solve(matrix(at), ca.vertcat(error, ca.MX.zeros(size - states)), "qr", {"eps": 0.0})
-            self._steps[flow] = Kernel.of([at, error], [2 * middle[:states] - error])
+            self._steps[flow] = Numeric.of([at, error], [2 * middle[:states] - error])
         return self._steps[flow]
 
     def of(self, trial: Trial, tick: Callable[[], None]) -> float:
-        """The most that an error grows from any time to a later one, in units of the scales and up to a shift."""
+        """The largest factor by which a scaled error grows between any two times, ignoring common shifts."""
         plant, setting = trial.contingency.plant, trial.setting
         scale, anchors = trial.target.scale[: plant.states], list(plant.anchors)
         fresh = scale * np.cos(np.arange(plant.states))

@@ -1,10 +1,10 @@
-"""Where to look for a first safe point, when the cuts from the plain optimum lead to none."""
+"""Other starting points for the search, for when the cuts from the plain optimum lead to no safe point."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.search.instance import Instance
 
 _SEEDS, _DRAWS, _MOST_DRAWN = 3, 60, 40
@@ -19,7 +19,7 @@ def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
     # The cuts may have ended just short of where an equilibrium begins to exist.
     yield from (farthest + share * (farthest - plain) for share in (3, 0.3, 0.03))
     yield from others
-    # Gains may be stable in a narrow range only. Every other draw favours small values.
+    # Gains may be stable only in a narrow range, so random ones are tried. Every other draw favours small values.
     box, count, random = instance.box, instance.plant.decisions, np.random.default_rng(0)
     for draw in range(_DRAWS if instance.plant.size <= _MOST_DRAWN else 0):
         low, high = np.fmax(box.lower, guess - 3 * box.scale)[:count], np.fmin(box.upper, guess + 3 * box.scale)[:count]
@@ -28,7 +28,7 @@ def _aims(instance: Instance, plain: Array, farthest: Array) -> Iterator[Array]:
 
 
 def seeds(instance: Instance, plain: Array, failed: Sequence[Array]) -> Iterator[Array]:
-    """A few feasible points, from the guess outward, at which the certificate holds and which have not `failed`."""
+    """Yields a few new feasible points at which the certificate applies, from the guess outward."""
     seen, left = [plain, *failed], _SEEDS
     farthest = max(seen, key=lambda point: instance.distance(point, plain))
     for start in _aims(instance, plain, farthest):

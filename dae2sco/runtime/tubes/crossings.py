@@ -1,6 +1,6 @@
-"""A plant's equations in floating point, with each corner held to one side, and where a step first crosses one.
+"""Evaluates the equations with each corner fixed to one side, and locates where a step first crosses a corner.
 
-Held so, the equations are smooth, and a step is as long as if there were no corner. It is then cut at the crossing.
+The fixed equations are smooth, so a step can be as long as if there were no corner. It is then cut at the crossing.
 """
 
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from dae2sco.kernel.chebyshev import DEGREE
 from dae2sco.kernel.elimination import solved
 from dae2sco.kernel.intervals import EPSILON
 from dae2sco.kernel.schedule import Dynamics
-from dae2sco.runtime.model.kernels import POWERS, SX, Array, Kernel, stacked, triplets
+from dae2sco.runtime.model.explicit_roots import ExplicitRoots
+from dae2sco.runtime.model.numeric import POWERS, SX, Array, Numeric, stacked, triplets
 from dae2sco.runtime.model.one_sided import one_sided
-from dae2sco.runtime.model.outright import Outright
 from dae2sco.runtime.model.plant import Plant
 from dae2sco.runtime.model.rewriting import operation_on, rewritten
 from dae2sco.runtime.tubes.radau import NODES
@@ -26,27 +26,27 @@ from dae2sco.runtime.tubes.resolvent import Nonzeros, Resolvent
 _GRID = -np.cos(np.linspace(0, np.pi, 129))
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE - 1))
 _ON_GRID = chebyshev.chebvander(_GRID, DEGREE - 1)
-_CLEARANCE = 4.0  # how many boxes from a corner the steps beside it keep
-_UNSEEN = 1e-5  # of the errors: a path that has come to a softened root's zero wavers about it by less
-_LONGEST_CROSSING = 1e-3  # as a share of the step
+_CLEARANCE = 4.0  # the steps beside a corner stay this many box widths away from it
+_UNSEEN = 1e-5  # a path at a smoothed root's zero wanders by less than this fraction of the allowed errors
+_LONGEST_CROSSING = 1e-3  # as a fraction of the step
 
 
 class Crossing(NamedTuple):
-    """The shares of a step between which it crosses a corner."""
+    """The fractions of a step between which it crosses a corner."""
 
     before: float
     after: float
 
 
 def _mirrored(operation: int, _: SX, operands: list[SX]) -> SX:
-    """A root goes on past its zero as its mirror image, so that a step may end there."""
+    """Extends a root to negative arguments by symmetry, so that a step can end at its zero."""
     if operation != ca.OP_SQRT and not (operands[1].is_constant() and float(operands[1]) % 1):
         return None
     return operation_on(operation, [ca.fabs(operands[0]), *operands[1:]])
 
 
 def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX]) -> SX:
-    """A root is straight within the `errors` of its zero. A path then comes to that smoothly, and can stay there."""
+    """Makes a root linear within `errors` of its zero, so that a path can reach the zero smoothly and stay there."""
     power = 0.5 if operation == ca.OP_SQRT else float(operands[1]) if operands[1].is_constant() else 0
     if not 0 < power < 1:
         return _mirrored(operation, _, operands)
@@ -54,16 +54,16 @@ def _softened(state: SX, errors: Array, operation: int, _: SX, operands: list[SX
     return operands[0] * ca.hypot(operands[0], width) ** (power - 1)
 
 
-def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Kernel:
-    """A function of the first argument [sample, node, row] and the second [sample, row]."""
+def at_nodes(arguments: Sequence[SX], expression: SX, samples: int) -> Numeric:
+    """Maps an expression over a step's nodes. Its arguments are indexed [sample, node, row] and [sample, row]."""
     function = ca.Function("nodes", list(arguments), [ca.densify(expression)]).map(DEGREE, [False, True])
-    return Kernel(function.map(samples) if samples > 1 else function)
+    return Numeric(function.map(samples) if samples > 1 else function)
 
 
 class Rates:
-    """The arguments are the state with the inputs, and then what is held, with the sides if those are given.
+    """The rates and their Jacobian, as functions of (state, inputs) and (constants, sides of any fixed corners).
 
-    Roots are softened if the `errors` of the variables are given.
+    Roots are smoothed if the allowed `errors` of the variables are given.
     """
 
     def __init__(self, plant: Plant, dynamics: Dynamics, errors: Array | None = None) -> None:
@@ -82,25 +82,25 @@ class Rates:
             self._forms[True] = arguments, smooth, ca.jacobian(smooth, plant.state)
             slopes = ca.jacobian(self.sided.gaps, moving)
             self._gaps, self._gaps_at_nodes = (
-                Kernel.of(arguments, [self.sided.gaps]),
+                Numeric.of(arguments, [self.sided.gaps]),
                 at_nodes(arguments, self.sided.gaps, 1),
             )
-            self._gap_slopes = Kernel(ca.Function("slopes", arguments, [slopes])), triplets(slopes)
+            self._gap_slopes = Numeric(ca.Function("slopes", arguments, [slopes])), triplets(slopes)
         self._slopes = {
-            sided: (Kernel(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
+            sided: (Numeric(ca.Function("slopes", arguments, [jacobian, ca.densify(rates)])), triplets(jacobian))
             for sided, (arguments, rates, jacobian) in self._forms.items()
         }
-        self.outright = Outright(plant.rates, plant.jacobian, plant.state, plant.states).variables
-        self._mapped: dict[tuple[int, bool], Kernel] = {}
+        self.explicit = ExplicitRoots(plant.rates, plant.jacobian, plant.state, plant.states).variables
+        self._mapped: dict[tuple[int, bool], Numeric] = {}
 
-    def at_nodes(self, samples: int, sided: bool) -> Kernel:
+    def at_nodes(self, samples: int, sided: bool) -> Numeric:
         if (samples, sided) not in self._mapped:
             self._mapped[samples, sided] = at_nodes(*self._forms[sided][:2], samples)
         return self._mapped[samples, sided]
 
     def jacobian(self, state: Array, inputs: Array, held: Array, sides: Array | None = None) -> Nonzeros:
-        kernel, (rows, columns) = self._slopes[sides is not None]
-        slopes = kernel(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
+        function, (rows, columns) = self._slopes[sides is not None]
+        slopes = function(np.append(state, inputs), held if sides is None else np.append(held, sides))[0]
         return Nonzeros(rows, columns, np.nan_to_num(slopes, posinf=0, neginf=0), len(state))
 
     def resolvent(self, jacobian: Nonzeros, states: int) -> Any:
@@ -116,23 +116,23 @@ class Rates:
         return state
 
     def sides(self, moving: Array, held: Array) -> Array | None:
-        """Those on which a state with its inputs is; None where there is no corner."""
+        """The side of each corner on which these states and inputs lie; None if the model has no corner."""
         if not self.sided:
             return None
         sides = np.ones(self.sided.sides.numel())
-        for _ in range(len(sides)):  # a gap may hold other corners
+        for _ in range(len(sides)):  # corners may be nested
             sides, last = np.where(self._gaps(moving, np.append(held, sides))[0] < 0, -1.0, 1.0), sides
             if np.array_equal(sides, last):
                 break
         return sides
 
     def crossing(self, nodes: Array, held: Array, sides: Array, box: Array) -> Crossing | None:
-        """The first, on a step with this state and these inputs at each node."""
-        held, (kernel, (rows, columns)) = np.append(held, sides), self._gap_slopes
+        """The first crossing of a corner on a step, given the states and inputs at each node."""
+        held, (function, (rows, columns)) = np.append(held, sides), self._gap_slopes
         gaps = _FROM_NODES @ (self._gaps_at_nodes(nodes.ravel(), held)[0].reshape(DEGREE, -1) * sides)
         if (np.abs(gaps[1:]).sum(axis=0) < gaps[0]).all():
             return None
-        slopes, sizes = np.abs(np.nan_to_num(kernel(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
+        slopes, sizes = np.abs(np.nan_to_num(function(nodes[DEGREE // 2], held)[0])), np.abs(nodes).max(axis=0)
         noise, blur = (
             np.bincount(rows, slopes * each[columns], len(sides))
             for each in (300 * EPSILON * sizes + self._unseen, np.pad(box, (0, len(sizes) - len(box))))
@@ -152,7 +152,7 @@ class Rates:
         return Crossing(before, before + half + min(half * slowing, _LONGEST_CROSSING))
 
     def _slowing(self, moving: Array, held: Array, side: int) -> float:
-        """How many times more slowly a gap grows past its corner, where it is in an algebraic loop; at least 1."""
+        """The factor, at least 1, by which the motion slows on passing a corner that lies in an algebraic loop."""
         size, states, flipped = self.plant.size, self.plant.states, held.copy()
         if size == states:
             return 1.0
@@ -166,7 +166,7 @@ class Rates:
 
 
 def _fall(polynomial: Array, end: float) -> float:
-    """The last τ before `end`, where the polynomial is negative, at which it is not; or -1."""
+    """The last τ before `end` at which the polynomial is not negative, or -1. It is negative at `end`."""
     low = -1.0
     for _ in range(6):
         grid = np.linspace(low, end, 129)

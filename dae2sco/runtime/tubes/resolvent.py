@@ -1,15 +1,15 @@
-"""Newton's method for the collocation equations of one step, with one Jacobian, mode by mode."""
+"""The simplified Newton method for one collocation step, decoupled by the modes of the collocation matrix."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.tubes.radau import FROM_MODES, INTO_MODES, MODES
 
 
 class Nonzeros(NamedTuple):
-    """A square matrix of this `size`, by its entries that are not always zero."""
+    """A sparse square matrix of this `size`, in coordinate form."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -23,12 +23,12 @@ class Nonzeros(NamedTuple):
         return matrix
 
     def spread(self, vector: Array) -> Array:
-        """The product of its magnitudes and a vector."""
+        """The product |A| v of the entries' magnitudes with a vector."""
         return np.asarray(np.bincount(self.rows, np.abs(self.entries) * vector[self.columns], self.size), dtype=float)
 
 
 class Resolvent:
-    """The first `states` rows of the Jacobian are rates per unit of τ. Raises `numpy.linalg.LinAlgError`."""
+    """Factorises a Jacobian whose first `states` rows are rates per unit of τ. May raise `LinAlgError`."""
 
     def __init__(self, jacobian: Nonzeros, states: int) -> None:
         whole, self._states = jacobian.dense, states
@@ -38,13 +38,13 @@ class Resolvent:
         self._resolvents = np.linalg.inv(MODES[:, None, None] * np.eye(states) - matrix)
 
     def rounding(self, noise: Array) -> Array:
-        """About what this much `noise` in each row does to each variable."""
+        """Estimates the error in each variable that this much rounding `noise` in each row causes."""
         rounding = np.abs(self._inverse) @ noise[self._states :]
         pushed = 3 * np.abs(self._resolvents).max(axis=0) @ (noise[: self._states] + np.abs(self._coupling) @ rounding)
         return np.concatenate([pushed, rounding + np.abs(self._slaved) @ pushed])
 
     def correction(self, missed: Array) -> Array:
-        """Of the rises [sample, node, variable], for what each row has `missed` at each node."""
+        """The Newton correction of the increments [sample, node, variable], for the residuals `missed`."""
         algebraic = -missed[..., self._states :] @ self._inverse.T
         modes = INTO_MODES @ (missed[..., : self._states] + algebraic @ self._coupling.T)
         change = (FROM_MODES @ (self._resolvents @ modes.transpose(1, 2, 0)).transpose(2, 0, 1)).real
