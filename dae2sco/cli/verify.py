@@ -72,6 +72,8 @@ def verify(
 def _is_proof(file: Path) -> bool:
     with suppress(OSError), file.open("rb") as stream:
         return file.suffix == ".proof" or stream.read(14) == b"dae2sco proof "
+    if file.suffix == ".proof":
+        raise InputError("cannot read this file", Location(str(file)), "give one that `dae2sco solve --proof` wrote")
     return False
 
 

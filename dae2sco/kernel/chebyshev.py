@@ -10,7 +10,7 @@ from dae2sco.kernel.intervals import EPSILON, Array
 
 DEGREE = 14
 TERMS = DEGREE + 1
-UP = 1 + 1e-11  # more than rounding takes from any sum of up to 10,000 terms that are not negative
+UP = 1 + 1e-11  # this factor makes up for the rounding of any sum of up to 10,000 terms that are not negative
 SUM_ERROR = 2 * TERMS * EPSILON  # of a sum over the coefficients, as a share of their magnitudes
 AT_START, AT_END, AT_MIDDLE = (np.rint(chebyshev.chebvander(tau, DEGREE)[0]) for tau in (-1, 1, 0))
 # Row k is the derivative of T_k, in whole numbers.

@@ -24,9 +24,9 @@ from dae2sco.kernel.chebyshev import TERMS, UP, least_values
 from dae2sco.kernel.corners import LoopedCorners
 from dae2sco.kernel.elimination import MatrixBand, applied_to, eliminated, magnitudes, padded_sum
 from dae2sco.kernel.graph import Graph, Jacobian, Nodes
-from dae2sco.kernel.intervals import EPSILON, Array, Interval, around
+from dae2sco.kernel.intervals import EPSILON, Array, Interval
 from dae2sco.kernel.roots import Roots
-from dae2sco.kernel.tape import Tape, along, enclose, estimate
+from dae2sco.kernel.tape import Tape, along, enclose, estimate, perturbed
 
 _DROPPED = 0.1  # the share of a row's forcing that may come from dropping the Jacobian's higher terms
 _REMEMBERED = 2_000_000  # coefficients of defects that are kept for later calls
@@ -192,8 +192,8 @@ class Equations:
 
     def noise(self, symbols: Array, share: float = 0.0) -> Array:
         """How much each row changes through rounding, and when each symbol moves by a `share` of its size."""
-        low, high = self.over(around(symbols, share * np.abs(symbols)))
-        return np.nan_to_num(high - low, posinf=0)
+        low, high = perturbed(self.tape, symbols, share) if share else self.over((symbols, symbols))
+        return np.nan_to_num(high - low, posinf=0)[: self.size]
 
     def values(self, variables: Band, steps: Steps) -> Band:
         """The values of the rows on these steps, and below them those of the margins."""

@@ -122,11 +122,11 @@ class Equilibria:
             inverse = solved(equations.jacobian_at(values), np.eye(len(numbers)))
             return (low, high), 4 * np.abs(inverse) @ equations.noise(values, PRECISION)
 
-        cause = "an uncertain value may move it" if model.uncertain else "a guess far off"
+        cause = "it may depend on an uncertain value" if model.uncertain else "a guess may be far off"
         before = isolated(
             schedule.nominal,
             None,
-            f"no single equilibrium can be shown at the operating point: a force may be flat, or {cause}",
+            f"no single equilibrium can be shown at the operating point: its Jacobian may be singular, or {cause}",
         )
         bounds, rounding = measured(before, schedule.nominal)
         steady = np.pad(schedule.held[0][model.decisions :][: model.size], (0, len(numbers) - model.size))

@@ -9,9 +9,9 @@ limit of zero on one variable is exact.
 import numpy as np
 
 from dae2sco.kernel.graph import ZERO
-from dae2sco.kernel.intervals import Array, Interval, around, joined
+from dae2sco.kernel.intervals import Array, Interval, joined
 from dae2sco.kernel.model import Model
-from dae2sco.kernel.tape import Tape, enclose
+from dae2sco.kernel.tape import Tape, enclose, perturbed
 
 PRECISION = 2.0**-44  # 256 units in the last place
 UNKNOWNS = "decision", "state", "algebraic"
@@ -34,6 +34,7 @@ class Feasibility:
                 rows.append(
                     sides if len(sides) == 3 else (ZERO, graph("sub", sides[1], sides[0]), ZERO if equal else above)
                 )
+        stated = [node for row in rows[model.size :] for node in row]
         pinned = [shift["anchor"] for shift in data["shifts"] if shift["free"]]
         rows += [(ZERO, model.steady[anchor], ZERO) for anchor in pinned]
         self.labels += [f"pin of {model.state_label(anchor)}" for anchor in pinned]
@@ -45,14 +46,12 @@ class Feasibility:
         ends = zip(model.bounds("lower", *UNKNOWNS), model.point, model.bounds("upper", *UNKNOWNS), strict=True)
         rows += [(below if low is None else low, body, above if high is None else high) for low, body, high in ends]
         self.labels += [f"a bound of {name}" for name in model.labels(model.of_kind(*UNKNOWNS))]
-        outputs = model.at_rest([row[part] for part in (1, 0, 2) for row in rows])
-        self.limits = [node for part in np.reshape(outputs, (3, -1))[:, model.size :].tolist() for node in part]
-        self._tape = Tape(graph, model.held, outputs)
+        self.limits = model.at_rest(stated) + [node for row in rows[len(rows) - len(model.point) :] for node in row]
+        self._tape = Tape(graph, model.held, model.at_rest([row[part] for part in (1, 0, 2) for row in rows]))
 
     def allowances(self, point: Array, params: Array) -> tuple[Array, np.ndarray]:
         """By how much each row may be missed, and whether it is an equality."""
-        numbers = np.append(point, params)
-        low, high = (end.reshape(3, -1) for end in enclose(self._tape, *around(numbers, PRECISION * np.abs(numbers))))
+        low, high = (end.reshape(3, -1) for end in perturbed(self._tape, np.append(point, params), PRECISION))
         return np.nan_to_num(high - low, posinf=0).sum(axis=0), (high[1] >= low[2]) & np.isfinite(high[1] - low[2])
 
     def _shortfalls(self, points: Interval, params: Array) -> Array:

@@ -15,13 +15,13 @@ from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.ellipsoid import Quadric, seal
 from dae2sco.kernel.equilibria import Rests
 from dae2sco.kernel.feasibility import PRECISION
-from dae2sco.kernel.intervals import Array, around, centred, joined
+from dae2sco.kernel.intervals import Array, centred, joined
 from dae2sco.kernel.limits import Directions, EndLimits, Margins
 from dae2sco.kernel.linearisation import Linearisation, Slopes
 from dae2sco.kernel.model import Model
 from dae2sco.kernel.schedule import Schedule
 from dae2sco.kernel.shifts import Invariance
-from dae2sco.kernel.tape import along, enclose
+from dae2sco.kernel.tape import along, enclose, perturbed
 from dae2sco.kernel.tube import NotProvedError, Section
 
 NO_ROOM = "has no room at rest, so no set around the equilibrium keeps it"
@@ -113,7 +113,7 @@ class FinalSet(ABC):
 
     @abstractmethod
     def value(self, section: Section) -> float:
-        """An upper bound of V on a section, or infinity if that is on another branch."""
+        """An upper bound of V at the end of a tube; infinite if the algebraic variables may be on another root."""
 
     def travel(self) -> Array:
         """For each anchor, a bound of how far it moves, over all time and less any drift, from inside the set."""
@@ -125,7 +125,7 @@ class FinalSet(ABC):
         box = joined(
             (np.zeros(len(model.unrestored)),) * 2, self.rests.final, self.schedule.lasting.span, self.schedule.held
         )
-        low, high = enclose(limits.tape, *around(middle := centred(box)[0], PRECISION * np.abs(middle)))
+        low, high = perturbed(limits.tape, centred(box)[0], PRECISION)
         kept = (enclose(limits.tape, *box)[0] >= np.nan_to_num(low - high, neginf=0)) | self._displaced
         for row in np.flatnonzero(~kept | drifting):
             raise NotProvedError(f"{UNRESTED} {limits.labels[row]}")

@@ -90,7 +90,9 @@ class Margins:
         straight, bounds = bounds is None and slopes.is_linear, bounds or around(np.append(rest, held), 0)
         nonzeros, each = slopes.at(rest, held), np.arange(size)
         gradient = Directions(slopes.count, slopes.rows, slopes.columns, np.nan_to_num(nonzeros, posinf=0, neginf=0))
-        identity, at_rest = Directions(size, each, each, np.ones(size)), self.least(bounds, False)
+        # A timed margin is at its least at another time than zero, so its loss counts from its greatest value at rest.
+        least, most = enclose(self._tapes[0], np.append(0, bounds[0]), np.append(0, bounds[1]))
+        identity, at_rest = Directions(size, each, each, np.ones(size)), np.where(self.timed, most, least)
 
         def through_states(level: float) -> tuple[Array, Array]:
             """The box and the linear loss, where the set does not bound the algebraic variables itself."""

@@ -44,7 +44,7 @@ class Slopes:
         return matrix
 
     def over(self, arguments: Interval, nonzeros: Array, reach: Array) -> tuple[Array, Array, Array]:
-        """On a box: each row's least and greatest value, and a bound of |J̄ - J| `reach`."""
+        """Each row's least and greatest value on a box, and how far it departs from its linear part within `reach`."""
         (low, high), size = enclose(self._tape, *arguments), self.model.size
         apart = np.maximum(high[self.count :] - nonzeros, nonzeros - low[self.count :]) + ROUNDING * size * np.abs(
             nonzeros

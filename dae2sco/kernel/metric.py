@@ -24,7 +24,7 @@ from dae2sco.kernel.intervals import TINY, Array
 
 
 class Metric:
-    """V is near the inverse of `transform`, which acts on the states that are `free`, and not anchors.
+    """The matrix V of the coordinates is near the inverse of `transform`, which acts on the `free` states.
 
     V⁻¹ is (I + E) `transform`, for some E whose norm is at most `doubt`.
     """
@@ -46,7 +46,7 @@ class Metric:
         return (turned + turned.transpose(0, 2, 1)) / 2, (error + error.T) / 2, self.doubt * norm * UP
 
     def forced(self, forcing: Array, damping: Array) -> Array:
-        """The bound F, for one diagonal D or for each row of several."""
+        """The bound F on the forcing's effect, as above, for one diagonal `damping` or for each row of several."""
         weighted = np.sqrt(1 / damping @ self._squares)
         stray = self.doubt * np.sqrt(self._squares.sum(axis=0) / damping.min(axis=-1, keepdims=True))
         return np.asarray((weighted + stray) @ forcing[self.free] * UP + TINY)

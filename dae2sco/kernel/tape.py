@@ -10,7 +10,7 @@ from dae2sco.kernel.basis import FINE, basis_of
 from dae2sco.kernel.chebyshev import TERMS
 from dae2sco.kernel.functions import waves_of
 from dae2sco.kernel.graph import LEAF, ZERO, Graph
-from dae2sco.kernel.intervals import Array, Interval, unless
+from dae2sco.kernel.intervals import Array, Interval, around, unless
 from dae2sco.kernel.operations import Operation
 
 
@@ -68,6 +68,21 @@ def enclose(tape: Tape, low: Array, high: Array, smooth: bool = False) -> Interv
     """
     least, most = (bounds[tape.outputs] for bounds in _node_bounds(tape, low, high, smooth))
     return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
+
+
+def perturbed(tape: Tape, symbols: Array, share: float) -> Interval:
+    """Bounds of the outputs while each symbol moves by a `share` of its size. They define what counts as rounding.
+
+    A constant whose own enclosure is wider than that, because its terms cancel, moves by no more than the share.
+    """
+    (lows, highs), constant = _node_bounds(tape, symbols, symbols), np.arange(tape.nodes) >= len(symbols)
+    lows[: len(symbols)], highs[: len(symbols)] = around(symbols, share * np.abs(symbols))
+    for _, operation, results, a, b in tape.batches:
+        constant[results], least = constant[a] & constant[b], np.clip(0, lows[results], highs[results])
+        narrowed = np.clip([lows[results], highs[results]], *around(least, share * np.abs(least)))
+        moved = operation.intervals((lows[a], highs[a]), (lows[b], highs[b]))
+        lows[results], highs[results] = np.where(constant[results], narrowed, moved)
+    return lows[tape.outputs], highs[tape.outputs]
 
 
 def estimate(tape: Tape, symbols: Array) -> Array:

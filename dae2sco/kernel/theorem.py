@@ -17,7 +17,7 @@ import numpy as np
 from dae2sco.kernel.bands import Band
 from dae2sco.kernel.branch import Root
 from dae2sco.kernel.equilibria import Equilibria, RestWitness
-from dae2sco.kernel.feasibility import Feasibility
+from dae2sco.kernel.feasibility import PRECISION, Feasibility
 from dae2sco.kernel.final_set import FinalSet, LocalSet, Surroundings
 from dae2sco.kernel.intervals import Array, Interval
 from dae2sco.kernel.model import Disturbance, Model
@@ -208,13 +208,13 @@ class Theorem:
         if model.uncertain and graph.reading(feasibility.limits, model.uncertain).any():
             raise NotProvedError("a bound or a `subject to` constraint holds an uncertain value")
         ends = (Tape(graph, [], model.bounds(part, "uncertain")) for part in ("lower", "upper"))  # type: ignore[arg-type]
-        (_, lower), (upper, _) = (enclose(tape, np.zeros(0), np.zeros(0)) for tape in ends)
+        (lower, _), (_, upper) = (enclose(tape, np.zeros(0), np.zeros(0)) for tape in ends)
+        inner = lower + PRECISION * np.abs(lower), upper - PRECISION * np.abs(upper)
         if not (
             np.shape(ranges) == (2, len(lower))
-            and (ranges[0] <= np.minimum(lower, ranges[1])).all()
-            and (upper <= ranges[1]).all()
+            and np.all([ranges[0] <= np.minimum(inner[0], ranges[1]), inner[1] <= ranges[1]])
         ):
-            raise NotProvedError("the ranges of the uncertain values are not those of the model")
+            raise NotProvedError("the ranges of the uncertain values cannot be shown to be those of the model")
         self.ranges, subject = ranges, checker.subject(np.append(point, params))
         proved: dict[str, list[Any]] = {name: [] for name in model.members}
         for outcome in (each for each in outcomes if each.subject == subject and each.event in proved):

@@ -66,18 +66,17 @@ class TransferErrors:
 
 
 class Transfers:
-    """The equations, with each rising root of states alone as a further state whose path is given."""
+    """The equations, in which each root that reads no algebraic variable is a further state with a given path."""
 
     def __init__(self, equations: Equations) -> None:
-        graph, states, variables, powers = (
-            equations.graph,
-            equations.states,
-            equations.variables,
-            equations.roots.powers,
-        )
-        rising = [
-            node for node in powers if graph.nodes[node][0] == "sqrt" or graph.values.get(graph.nodes[node][2], 0) > 0
-        ]
+        graph, states, variables = equations.graph, equations.states, equations.variables
+
+        def rises(operation: str, _: int, exponent: int) -> bool:
+            """A power that is not whole is defined only where its base is not negative."""
+            value = graph.values.get(exponent, 0)
+            return operation == "sqrt" or (value > 0 and value % 1 != 0)
+
+        rising = [node for node in equations.roots.powers if rises(*graph.nodes[node])]
         roots = [
             node for node, looped in zip(rising, graph.reading(rising, variables[states:]), strict=True) if not looped
         ]

@@ -1,0 +1,34 @@
+"""What is lost in rounding is never taken for room: not beside a huge timed term, and not inside a constant."""
+
+import pytest
+from support import solved
+
+from dae2sco.errors import UncertifiedError
+
+LOST = "const c = 1e17 * (sqrt(2 + 1e-16) - sqrt(2))\n"  # 3.5355, which is 0 in doubles
+LAG = "decision k in [0, 10]\nstate x\ninput u = 0\nder(x) = u - 0.1 * x\nmaximize k\n"
+KICK = "disturbance hit { jump: x = x + k }\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        (LAG + "always abs(x) <= 0.01 + 1e18 * max(0, 5 - t)\n" + KICK, 0.0165),
+        (LOST + LAG + "subject to k <= 8 - c\n" + KICK, 4.4645),
+        (LOST + LAG + "finally x <= 8 - c\ndisturbance hit { after: u = k }", 0.44645),
+        (LOST + LAG + "uncertain w in [0.5, 1 + c]\nalways x <= 1\ndisturbance hit { jump: x = x + w * k }", 0.2205),
+    ],
+)
+def test_no_answer_is_certified_past_its_true_limit(text, limit):
+    try:
+        solution = solved(text)
+    except UncertifiedError:
+        return
+    assert solution.status != "certified" or solution.objective <= limit
+
+
+def test_a_duration_may_hold_both_a_decision_and_an_uncertain_value():
+    """x = 1 − exp(−t) reaches 0.5 at t = log 2."""
+    text = "decision hold in [0.1, 2]\nuncertain w in [0, 0.1]\nstate x\ninput u = 0\nder(x) = u - x\nmaximize hold\n"
+    solution = solved(text + "always x <= 0.5\ndisturbance hit { during hold + w: u = 1 }")
+    assert solution.status == "certified" and 0.58 < solution.objective < 0.59315
