@@ -55,9 +55,10 @@ class GivenRegion(Region, kind="given"):
         e, q = ca.SX.sym("e", size), ca.SX.sym("q", len(data["envelope"]))
         names = {f"e{k}": e[k] for k in range(size)} | {item["name"]: q[k] for k, item in enumerate(data["envelope"])}
         value = frame.evaluate(data["V"], frame.rest, 1, **names)
-        curvature, slope = ca.hessian(value, e)
-        self._jet = Numeric.of([e, q], [value, slope, curvature])
-        self._tangent = ca.substitute(stacked([value, slope]), q, premises.quantities), e
+        # The jet only chooses where a tangent plane is taken, so its constants may be rounded.
+        rounded = (frame.folded or frame).evaluate(data["V"], frame.rest, 1, **names)
+        self._jet = Numeric.of([e, q], [rounded, *ca.hessian(rounded, e)[::-1]])
+        self._tangent = ca.substitute(stacked([value, ca.gradient(value, e)]), q, premises.quantities), e
         deviation = take(frame.deviation, self._positions) + self._offset
         self.value = ca.substitute(value, stacked([e, q]), stacked([deviation, premises.quantities]))
         reach = 1.5 if "trend" in data else 1.0  # with a `trend` this is only a forecast, whose polytope may grow
