@@ -8,7 +8,7 @@ from flint import arb, arb_mat
 
 from .matrices import column, definite, dot
 from .model import Model
-from .roots import algebraic_jacobian, narrowed, same_root, widened
+from .roots import algebraic_root, same_root, widened
 from .series import within
 from .verdicts import NotProvedError, require
 
@@ -75,17 +75,9 @@ class LocalSet:
 
     def jacobian(self, states: list[arb]) -> arb_mat:
         """The Jacobian of x' for these states, with z eliminated. It also checks z's root and the margins there."""
-        model, n, z = self.model, self.model.n, self.z_box()
-        if model.g:
-            box, z = (
-                z,
-                narrowed(
-                    z,
-                    lambda z: model.at(states + z, self.setting).of(model.g),
-                    lambda z: algebraic_jacobian(model, states + z, self.setting),
-                ),
-            )
-            require(all(a.contains_interior(b) for a, b in zip(box, z, strict=True)), "z is within its widths")
+        model, n, box = self.model, self.model.n, self.z_box()
+        z = algebraic_root(model, states, box, self.setting)
+        require(all(a.contains_interior(b) for a, b in zip(box, z, strict=True)), "z is within its widths")
         values = model.at(states + z, self.setting)
         require(all(margin > 0 for margin in values.of(model.always)), "the margins hold on the set")
         values.of(model.f + model.g)  # fails unless they are defined

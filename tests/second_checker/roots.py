@@ -45,6 +45,17 @@ def algebraic_jacobian(model: Model, variables: list[arb], setting: dict) -> Mat
     return model.at(variables, setting).of([row[model.n :] for row in model.dg])
 
 
+def algebraic_root(model: Model, states: list[arb], box: list[arb], setting: dict) -> list[arb]:
+    """A smaller box that holds every root z in this one, for all these states."""
+    if not model.g:
+        return []
+    return narrowed(
+        box,
+        lambda z: model.at(states + z, setting).of(model.g),
+        lambda z: algebraic_jacobian(model, states + z, setting),
+    )
+
+
 def same_root(model: Model, one: list[arb], other: list[arb], setting: dict) -> None:
     """Two boxes hold the same states, each with a root z. These are equal if g is one-to-one on a box about both."""
     if model.g:

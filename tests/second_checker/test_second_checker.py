@@ -43,6 +43,7 @@ finally x <= 0.9
 disturbance push {
   jump: x = x + 0.1
   during 1: u = 0.5 * cos(t)
+  jump: x = x - 0.5 * z + 0.5 * u
   after: u = 0.1
 }
 """

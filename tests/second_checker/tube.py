@@ -8,7 +8,7 @@ from flint import arb, arb_mat
 from .expressions import Values
 from .matrices import always_definite, column, definite, diagonal, difference, dot, product
 from .model import Model
-from .roots import krawczyk, same_root, widened
+from .roots import algebraic_root, krawczyk, same_root, widened
 from .series import Series, at_end, middle, size, slope
 from .verdicts import refuse, require
 
@@ -35,7 +35,8 @@ class Tube:
         model = self.model
         refuse(model.shifts and not self.time.is_zero(), "a jump after a period, in a model with shifts")
         refuse(model.g and self.box is not self.before, "two jumps in a row, with algebraic variables")
-        values = model.at(self.box, model.setting(self.inputs, self.time))
+        states, setting = self.box[: model.n], model.setting(self.inputs, self.time)
+        values = model.at(states + algebraic_root(model, states, self.box[model.n :], setting), setting)
         self.box, self.shape = values.of([changes.get(v, v) for v in model.variables]), None
 
     def period(self, stretches: list[dict], switch: dict | None, inputs: dict, duration: arb | None) -> None:
