@@ -23,7 +23,7 @@ import scipy
 
 from dae2sco.certificates.rounding import short
 from dae2sco.certificates.sdp import Affine, Indices, Sdp, triangle
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 
 _ROUNDNESS = 1e-3  # the weight in the cost of V's trace, beside V at the ends of the disturbances
 _FLATTEST = 1e-5  # the least eigenvalue of P, for a level of 1 in the loop's coordinates
@@ -216,7 +216,8 @@ def best_shape(lmi: Lmi, slopes: Sequence[Array] = (), trust: float = 0.0) -> Sh
         return None
     chosen, scale = pruned if len(slopes) or holds(pruned) else found, reach / level
     prices = -answer.prices[: len(units)] * units * scale
-    return Shape(quadratic, chosen, x @ curvatures, level, float(x @ cost) * scale, prices, x @ steps)
+    reached = x @ curvatures if loop.integrated else needed
+    return Shape(quadratic, chosen, reached, level, float(x @ cost) * scale, prices, x @ steps)
 
 
 def unscaled(loop: Loop, sectors: Array, shape: Shape) -> tuple[Array, Array]:

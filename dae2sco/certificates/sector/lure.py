@@ -29,7 +29,7 @@ from dae2sco.dynamics.system import System
 from dae2sco.language.text import counted
 from dae2sco.language.trees import encode
 from dae2sco.options import Options
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.regions.popov import PopovRegion
 from dae2sco.runtime.regions.region import Frame
 
@@ -126,8 +126,10 @@ class LureFit:
 
     @cached_property
     def ratio(self) -> float:
-        shape, count = self.shape, len(self.lmi.targets)
-        values = self.lmi.values(shape.quadratic, shape.weights, shape.curvatures)
+        """The largest V at the end of a disturbance, over the least V on a facet."""
+        shape, normals, count = self.shape, self.lmi.normals, len(self.lmi.targets)
+        curvatures = 1 / (normals * np.linalg.solve(shape.quadratic, normals.T).T).sum(axis=1)
+        values = self.lmi.values(shape.quadratic, shape.weights, curvatures)
         return float(values[:count].max() / values[count:].min()) if len(self.program.plant.normals) else 0.0
 
     def piece(self) -> dict[str, Any]:
@@ -202,7 +204,7 @@ class _LureForecast(PopovRegion, kind="lure forecast"):
         self.levels *= frame.evaluate(data["trend"], frame.rest)
         self.facets, self.envelope, self.envelope_labels = ca.SX(0, 1), ca.SX(0, 1), []
         for entry in data["moving"]:
-            self._confined(entry)
+            self.confined(entry)
 
 
 class Quadratics(Family):
@@ -251,7 +253,7 @@ class Quadratics(Family):
         """Improves the polytope's radii by a trust-region method on the relative change of their squares."""
         program = fit.program
         for _ in range(self._steps if len(program.tuned) else 0):
-            if trust < 1e-3 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:
+            if trust < 5e-4 or fit.shape.merit < _LARGE_ENOUGH or self.clock.left() <= 0:
                 break
             proposal = program.solved(fit.radii, fit.radius_slopes, trust)
             promised = fit.shape.merit - proposal.shape.merit if proposal else np.inf
@@ -262,6 +264,8 @@ class Quadratics(Family):
                 stepped = program.stepped(proposal)
                 better = stepped if stepped and stepped.shape.merit < fit.shape.merit else None
             kept = fit.shape.merit - better.shape.merit if better else 0.0
+            if proposal and not better:
+                trust = min(trust, 2 * abs(proposal.shape.step).max())  # so that the same step is not tried again
             trust = min(2 * trust, 3.0) if kept > 0.7 * promised else trust / (2 if better else 4)
             fit = better or fit
         return fit

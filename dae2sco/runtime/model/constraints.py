@@ -1,4 +1,4 @@
-"""Named rows of constraints, and by how much a point misses them."""
+"""Named constraints, and their violation at a point."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.builder import Statement, label_in
-from dae2sco.runtime.model.kernels import (
+from dae2sco.runtime.model.numeric import (
     SX,
     Array,
-    Kernel,
+    Numeric,
     depends,
     largest_in_rows,
     rows_of,
@@ -23,16 +23,16 @@ from dae2sco.runtime.model.kernels import (
 )
 
 FEASIBLE = 1e-8  # the largest violation that counts as none, in rows and variables scaled to order one
-_TERMS = 1e2  # times that: the largest violation of a stated row, as a share of its terms
-_CANCELLED = 1e-4  # the size that stands for that of constants which CasADi has added up
+_TERMS = 1e2  # times FEASIBLE, this is the largest violation of a user's constraint relative to its terms
+_CANCELLED = 1e-4  # the size assumed for constant terms that CasADi has already summed
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Constraints `lower <= body <= upper`, whose ends hold params at most.
+    """Constraints `lower <= body <= upper`, whose limits may depend on params only.
 
-    An NLP keeps `inset` above the lower end, in units of what a typical move does to the row. Rows that the user has
-    `stated` are also held to the size of their own terms, since a typical move may be far too large.
+    An NLP stays `inset` above the lower limit, in scaled units. The violation of a row that the user has `stated` is
+    also measured against the size of its own terms, since the scales may be far too large.
     """
 
     statement: Statement
@@ -49,7 +49,7 @@ def named_rows(name: str, body: SX, line: int, lower: float = 0.0, upper: float 
 
 
 class Constraints:
-    """Groups of rows as one column. The `live` rows are those that hold any of the variables.
+    """Groups of rows stacked into one column. The `live` rows are those that depend on the variables.
 
     If its rows and its variables begin with those of a `base`, it takes their derivatives from there.
     """
@@ -60,16 +60,16 @@ class Constraints:
         self.lower = stacked([rows_of(group.lower, group.body.numel()) for group in rows])
         self.upper = stacked([rows_of(group.upper, group.body.numel()) for group in rows])
         self.live = np.flatnonzero(depends(self.body, variables))
-        self.values = Kernel.of([variables, params], [self.body, self.lower, self.upper])
+        self.values = Numeric.of([variables, params], [self.body, self.lower, self.upper])
 
     @cached_property
     def _own(self) -> Any:
-        """The live rows that are not the base's."""
+        """The live rows that do not come from the base."""
         return self.live[len(self._base.live) if self._base else 0 :]
 
     @cached_property
     def _jacobian(self) -> SX:
-        """Of the live rows. The last group may be dense."""
+        """The Jacobian of the live rows. The last group is differentiated separately, since it may be dense."""
         count, own = self.variables.numel(), self._own
         last = int(np.sum(own < self.body.numel() - self.rows[-1].body.numel())) if self.rows else 0
         parts = (take(self.body, rows.tolist()) for rows in np.split(own, [last]) if len(rows))
@@ -78,13 +78,14 @@ class Constraints:
         return ca.vertcat(known, *(ca.jacobian(part, self.variables) for part in parts))
 
     @cached_property
-    def slopes(self) -> tuple[Kernel, Any, Any]:
+    def slopes(self) -> tuple[Numeric, Any, Any]:
         """The Jacobian of the live rows, with the row and column of each nonzero."""
-        return Kernel(ca.Function("slopes", [self.variables, self.params], [self._jacobian])), *triplets(self._jacobian)
+        function = ca.Function("slopes", [self.variables, self.params], [self._jacobian])
+        return Numeric(function), *triplets(self._jacobian)
 
     @cached_property
     def bends(self) -> tuple[SX, SX]:
-        """A price for each live row, and the upper triangle of the Hessian of their sum at those prices."""
+        """Symbols for the live rows' multipliers, and the upper triangle of the Hessian of their weighted sum."""
         prices = ca.SX.sym("prices", len(self._own))
         hessian = ca.triu(ca.hessian(ca.dot(prices, take(self.body, self._own.tolist())), self.variables)[0])
         if not self._base:
@@ -93,14 +94,14 @@ class Constraints:
         return stacked([self._base.bends[0], prices]), hessian + ca.diagcat(self._base.bends[1], ca.SX(more, more))
 
     def sizes(self, variables: Array, params: Array, scale: Array) -> Array:
-        """The most that one typical move of a variable changes each live row."""
-        kernel, rows, columns = self.slopes
-        return largest_in_rows(rows, len(self.live), steeper(kernel, variables, scale, params) * scale[columns])
+        """The largest change of each live row when one variable moves by its scale."""
+        function, rows, columns = self.slopes
+        return largest_in_rows(rows, len(self.live), steeper(function, variables, scale, params) * scale[columns])
 
     def violations(self, variables: Array, params: Array, scale: Array) -> Array:
-        """By how much each row is missed, in typical moves of the variables; infinite where it is not a number."""
+        """Each row's violation, in scaled units of the variables; infinite if the row is not a number."""
         body, lower, upper = self.values(variables, params)
-        # Near a pole the slope is great, but only for a way too short to mend a row.
+        # Near a pole the slope is large only over a tiny distance, so the least of three nearby values is used.
         beside = 1e2 * FEASIBLE * scale * np.cos(np.arange(len(scale)))
         sizes = np.min([self.sizes(variables + side * beside, params, scale) for side in (-1, 0, 1)], axis=0)
         with np.errstate(invalid="ignore"):
@@ -118,20 +119,20 @@ class Constraints:
 
     @cached_property
     def _held_to_terms(self) -> Any:
-        """The stated rows, and those with no variable to move."""
+        """The rows that are measured against their own terms: the user's, and those without variables."""
         return self.stated | ~np.isin(np.arange(len(self.stated)), self.live)
 
     @cached_property
-    def _param_terms(self) -> Kernel:
+    def _param_terms(self) -> Numeric:
         idle = ca.SX(self.body)
         idle[self.live.tolist()] = 0
         terms = ca.mtimes(ca.fabs(ca.jacobian(idle, self.params)), ca.fabs(self.params)) if self.params.numel() else 0
-        return Kernel.of([self.params], [rows_of(terms, idle.numel())])
+        return Numeric.of([self.params], [rows_of(terms, idle.numel())])
 
     def _term_units(self, variables: Array, params: Array, scale: Array, lower: Array, upper: Array) -> Array:
-        """From the size of a row's terms. Where zero meets the row, those may all be noise, and a move counts too."""
-        kernel, rows, columns = self.slopes
-        slopes, at_zero = np.abs(kernel(variables, params)[0]), self.values(0 * variables, params)[0]
+        """Units of violation from the size of each row's terms. A row with no constant term also counts the scales."""
+        function, rows, columns = self.slopes
+        slopes, at_zero = np.abs(function(variables, params)[0]), self.values(0 * variables, params)[0]
         fixed = np.fmin(np.abs(at_zero - lower), np.abs(at_zero - upper))
         terms = np.nan_to_num(fixed, posinf=0) + np.nan_to_num(self._param_terms(params)[0], posinf=0)
         idle = np.where(terms > np.abs(fixed), terms, _CANCELLED)

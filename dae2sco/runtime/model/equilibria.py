@@ -1,4 +1,4 @@
-"""Where the system rests once a disturbance is over."""
+"""The equilibrium of the system after a disturbance."""
 
 from functools import cached_property
 
@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.end_limits import EndLimits
-from dae2sco.runtime.model.kernels import SX, Array, Kernel, stacked, take
 from dae2sco.runtime.model.newton import Newton
+from dae2sco.runtime.model.numeric import SX, Array, Numeric, stacked, take
 from dae2sco.runtime.model.plant import Event, Plant
 
 
@@ -18,7 +18,7 @@ class Equilibria:
         self.plant = plant
         self.rest, self.drift = ca.SX.sym("rest", plant.size), ca.SX.sym("drift", len(plant.anchors))
         self.limits = EndLimits(plant, self.rest)
-        self._after: dict[str, Kernel] = {}
+        self._after: dict[str, Numeric] = {}
 
     @cached_property
     def equations(self) -> SX:
@@ -32,17 +32,17 @@ class Equilibria:
         return Newton(self.equations, stacked([self.rest, self.drift]), self.plant.arguments[1:])
 
     @cached_property
-    def nominal(self) -> Kernel:
-        return Kernel.of([self.plant.point, self.plant.params], [self.plant.nominal])
+    def nominal(self) -> Numeric:
+        return Numeric.of([self.plant.point, self.plant.params], [self.plant.nominal])
 
     def inputs(self, event: Event, point: Array, params: Array) -> Array:
         key = event.name if event.permanent else ""
         if key not in self._after:
-            self._after[key] = Kernel.of([self.plant.point, self.plant.params], [event.after])
+            self._after[key] = Numeric.of([self.plant.point, self.plant.params], [event.after])
         return self._after[key](point, params)[0]
 
     def find(self, inputs: Array, point: Array, params: Array, scale: Array) -> Array | None:
-        """`rest` followed by `drift`, to which the operating point leads as the inputs move straight to these."""
+        """The equilibrium and then its `drift`, by continuation from the operating point to these inputs."""
         anchors = list(self.plant.anchors)
         start = np.concatenate([point[self.plant.decisions :], np.zeros(len(anchors))])
         scale, nominal = np.concatenate([scale, scale[anchors]]), self.nominal(point, params)[0]
@@ -51,7 +51,7 @@ class Equilibria:
         return self._newton.followed(start, scale, [nominal, point, params], [inputs, point, params])
 
     def displacement(self, state: Array, rest: Array, scale: Array, circumstances: list[Array]) -> Array | None:
-        """To first order, how far along each shift from `rest` the system ends if it is let go at `state`."""
+        """The displacement from `rest` along each shift at which a trajectory from `state` ends, to first order."""
         plant, anchors = self.plant, list(self.plant.anchors)
         at, offset = np.append(rest, np.zeros(len(anchors))), np.zeros(plant.size + len(anchors))
         offset[: plant.states] = (state - rest)[: plant.states]
@@ -63,6 +63,6 @@ class Equilibria:
         plant = self.plant
         if not weights.any() or not plant.is_chosen(event.after):
             return np.zeros(len(point))
-        return Kernel.of([plant.point, plant.params], [ca.gradient(ca.dot(ca.DM(weights), event.after), plant.point)])(
+        return Numeric.of([plant.point, plant.params], [ca.gradient(ca.dot(ca.DM(weights), event.after), plant.point)])(
             point, params
         )[0]

@@ -1,4 +1,4 @@
-"""Nonlinear programs with named rows: scaling, IPOPT, and a fresh look at what it returns."""
+"""Nonlinear programs with named rows: scales them, calls IPOPT, and rechecks its answer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dae2sco.runtime.model.constraints import FEASIBLE, Constraints, named_rows
-from dae2sco.runtime.model.kernels import (
+from dae2sco.runtime.model.numeric import (
     SX,
     Array,
-    Kernel,
+    Numeric,
     largest_in_rows,
     stacked,
     steeper,
@@ -22,7 +22,7 @@ from dae2sco.runtime.model.one_sided import one_sided
 from dae2sco.runtime.nlp.ipopt import Ipopt
 
 _FEW = 30
-_OFF_CORNER = 1e-6  # in typical moves
+_OFF_CORNER = 1e-6  # the distance kept from a corner, in scaled units
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Box:
     scale: Array
 
     def extended(self, start: Any, scale: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf) -> "Box":
-        """With more variables at the end."""
+        """This box with more variables appended."""
         start = np.atleast_1d(start)
         pairs = ((self.start, start), (self.lower, lower), (self.upper, upper), (self.scale, scale))
         return Box(*(np.concatenate([old, np.broadcast_to(new, start.shape)]) for old, new in pairs))
@@ -43,7 +43,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Answer:
-    """`feasible` comes from evaluating the rows again, and `optimal` is IPOPT's word. Multipliers are the cost's."""
+    """A solution. `feasible` is rechecked here, `optimal` is IPOPT's verdict, and the multipliers are unscaled."""
 
     variables: Array
     cost: float
@@ -54,9 +54,9 @@ class Answer:
 
 
 class Program:
-    """Minimises `cost` subject to `constraints`. Its `params` are theirs, and then `more` that only the cost holds.
+    """Minimises `cost` subject to `constraints`. `params` are those of the constraints, followed by `more`.
 
-    It is `cornered` if it may hold a model's limiters.
+    `cornered` means that the expressions may contain corners, such as a model's limiters.
     """
 
     def __init__(
@@ -68,16 +68,16 @@ class Program:
         self.live, self._shared = constraints.live, slice(0, constraints.params.numel())
         rows = constraints.rows
         self._insets = np.repeat([group.inset for group in rows], [group.body.numel() for group in rows])
-        self._solvers: dict[tuple[int, bool], Kernel] = {}
+        self._solvers: dict[tuple[int, bool], Numeric] = {}
 
     @cached_property
     def _outputs(self) -> SX:
         return stacked([self.cost, take(self.constraints.body, self.live.tolist())])
 
     @cached_property
-    def _cost(self) -> Kernel:
-        """The gradient, then the value."""
-        return Kernel.of([self.variables, self.params], [ca.gradient(self.cost, self.variables), self.cost])
+    def _cost(self) -> Numeric:
+        """The function that returns the cost's gradient and then its value."""
+        return Numeric.of([self.variables, self.params], [ca.gradient(self.cost, self.variables), self.cost])
 
     def _rows(self, variables: Array, params: Array) -> list[Array]:
         return self.constraints.values(variables, params[self._shared])
@@ -86,7 +86,7 @@ class Program:
         return self.constraints.violations(variables, params[self._shared], scale) > FEASIBLE
 
     def _sizes(self, variables: Array, params: Array, scale: Array) -> Array:
-        """The most that one typical move of a variable changes the cost, and each live row."""
+        """The largest change of the cost, and of each live row, when one variable moves by its scale."""
         slopes = steeper(self._cost, variables, scale, params) * scale
         cost = largest_in_rows(np.zeros(len(slopes), dtype=np.int64), 1, slopes)
         return np.append(cost, self.constraints.sizes(variables, params[self._shared], scale))
@@ -103,11 +103,11 @@ class Program:
             ca.Function("bends", [self.variables, self.params, prices], [hessian]),
         )
 
-    def _solver(self, extra: int, elastic: bool = False) -> Kernel:
+    def _solver(self, extra: int, elastic: bool = False) -> Numeric:
         """IPOPT on the scaled problem, with `extra` variables at the end.
 
         If `elastic`, they are the rows' violations upward and downward, and their sum is the cost. Otherwise they are
-        idle: IPOPT refuses more equations than variables, even consistent ones.
+        dummies, because IPOPT refuses more equations than variables, even consistent ones.
         """
         if (extra, elastic) not in self._solvers:
             count, rows = self.variables.numel(), len(self.live)
@@ -150,7 +150,7 @@ class Program:
         ], sizes
 
     def solve(self, box: Box, params: Array) -> Answer:
-        """Where IPOPT fails, as it does on a corner, each corner is held to the side on which it ended, or began."""
+        """Solves the program. If IPOPT fails, as on a corner, retries with each corner fixed to one of its sides."""
         answer = self._solved(box, params)
         if (answer.feasible and answer.optimal) or not self._sided:
             return answer
@@ -159,8 +159,8 @@ class Program:
         return min(tries, key=lambda each: (not each.feasible, not each.optimal, each.feasible and each.cost))
 
     @cached_property
-    def _sided(self) -> "tuple[Program, Kernel] | None":
-        """This program with its corners held to given sides, and the gaps whose signs say on which side a point is."""
+    def _sided(self) -> "tuple[Program, Numeric] | None":
+        """This program with each corner fixed to a given side, and the function whose signs give a point's sides."""
         constraints = self.constraints
         found = self._cornered and one_sided(stacked([constraints.body, self.cost]), self.variables, self.params)
         if not found:
@@ -169,7 +169,7 @@ class Program:
         rows = [replace(group, body=found.smooth[ends[k] : ends[k + 1], 0]) for k, group in enumerate(constraints.rows)]
         kept = replace(named_rows("a corner", found.sides * found.gaps, 0), inset=_OFF_CORNER)
         held = Constraints(self.variables, stacked([self.params, found.sides]), [kept, *rows])
-        gaps = Kernel.of([self.variables, self.params, found.sides], [found.gaps])
+        gaps = Numeric.of([self.variables, self.params, found.sides], [found.gaps])
         return Program(held, found.smooth[-1], **self._options), gaps
 
     @property
@@ -177,10 +177,10 @@ class Program:
         return self._sided[0].constraints.rows[0].body.numel() if self._sided else 0
 
     def on_sides(self, box: Box, params: Array, crossed: int | None = None) -> Answer:
-        """The optimum on the sides of the corners where the start is, but for one that is `crossed`."""
+        """The optimum with each corner fixed to the side of the start, except that the corner `crossed` is flipped."""
         assert self._sided
         (program, gaps), sides = self._sided, np.ones(self.corners)
-        for _ in range(min(len(sides), _FEW)):  # a gap may hold other corners
+        for _ in range(min(len(sides), _FEW)):  # corners may be nested
             sides = np.where(gaps(box.start, params, sides)[0] < 0, -1.0, 1.0)
             sides[[] if crossed is None else crossed] *= -1
         answer = program._solved(box, np.append(params, sides))
@@ -198,9 +198,9 @@ class Program:
 
     def _dense(self, box: Box, params: Array) -> Array:
         """The Jacobian of the live rows at the start, in the scaled variables that are free to move."""
-        kernel, rows, columns = self.constraints.slopes
+        function, rows, columns = self.constraints.slopes
         slopes = np.zeros((len(self.live), len(box.start)))
-        slopes[rows, columns] = kernel(np.clip(box.start, box.lower, box.upper), params[self._shared])[0]
+        slopes[rows, columns] = function(np.clip(box.start, box.lower, box.upper), params[self._shared])[0]
         return np.nan_to_num(slopes) * box.scale * (box.lower < box.upper)
 
     def tangents(self, box: Box, params: Array) -> Array:
@@ -212,7 +212,7 @@ class Program:
         return directions[np.sum(sizes > 1e-10) :]
 
     def _redundant(self, box: Box, params: Array, equal: Any) -> list[int]:
-        """Of a few equations, those that follow from simpler ones at the start. IPOPT founders on them."""
+        """The equations that are linearly dependent on sparser ones at the start, which would make IPOPT fail."""
         if not 1 < len(equal) <= _FEW:
             return []
         rows, counts = self._dense(box, params), np.bincount(self.constraints.slopes[1], minlength=len(self.live))
@@ -242,9 +242,9 @@ class Program:
         return Answer(variables, float(cost), feasible and bool(np.isfinite(cost)), optimal, multipliers, reason)
 
     def conflict(self, box: Box, params: Array) -> tuple[list[str], list[int]]:
-        """The rows, and the variables with their bounds, that cannot be met together.
+        """The rows and the variable bounds that cannot be met together.
 
-        They have a price in the problem that minimises the total violation. There are none if that is zero.
+        They are those with nonzero multipliers when the total violation is minimised; none if that minimum is zero.
         """
         start = np.clip(box.start, box.lower, box.upper)
         lower, upper = self._rows(start, params)[1:]

@@ -9,7 +9,7 @@ import numpy as np
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import Array, Kernel, stacked, take
+from dae2sco.runtime.model.numeric import Array, Numeric, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.premises import Premises
 from dae2sco.runtime.regions.region import Frame, Region
@@ -18,13 +18,13 @@ Jet = Callable[[Array], Sequence[Array]]  # V, its gradient and its Hessian at a
 
 
 def farthest_below(jet: Jet, direction: Array, level: float, inside: Callable[[Array], bool]) -> Array:
-    """About the point below `level` that lies farthest in a direction, by Newton's method. It is always `inside`."""
+    """Approximates, by Newton's method, the point below `level` that is farthest in a direction and is `inside`."""
     size = len(direction)
     point = np.zeros(size)
     for _ in range(30):
         value, slope, curvature = jet(point)
         back, ahead = np.linalg.solve(curvature.reshape(size, size), np.column_stack([slope, direction])).T
-        # The answer for the quadratic that touches V here.
+        # This step is exact for the quadratic approximation of V here.
         reach = np.sqrt(max(2 * (level - value[0]) + slope @ back, 0.0) / (direction @ ahead))
         step = reach * ahead - back
         for _ in range(12):
@@ -44,8 +44,7 @@ class GivenRegion(Region, kind="given"):
 
     def __init__(self, data: Mapping[str, Any], frame: Frame, facets: str) -> None:
         super().__init__(data, frame, facets)
-        self._premises = premises = Premises(data, frame)
-        self.levels, self.envelope, self.envelope_labels = premises.level, premises.envelope, premises.labels
+        self._premises = premises = Premises(data, self)
         self._positions, self._claim = list(data["states"]), str(data["claim"])
         size, self._bounds = len(self._positions), np.array(data["bounds"], dtype=float).T
         self._rows = np.vstack([-np.eye(size), np.eye(size), *(facet["row"] for facet in data["facets"])])
@@ -57,11 +56,11 @@ class GivenRegion(Region, kind="given"):
         names = {f"e{k}": e[k] for k in range(size)} | {item["name"]: q[k] for k, item in enumerate(data["envelope"])}
         value = frame.evaluate(data["V"], frame.rest, 1, **names)
         curvature, slope = ca.hessian(value, e)
-        self._jet = Kernel.of([e, q], [value, slope, curvature])
+        self._jet = Numeric.of([e, q], [value, slope, curvature])
         self._tangent = ca.substitute(stacked([value, slope]), q, premises.quantities), e
         deviation = take(frame.deviation, self._positions) + self._offset
         self.value = ca.substitute(value, stacked([e, q]), stacked([deviation, premises.quantities]))
-        reach = 1.5 if "trend" in data else 1.0  # a forecast's polytope would be fitted afresh
+        reach = 1.5 if "trend" in data else 1.0  # with a `trend` this is only a forecast, whose polytope may grow
         self.facets = stacked([reach - ca.mtimes(ca.DM(self._rows / self._distances[:, None]), deviation)])
 
     def objection(self, numbers: Numbers) -> str:

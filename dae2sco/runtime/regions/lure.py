@@ -9,7 +9,7 @@ import numpy as np
 
 from dae2sco.kernel.chebyshev import UP
 from dae2sco.kernel.limits import Directions
-from dae2sco.runtime.model.kernels import SX, Array, stacked, take
+from dae2sco.runtime.model.numeric import SX, Array, stacked, take
 from dae2sco.runtime.regions.numbers import Numbers
 from dae2sco.runtime.regions.quadratic_forms import inverse_bound, quadratic_forms
 from dae2sco.runtime.regions.region import Frame, Region
@@ -33,7 +33,7 @@ class QuadraticRegion(Region, kind="lure"):
         self.value = ca.bilin(ca.DM(quadratic), self.deviation, self.deviation)
 
         self.sides: list[tuple[Array, SX]] = []  # each facet's row and distance
-        self.quantities = quantities = {entry["name"]: self._confined(entry) for entry in data["envelope"]}
+        self.quantities = quantities = {entry["name"]: self.confined(entry) for entry in data["envelope"]}
         spans = {entry["name"]: entry["range"] for entry in data["envelope"]}
         for argument in data["arguments"]:
             if "range" in argument:
@@ -45,20 +45,8 @@ class QuadraticRegion(Region, kind="lure"):
         for facet in data["facets"]:
             self._add_facet(np.array(facet["row"]), frame.evaluate(facet["distance"], frame.rest), facet["touch"], [])
 
-    def _confined(self, entry: Mapping[str, Any]) -> SX:
-        """A quantity at rest, once its two rows are in the envelope."""
-        low, high = entry["range"]
-        quantity = self.frame.evaluate(entry["quantity"], self.frame.rest)
-        magnitude = max(abs(low), abs(high))
-        scale, rounding = (high - low) or 1.0, 1e-13 * magnitude
-        self.envelope = stacked(
-            [self.envelope, (quantity - low - rounding) / scale, (high - rounding - quantity) / scale]
-        )
-        self.envelope_labels += [f"{entry['label']} >= {low:.7g}", f"{entry['label']} <= {high:.7g}"]
-        return quantity
-
     def reach(self, row: Array) -> float:
-        """At least c'P⁻¹c."""
+        """An upper bound of c'P⁻¹c for the row c."""
         return float(quadratic_forms(self.inverse, row[None, :])[0])
 
     def _add_facet(self, row: Array, distance: SX, touch: float, ends: list[float]) -> None:

@@ -1,4 +1,4 @@
-"""`discretize`: the usual way, for comparison. It says nothing past its horizon."""
+"""The method `discretize`: conventional direct transcription, for comparison. It shows nothing past its horizon."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,11 +9,11 @@ import numpy as np
 
 from dae2sco.runtime.check.final import Evidence
 from dae2sco.runtime.check.verdict import Verdict
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED, Event, Stage
 from dae2sco.runtime.nlp.steady import UnsolvedError
 from dae2sco.runtime.search.collocation import Collocation, Scheme, Stretch
-from dae2sco.runtime.search.horizon import calm_points, first_horizon, solve_by_cuts
+from dae2sco.runtime.search.horizon import first_horizon, guess_points, solve_by_cuts
 from dae2sco.runtime.search.instance import Finding, Instance
 from dae2sco.runtime.search.strategy import STRATEGIES
 from dae2sco.runtime.simulation.contingency import FULL, Severity
@@ -22,8 +22,8 @@ from dae2sco.runtime.simulation.trial import Horizon, Trial
 _MOST_VARIABLES = 5_000_000
 
 
-def _sketch(instance: Instance, event: Event, point: Array, horizon: Horizon) -> Trial | None:
-    """A trajectory to start from: that of the hardest disturbance in a short series that is ridden through."""
+def _first_trajectory(instance: Instance, event: Event, point: Array, horizon: Horizon) -> Trial | None:
+    """A trajectory to start the NLP from: the disturbance is shortened until the system rides through it."""
     for stretch in (1.0, 0.8, 0.6, 0.4, 0.2, 0.05):
         trial = instance.attempt(event, point, horizon, Severity(stretch))
         if not trial.problem:
@@ -34,7 +34,7 @@ def _sketch(instance: Instance, event: Event, point: Array, horizon: Horizon) ->
 def _parts(
     instance: Instance, scheme: Scheme, event: Event, point: Array, trial: Trial | None, horizon: float
 ) -> list[Stretch | Stage]:
-    """The stages of a disturbance with their grids. `steps` is for the horizon, and the others get steps as long."""
+    """The stages of a disturbance with their grids. `steps` divides the horizon, and sets every stage's step length."""
     plant, given = instance.plant, instance.settings.steps
     arcs = {arc.stage: arc for arc in trial.arcs} if trial else {}
     timetable = instance.functions.contingencies[event].times(point, FULL, instance.params)
@@ -48,8 +48,8 @@ def _parts(
         segments = [segment for segment in arc.segments if segment.span] if arc else []
         if given:
             steps = math.ceil(given * length / horizon - 1e-9) if horizon else given
-        else:  # a segment resolves some six swings
-            lasting = (segment.onward for segment in segments if segment.span > 1e-3 * length)  # not those at a corner
+        else:  # one segment of the simulation covers about six swings
+            lasting = (segment.onward for segment in segments if segment.span > 1e-3 * length)  # skips those at corners
             segments_needed = length / min(lasting, default=length or 1.0)
             steps = math.ceil(max(segments_needed, 0.15) * (256 if scheme.order <= 2 else 160 / scheme.order))
         steps = max(steps, 1) if length or not last else 0
@@ -68,22 +68,22 @@ def _start(
     instance: Instance, events: Sequence[Event], points: Sequence[Array], horizon: Horizon
 ) -> tuple[Array, list[Trial | None]]:
     for point in points:
-        trials = [_sketch(instance, event, point, horizon) for event in events]
+        trials = [_first_trajectory(instance, event, point, horizon) for event in events]
         if all(trials):
             break
     return point, trials
 
 
 def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> Finding:
-    """The optimum on the grid, held against an error-controlled simulation.
+    """The optimum on the grid, checked against an error-controlled simulation.
 
-    With `steps` given, a margin that the grid misses slightly is only reported. Otherwise, and where the trajectory
-    is lost, the point is moved back toward one that rides through.
+    If the user gave `steps`, a margin that is slightly violated is only reported. Otherwise, or if the trajectory loses
+    stability, the point is moved back toward one that rides through.
     """
     settings, scheme = instance.settings, Scheme(instance.settings.order or 2)
     events = [event for event in instance.plant.events if event.name != UNDISTURBED]
     length = first_horizon(instance, plain)[0] if settings.horizon == "auto" else settings.horizon
-    horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *calm_points(instance)]
+    horizon, points = Horizon(length), [*([] if warm is None else [warm]), plain, *guess_points(instance)]
 
     def trials_at(where: Array) -> list[Trial]:
         return [instance.attempt(event, where, horizon) for event in events]
@@ -95,7 +95,7 @@ def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> F
         return frozenset(trial.contingency.event.name for trial in trials_at(plain) if trial.problem)
 
     instance.report("discretizing")
-    # With no `always`, the optimum is at the edge of stability. The NLP is all but singular there, and must start near.
+    # Without `always` the optimum is on the stability boundary. The NLP is nearly singular there, and must start near.
     edge = None
     if not (instance.plant.paths or passes(plain)):
         simulated = solve_by_cuts(instance, plain, warm).evidence
@@ -139,7 +139,7 @@ def solve_discretized(instance: Instance, plain: Array, warm: Array | None) -> F
 def _moved_back(
     instance: Instance, point: Array, known: Sequence[Array], passes: Callable[[Array], bool]
 ) -> Array | None:
-    """The first point that passes on the way from `point` to one that does, by bisection."""
+    """Bisects the line from `point` to a safe point, and returns the nearest point on it that passes."""
     others = (instance.steady.nearest(start, instance.params) for start in instance.steady.starts(instance.params))
     safe = next((other for other in chain(known, others) if other is not None and passes(other)), None)
     if safe is None:

@@ -1,9 +1,9 @@
-"""When no point rides through every disturbance: which are to blame, and how the others fare without them."""
+"""If no point rides through every disturbance, finds those to blame and solves the problem without them."""
 
 import contextlib
 
 from dae2sco.runtime.model.breakdown import BreakdownError
-from dae2sco.runtime.model.kernels import Array
+from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import UNDISTURBED
 from dae2sco.runtime.nlp.steady import UnsolvedError, listed
 from dae2sco.runtime.search.horizon import first_horizon
@@ -12,11 +12,11 @@ from dae2sco.runtime.search.ranged_search import new_search
 from dae2sco.runtime.simulation.trial import Horizon
 from dae2sco.runtime.work.monitor import TimeUpError
 
-_SIFTINGS = 3
+_TRIAGE_ROUNDS = 3
 
 
 def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedError:
-    """The error with an outcome for each disturbance. They rest on simulation, and prove nothing."""
+    """Adds each disturbance's outcome to the error. The outcomes come from simulation, and prove nothing."""
     names = [event.name for event in instance.plant.events if event.name != UNDISTURBED]
     hopeless, best = dict(error.hopeless), None
     if len(names) < 2 or not hopeless or UNDISTURBED in hopeless or instance.monitor.limited:
@@ -24,7 +24,7 @@ def triaged(error: UnsolvedError, instance: Instance, plain: Array) -> UnsolvedE
     length = instance.settings.horizon
     horizon = Horizon(first_horizon(instance, plain)[0], patient=True) if length == "auto" else Horizon(length)
     with contextlib.suppress(TimeUpError, BreakdownError):
-        for _ in range(_SIFTINGS):
+        for _ in range(_TRIAGE_ROUNDS):
             if hopeless.keys() >= set(names):
                 break
             instance.report(f"going on without {listed(list(hopeless), 3)}")
