@@ -3,7 +3,6 @@
 import copy
 from functools import cache
 
-import casadi as ca
 import numpy as np
 import pytest
 import support
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 
 from dae2sco import proof
 from dae2sco.errors import ProofError
+from dae2sco.kernel.limits import Directions
 
 PENDULUM, THREE_BUS = support.example("pendulum"), support.example("three_bus")
 LOSSY = """
@@ -128,7 +128,7 @@ def test_from_the_edge_of_a_sublevel_set_v_falls_and_the_state_stays_within_its_
     values, _, within = target.measure(ray)
     edge = np.flatnonzero(values < share * target.level)[-1]
     path = support.flow(pendulum_rates(target.point[0]), ray[edge], 8).sol(np.linspace(0, 8, 400)).T
-    extent = target.basin.region.extent(target.basin.numbers(target), ca.DM.eye(2), share * target.level)
+    extent = target.basin.region.extent(target.basin.numbers(target), Directions.of(np.eye(2)), share * target.level)
     assert within[edge] and (np.diff(target.measure(path)[0]) < 0).all()
     assert (abs(path - target.rest) <= extent).all()
 

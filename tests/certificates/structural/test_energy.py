@@ -15,6 +15,7 @@ from dae2sco.certificates.certificate import Certificate
 from dae2sco.certificates.structural.energy import energy_piece
 from dae2sco.dynamics.symmetry import find_shifts
 from dae2sco.errors import ProofError, UncertifiedError
+from dae2sco.kernel.limits import Directions
 from dae2sco.language import parse
 from dae2sco.proof.energy import check as check_piece
 from dae2sco.runtime.regions.energy import NO_FACET, EnergyRegion
@@ -69,7 +70,7 @@ class Proved:
         return float(value), facets.full().ravel(), deviation.full().ravel()
 
     def extent(self, directions, level):
-        return self.region.extent(self.numbers, ca.sparsify(ca.DM(directions)), level)
+        return self.region.extent(self.numbers, Directions.of(np.array(directions, dtype=float)), level)
 
 
 SWINGS = [

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from dae2sco.kernel.limits import Directions
 from dae2sco.runtime.regions.lure import QuadraticRegion
 from dae2sco.runtime.regions.region import Frame
 
@@ -60,6 +61,6 @@ def test_the_extent_is_that_of_the_ellipse():
     angles = np.linspace(0, 2 * np.pi, 100_001)
     ellipse = np.linalg.solve(np.linalg.cholesky(TILTED).T, [np.cos(angles), np.sin(angles)]) * np.sqrt(0.3)
     directions = np.array([[1, 0], [2, -3]])
-    extent = region().extent(None, ca.sparsify(ca.DM(directions)), 0.3)
+    extent = region().extent(None, Directions.of(np.array(directions, dtype=float)), 0.3)
     assert extent == pytest.approx((directions @ ellipse).max(axis=1))
     assert (extent >= (directions @ ellipse).max(axis=1)).all()

@@ -14,7 +14,7 @@ disturbance kick {{ jump: x = x + 0.01 }}
 
 
 def edge(target):
-    matrix = target.basin.region.norm_matrix(target.basin.numbers(target))
+    matrix = target.basin.region.claimed(target.fitted, None).transform
     angles = np.linspace(0, 2 * np.pi, 2000)
     return matrix, np.linalg.solve(matrix, np.sqrt(target.level) * np.array([np.cos(angles), np.sin(angles)]))
 
@@ -34,4 +34,4 @@ def test_a_check_valve_may_be_closed_at_rest():
 
 
 def edge_of_one(target):
-    return np.sqrt(target.level) / target.basin.region.norm_matrix(target.basin.numbers(target)).item()
+    return np.sqrt(target.level) / target.basin.region.claimed(target.fitted, None).transform.item()
