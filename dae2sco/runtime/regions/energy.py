@@ -320,7 +320,8 @@ class EnergyRegion(Region, kind="energy"):
     @cached_property
     def _terms(self) -> Numeric:
         rest, step = ca.SX.sym("rest", self.count), ca.SX.sym("step", self.count)
-        return Numeric.of([rest, step], [self._energies(rest, step)])
+        unread = stacked(ca.symvar(self.frame.one))  # the terms are the same whatever this is
+        return Numeric.of([rest, step], [ca.substitute(self._energies(rest, step), unread, 0 * unread)])
 
     @cached_property
     def _own_terms(self) -> tuple[SX, SX]:
