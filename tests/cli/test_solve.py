@@ -49,7 +49,7 @@ def test_the_tables_show_verdict_values_and_disturbances(run, examples):
     assert (rows["without"], rows["limited"]) == (["disturbances:", "0.3"], ["by:", "fault"])
     assert float(rows["cost"][2]) == pytest.approx(0.3 - float(rows["clearing"][0]), abs=1e-4)
     assert "after every disturbance; after fault, some states end elsewhere" in result.out.splitlines()[0]
-    assert rows["auto"][:2] == ["chose", "energy"]
+    assert "auto" not in rows
     assert "\x1b" not in result.out + result.err
 
 
