@@ -15,7 +15,7 @@ from dae2sco.backends.stored import verify_module
 from dae2sco.cli import main
 from dae2sco.errors import ProofError
 
-ARM = re.search(r"(?s)## A model\n\n```\n(.*?)```", (EXAMPLES.parent / "README.md").read_text(encoding="utf-8"))[1]
+ARM = re.search(r"(?s)`arm.dae`:\n\n```\n(.*?)```", (EXAMPLES.parent / "README.md").read_text(encoding="utf-8"))[1]
 TWO_PULSES = example("pendulum") + "disturbance shove {\n during 0.3: u = -4\n}\n"
 PROGRAM = """
 import json, multiprocessing, sys
