@@ -107,7 +107,7 @@ def test_the_amplification_is_that_of_a_path_that_leaves_an_unstable_point():
 
 
 def test_the_search_keeps_back_from_a_saddle_before_the_first_check(tubes, monkeypatch):
-    monkeypatch.setattr(retreat, "_BEARABLE", 200)
+    monkeypatch.setattr(retreat, "_MOST_AMPLIFICATION", 200)
     solution = prepared(example("pendulum")).optimum()
     given_up = (9.2989 - solution.objective) / solution.stability_cost
     assert (solution.status, solution.optimal, len(tubes.points)) == ("certified", True, 1)
