@@ -78,7 +78,7 @@ def sheets(polynomial: Array) -> Array:
     return polynomial.reshape(*polynomial.shape[:-1], polynomial.shape[-1] // TERMS, TERMS)
 
 
-def bound_up(sheeted: Array) -> Array:
+def unsplit_terms(sheeted: Array) -> Array:
     """The inverse of `sheets`."""
     return sheeted.reshape(*sheeted.shape[:-2], sheeted.shape[-2] * TERMS)
 
@@ -105,7 +105,7 @@ def sheet_product(first: Array, second: Array) -> tuple[Array, Array]:
         whole[rows] = np.tensordot(table, pairs, 1) @ back.T
     rounding = 2 * points * (len(left) + 3 * points + 50) * EPSILON
     error = np.abs(whole[..., TERMS:]).sum(axis=(0, 2)) + (sizes[0] * ((basis.dropped + rounding) @ sizes[1])).sum(0)
-    return bound_up(whole[..., :TERMS].transpose(1, 0, 2)), error * UP
+    return unsplit_terms(whole[..., :TERMS].transpose(1, 0, 2)), error * UP
 
 
 def sheet_matrix_product(first: Array, second: Array) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.basis import FINE
 from dae2sco.kernel.chebyshev import AT_END, AT_START, TERMS, UP
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.intervals import Array, Interval, add, multiply, subtract
 
@@ -25,23 +25,23 @@ class Root:
     @classmethod
     def at(cls, weights: Array, path: Array, inner: Array, outer: Array) -> "Root":
         """The root at the start or at the end of each step."""
-        end = Band.of(path).at(weights)
+        end = ChebModel.of(path).at(weights)
         return cls(end.polynomial, (inner + end.remainder) * UP, (outer - end.remainder) / UP)
 
     def __getitem__(self, steps: int | slice) -> "Root":
         return Root(self.centre[:, steps], self.inner[:, steps], self.outer[:, steps])
 
     @property
-    def band(self) -> Band:
-        return Band(self.centre, self.inner)
+    def enclosure(self) -> ChebModel:
+        return ChebModel(self.centre, self.inner)
 
     @property
     def bounds(self) -> Interval:
-        return self.band.span
+        return self.enclosure.span
 
     def apart(self, other: "Root") -> Array:
         """The greatest distance between the two centres, at any θ."""
-        return (Band.of(self.centre) - Band.of(other.centre)).magnitude
+        return (ChebModel.of(self.centre) - ChebModel.of(other.centre)).magnitude
 
     def is_also(self, other: "Root") -> np.ndarray:
         """Whether two roots of the same equations are shown to be one."""
@@ -70,7 +70,7 @@ class Homotopy:
     start: Interval
     end: Interval
     held: Interval
-    values: Band | None = None
+    values: ChebModel | None = None
     axes: tuple[int, ...] = ()
 
     def steps(self, branch: Continuation) -> Steps:
@@ -79,10 +79,10 @@ class Homotopy:
         rest = subtract((np.ones(1), np.ones(1)), share)
         low, high = add(multiply(start, rest), multiply(end, share))
         low, high = np.maximum(low, np.minimum(start[0], end[0])), np.minimum(high, np.maximum(start[1], end[1]))
-        given = Band.line((low[:, :-1], high[:, :-1]), (low[:, 1:], high[:, 1:]))
+        given = ChebModel.line((low[:, :-1], high[:, :-1]), (low[:, 1:], high[:, 1:]))
         if self.values:
             given = self.values[np.repeat(np.arange(len(low))[:, None], len(branch.knots) - 1, axis=1)]
-        timeless = Band.of(np.zeros(branch.path.shape[1:]))
+        timeless = ChebModel.of(np.zeros(branch.path.shape[1:]))
         return Steps(branch.path, branch.box, given, timeless, self.held, 0 * branch.box, self.axes)
 
     def ends(self, branch: Continuation) -> tuple[Root, Root] | None:

@@ -7,7 +7,7 @@ plus w = max(u, 0), where u is the difference between the branches.
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.graph import MINUS_ONE, ONE, ZERO, Graph, Nodes
 from dae2sco.kernel.intervals import Array, Interval
 from dae2sco.kernel.tape import Tape, along
@@ -43,9 +43,9 @@ class LoopedCorners:
         self.rows = rows[:states] + graph.rebuilt(rows[states:], {}, lifted) + equations
         self._tape = Tape(graph, symbols, values)
 
-    def along(self, path: Band, boxes: Band, held: Interval, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    def along(self, path: ChebModel, boxes: ChebModel, held: Interval, axes: tuple[int, ...]) -> tuple[Array, Array]:
         """The further variables' path, and a box that holds them while all symbols are within their `boxes`."""
-        own = Band.of(along(self._tape, path, held, axes).polynomial)
+        own = ChebModel.of(along(self._tape, path, held, axes).polynomial)
         wide = along(self._tape, boxes, held, axes)
         widths = (wide - own.coarse()).magnitude + 1e-13 * own.magnitude
         return own.polynomial, _LIFTED_ROOM * (np.maximum(widths, np.repeat(widths[::2], 2, axis=0)) + 1e-200)

@@ -92,7 +92,7 @@ class Decrease:
 
     def _norms(self) -> Array:
         """For each row, the Frobenius norm of M'HM with its columns weighted."""
-        rows, first, second = self._linear.slopes.bend_pattern
+        rows, first, second = self._linear.slopes.hessian_pattern
         norms = np.zeros(len(self._images))
         order = np.argsort(rows, kind="stable")
         for entries in np.split(order, np.flatnonzero(np.diff(rows[order])) + 1) if len(rows) else ():
@@ -134,17 +134,17 @@ class Decrease:
         box, off = found[0], radius * self._slop
         off[linear.states :] += found[1]
         reach = _lengths(self._weighted) + off * self._slowest / radius  # |d| <= reach · a
-        rows, first, second = linear.slopes.bend_pattern
-        strays, smooth = linear.slopes.bend_strays(linear.around(box), self._bends)
-        terms = strays * box[first] * reach[second]
+        rows, first, second = linear.slopes.hessian_pattern
+        remainders, smooth = linear.slopes.hessian_remainders(linear.around(box), self._bends)
+        terms = remainders * box[first] * reach[second]
         terms += np.abs(self._bends) * (off[first] * reach[second] + off[second] * reach[first])
-        bent, rough = (self._curvature * radius + np.bincount(rows, terms, size)) / 2, linear.strays(box, reach)
+        bent, rough = (self._curvature * radius + np.bincount(rows, terms, size)) / 2, linear.remainders(box, reach)
         if swing := linear.swing:  # what `_sway` leaves of J(θ) − J: its remainder on d, and its polynomial on ξ
             owners, columns, beside = linear.slopes.rows, linear.slopes.columns, off * self._slowest / radius
             bent += np.bincount(owners, swing.remainder * reach[columns] + swing.magnitude * beside[columns], size)
             rough += np.bincount(owners, swing.magnitude * reach[columns], size)
         else:
-            bent += linear.strays(0 * box, reach)
+            bent += linear.remainders(0 * box, reach)
         rests = np.fmin(np.where(smooth, bent, np.inf), rough)
         total = self._weights @ rests + _lengths(self._pulled @ off) * self._slowest / radius + self._swayed
         return float(total * _SPARE) if np.isfinite(total) else np.inf, np.abs(linear.jacobian) @ reach + rough

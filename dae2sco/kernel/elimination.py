@@ -15,7 +15,7 @@ from dae2sco.kernel.chebyshev import TERMS, UP, mixed, transforms
 from dae2sco.kernel.intervals import TINY, Array
 
 
-class MatrixBand(NamedTuple):
+class MatrixModel(NamedTuple):
     """A matrix within `remainder` [step, row, column] of a `polynomial` [step, sheet, coefficient, row, column]."""
 
     polynomial: Array
@@ -70,7 +70,7 @@ def _interpolated_gain(left: Array, right: Array) -> Array:
 
 
 def eliminated(
-    read: MatrixBand, own: MatrixBand, coupling: MatrixBand, defects: Array, radii: Array, outer: Array
+    read: MatrixModel, own: MatrixModel, coupling: MatrixModel, defects: Array, radii: Array, outer: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """It takes G_x, G_z, F_z, g, and the boxes of e and η.
 

@@ -34,7 +34,7 @@ from dae2sco.kernel.equations import ErrorDynamics
 from dae2sco.kernel.intervals import EPSILON, TINY, Array
 
 
-def seal(*holders: object) -> None:
+def make_read_only(*holders: object) -> None:
     """Makes their arrays read-only. The search sees them too, and must not change what the proof rests on."""
     for part in (part for holder in holders for part in vars(holder).values()):
         for array in part if isinstance(part, tuple) else (part,):
@@ -53,7 +53,7 @@ class ErrorSet(Protocol):
 
 
 @dataclass(frozen=True)
-class Cuboid:
+class ErrorBox:
     """Each error is within its entry of `radii`."""
 
     radii: Array
@@ -99,7 +99,7 @@ class Ellipsoid:
     def __post_init__(self) -> None:
         for name, part in vars(self).items():
             object.__setattr__(self, name, np.array(part, dtype=float))
-        seal(self)
+        make_read_only(self)
 
     @cached_property
     def holds(self) -> bool:

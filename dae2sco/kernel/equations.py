@@ -4,7 +4,7 @@ On a step, let (x, z) be polynomials of τ plus errors (e, η), within a box. By
 
     e' = f − x' + F_x e + F_z η + r,        0 = g + G_x e + G_z η + s,
 
-where the matrices are the polynomial parts of the Jacobian's bands over the box, and r and s are at most their
+where the matrices are the polynomials of the Jacobian's Chebyshev models over the box, and r and s are at most their
 remainders times the errors. `kernel.elimination` solves the second for η, so that e' = A e + w with a bound on w.
 Over a box of uncertain values all these are polynomials of θ too.
 
@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
 from dae2sco.kernel.basis import sheets
 from dae2sco.kernel.chebyshev import TERMS, UP, least_values
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
 from dae2sco.kernel.corners import LoopedCorners
-from dae2sco.kernel.elimination import MatrixBand, applied_to, eliminated, magnitudes, padded_sum
+from dae2sco.kernel.elimination import MatrixModel, applied_to, eliminated, magnitudes, padded_sum
 from dae2sco.kernel.graph import Graph, Jacobian, Nodes
 from dae2sco.kernel.intervals import EPSILON, Array, Interval
 from dae2sco.kernel.roots import Roots
@@ -44,8 +44,8 @@ class Steps:
 
     path: Array
     box: Array
-    given: Band
-    length: Band
+    given: ChebModel
+    length: ChebModel
     held: Interval
     gap: Array
     axes: tuple[int, ...] = ()
@@ -55,12 +55,12 @@ class Steps:
         return self.path.shape[1]
 
     @property
-    def exact(self) -> Band:
-        return stacked_bands(Band.of(self.path), self.given)
+    def exact(self) -> ChebModel:
+        return stacked_models(ChebModel.of(self.path), self.given)
 
     @cached_property
-    def boxes(self) -> Band:
-        return stacked_bands(Band(self.path, (self.box + self.gap) * UP), self.given).coarse()
+    def boxes(self) -> ChebModel:
+        return stacked_models(ChebModel(self.path, (self.box + self.gap) * UP), self.given).coarse()
 
     @property
     def unjoined(self) -> "Steps":
@@ -85,7 +85,7 @@ class _Linearised:
     times the errors. The rates are per unit of τ. The rest is as in `ErrorDynamics`.
     """
 
-    slopes: Band
+    slopes: ChebModel
     defects: Array
     margins: Array
     defined: Any
@@ -98,7 +98,7 @@ class ErrorDynamics:
     |η| <= `inner`. The matrix is [sheet, coefficient, row, column]. `margins` are lower bounds on the box. `defined`
     says that all rows are, and `sloped` that their Jacobian is bounded. `slip` bounds what is added along each shift.
 
-    The rest only guides a search: `strays` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
+    The rest only guides a search: `remainders` is a part of the forcing, `departure` + `gain` |e| estimates |η|, and
     `frozen` says that some root was frozen, as `roots.py` describes, and is not zero.
     """
 
@@ -110,7 +110,7 @@ class ErrorDynamics:
     sloped: Any
     unique: Any
     slip: Array
-    strays: Array
+    remainders: Array
     departure: Array
     gain: Array
     frozen: Any
@@ -144,7 +144,7 @@ class Equations:
 
     def __post_init__(self) -> None:
         self.size, self.symbols = len(self.variables), self.variables + self.given + self.held
-        self._defects: dict[bytes, Band] = {}
+        self._defects: dict[bytes, ChebModel] = {}
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -195,11 +195,11 @@ class Equations:
         low, high = perturbed(self.tape, symbols, share) if share else self.over((symbols, symbols))
         return np.nan_to_num(high - low, posinf=0)[: self.size]
 
-    def values(self, variables: Band, steps: Steps) -> Band:
+    def values(self, variables: ChebModel, steps: Steps) -> ChebModel:
         """The values of the rows on these steps, and below them those of the margins."""
-        return along(self.tape, stacked_bands(variables, steps.given), steps.held, steps.axes)
+        return along(self.tape, stacked_models(variables, steps.given), steps.held, steps.axes)
 
-    def defects(self, steps: Steps) -> Band:
+    def defects(self, steps: Steps) -> ChebModel:
         """By how much the path misses each equation [row, step]; and below those, the margins on it.
 
         The latest are remembered, since a path is examined once before it has a box, and again in each box.
@@ -210,9 +210,9 @@ class Equations:
         keys = [b"".join([held, *(part[:, step].tobytes() for part in parts)]) for step in range(len(steps))]
         if missing := [step for step, key in enumerate(keys) if key not in self._defects]:
             fresh, states = steps[missing], self.states
-            values = self.values(path := Band(fresh.path, fresh.gap), fresh)
+            values = self.values(path := ChebModel(fresh.path, fresh.gap), fresh)
             slope = path[:states].slope().widened(fresh.gap[:states])
-            found = stacked_bands(values[:states] * fresh.length - slope, values[states:])
+            found = stacked_models(values[:states] * fresh.length - slope, values[states:])
             self._defects |= {keys[step]: found[:, [place]] for place, step in enumerate(missing)}
         columns = [self._defects[key] for key in keys]
         self._defects = dict(list(self._defects.items())[-_REMEMBERED // steps.path[:, 0].size :])
@@ -220,13 +220,13 @@ class Equations:
             np.concatenate(each, axis=1)
             for each in zip(*((c.polynomial, c.remainder, *c.span) for c in columns), strict=True)
         )
-        return Band(polynomial, remainder, (low, high))
+        return ChebModel(polynomial, remainder, (low, high))
 
     def _linearised(self, steps: Steps) -> _Linearised:
         size, states, (rows, columns, _) = self.size, self.states, self.jacobian
         wide = along(self._slopes, steps.boxes, steps.held, steps.axes)
         values, slopes = wide[: size + len(self.margins)], wide[size + len(self.margins) :]
-        defined, sloped = (np.isfinite(band.magnitude).all(axis=0) for band in (values, slopes))
+        defined, sloped = (np.isfinite(enclosure.magnitude).all(axis=0) for enclosure in (values, slopes))
         scaled = slopes[rows < states] * steps.length.coarse()
         slopes.polynomial[rows < states], slopes.remainder[rows < states] = scaled.polynomial, scaled.remainder
         defects, margins = self.defects(steps.unjoined)[:size].magnitude, values[size:]
@@ -246,7 +246,7 @@ class Equations:
         if found.sloped.all() or not self.roots.powers:
             return self._errors(steps, found)
         roots = self.roots.values(steps.boxes, steps.held, steps.axes)
-        steps = replace(steps, given=stacked_bands(steps.given, roots))
+        steps = replace(steps, given=stacked_models(steps.given, roots))
         errors = self._frozen._errors(steps, replace(self._frozen._linearised(steps), defined=found.defined))
         return replace(errors, frozen=roots.remainder.any(axis=0))
 
@@ -275,7 +275,7 @@ class Equations:
         # The states that the algebraic equations read, and those whose rates read an algebraic variable.
         read, driven = (np.unique(a[(a < states) & (b >= states)]) for a, b in ((columns, rows), (rows, columns)))
 
-        def block(across: Any, down: Any) -> MatrixBand:
+        def block(across: Any, down: Any) -> MatrixModel:
             """These rows and columns, less the sheets and the terms that are zero at the ends."""
             inside = np.isin(rows, across) & np.isin(columns, down)
             entries, dropped = np.split(sheets(slopes.polynomial[inside]), [most], axis=3)
@@ -286,11 +286,11 @@ class Equations:
             places = np.searchsorted(across, rows[inside]), np.searchsorted(down, columns[inside])
             dense[..., places[0], places[1]] = entries[..., :count, :terms].transpose(1, 2, 3, 0)
             remainder[:, places[0], places[1]] = (slopes.remainder[inside] + np.abs(dropped).sum(axis=(2, 3))).T * UP
-            return MatrixBand(dense, remainder)
+            return MatrixModel(dense, remainder)
 
-        matrix, strays = block(moving, moving)
-        strays = applied_to(strays, box[:, :states])
-        forcing, unique = (found.defects[:, :states] + strays) * UP, found.defined & found.sloped
+        matrix, remainders = block(moving, moving)
+        remainders = applied_to(remainders, box[:, :states])
+        forcing, unique = (found.defects[:, :states] + remainders) * UP, found.defined & found.sloped
         inner = departure = box[:, states:]
         gain = np.zeros((len(steps), size - states, states))
         if size > states:
@@ -301,7 +301,7 @@ class Equations:
             matrix = padded_sum(matrix, np.zeros((1, *through.shape[1:3], 0, 0)))
             matrix[:, : through.shape[1], : through.shape[2], driven[:, None], read] += through
             forcing[:, driven] += pushed
-            strays[:, driven] += np.maximum(pushed - applied_to(magnitudes(blocks[2].polynomial), departure), 0)
+            remainders[:, driven] += np.maximum(pushed - applied_to(magnitudes(blocks[2].polynomial), departure), 0)
             forcing = (forcing + 1e-15 * applied_to(magnitudes(matrix), box[:, :states])) * UP
             unique = unique & (inner < box[:, states:]).all(axis=1)
         slip = forcing[:, self.anchors] + applied_to(magnitudes(matrix[:, :, :, self.anchors]), box[:, :states])
@@ -313,4 +313,4 @@ class Equations:
             matrix[:, :, :, shifted] -= self.shifts[shifted] @ matrix[:, :, :, self.anchors]
             forcing[:, self.anchors] = 0
         bounds = matrix, forcing, inner, found.margins, found.defined, found.sloped, unique, 2 * UP * slip
-        return ErrorDynamics(*bounds, strays, departure, gain, np.zeros_like(unique))
+        return ErrorDynamics(*bounds, remainders, departure, gain, np.zeros_like(unique))

@@ -11,8 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.elimination import solved
 from dae2sco.kernel.equations import Equations
 from dae2sco.kernel.feasibility import PRECISION
@@ -57,7 +57,10 @@ def _sharpened(equations: Equations, root: Root, others: Interval, values: Array
     columns Z. So R has no more rows than Z has variables. If it has as many, their block is regular, and by the mean
     value theorem those rows vanish only where Z has these values.
     """
-    (low, high), held = root.bounds, (Band.of(root.centre) - Band.level((values, values))).magnitude < root.outer
+    (low, high), held = (
+        root.bounds,
+        (ChebModel.of(root.centre) - ChebModel.level((values, values))).magnitude < root.outer,
+    )
     box = np.where(held, values, low), np.where(held, values, high)
     least, most = equations.over(joined(box, others))
     return box if np.sum((least == 0) & (most == 0)) >= held.sum() else (low.copy(), high.copy())
@@ -102,13 +105,13 @@ class Equilibria:
         speeds, numbers = model.size + np.arange(len(anchors)), np.arange(equations.size)
         still = np.isin(numbers, speeds[model.unrestored]) | (numbers >= model.size + len(anchors))
 
-        def isolated(inputs: Band, before: Root | None, failure: str) -> Root:
+        def isolated(inputs: ChebModel, before: Root | None, failure: str) -> Root:
             problem = Homotopy(equations, inputs.span, inputs.span, held, inputs, schedule.axes)
             if not (ends := (claim := witness.equilibrium(problem, before)) and problem.ends(claim)):
                 raise NotProvedError(failure)
             return ends[0]
 
-        def measured(root: Root, inputs: Band) -> tuple[Interval, Array]:
+        def measured(root: Root, inputs: ChebModel) -> tuple[Interval, Array]:
             """Its bounds, and how far the rounding of the equations' terms can move it."""
             others = joined(inputs.span, held)
             values = np.append(root.centre[:, 0], centred(others)[0])
@@ -150,9 +153,9 @@ class Equilibria:
         return replace(rests, after=after, final=(bounds[0][: model.size], bounds[1][: model.size]))
 
     def _sizes(self, schedule: Schedule) -> Array:
-        """The size of each variable, and of each shift's speed: the guess or 1, but at most the width of the bounds."""
+        """The size of each variable, and of each shift's speed: the least of 1, its guess and its bounds' width."""
         lower, upper, guess = np.mean(enclose(self._declared, *schedule.held), axis=0).reshape(3, -1)
-        sizes = np.fmin(np.where(np.abs(guess) > 0, np.abs(guess), 1), upper - lower)
+        sizes = np.fmin.reduce([np.where(guess, np.abs(guess), 1), upper - lower, np.ones_like(guess)])
         return np.append(sizes, sizes[list(self._model.anchors)])
 
     def _moving(self, unknown: int) -> str:

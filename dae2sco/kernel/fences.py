@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.chebyshev import AT_END, AT_START, UP, least_values
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.intervals import Array, Interval
 from dae2sco.kernel.operations import OPERATIONS
@@ -24,7 +24,7 @@ def is_fenced(fences: Array) -> np.ndarray:
 def fenced_steps(steps: Steps, fences: Array) -> Steps:
     """The steps, with each fenced state as a given value between its fences."""
     places = np.nonzero(is_fenced(fences))
-    lower, upper = (Band.of(fences[places][:, side]) * 0.5 for side in (0, 1))
+    lower, upper = (ChebModel.of(fences[places][:, side]) * 0.5 for side in (0, 1))
     between = (lower + upper).widened((upper - lower).magnitude)
     path, box, gap, fenced = steps.path.copy(), steps.box.copy(), steps.gap.copy(), np.zeros(steps.box.shape, bool)
     path[places], gap[places], box[places], fenced[places] = between.polynomial, between.remainder, 0, True
@@ -35,8 +35,8 @@ def inward_rates(equations: Equations, steps: Steps, states: np.ndarray, sides: 
     """For each step and one fence of one state: the least rate at which a state on the fence moves inward."""
     own, path, widths = (states, np.arange(len(steps))), steps.path.copy(), (steps.box + steps.gap) * UP
     path[own], widths[own] = fences, 0
-    rates = OPERATIONS["mul"](equations.values(Band(path, widths), steps)[own], steps.length)
-    rising = OPERATIONS["sub"](rates, Band.of(fences).slope())
+    rates = OPERATIONS["mul"](equations.values(ChebModel(path, widths), steps)[own], steps.length)
+    rising = OPERATIONS["sub"](rates, ChebModel.of(fences).slope())
     least = least_values(np.where(sides[:, None], -rising.polynomial, rising.polynomial)) - rising.remainder * UP
     return np.fmax(least, np.where(sides, -rising.span[1], rising.span[0]))
 
@@ -45,14 +45,14 @@ def step_ends(path: Array, box: Array, fences: Array) -> tuple[Interval, Array]:
     """Bounds of each state at the end of each step; and for a fenced one, how much the next step's gap must add,
     since its error has not followed it.
     """
-    ends, walls, fenced = Band.of(path).at(AT_END), Band.of(fences).at(AT_END).span, is_fenced(fences)
+    ends, walls, fenced = ChebModel.of(path).at(AT_END), ChebModel.of(fences).at(AT_END).span, is_fenced(fences)
     low, high = (np.where(fenced, walls[side][..., side], ends.widened(box).span[side]) for side in (0, 1))
-    return (low, high), np.where(fenced, ((Band.level((low, high)) - ends).magnitude + box) * UP, 0)
+    return (low, high), np.where(fenced, ((ChebModel.level((low, high)) - ends).magnitude + box) * UP, 0)
 
 
 def fences_hold(equations: Equations, steps: Steps, fences: Array, starts: Interval) -> np.ndarray:
     """Whether all fences hold on each of the `fenced_steps`, for states that begin it within `starts`."""
-    low, high = Band.of(fences).at(AT_START).span
+    low, high = ChebModel.of(fences).at(AT_START).span
     holds = ~is_fenced(fences) | ((high[..., 0] <= starts[0]) & (starts[1] <= low[..., 1]))
     states, numbers, sides = np.nonzero(np.repeat(is_fenced(fences)[..., None], 2, axis=2))
     for part in equations.chunks(len(states), steps.path):

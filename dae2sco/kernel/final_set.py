@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, norm, stacked_bands
 from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.chebyshev_models import ChebModel, norm, stacked_models
 from dae2sco.kernel.decrease import BallShape, Decrease
 from dae2sco.kernel.definite import ROUNDING
-from dae2sco.kernel.ellipsoid import Quadric, seal
+from dae2sco.kernel.ellipsoid import Quadric, make_read_only
 from dae2sco.kernel.equilibria import Rests
 from dae2sco.kernel.feasibility import PRECISION
 from dae2sco.kernel.intervals import Array, centred, joined
@@ -76,7 +76,7 @@ class FinalSet(ABC):
         margins, held, self.resting = (
             surroundings.margins,
             schedule.held,
-            stacked_bands(rests.after.band[: self.model.size], schedule.lasting),
+            stacked_models(rests.after.enclosure[: self.model.size], schedule.lasting),
         )
         if surroundings.shifted.changed(held).any():
             raise NotProvedError("a shift of the states cannot be shown to leave the equations unchanged")
@@ -139,7 +139,7 @@ class FinalSet(ABC):
                 (self.travel() + section.slip)[model.unrestored],
             )
             distances = (section.states - self.resting[: model.states])[anchors].widened(travel * UP)
-            margins = along(limits.tape, stacked_bands(distances, self.resting)[:, None], schedule.held, schedule.axes)
+            margins = along(limits.tape, stacked_models(distances, self.resting)[:, None], schedule.held, schedule.axes)
             for row in np.flatnonzero(self._displaced & ~(margins.span[0][:, 0] > 0) & ~limits.unmoved(schedule.event)):
                 raise NotProvedError(f"{UNRESTED} {limits.labels[row]}")
 
@@ -168,7 +168,7 @@ class LocalSet(FinalSet):
         self._less[:, list(model.anchors)] -= model.shifts
         self._shape = BallShape(self._transform)
         super().__init__(surroundings, schedule, rests, claim.levels)
-        seal(self)
+        make_read_only(self)
 
     @cached_property
     def _decrease(self) -> Decrease:
@@ -192,7 +192,7 @@ class LocalSet(FinalSet):
     def value(self, section: Section) -> float:
         states, rounding = self.model.states, ROUNDING * (self.model.size + 4)
 
-        def most(rows: Array, sizes: Array, deviation: Band) -> Array:
+        def most(rows: Array, sizes: Array, deviation: ChebModel) -> Array:
             return np.asarray(
                 (norm(rows @ deviation.polynomial) + sizes @ (deviation.remainder + rounding * deviation.magnitude))
                 * UP

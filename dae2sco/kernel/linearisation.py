@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.graph import Jacobian, Nodes
 from dae2sco.kernel.intervals import Array, Interval, around
@@ -34,7 +34,7 @@ class Slopes:
         """The Jacobian's nonzeros in floating point."""
         return estimate(self._tape, np.append(rest, held))[self.count :]
 
-    def across(self, given: Band, held: Interval, axes: tuple[int, ...]) -> Band:
+    def across(self, given: ChebModel, held: Interval, axes: tuple[int, ...]) -> ChebModel:
         """The Jacobian's nonzeros as functions of θ, where the state and the inputs are `given`."""
         return along(self._tape, given[:, None], held, axes)[self.count :, 0]
 
@@ -59,7 +59,7 @@ class Slopes:
         return second, Tape(self.model.graph, self._symbols, second.entries + self._outputs + self.entries)
 
     @cached_property
-    def bend_pattern(self) -> tuple[Any, Any, Any]:
+    def hessian_pattern(self) -> tuple[Any, Any, Any]:
         """The row and the two variables of each second derivative that is not always zero."""
         entries, columns, _ = self._hessians[0]
         return self.rows[entries], self.columns[entries], columns
@@ -67,12 +67,12 @@ class Slopes:
     def bends(self, rest: Array, held: Array) -> Array:
         """Those second derivatives in floating point."""
         middle = estimate(self._hessians[1], np.append(rest, held))
-        return np.asarray(np.nan_to_num(middle[: len(self.bend_pattern[0])], posinf=0, neginf=0))
+        return np.asarray(np.nan_to_num(middle[: len(self.hessian_pattern[0])], posinf=0, neginf=0))
 
-    def bend_strays(self, arguments: Interval, bends: Array) -> tuple[Array, Any]:
+    def hessian_remainders(self, arguments: Interval, bends: Array) -> tuple[Array, Any]:
         """How far the second derivatives are from `bends` on a box, and which rows are smooth there."""
         low, high = enclose(self._hessians[1], *arguments, smooth=True)
-        count, owners = len(bends), np.concatenate([self.bend_pattern[0], np.arange(self.count), self.rows])
+        count, owners = len(bends), np.concatenate([self.hessian_pattern[0], np.arange(self.count), self.rows])
         rough = np.bincount(owners, ~np.isfinite(high - low), self.count)
         return np.maximum(high[:count] - bends, bends - low[:count]), rough == 0
 
@@ -110,16 +110,16 @@ class Linearisation(Tangent):
     """
 
     def __init__(
-        self, slopes: Slopes, rest: Array, held: Array, doubt: Array | float = 0.0, ranged: Band | None = None
+        self, slopes: Slopes, rest: Array, held: Array, doubt: Array | float = 0.0, ranged: ChebModel | None = None
     ) -> None:
         self.slopes, self.rest, self.held, self._doubt, self.nonzeros = slopes, rest, held, doubt, slopes.at(rest, held)
-        self.swing = ranged and ranged - Band.level((self.nonzeros,) * 2)
+        self.swing = ranged and ranged - ChebModel.level((self.nonzeros,) * 2)
         super().__init__(slopes.dense(self.nonzeros), slopes.model.states, slopes.model.anchors, slopes.model.shifts)
 
     def around(self, box: Array) -> Interval:
         return box_about(self.rest, self.held, self._doubt, box)
 
-    def strays(self, box: Array, reach: Array) -> Array:
+    def remainders(self, box: Array, reach: Array) -> Array:
         """On a box, a bound of |J̄ - J| `reach`."""
         return self.slopes.over(self.around(box), self.nonzeros, reach)[2]
 
@@ -140,7 +140,7 @@ class Linearisation(Tangent):
         box[self.free] = radii
         for _ in range(12):
             box[states:] = np.maximum((reach + departure) * 1.02 + 0.1 * departure + 1e-290, least)
-            stray = self.strays(box, box) if size > states else box
+            stray = self.remainders(box, box) if size > states else box
             departure = (inverse @ stray[states:] + defect @ box[states:]) * (1 + ROUNDING * size)
             if not (np.isfinite(departure).all() and np.isfinite(stray).all()):
                 return None

@@ -18,7 +18,7 @@ import numpy as np
 from dae2sco.kernel.chebyshev import SUM_ERROR, UP, bernstein, mixed
 from dae2sco.kernel.decrease import BallShape
 from dae2sco.kernel.definite import ROUNDING, is_definite
-from dae2sco.kernel.ellipsoid import ErrorSet, Quadric, seal
+from dae2sco.kernel.ellipsoid import ErrorSet, Quadric, make_read_only
 from dae2sco.kernel.equations import ErrorDynamics
 from dae2sco.kernel.intervals import TINY, Array
 
@@ -34,7 +34,7 @@ class Metric:
         self.basis, self.doubt = shape.inverse, shape.doubt
         self.lengths = np.linalg.norm(self.basis, axis=1) * UP
         self._sizes, self._squares = (np.abs(transform), np.abs(self.basis)), np.square(transform)
-        seal(self)
+        make_read_only(self)
 
     def coefficients(self, matrix: Array) -> tuple[Array, Array, float]:
         """From A [coefficient, row, column], each S_j, and bounds of its error, entry by entry and then in norm."""
@@ -48,8 +48,8 @@ class Metric:
     def forced(self, forcing: Array, damping: Array) -> Array:
         """The bound F on the forcing's effect, as above, for one diagonal `damping` or for each row of several."""
         weighted = np.sqrt(1 / damping @ self._squares)
-        stray = self.doubt * np.sqrt(self._squares.sum(axis=0) / damping.min(axis=-1, keepdims=True))
-        return np.asarray((weighted + stray) @ forcing[self.free] * UP + TINY)
+        remainder = self.doubt * np.sqrt(self._squares.sum(axis=0) / damping.min(axis=-1, keepdims=True))
+        return np.asarray((weighted + remainder) @ forcing[self.free] * UP + TINY)
 
     def pulled(self, quadric: Quadric) -> tuple[Array, Array]:
         """An ellipsoid's matrix in the coordinates of `transform`, and a bound of the error in that."""

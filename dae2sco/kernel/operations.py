@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.functions import (
     by_derivative,
     cosh_of,
@@ -62,25 +62,25 @@ class Operation:
 
     intervals: Rule
     slopes: tuple[Formula, ...]
-    bands: Callable[[Band, Band], Band] | None = None
+    models: Callable[[ChebModel, ChebModel], ChebModel] | None = None
     rationals: Callable[[Fraction, Fraction], Fraction] | None = None
     steep: bool = False
 
-    def __call__(self, a: Band, b: Band, found: Band | None = None) -> Band:
+    def __call__(self, a: ChebModel, b: ChebModel, found: ChebModel | None = None) -> ChebModel:
         """The better of the plain interval and the Chebyshev model, which may have been `found` already."""
-        plain = Band.level(self.intervals(a.span, b.span))
-        if self.bands is None:
+        plain = ChebModel.level(self.intervals(a.span, b.span))
+        if self.models is None:
             return plain
-        result = found or self.bands(a, b)
+        result = found or self.models(a, b)
         # An undefined interval has the remainder NaN, which loses every comparison and so is what remains.
         if not (better := (result.remainder <= plain.remainder) & np.isfinite(result.magnitude)).all():
             result = either(better, result, plain)
-        return Band(result.polynomial, result.remainder, plain.limits)
+        return ChebModel(result.polynomial, result.remainder, plain.limits)
 
 
-def _evaluated(formula: Formula, a: Band) -> Band:
+def _evaluated(formula: Formula, a: ChebModel) -> ChebModel:
     if not isinstance(formula, tuple):
-        return a if formula == "a" else Band.level((np.full(a.remainder.shape, float(formula)),) * 2)
+        return a if formula == "a" else ChebModel.level((np.full(a.remainder.shape, float(formula)),) * 2)
     operands = [_evaluated(each, a) for each in formula[1:]]
     return OPERATIONS[formula[0]](operands[0], operands[-1])
 
@@ -93,9 +93,9 @@ def _smooth(
     return Operation(rule, (slope,), lambda a, _: by_derivative(function, rule, derivative, a))
 
 
-def _step_of(a: Band, b: Band) -> Band:
+def _step_of(a: ChebModel, b: ChebModel) -> ChebModel:
     """From the difference, which may keep its sign where the two ranges overlap."""
-    return Band.level(step(signed_span(a - b), (np.zeros(1), np.zeros(1))))
+    return ChebModel.level(step(signed_span(a - b), (np.zeros(1), np.zeros(1))))
 
 
 _ARCSINE_SLOPE = "inv", ("sqrt", ("sub", 1, ("sq", "a")))

@@ -6,7 +6,7 @@ applies to all else. That costs the root of the box's width, which is little on 
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.graph import ONE, Graph, Nodes
 from dae2sco.kernel.intervals import Interval
 from dae2sco.kernel.tape import Tape, along
@@ -38,11 +38,11 @@ class Roots:
         # An algebraic variable that is under a frozen root in an algebraic equation would not be shown to be unique.
         self._looped = graph.reading(self.powers, variables[states:]) & np.isin(self.powers, graph.used(rows[states:]))
 
-    def values(self, boxes: Band, held: Interval, axes: tuple[int, ...]) -> Band:
+    def values(self, boxes: ChebModel, held: Interval, axes: tuple[int, ...]) -> ChebModel:
         """The values of `given` [row, step], for all symbols within these boxes."""
         found, count = along(self._tape, boxes, held, axes), len(self.powers)
         low, high = found[:count].span
         frozen = ~np.isfinite(found[count:].magnitude) & ~self._looped[:, None]
-        return Band.level(
+        return ChebModel.level(
             (np.vstack([frozen, np.where(frozen, low, 0)]), np.vstack([frozen, np.where(frozen, high, 0)]))
         )

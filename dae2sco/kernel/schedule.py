@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
 from dae2sco.kernel.branch import Homotopy
 from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.graph import Nodes
 from dae2sco.kernel.intervals import Array, Interval, subtract
@@ -42,7 +42,7 @@ class Jump:
     """A tape from the state and the inputs to the new states. It reads the `inputs` of the last stage that lasted."""
 
     tape: Tape
-    inputs: Band
+    inputs: ChebModel
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Period:
 
     stage: int
     tape: Tape
-    start: Band
-    duration: Band
+    start: ChebModel
+    duration: ChebModel
     held: Interval
     axes: tuple[int, ...]
     recovery: bool
@@ -65,22 +65,22 @@ class Period:
         """The approximate time, in the middle of the box of uncertain values. It serves messages and searches."""
         return float(self.start.polynomial[0, 0] + clock * self.duration.polynomial[0, 0])
 
-    def _given(self, clock: Band) -> tuple[Band, Band]:
+    def _given(self, clock: ChebModel) -> tuple[ChebModel, ChebModel]:
         time = _PLUS(self.start[:, None], _TIMES(self.duration[:, None], clock))
         return along(self.tape, time, self.held, self.axes), time
 
-    def inputs_at(self, clock: float) -> Band:
-        return self._given(Band.level((np.array([[clock]]),) * 2))[0][:, 0]
+    def inputs_at(self, clock: float) -> ChebModel:
+        return self._given(ChebModel.level((np.array([[clock]]),) * 2))[0][:, 0]
 
     def steps(self, knots: Array, path: Array, box: Array, gap: Array) -> Steps:
-        given = stacked_bands(*self._given(Band.line((knots[None, :-1],) * 2, (knots[None, 1:],) * 2)))
-        halves = Band.level(subtract((knots[1:] / 2,) * 2, (knots[:-1] / 2,) * 2))
+        given = stacked_models(*self._given(ChebModel.line((knots[None, :-1],) * 2, (knots[None, 1:],) * 2)))
+        halves = ChebModel.level(subtract((knots[1:] / 2,) * 2, (knots[:-1] / 2,) * 2))
         return Steps(path, box, given, _TIMES(self.duration, halves), self.held, gap, self.axes)
 
 
-def gaps(path: Array, states: int, before: Band | None) -> Array:
+def gaps(path: Array, states: int, before: ChebModel | None) -> Array:
     """How far each step's path starts from where the last ended; for the first step, from `before`, if given."""
-    starts, ends = Band.of(path[:states]).at(AT_START), Band.of(path[:states]).at(AT_END)
+    starts, ends = ChebModel.of(path[:states]).at(AT_START), ChebModel.of(path[:states]).at(AT_END)
     gap = np.zeros(path.shape[:2])
     gap[:states, 1:] = (starts[:, 1:] - ends[:, :-1]).magnitude
     if before is not None:
@@ -100,9 +100,9 @@ class Schedule:
         model, self.axes = self.model, tuple(np.flatnonzero(held[0] < held[1]).tolist())
         self.nominal, self.doubtful = self._values(model.nominal), list[int]()
         self.parts: list[Jump | Period] = []
-        clock, latest = Band.level((np.zeros(1),) * 2), None
+        clock, latest = ChebModel.level((np.zeros(1),) * 2), None
 
-        def period(number: int, inputs: Nodes, duration: Band) -> Period:
+        def period(number: int, inputs: Nodes, duration: ChebModel) -> Period:
             tape = Tape(model.graph, [model.time, *model.held], inputs)
             return Period(number, tape, clock, duration, held, self.axes, number == len(event.stages))
 
@@ -114,15 +114,15 @@ class Schedule:
             low, high = (duration := self._values([stage.duration])).span
             if not (high <= 0 or number in skipped):
                 self.doubtful += [] if low > 0 else [number]
-                duration = Band(duration.polynomial, duration.remainder, (np.maximum(low, 0), high))
+                duration = ChebModel(duration.polynomial, duration.remainder, (np.maximum(low, 0), high))
                 self.parts.append(latest := period(number, stage.values, duration))
                 clock = _PLUS(clock, duration)
-        self.recovery = period(len(event.stages), event.after, Band.level((np.ones(1),) * 2))
+        self.recovery = period(len(event.stages), event.after, ChebModel.level((np.ones(1),) * 2))
         self.lasting = self._values(event.after)
         self.parts.append(self.recovery)
 
-    def _values(self, outputs: Nodes) -> Band:
-        nothing = Band.level((np.zeros((0, 1)),) * 2)
+    def _values(self, outputs: Nodes) -> ChebModel:
+        nothing = ChebModel.level((np.zeros((0, 1)),) * 2)
         return along(Tape(self.model.graph, self.model.held, outputs), nothing, self.held, self.axes)[:, 0]
 
     def switch(self, start: Interval, end: Interval) -> Homotopy:

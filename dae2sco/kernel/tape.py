@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.basis import FINE, basis_of
 from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.functions import waves_of
 from dae2sco.kernel.graph import LEAF, ZERO, Graph
 from dae2sco.kernel.intervals import Array, Interval, around, unless
@@ -90,7 +90,7 @@ def estimate(tape: Tape, symbols: Array) -> Array:
     return np.asarray(np.mean(enclose(tape, symbols, symbols), axis=0))
 
 
-def along(tape: Tape, moving: Band, held: Interval, axes: Sequence[int] = ()) -> Band:
+def along(tape: Tape, moving: ChebModel, held: Interval, axes: Sequence[int] = ()) -> ChebModel:
     """A tape's outputs [row, step], where its first symbols are `moving` [row, step] and the rest are `held`.
 
     Those at `axes` run through their intervals as θ does.
@@ -111,19 +111,22 @@ def along(tape: Tape, moving: Band, held: Interval, axes: Sequence[int] = ()) ->
         stored[batch.first[moves[batch.results]]] = stored[batch.second[moves[batch.results]]] = True
     place, size = np.cumsum(stored) - 1, (stored.sum(), steps)
     polynomial, (remainder, lows, highs) = np.zeros((*size, len(basis) * TERMS)), np.empty((3, *size))
-    nodes = Band(polynomial, remainder, (lows, highs))
+    nodes = ChebModel(polynomial, remainder, (lows, highs))
 
-    def store(numbers: Any, band: Band) -> None:
+    def store(numbers: Any, enclosure: ChebModel) -> None:
         rows = place[numbers]
-        polynomial[rows, :, : band.polynomial.shape[-1]], remainder[rows] = band.polynomial, band.remainder
-        lows[rows], highs[rows] = band.span
+        polynomial[rows, :, : enclosure.polynomial.shape[-1]], remainder[rows] = (
+            enclosure.polynomial,
+            enclosure.remainder,
+        )
+        lows[rows], highs[rows] = enclosure.span
 
     with np.errstate(all="ignore"):
-        store(stored & ~moves, Band.level((still[0][stored & ~moves, None], still[1][stored & ~moves, None])))
+        store(stored & ~moves, ChebModel.level((still[0][stored & ~moves, None], still[1][stored & ~moves, None])))
         store(np.flatnonzero(moves[:count]), moving[moves[:count]])
         if axes:
-            store(count + np.array(axes), Band.over((held[0][axes], held[1][axes]), basis)[:, None])
-        waves: dict[bytes, tuple[Band, Band]] = {}  # a sine and a cosine are found together
+            store(count + np.array(axes), ChebModel.over((held[0][axes], held[1][axes]), basis)[:, None])
+        waves: dict[bytes, tuple[ChebModel, ChebModel]] = {}  # a sine and a cosine are found together
         for batch in tape.batches:
             if (live := moves[batch.results]).any():
                 a, found = nodes[place[first := batch.first[live]]], None

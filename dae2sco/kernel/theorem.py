@@ -14,8 +14,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.equilibria import Equilibria, RestWitness
 from dae2sco.kernel.feasibility import PRECISION, Feasibility
 from dae2sco.kernel.final_set import FinalSet, LocalSet, Surroundings
@@ -130,8 +130,8 @@ class Checker:
         ways = chain([schedule], (Schedule(schedule.dynamics, schedule.event, schedule.held, each) for each in choices))
         elapsed, value = max(self._reached(way, final, attempts(way), horizon, tick) for way in ways)
         speeds = slice(model.size, model.size + len(model.anchors))
-        drift = np.ravel(Band.of(rests.after.centre[speeds]).span)
-        drift = drift[np.abs(drift) > 100 * np.tile((rests.before.band.magnitude + rests.after.inner)[speeds], 2)]
+        drift = np.ravel(ChebModel.of(rests.after.centre[speeds]).span)
+        drift = drift[np.abs(drift) > 100 * np.tile((rests.before.enclosure.magnitude + rests.after.inner)[speeds], 2)]
         read, subject = self._read(schedule.event, False), self.subject(low) * constrained
         box = np.where(read, low[self.fixed :], -np.inf).tolist(), np.where(read, high[self.fixed :], np.inf).tolist()
         return Outcome(
@@ -156,7 +156,7 @@ class Checker:
         )
         # The equilibrium's box is one of the algebraic equations' own only for its centre, so none is claimed.
         resting = Root(root.centre[algebraic], root.inner[algebraic], 0 * root.outer[algebraic])
-        start = Section(Band.of(root.centre[states]), root.inner[states], resting, schedule.nominal.span)
+        start = Section(ChebModel.of(root.centre[states]), root.inner[states], resting, schedule.nominal.span)
         failure = NotProvedError(OUTSIDE)
         for attempt in attempts:
             try:

@@ -11,11 +11,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
 from dae2sco.kernel.basis import FINE
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import AT_END, AT_START, TERMS, UP
-from dae2sco.kernel.ellipsoid import Cuboid, ErrorSet, seal
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
+from dae2sco.kernel.ellipsoid import ErrorBox, ErrorSet, make_read_only
 from dae2sco.kernel.equations import Steps
 from dae2sco.kernel.fences import fenced_steps, fences_hold, is_fenced, step_ends
 from dae2sco.kernel.intervals import Array, Interval, joined
@@ -101,7 +101,7 @@ class ErrorBounds:
             equations = (corridor.transfers and self._dynamics.transfers) or self._dynamics.flowing
             for chunk in (missing[part] for part in equations.chunks(len(missing), corridor.path)):
                 self._tick()
-                seal(errors := equations.errors(steps[chunk]))
+                make_read_only(errors := equations.errors(steps[chunk]))
                 self._known |= {keys[step]: errors[place] for place, step in enumerate(chunk)}
         return [self._known[key] for key in keys]
 
@@ -115,7 +115,7 @@ class Section:
     Any further `bounds` of the states are for those that a fence holds.
     """
 
-    centre: Band
+    centre: ChebModel
     box: Array
     algebraic: Root
     inputs: Interval
@@ -125,16 +125,16 @@ class Section:
     bounds: Interval | None = None
 
     @property
-    def states(self) -> Band:
+    def states(self) -> ChebModel:
         return self.centre.widened(self.box)
 
     @property
     def span(self) -> Interval:
-        return Band(self.states.polynomial, self.states.remainder, self.bounds).span
+        return ChebModel(self.states.polynomial, self.states.remainder, self.bounds).span
 
     @property
-    def variables(self) -> Band:
-        return stacked_bands(self.states, self.algebraic.band)
+    def variables(self) -> ChebModel:
+        return stacked_models(self.states, self.algebraic.enclosure)
 
     @property
     def given(self) -> Interval:
@@ -154,7 +154,7 @@ def error_about(section: Section, path: Array) -> ErrorSet:
     """A set that contains the error as a path begins. Unless the section has one, it counts from the path's start."""
     if section.error:
         return section.error
-    return Cuboid((section.states - Band.of(path[: len(section.box), 0]).at(AT_START)).magnitude)
+    return ErrorBox((section.states - ChebModel.of(path[: len(section.box), 0]).at(AT_START)).magnitude)
 
 
 def _along(
@@ -202,7 +202,7 @@ def _along(
     inner, slip = np.array([each.inner for each in found]).T, (entry.slip + sum(each.slip for each in found)) * UP
     first, last = (Root.at(weights, path[states:], inner, box[states:]) for weights in (AT_START, AT_END))
     require(last[:-1].is_also(first[1:]), UNBRANCHED, 1)
-    ends, inputs = Band.of(path[:states, -1]).at(AT_END).widened(loose[:, -1]), period.inputs_at(knots[-1]).span
+    ends, inputs = ChebModel.of(path[:states, -1]).at(AT_END).widened(loose[:, -1]), period.inputs_at(knots[-1]).span
     reach = np.minimum(error.radii, box[:states, -1])
     return first[0], Section(ends, reach, last[-1], inputs, error, slip, float(knots[-1]), (low[:, -1], high[:, -1]))
 
@@ -213,13 +213,13 @@ def _through(
     """The sections at the start and at the end of a period."""
     now, entered = replace(entry, clock=0.0), None
     bounds = ErrorBounds(schedule, period, now, tick)
-    seal(entry, entry.centre, settled, settled.centre, settled.algebraic, entry.error or entry)
+    make_read_only(entry, entry.centre, settled, settled.centre, settled.algebraic, entry.error or entry)
     for tube in witness.tubes(period, settled, entry, bounds):
         first, left = _along(schedule, period, tube, now, bounds, tick)
         if entered and not now.algebraic.is_also(first):
             raise NotProvedError(UNBRANCHED, period.time_at(now.clock))
         entered, now = entered or Section(entry.centre, entry.box, first, period.inputs_at(0.0).span), left
-        seal(left, left.centre, left.algebraic, left.error)
+        make_read_only(left, left.centre, left.algebraic, left.error)
         bounds.reached = left
     if not (entered and (period.recovery or now.clock == 1)):
         raise NotProvedError(TOO_WIDE, period.time_at(now.clock))
@@ -230,11 +230,11 @@ def _jumped(schedule: Schedule, jump: Jump, before: Section) -> Section:
     """The states after a jump, with the algebraic variables and the inputs as they were."""
     slipped = (np.abs(schedule.model.shifts) * before.slip).sum(axis=1) * UP
     after = along(
-        jump.tape, stacked_bands(before.variables.widened(slipped), jump.inputs)[:, None], schedule.held, schedule.axes
+        jump.tape, stacked_models(before.variables.widened(slipped), jump.inputs)[:, None], schedule.held, schedule.axes
     )[:, 0]
     # A jump reads where the system truly is. The slip is then taken off again, as it is off the algebraic variables.
     box = (after.remainder + slipped[: schedule.model.states]) * UP
-    return Section(Band.of(after.polynomial), box, before.algebraic, before.inputs, slip=before.slip)
+    return Section(ChebModel.of(after.polynomial), box, before.algebraic, before.inputs, slip=before.slip)
 
 
 def _switched(schedule: Schedule, witness: Witness, before: Section, after: Section, end: Root | None) -> Root:

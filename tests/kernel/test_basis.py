@@ -11,10 +11,10 @@ from runtime.enclosing import Claim, Recorder, Replay, target_at
 from runtime.precise import OPERATIONS, SEEDS, chebyshev_values, examples, precise, random_tree, single, taped
 from scipy.integrate import solve_ivp
 
-from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.basis import BASES, COARSE, FINE, basis_of, sheet_matrix_product, sheets
 from dae2sco.kernel.branch import Root
 from dae2sco.kernel.chebyshev import TERMS, least_values
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 from dae2sco.kernel.ellipsoid import contains
 from dae2sco.kernel.schedule import Dynamics, Schedule
 from dae2sco.kernel.tape import along
@@ -47,7 +47,7 @@ def somewhere(random, count):
 def assert_held(tree, seed, basis):
     """Two symbols move, and the third is the first uncertain value. Returns the remainder."""
     random, axes = np.random.default_rng(seed), range(basis.dimensions)
-    moving = Band(random_polynomials(random, basis, (2, 1)), random.choice([0, 1e-6, 1e-2], (2, 1)))
+    moving = ChebModel(random_polynomials(random, basis, (2, 1)), random.choice([0, 1e-6, 1e-2], (2, 1)))
     low = random.uniform(0.2, 1, len(axes))
     high = low + 0.3
     with np.errstate(all="ignore"):
@@ -96,7 +96,7 @@ def test_random_expressions_hold_their_values(seed, basis):
 @given(SEEDS, st.sampled_from(FINE[1:3]))
 def test_coarser_bands_and_least_values_and_the_middle(seed, basis):
     random = np.random.default_rng(seed)
-    band, (tau, *theta) = Band.of(random_polynomials(random, basis, (1,))), somewhere(random, 1 + basis.dimensions)
+    band, (tau, *theta) = ChebModel.of(random_polynomials(random, basis, (1,))), somewhere(random, 1 + basis.dimensions)
     (value,), coarse, (low, high) = value_at(band.polynomial, tau, theta), band.coarse(), band.middle
     assert abs(value - value_at(coarse.polynomial, tau, theta)[0]) <= coarse.remainder[0]
     assert least_values(band.polynomial)[0] <= value
@@ -139,7 +139,7 @@ def arm():
     plant, dynamics = target.basin.plant, Dynamics(target.basin.plant.exact)
     held = tuple(np.append([0, 0], end) for end in plant.ends(plant.uncertain))
     schedule, none = Schedule(dynamics, plant.events[0].exact, held), np.zeros(0)
-    rest = Band.of(constants(np.zeros(2)))
+    rest = ChebModel.of(constants(np.zeros(2)))
     start = Section(rest, np.zeros(2), Root(constants(none), none, none), schedule.nominal.span)
 
     def checked(witness):

@@ -10,9 +10,9 @@ import pytest
 from numpy.polynomial import chebyshev
 from runtime.precise import symbolic
 
-from dae2sco.kernel.bands import constants
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import DEGREE
+from dae2sco.kernel.chebyshev_models import constants
 from dae2sco.kernel.equations import Equations
 from dae2sco.kernel.graph import Graph
 

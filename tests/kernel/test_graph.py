@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from runtime import precise as referee
 from runtime.precise import SEEDS, examples, precise, random_tree, symbolic
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.chebyshev import AT_END
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.graph import ZERO, Graph
 from dae2sco.kernel.operations import FUNCTIONS, OPERATIONS
 from dae2sco.kernel.tape import Tape, along, enclose
@@ -54,7 +54,7 @@ def test_an_operation_and_its_first_and_second_derivatives_are_those_of_mpmath(n
                 assert (low[0], high[0]) == (-np.inf, np.inf)
                 continue
             true = np.array([mpmath.diff(REFERENCE[name], point.tolist(), order) for order in orders])
-            line = Band.line((point[:, None] - 1e-3,) * 2, (point[:, None],) * 2)
+            line = ChebModel.line((point[:, None] - 1e-3,) * 2, (point[:, None],) * 2)
             ends = np.array(along(tape, line, (np.zeros(0),) * 2).at(AT_END).span)[..., 0]
         for least, most, width in ((low, high, 1e-12), (*ends, 1e-7)):
             assert (least - 1e-30 <= true).all() and (true <= most + 1e-30).all()

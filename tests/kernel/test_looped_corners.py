@@ -5,8 +5,8 @@ import pytest
 from runtime.enclosing import Enclosed, schedule_of
 from scipy.integrate import solve_ivp
 
-from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Continuation
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 
 DIODE = """
 state a
@@ -41,7 +41,7 @@ def test_a_diode_between_two_nodes_is_enclosed_as_it_opens_and_closes(conductanc
 def test_the_root_on_a_corner_is_alone_only_if_the_loop_does_not_fold(conductance, alone):
     """Past the corner the determinant is 1 + 2 conductance."""
     schedule, given = schedule_of(DIODE.format(conductance=conductance), np.zeros(4)), (np.array([0.5, 0, 0]),) * 2
-    path = Band.of(constants(np.array([[0.5], [0]]))).polynomial
+    path = ChebModel.of(constants(np.array([[0.5], [0]]))).polynomial
     with np.errstate(all="ignore"):
         ends = schedule.switch(given, given).ends(Continuation(np.array([0.0, 1]), path, np.full((2, 1), 1e-3)))
     assert (ends is not None) == alone

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from support import functions
 
-from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Root
 from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 from dae2sco.kernel.ellipsoid import Ellipsoid
 from dae2sco.kernel.schedule import Dynamics, Schedule, gaps
 from dae2sco.kernel.tube import Corridor, Section, Tube, final_section
@@ -109,9 +109,9 @@ class Enclosed:
         self.schedule = Schedule(dynamics, self.plant.events[0].exact, (np.append(rest, target.params),) * 2)
         (states, algebraic), doubt = np.split(rest, [self.plant.states]), 2.0**-52
         root = Root(constants(algebraic), doubt * np.abs(algebraic), 0 * algebraic)
-        self.start = Section(Band.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
+        self.start = Section(ChebModel.of(constants(states)), doubt * np.abs(states), root, self.schedule.nominal.span)
         goal = Goal(
-            self.plant.events[0], target, Band.of(constants(target.rest)), target.level, lambda _: 0.0, *samples
+            self.plant.events[0], target, ChebModel.of(constants(target.rest)), target.level, lambda _: 0.0, *samples
         )
         witnesses = TubeFinder(self.plant, dynamics).witnesses(self.schedule, goal, horizon, lambda: None)
         recorder = Recorder(list(witnesses)[care])

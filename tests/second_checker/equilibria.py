@@ -66,7 +66,7 @@ def operating_equilibrium(model: Model, branch: dict) -> list[arb]:
     scales = []
     for variable in model.variables:
         guess, lower, upper = (model.fields[field].get(variable) for field in ("guess", "lower", "upper"))
-        scale = arb(1) if guess is None or fixed[guess] == 0 else abs(fixed[guess])
+        scale = arb(1) if guess is None or fixed[guess] == 0 else abs(fixed[guess]).min(1)
         scales.append(scale if lower is None or upper is None else scale.min(fixed[upper] - fixed[lower]))
     scales += [arb(1)] * len(speeds)
     for found, stated, row, scale in zip(root, model.point + speeds, jacobian.inv().tolist(), scales, strict=True):

@@ -134,7 +134,7 @@ class Encloser:
                 if isinstance(final := self.placed(task, checker, schedule), str):
                     raise NotProvedError(final)
                 spread = final.spread if isinstance(final, LocalSet) and not schedule.axes else lambda _: 0.0
-                rest = final.rests.after.band[: self._plant.size]
+                rest = final.rests.after.enclosure[: self._plant.size]
                 goal = Goal(event, target, rest, final.level, spread, task.samples[0], task.samples[1], task.proved)
                 found = checker.outcome(schedule, final, attempts, task.horizon, task.tick, task.constrained)
         except NotProvedError as error:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
 from dae2sco.kernel.branch import Root
 from dae2sco.kernel.chebyshev import UP
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
 from dae2sco.kernel.equilibria import Rests
 from dae2sco.kernel.feasibility import PRECISION
 from dae2sco.kernel.final_set import FinalSet
@@ -29,9 +29,9 @@ class EnergySet(CertificateSet):
         if value < self.level or not isinstance(error, EnergyLevel):
             return value
         states = section.centre.widened(section.box * np.isin(np.arange(len(section.box)), error.speeds))
-        centre = stacked_bands(states, Band.of(section.algebraic.centre))
-        strains, (gain, symbols) = Band.level((-error.strains, error.strains)), self.region.strained
-        gained = self.bounds(gain, stacked_bands(centre, strains, strains), symbols)[1][0, 0]
+        centre = stacked_models(states, ChebModel.of(section.algebraic.centre))
+        strains, (gain, symbols) = ChebModel.level((-error.strains, error.strains)), self.region.strained
+        gained = self.bounds(gain, stacked_models(centre, strains, strains), symbols)[1][0, 0]
         return float((self.bounds(self.region.value, centre)[1][0, 0] + gained) * UP)
 
 
@@ -55,7 +55,7 @@ class EnergyChecker(CertificateChecker):
         point, params = np.split(centred(schedule.held)[0], [plant.point.numel()])
         steady, time = point[plant.decisions :], (np.zeros(1), np.zeros(1))
 
-        def isolated(inputs: Band, centre: Array | None, apart: Array) -> Root | None:
+        def isolated(inputs: ChebModel, centre: Array | None, apart: Array) -> Root | None:
             outer = 2 * apart + 1e-8 * scale
             if centre is None:
                 return None
@@ -66,7 +66,7 @@ class EnergyChecker(CertificateChecker):
                 outer = np.maximum(outer, 2 * root.inner[: plant.size])
             return None
 
-        def found(inputs: Band) -> Array | None:
+        def found(inputs: ChebModel) -> Array | None:
             if (centre := self.basin.equilibria.find(centred(inputs.middle)[0], point, params, scale)) is not None:
                 centre[anchors] = steady[anchors]
             return centre
@@ -83,5 +83,5 @@ class EnergyChecker(CertificateChecker):
         lasting, permanent = schedule.lasting, schedule.event.after != self.model.nominal
         if not (after := isolated(lasting, found(lasting), 0 * scale) if permanent else before):
             raise NotProvedError("no equilibrium can be shown to follow it")
-        operating, final = (root.band[: plant.size].span for root in (before, after))
+        operating, final = (root.enclosure[: plant.size].span for root in (before, after))
         return Rests(before, after, operating, final)

@@ -9,8 +9,8 @@ inside the box, since they hold while the residuals are scaled up from zero.
 
 import numpy as np
 
-from dae2sco.kernel.bands import constants
 from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev_models import constants
 from dae2sco.kernel.intervals import EPSILON, Interval, around, centred, joined
 from dae2sco.kernel.tape import enclose
 from dae2sco.runtime.energy.tube import EnergyEquations

@@ -26,9 +26,9 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, alike, norm, stacked_bands
 from dae2sco.kernel.chebyshev import AT_END, SUM_ERROR, TERMS, UP, cosines, least_values
-from dae2sco.kernel.ellipsoid import Cuboid, ErrorSet, seal
+from dae2sco.kernel.chebyshev_models import ChebModel, alike, norm, stacked_models
+from dae2sco.kernel.ellipsoid import ErrorBox, ErrorSet, make_read_only
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.graph import ZERO
 from dae2sco.kernel.intervals import EPSILON, Interval
@@ -46,16 +46,18 @@ SPANS = np.diff(_AT_CUTS[:, 1]) * SAFE
 _BAND_ENTRIES = 1e7  # of a tape's nodes on the steps that are taken at once
 
 
-def _lowest(band: Band) -> Array:
-    least = least_values(band.polynomial.reshape(-1, band.polynomial.shape[-1])).reshape(band.remainder.shape)
-    return np.asarray(np.fmax(least - band.remainder * UP - 2 * EPSILON * np.abs(least), band.span[0]))
+def _lowest(enclosure: ChebModel) -> Array:
+    least = least_values(enclosure.polynomial.reshape(-1, enclosure.polynomial.shape[-1])).reshape(
+        enclosure.remainder.shape
+    )
+    return np.asarray(np.fmax(least - enclosure.remainder * UP - 2 * EPSILON * np.abs(least), enclosure.span[0]))
 
 
-def _on_pieces(band: Band) -> Interval:
+def _on_pieces(enclosure: ChebModel) -> Interval:
     """Bounds [piece, row] on one step, from the values at the cuts, as in `least_values`."""
-    own, others = band.polynomial[:, :TERMS], band.polynomial[:, TERMS:]
+    own, others = enclosure.polynomial[:, :TERMS], enclosure.polynomial[:, TERMS:]
     dip = (np.pi / PIECES) ** 2 / 8 * np.abs(own) @ np.arange(TERMS) ** 2
-    values, doubt = _AT_CUTS @ own.T, (dip + norm(others) + band.remainder + 4 * SUM_ERROR * norm(own)) * SAFE
+    values, doubt = _AT_CUTS @ own.T, (dip + norm(others) + enclosure.remainder + 4 * SUM_ERROR * norm(own)) * SAFE
     return np.minimum(values[:-1], values[1:]) - doubt, np.maximum(values[:-1], values[1:]) + doubt
 
 
@@ -113,7 +115,7 @@ class Springs:
 
 
 @dataclass(frozen=True)
-class EnergyLevel(Cuboid):
+class EnergyLevel(ErrorBox):
     """R <= `radius`, for these `weights` and μ, which is `ground`. Each c_k·p is within `reach` times R.
 
     The true error changes each c_k·q by at most `strains`, from the value at the path's end as it is computed.
@@ -160,7 +162,9 @@ class EnergyClaim:
         strains = np.fmin(step.stretch(radius, ground) / np.sqrt(np.maximum(step.least, 0)), form.across(box))
         strains = (strains + form.across(step.rounding)) * SAFE
         states = len(form.moving) + len(form.speeds)
-        seal(level := EnergyLevel(box[:states].copy(), radius, weights[-1].copy(), ground, reach, strains, form.speeds))
+        make_read_only(
+            level := EnergyLevel(box[:states].copy(), radius, weights[-1].copy(), ground, reach, strains, form.speeds)
+        )
         return level, box
 
     def _entered(self, before: ErrorSet, step: Springs, frequency: float) -> float:
@@ -215,7 +219,7 @@ class EnergyEquations(Equations):
         size = max(1, int(_BAND_ENTRIES / path.shape[2] / self.tape.nodes))
         return [slice(first, first + size) for first in range(0, count, size)]
 
-    def defects(self, steps: Steps) -> Band:
+    def defects(self, steps: Steps) -> ChebModel:
         return super().defects(steps)[: self.cuts[2]]
 
     def forces(self, defects: Array, mass: Array, gains: Array, weights: Array) -> Array:
@@ -235,7 +239,7 @@ class EnergyEquations(Equations):
         defects, least = both[: self.size, :count].magnitude + FAINT, _lowest(stiffness)
         defined = np.isfinite(np.vstack([wide.magnitude, defects]).T)
         forest, kept = Forest(form, moving, least.min(axis=1), self.size), _lowest(margins)
-        lengths, rounding, found = steps.length.magnitude, Band.of(steps.path).at(AT_END).remainder, []
+        lengths, rounding, found = steps.length.magnitude, ChebModel.of(steps.path).at(AT_END).remainder, []
         for k in range(count):
             mass, gains, decay, weights = (np.array(each[:, k].span) for each in numbers)
             gains = moduli(gains)
@@ -266,7 +270,7 @@ class EnergyEquations(Equations):
                 margins=kept[:, k],
                 unique=bool(defined[k].all() and firmness > 0 and (mass[0] > 0).all() and steps.fenced is None),
             )
-            seal(step)
+            make_read_only(step)
             found.append(step)
         return SpringSteps(found, np.array([each.inner for each in found]), np.array([each.unique for each in found]))
 
@@ -287,7 +291,7 @@ class EnergySwitch(Equations):
             path=np.concatenate(alike(given.polynomial[:states], steps.path)),
             box=np.pad(steps.box, ((states, 0), (0, 0))),
             gap=np.vstack([given.remainder[:states], steps.gap]),
-            given=stacked_bands(given[states:], steps.length[None]),  # only the margins read the time
+            given=stacked_models(given[states:], steps.length[None]),  # only the margins read the time
         )
         found = self._flowing.errors(whole)
         inner = np.array([each.box(0.0, 1.0)[states:] for each in found.each])

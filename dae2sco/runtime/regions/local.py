@@ -144,7 +144,7 @@ class LocalRegion(Region, kind="local"):
                 if found := decrease.branch(level, room * scale[linear.states :]):
                     return np.concatenate([transform.reshape(-1), [level], found[0][linear.states :]])
         bends = linear.slopes.bends(linear.rest, linear.held)
-        if not linear.slopes.bend_strays(linear.around(1e-9 * scale), bends)[1].all():
+        if not linear.slopes.hessian_remainders(linear.around(1e-9 * scale), bends)[1].all():
             return "the equilibrium lies on a corner, and V does not fall on both sides of it"
         return "no set around the equilibrium is both larger than rounding errors and small enough to be nearly linear"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
 from dae2sco.kernel.equilibria import Rests
 from dae2sco.kernel.final_set import FinalSet, Surroundings
 from dae2sco.kernel.intervals import Array, Interval, centred, joined
@@ -42,10 +42,10 @@ class CertificateSet(FinalSet):
         self, surroundings: Surroundings, schedule: Schedule, rests: Rests, basin: Basin, claim: CertificateClaim
     ) -> None:
         self._basin, self.region = basin, basin.region
-        free = Band.level((np.append(claim.unknowns, claim.fitted),) * 2)
+        free = ChebModel.level((np.append(claim.unknowns, claim.fitted),) * 2)
         if (claim.unknowns.shape, claim.fitted.shape) != tuple((each.numel(),) for each in basin.held[1:3]):
             raise NotProvedError("the certified set has the wrong shape")
-        self._given = stacked_bands(rests.after.band[: basin.plant.size], free, schedule.lasting)
+        self._given = stacked_models(rests.after.enclosure[: basin.plant.size], free, schedule.lasting)
         self._numbers = numbers = ProvedNumbers(basin.evaluator, joined(self._given.span, schedule.held))
         highest = numbers.bounds(self.region.levels)[0].min(initial=np.inf)
         if problem := basin.objection(numbers, numbers.bounds(self.region.envelope)[0], np.ones(0), highest):
@@ -66,10 +66,10 @@ class CertificateSet(FinalSet):
     def extent(self, directions: Directions, level: float) -> Array:
         return self.region.extent(self._numbers, directions, level)
 
-    def bounds(self, expression: SX, variables: Band, symbols: SX = None) -> Interval:
+    def bounds(self, expression: SX, variables: ChebModel, symbols: SX = None) -> Interval:
         """Of an expression of the region, where the state, or these `symbols`, have the values of the `variables`."""
         tape = self._basin.evaluator.built(expression, self._basin.plant.state if symbols is None else symbols, tape_of)
-        return along(tape, stacked_bands(variables, self._given)[:, None], self.schedule.held, self.schedule.axes).span
+        return along(tape, stacked_models(variables, self._given)[:, None], self.schedule.held, self.schedule.axes).span
 
     def value(self, section: Section) -> float:
         if not (self.bounds(self.region.facets, section.variables)[0] > 0).all():

@@ -64,7 +64,7 @@ class Radii:
 def _hessians(linear: Linearisation) -> tuple[np.ndarray, np.ndarray, Array]:
     """The nonlinear rows at rest, the variables of each (padded to one length), and its Hessian in those."""
     bends = linear.slopes.bends(linear.rest, linear.held)
-    rows, first, second = (each[bends != 0] for each in linear.slopes.bend_pattern)
+    rows, first, second = (each[bends != 0] for each in linear.slopes.hessian_pattern)
     size, (live, owners) = len(linear.rest), np.unique(rows, return_inverse=True)
     keys, places = np.unique([owners * size + first, owners * size + second], return_inverse=True)
     ranks = np.arange(len(keys)) - np.searchsorted(keys // size, keys // size)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.tape import along, enclose
 from dae2sco.runtime.model.importing import tape_of
 from dae2sco.runtime.model.numeric import SX, Array, depends, stacked, take
@@ -32,7 +32,7 @@ class InputProfile:
             while pieces.size:
                 if len(knots) > _MOST_PIECES:
                     return None
-                bands = along(self._tape, Band.line((pieces[:1],) * 2, (pieces[1:],) * 2), (held, held))
+                bands = along(self._tape, ChebModel.line((pieces[:1],) * 2, (pieces[1:],) * 2), (held, held))
                 sizes = np.nan_to_num(np.abs(bands.polynomial), posinf=0)
                 swing = np.maximum(swing, sizes[..., 1:].sum(axis=2).max(axis=1, keepdims=True))
                 middles = np.vstack([pieces.mean(axis=0), np.repeat(held[:, None], pieces.shape[1], axis=1)])

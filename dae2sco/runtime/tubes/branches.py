@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, constants, norm
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.chebyshev_models import ChebModel, constants, norm
 from dae2sco.kernel.elimination import solved
 from dae2sco.runtime.model.newton import Newton
 from dae2sco.runtime.model.numeric import SX, Array
@@ -46,7 +46,7 @@ class BranchFinder:
         sizes = np.maximum(scale, np.abs(start))
         return self._newton.followed(start, sizes, [_values_at(homotopy, low)], [_values_at(homotopy, high)])
 
-    def sampled(self, sampling: Sampling, given: Band, guess: Array, scale: Array) -> Array:
+    def sampled(self, sampling: Sampling, given: ChebModel, guess: Array, scale: Array) -> Array:
         """The root [sample, variable] that a guess leads to at each sample; or the guess, where there is none."""
         others, sizes = np.hstack([sampling.of(given.polynomial), sampling.held]), np.maximum(scale, np.abs(guess))
         return np.array([guess if (root := self._newton.root(guess, sizes, row)) is None else root for row in others])
@@ -63,7 +63,7 @@ class BranchFinder:
         """Finds a branch whose boxes contain the roots at both ends. Steps that fail the kernel's test are halved."""
         knots, ends = self._knots(homotopy, start.centre[:, 0], scale), [(0, start), *([(-1, end)] if end else [])]
         most = (
-            min(4 * len(knots), _MOST_LINKS) if start.band.is_ranged else _MOST_LINKS
+            min(4 * len(knots), _MOST_LINKS) if start.enclosure.is_ranged else _MOST_LINKS
         )  # halving may never help if the uncertain range is too wide
         cornered = np.diff(knots).min() < 2 * _CORNER  # at a corner, halving soon stops helping
         pieces: dict[tuple[float, float], Array | None] = {}

@@ -124,14 +124,14 @@ class _Frozen:
         """The W that enlarges Q's diagonal by the fraction `slack` for good. It is larger where it decays quickly."""
         return self.sizes**2 * np.minimum(slack / self._lasting, _PASSING / self._harm(0.0))
 
-    def shared(self, forcing: Array, strays: Array, rates: tuple[float, float]) -> tuple[float, Array]:
+    def shared(self, forcing: Array, remainders: Array, rates: tuple[float, float]) -> tuple[float, Array]:
         """Chooses β and W for a forcing. The entries that would do most harm get the largest share of β.
 
         The remainder of the linearisation grows with Q, so β is raised to the growth that it would cause anyway. In
         early steps the same is done for the whole forcing, but only within the limits `rates`.
         """
         weights = self.weights
-        rate, harm = float(np.clip(strays @ weights, np.clip(forcing @ weights, *rates), 1.0)), forcing * weights
+        rate, harm = float(np.clip(remainders @ weights, np.clip(forcing @ weights, *rates), 1.0)), forcing * weights
         return rate, forcing**2 / (rate * (0.3 / len(harm) + 0.69 * harm / harm.sum()))
 
     def settled(self, rise: Array) -> Array:
@@ -231,7 +231,9 @@ def ellipsoids(
             pushes = share * forcing + (share < 1) * 1e-14 * sizes_on_path
             pushes += 1e-11 * np.abs(matrix[0]).sum(axis=0) @ sizes  # for the rounding of A
             settles = np.abs(np.diag(matrix[0, 0])).max() > _SETTLING
-            part = _part(matrix, start, (pushes, share * errors.strays), rates, sizes, slack, pushing * share * span)
+            part = _part(
+                matrix, start, (pushes, share * errors.remainders), rates, sizes, slack, pushing * share * span
+            )
             if part is None:
                 width = share * span / 2.5
                 continue
@@ -260,7 +262,7 @@ def _part(
     """Finds the ellipsoid for one step, given its forcing and remainder. Returns the claim, W at the end (continued
     from `before` if possible), the relative growth, and whether a much longer step might work.
     """
-    forcing, strays = pushes
+    forcing, remainders = pushes
     added = forcing / np.sqrt(1 + np.abs(matrix[0, 0]).sum(axis=1).max())
     if (added > _SUDDEN * sizes).any():  # a small β would amplify such a forcing greatly
         rates = max(rates[0], _SUDDEN / len(sizes)), max(rates[1], _SUDDEN / len(sizes))
@@ -270,7 +272,7 @@ def _part(
             frozen = _Frozen(matrix[0, 0], sizes)
         except np.linalg.LinAlgError:
             return None
-        rate, spread = frozen.shared(forcing, strays, rates)
+        rate, spread = frozen.shared(forcing, remainders, rates)
         multipliers, settling = frozen.multipliers(matrix[1:], start + np.diag(0.01 * sizes**2))
         taken, room = np.append(rate, multipliers), max(slack, _LEAST_SLACK * multipliers.sum())
         wanted = np.maximum(1.5 * spread, frozen.affordable(room) + settling)

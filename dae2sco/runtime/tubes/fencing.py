@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, constants, norm
 from dae2sco.kernel.chebyshev import AT_END, AT_START
+from dae2sco.kernel.chebyshev_models import ChebModel, constants, norm
 from dae2sco.kernel.equations import Equations, Steps
 from dae2sco.kernel.fences import fenced_steps, inward_rates, step_ends
 from dae2sco.kernel.intervals import Interval, centred
@@ -69,7 +69,7 @@ class Fencer:
         if not (fenced := np.isfinite(zeros.place)).any():
             return steps.gap, None
         path, (own, numbers, sides) = steps.path[:states], np.nonzero(np.repeat(fenced[..., None], 2, axis=2))
-        ends = np.stack(Band.of(path).at(AT_END).widened(steps.box[:states]).span, axis=-1)
+        ends = np.stack(ChebModel.of(path).at(AT_END).widened(steps.box[:states]).span, axis=-1)
         starts = np.concatenate([np.stack(start, axis=-1)[:, None], ends[:, :-1]], axis=1)
         beyond = _OUTWARD * (path[..., :1] - zeros.place[..., None]) <= 0
         dry = (zeros.pull > 0) & beyond & (norm(path[..., 1:]) < 1e-6 * reach[:, None])[..., None]
@@ -133,4 +133,4 @@ def _drawn(base: Array, starts: Array, pushes: Array, pulls: Array, powers: Arra
         lines[:, step] = np.stack([first, last := last + 2e-13 * np.abs(last)], axis=-1)
         before = last_base[:, step] + _OUTWARD * (last + 1e-13 * (np.abs(first) + sizes[:, step]))
     lines *= _OUTWARD[:, None]
-    return np.asarray(base[:, :, None] + Band.line((lines[..., 0],) * 2, (lines[..., 1],) * 2).polynomial)
+    return np.asarray(base[:, :, None] + ChebModel.line((lines[..., 0],) * 2, (lines[..., 1],) * 2).polynomial)

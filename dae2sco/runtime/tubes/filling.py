@@ -175,7 +175,7 @@ class Filler:
         # The gap at the end of a fence grows with the box, so it is treated as part of the remainder.
         jumps = window.corridor.gap[: self._states].T * bool(self._fencer)
         found = [
-            replace(each, strays=each.strays + np.minimum(gap, each.forcing))
+            replace(each, remainders=each.remainders + np.minimum(gap, each.forcing))
             for each, gap in zip(window.found, jumps, strict=True)
         ]
         try:
@@ -336,8 +336,8 @@ class Filler:
         far = analysed(1.5 * best.box, 2 * _departure(near, 1.5 * best.box))
         if not (far.found[0].unique and np.isfinite(far.found[0].forcing).all()):
             return None
-        strays = replace(far.found[0], forcing=np.maximum(far.found[0].forcing - near.forcing, 0))
-        (piece,) = growing_balls([strays], far.corridor.box[:states], peak, self._tick)
+        remainders = replace(far.found[0], forcing=np.maximum(far.found[0].forcing - near.forcing, 0))
+        (piece,) = growing_balls([remainders], far.corridor.box[:states], peak, self._tick)
         if 4 * piece.strain > forecast.tolerated(time) * length:
             return None
         box = best.sphere.box(1.5 * best.level)
@@ -346,7 +346,7 @@ class Filler:
 
 
 def _is_blurred(errors: ErrorDynamics, box: Array) -> bool:
-    return bool(box.all() and (errors.strays > _BLUR * (box + np.abs(errors.matrix[0]).sum(axis=0) @ box)).any())
+    return bool(box.all() and (errors.remainders > _BLUR * (box + np.abs(errors.matrix[0]).sum(axis=0) @ box)).any())
 
 
 def _departure(errors: ErrorDynamics, box: Array) -> Array:

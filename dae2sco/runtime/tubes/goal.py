@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.ellipsoid import ErrorSet, Quadric
 from dae2sco.runtime.model.numeric import Array
 from dae2sco.runtime.model.plant import Event
@@ -33,7 +33,7 @@ class Goal:
 
     event: Event
     target: Target
-    rest: Band
+    rest: ChebModel
     level: float
     extent: Callable[[Quadric], float] = lambda _: 0.0
     times: Array | None = None

@@ -7,9 +7,9 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from dae2sco.kernel.bands import Band, constants
-from dae2sco.kernel.basis import bound_up, sheets
+from dae2sco.kernel.basis import sheets, unsplit_terms
 from dae2sco.kernel.chebyshev import AT_END, DEGREE
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 from dae2sco.kernel.equations import Steps
 from dae2sco.kernel.intervals import EPSILON
 from dae2sco.kernel.schedule import Period, gaps
@@ -43,7 +43,7 @@ class Mesh:
     path: Array
     errors: Array
     drifts: Array
-    before: Band | None = None
+    before: ChebModel | None = None
 
     def __len__(self) -> int:
         return len(self.knots) - 1
@@ -59,7 +59,7 @@ class Mesh:
     def window(self, first: int, count: int, states: int) -> "Mesh":
         """Up to `count` steps, from `first` on."""
         steps = np.s_[:, first : first + count]
-        before = Band.of(self.path[:states, first - 1]).at(AT_END) if first else self.before
+        before = ChebModel.of(self.path[:states, first - 1]).at(AT_END) if first else self.before
         knots = self.knots[first : first + count + 1]
         return Mesh(self.period, knots, self.path[steps], self.errors[steps], self.drifts[steps], before)
 
@@ -72,7 +72,9 @@ class Mesh:
         exact = [(knots[side] - self.knots[steps]) / np.where(widths, widths, 1) for side in (np.s_[:-1], np.s_[1:])]
         shares = np.where((low == 0) & (high == 1), [low, high], exact)
         whole = sheets(self.path)
-        path = bound_up(np.stack([restricted(whole[:, k], *ends) for k, ends in zip(steps, shares.T, strict=True)], 1))
+        path = unsplit_terms(
+            np.stack([restricted(whole[:, k], *ends) for k, ends in zip(steps, shares.T, strict=True)], 1)
+        )
         return replace(
             self, knots=knots, path=path, errors=self.errors[:, steps], drifts=self.drifts[:, steps] * (high - low)
         )
@@ -128,7 +130,9 @@ class Stepper:
         plant, self._sampling = rates.plant, Sampling(period.held, period.axes)
         self._rates, self._period, self._accuracy, self._tick = rates, period, accuracy, tick
         self._states, self._held = plant.states, self._sampling.middle
-        self._start, self._duration = (self._sampling.of(band.polynomial) for band in (period.start, period.duration))
+        self._start, self._duration = (
+            self._sampling.of(enclosure.polynomial) for enclosure in (period.start, period.duration)
+        )
         self._law = at_nodes([plant.time, rates.held], inputs, len(self._sampling))
         self._steady = None if ca.depends_on(inputs, plant.time) else self._inputs_along(np.zeros(DEGREE))
         self._motion, self.blame = 1e-3 * accuracy.least, np.zeros(len(period.axes))

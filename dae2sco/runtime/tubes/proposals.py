@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, stacked_bands
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
 from dae2sco.kernel.chebyshev import AT_END, TERMS
+from dae2sco.kernel.chebyshev_models import ChebModel, stacked_models
 from dae2sco.kernel.final_set import UNRESTED
 from dae2sco.kernel.metric import Ball
 from dae2sco.kernel.schedule import Dynamics, Period, Schedule
@@ -114,12 +114,12 @@ class TubeMaker:
 
     def tubes(self, period: Period, settled: Section, entry: Section, bounds: ErrorBounds) -> Iterator[Tube]:
         """Yields the tubes of a period window by window, so that a failure is found as early as possible."""
-        state = self._entry(settled, entry, stacked_bands(entry.states, period.inputs_at(0.0)), period.time_at(0))
+        state = self._entry(settled, entry, stacked_models(entry.states, period.inputs_at(0.0)), period.time_at(0))
         before, filler = entry.centre if entry.error else None, self._filler(bounds)
         try:
             for mesh in self._meshes(period, state, before, filler):
                 for tube in filler.tubes(replace(mesh, before=before)):
-                    before = Band.of(tube.corridor.path[: self._states, -1]).at(AT_END)
+                    before = ChebModel.of(tube.corridor.path[: self._states, -1]).at(AT_END)
                     self._loosened |= tube.corridor.fences is not None or isinstance(tube.sets[0], Ball)
                     yield tube
                     self._goal.proved(period.time_at(tube.corridor.knots[-1]))
@@ -146,7 +146,7 @@ class TubeMaker:
     def _refined(self, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
         return refined(self._schedule.dynamics, mesh, self._tick)
 
-    def _entry(self, settled: Section, now: Section, given: Band, time: float) -> Array:
+    def _entry(self, settled: Section, now: Section, given: ChebModel, time: float) -> Array:
         """The consistent state with which a period starts, at each sample."""
         states, root = self._sampling.of(now.centre.polynomial), settled.algebraic.centre[:, 0]
         if not np.isfinite(given.span).all():
@@ -163,7 +163,7 @@ class TubeMaker:
         value, inside, _ = self._target.measure(state - self._offsets)
         return bool(inside.all() and value.max() < min(self._options.depth, filler.room_left) * self._level)
 
-    def _meshes(self, period: Period, state: Array, before: Band | None, filler: Any) -> Iterator[Mesh]:
+    def _meshes(self, period: Period, state: Array, before: ChebModel | None, filler: Any) -> Iterator[Mesh]:
         """Yields the path in windows. It is recomputed from any step that has missed a feature, such as a pulse."""
         event = self._goal.event
         inputs = event.after if period.recovery else event.stages[period.stage].inputs
@@ -179,7 +179,7 @@ class TubeMaker:
             for first in range(0, kept, 2 * window):
                 yield mesh.window(first, min(2 * window, kept - first), self._states)
             if kept:
-                last = Band.of(mesh.path[:, kept - 1]).at(AT_END)
+                last = ChebModel.of(mesh.path[:, kept - 1]).at(AT_END)
                 state, clock, before = self._sampling.of(last.polynomial), float(mesh.knots[kept]), last[: self._states]
             if (count := count + kept) > MOST_STEPS:
                 raise NotProvedError(TOO_LONG, period.time_at(clock))

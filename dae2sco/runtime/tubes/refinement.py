@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band, norm
 from dae2sco.kernel.chebyshev import AT_END, AT_START, least_values
+from dae2sco.kernel.chebyshev_models import ChebModel, norm
 from dae2sco.kernel.schedule import Dynamics
 from dae2sco.kernel.tube import NotProvedError
 from dae2sco.runtime.model.numeric import Array
@@ -18,7 +18,7 @@ _MISSED = 1e3  # a defect this many times its allowance means that the path has 
 _FUTILE_HALVINGS = 2  # after this many halvings without gain, a remainder is attributed to the uncertain values
 
 
-def _worst_end(margins: Band) -> Array:
+def _worst_end(margins: ChebModel) -> Array:
     """An approximate upper bound of each margin, at the worse end of each step and the worst uncertain values."""
     ends = (margins.at(weights) for weights in (AT_START, AT_END))
     return np.fmin(*(end.polynomial[..., 0] - norm(end.polynomial[..., 1:]) + end.remainder for end in ends))

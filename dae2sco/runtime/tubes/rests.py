@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.basis import FINE
 from dae2sco.kernel.branch import Continuation, Homotopy, Root
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.equations import Equations
 from dae2sco.kernel.intervals import Array, Interval, centred, joined
 from dae2sco.runtime.model.equilibria import Equilibria
@@ -38,7 +38,7 @@ class PlaceMaker:
     """The kernel's `PlaceWitness`. `scale` has the variables' typical sizes, and `claim` describes the final set."""
 
     rests: RestFinder
-    nominal: Band
+    nominal: ChebModel
     scale: Array
     claim: Any
 
@@ -56,7 +56,7 @@ class PlaceMaker:
         guess: Array | None = np.pad(still.held[0][plant.decisions :][: plant.size], (0, len(scale) - plant.size))
         if before and still.values:
             (low, high), axes = np.array(still.held), list(still.axes)
-            low[axes], high[axes] = Band.over((low[axes], high[axes]), FINE[len(axes)]).middle
+            low[axes], high[axes] = ChebModel.over((low[axes], high[axes]), FINE[len(axes)]).middle
             change = replace(still, start=self.nominal.middle, end=still.values.middle, held=(low, high))
             guess = finder.followed(change, before.centre[:, 0], scale)
         return None if guess is None else finder.single(still, guess, scale)
@@ -65,7 +65,7 @@ class PlaceMaker:
         """Guesses which entries of a root are exact in floating point, dropping those that fail. The rest are NaN."""
         low, high = root.bounds
         values = np.where((low <= 0) & (high >= 0), 0.0, root.centre[:, 0])
-        held = (Band.of(root.centre) - Band.level((values, values))).magnitude < root.outer
+        held = (ChebModel.of(root.centre) - ChebModel.level((values, values))).magnitude < root.outer
         pattern = equations.jacobian_at(np.append(values, centred(others)[0])) != 0
         while held.any():
             least, most = equations.over(joined((np.where(held, values, low), np.where(held, values, high)), others))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dae2sco.kernel.bands import Band
-from dae2sco.kernel.basis import FINE, bound_up, sheets
+from dae2sco.kernel.basis import FINE, sheets, unsplit_terms
 from dae2sco.kernel.chebyshev import TERMS
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.intervals import Interval, centred
 from dae2sco.runtime.model.numeric import Array
 
@@ -18,7 +18,7 @@ class Sampling:
         self.basis, self.ranged, places = FINE[len(axes)], bool(axes), list(axes)
         self.middle = centred(held)[0]
         self.held = np.tile(self.middle, (len(self.basis.grid[0]), 1))
-        self.held[:, places] = self.of(Band.over((held[0][places], held[1][places]), self.basis).polynomial)
+        self.held[:, places] = self.of(ChebModel.over((held[0][places], held[1][places]), self.basis).polynomial)
         self._highest = self.basis.orders.sum(axis=1) == (self.basis.degree or -1)
 
     def __len__(self) -> int:
@@ -30,7 +30,7 @@ class Sampling:
 
     def fitted(self, polynomials: Array) -> Array:
         """Fits one polynomial for each row to values indexed [sample, row, coefficient in τ]."""
-        return bound_up(np.tensordot(self.basis.grid[1], polynomials, 1).transpose(1, 0, 2))
+        return unsplit_terms(np.tensordot(self.basis.grid[1], polynomials, 1).transpose(1, 0, 2))
 
     def tails(self, values: Array) -> Array:
         """The size of the terms of the highest degree in θ, from values with a sample each along the first axis."""

@@ -9,7 +9,7 @@ from runtime.precise import SEEDS, examples, precise, symbolic
 from support import compiled, solved
 
 from dae2sco.errors import UncertifiedError
-from dae2sco.kernel.bands import Band
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.graph import Graph
 from dae2sco.kernel.tape import Tape, along, enclose
 
@@ -38,7 +38,7 @@ def test_the_bounds_of_a_slope_hold_every_difference_quotient_across_a_corner(na
     moves = (graph.number(Fraction(move)) for move in (last - first)[columns])
     slope = Tape(graph, symbols, [graph.total([graph("mul", *pair) for pair in zip(entries, moves, strict=True)])])
     with np.errstate(all="ignore"):
-        line = Band.line((first[:, None],) * 2, (last[:, None],) * 2)
+        line = ChebModel.line((first[:, None],) * 2, (last[:, None],) * 2)
         band = along(slope, line, (np.zeros(0),) * 2).span
         box = enclose(slope, np.minimum(first, last), np.maximum(first, last))
     assert box[0][0] - 1e-14 <= rise <= box[1][0] + 1e-14 and np.isfinite(box).all()

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from runtime.enclosing import schedule_of, target_at
 
-from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 from dae2sco.kernel.equilibria import Equilibria
 from dae2sco.kernel.schedule import Schedule
 from dae2sco.kernel.tube import NotProvedError, Section
@@ -72,7 +72,7 @@ def test_a_level_that_is_too_high_for_a_margin_is_lowered_or_refused():
 
 def section(x, box, z):
     algebraic = Root(constants(np.array([z])), np.array([1e-12]), np.array([1e-9]))
-    return Section(Band.of(constants(np.array([x]))), np.array([box]), algebraic, (np.zeros(0),) * 2)
+    return Section(ChebModel.of(constants(np.array([x]))), np.array([box]), algebraic, (np.zeros(0),) * 2)
 
 
 def test_the_value_is_that_of_the_farthest_corner_and_only_on_the_right_branch():

@@ -13,8 +13,8 @@ from support import functions
 
 from dae2sco import language
 from dae2sco.certificates.structural.energy import energy_piece
-from dae2sco.kernel.bands import Band, constants
 from dae2sco.kernel.branch import Root
+from dae2sco.kernel.chebyshev_models import ChebModel, constants
 from dae2sco.kernel.schedule import Schedule
 from dae2sco.kernel.tube import TOO_WIDE, UNBRANCHED, UNKEPT, NotProvedError, Section, final_section
 from dae2sco.runtime.energy.finding import EnergyTubeFinder, EnergyTubeMaker
@@ -147,11 +147,13 @@ class Run:
         target, self.schedule = prepared(text, *rest)
         self.rest, algebraic = np.split(np.array(rest, dtype=float), [target.basin.plant.states])
         root = Root(constants(algebraic), 3 * width + 0 * algebraic, 0 * algebraic)
-        self.start = Section(Band.of(constants(self.rest)), width + 0 * self.rest, root, self.schedule.nominal.span)
+        self.start = Section(
+            ChebModel.of(constants(self.rest)), width + 0 * self.rest, root, self.schedule.nominal.span
+        )
         goal = Goal(
             target.basin.plant.events[0],
             target,
-            Band.of(constants(target.rest)),
+            ChebModel.of(constants(target.rest)),
             min(target.level, 1) / 20,
             times=np.array([4.0]),
         )

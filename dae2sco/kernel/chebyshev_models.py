@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dae2sco.kernel.basis import BASES, COARSE, Basis, basis_of, bound_up, sheet_product, sheets
+from dae2sco.kernel.basis import BASES, COARSE, Basis, basis_of, sheet_product, sheets, unsplit_terms
 from dae2sco.kernel.chebyshev import AT_MIDDLE, DERIVATIVE, SLOPE_ERROR, SUM_ERROR, TERMS, UP
 from dae2sco.kernel.intervals import EPSILON, TINY, Array, Interval, around, centred
 
@@ -57,7 +57,7 @@ def _varying_product(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Band:
+class ChebModel:
     """The last axis of `polynomial` has its coefficients. `limits` are further bounds of the function itself."""
 
     polynomial: Array
@@ -65,16 +65,16 @@ class Band:
     limits: Interval | None = None
 
     @classmethod
-    def of(cls, polynomial: Array) -> "Band":
+    def of(cls, polynomial: Array) -> "ChebModel":
         return cls(polynomial, np.zeros(polynomial.shape[:-1]))
 
     @classmethod
-    def level(cls, interval: Interval) -> "Band":
+    def level(cls, interval: Interval) -> "ChebModel":
         middle, radius = centred(interval)
         return cls(constants(middle), radius, interval)
 
     @classmethod
-    def line(cls, start: Interval, end: Interval) -> "Band":
+    def line(cls, start: Interval, end: Interval) -> "ChebModel":
         """A function that goes from a value in `start` at τ = -1 straight to one in `end`."""
         (first, doubt), (last, more) = centred(start), centred(end)
         polynomial = constants(first / 2 + last / 2)
@@ -83,16 +83,16 @@ class Band:
         return cls(polynomial, remainder, (np.minimum(start[0], end[0]), np.maximum(start[1], end[1])))
 
     @classmethod
-    def over(cls, box: Interval, basis: Basis) -> "Band":
+    def over(cls, box: Interval, basis: Basis) -> "ChebModel":
         """The uncertain values themselves: row d is linear in θ_d, and runs through its interval."""
         (low, high), axes = box, np.arange(basis.dimensions)
         polynomial = np.zeros((basis.dimensions, len(basis), TERMS))
         polynomial[:, 0, 0], polynomial[axes, 1 + axes, 0] = low / 2 + high / 2, high / 2 - low / 2
-        return cls(bound_up(polynomial), 2 * EPSILON * np.maximum(-low, high) + TINY, box)
+        return cls(unsplit_terms(polynomial), 2 * EPSILON * np.maximum(-low, high) + TINY, box)
 
-    def __getitem__(self, rows: Any) -> "Band":
+    def __getitem__(self, rows: Any) -> "ChebModel":
         limits = None if self.limits is None else (self.limits[0][rows], self.limits[1][rows])
-        return Band(self.polynomial[rows], self.remainder[rows], limits)
+        return ChebModel(self.polynomial[rows], self.remainder[rows], limits)
 
     @property
     def is_ranged(self) -> bool:
@@ -109,56 +109,58 @@ class Band:
             return low, high
         return np.maximum(np.fmax(low, -np.inf), self.limits[0]), np.minimum(np.fmin(high, np.inf), self.limits[1])
 
-    def widened(self, radius: Array) -> "Band":
-        return Band(self.polynomial, (self.remainder + radius) * UP)
+    def widened(self, radius: Array) -> "ChebModel":
+        return ChebModel(self.polynomial, (self.remainder + radius) * UP)
 
-    def coarse(self) -> "Band":
+    def coarse(self) -> "ChebModel":
         """The same functions in the coarse basis, with their higher degrees in θ moved into the remainder."""
         if not self.is_ranged:
             return self
         kept, rest = np.split(self.polynomial, [len(COARSE[basis_of(self.polynomial).dimensions]) * TERMS], -1)
-        return Band(kept, (self.remainder + norm(rest)) * UP, self.span)
+        return ChebModel(kept, (self.remainder + norm(rest)) * UP, self.span)
 
-    def at(self, weights: Array) -> "Band":
+    def at(self, weights: Array) -> "ChebModel":
         """The values at the τ where the Chebyshev polynomials are `weights`, which are 0, 1 or -1."""
         first, others = sheets(self.polynomial)[..., 0], sheets(self.polynomial)[..., 1:]
         rounding = (SUM_ERROR * norm(others) + 2 * EPSILON * np.abs(first)).sum(axis=-1)
-        return Band(bound_up(constants(first + others @ weights[1:])), (self.remainder + rounding) * UP)
+        return ChebModel(unsplit_terms(constants(first + others @ weights[1:])), (self.remainder + rounding) * UP)
 
     @property
     def middle(self) -> Interval:
         """The value where τ and θ are zero."""
         if not self.polynomial[..., 1:].any():
             return self.span
-        band, weights = self.at(AT_MIDDLE), basis_of(self.polynomial).middle
-        values = band.polynomial[..., ::TERMS]
-        return around(values @ weights, (band.remainder + (len(weights) - 1) * EPSILON * norm(values)) * UP)
+        enclosure, weights = self.at(AT_MIDDLE), basis_of(self.polynomial).middle
+        values = enclosure.polynomial[..., ::TERMS]
+        return around(values @ weights, (enclosure.remainder + (len(weights) - 1) * EPSILON * norm(values)) * UP)
 
-    def slope(self) -> "Band":
+    def slope(self) -> "ChebModel":
         """The derivative in τ of the polynomial alone."""
         parts = sheets(self.polynomial)
-        return Band(bound_up(np.tensordot(parts, DERIVATIVE, 1)), np.abs(parts).sum(axis=-2) @ SLOPE_ERROR * UP)
+        return ChebModel(
+            unsplit_terms(np.tensordot(parts, DERIVATIVE, 1)), np.abs(parts).sum(axis=-2) @ SLOPE_ERROR * UP
+        )
 
-    def slopes(self) -> list["Band"]:
+    def slopes(self) -> list["ChebModel"]:
         """The derivatives of the polynomial in τ, and then in each entry of θ."""
         parts, size = sheets(self.polynomial), norm(self.polynomial)
         return [self.slope()] + [
-            Band(bound_up(matrix @ parts), SUM_ERROR * matrix.sum(axis=0).max() * size)
+            ChebModel(unsplit_terms(matrix @ parts), SUM_ERROR * matrix.sum(axis=0).max() * size)
             for matrix in basis_of(self.polynomial).derivatives
         ]
 
-    def __neg__(self) -> "Band":
-        return Band(-self.polynomial, self.remainder)
+    def __neg__(self) -> "ChebModel":
+        return ChebModel(-self.polynomial, self.remainder)
 
-    def __add__(self, other: "Band | float") -> "Band":
+    def __add__(self, other: "ChebModel | float") -> "ChebModel":
         other = _as_band(other)
         polynomial = np.add(*alike(self.polynomial, other.polynomial))
-        return Band(polynomial, (self.remainder + other.remainder + EPSILON * norm(polynomial)) * UP)
+        return ChebModel(polynomial, (self.remainder + other.remainder + EPSILON * norm(polynomial)) * UP)
 
-    def __sub__(self, other: "Band | float") -> "Band":
+    def __sub__(self, other: "ChebModel | float") -> "ChebModel":
         return self + -other
 
-    def __mul__(self, other: "Band | float") -> "Band":
+    def __mul__(self, other: "ChebModel | float") -> "ChebModel":
         other = _as_band(other)
         a, b = alike(self.polynomial, other.polynomial)
         swings = norm(a[..., 1:]), norm(b[..., 1:])
@@ -171,14 +173,14 @@ class Band:
             polynomial[both] += terms
             error[both] += lost
         spread = self.remainder * (sizes[1] + other.remainder) + other.remainder * sizes[0]
-        return Band(polynomial, (spread + error) * UP)
+        return ChebModel(polynomial, (spread + error) * UP)
 
 
-def _as_band(value: Band | float) -> Band:
-    return value if isinstance(value, Band) else Band.of(constants(np.array(value)))
+def _as_band(value: ChebModel | float) -> ChebModel:
+    return value if isinstance(value, ChebModel) else ChebModel.of(constants(np.array(value)))
 
 
-def stacked_bands(*bands: Band) -> Band:
-    low, high = (np.concatenate(ends) for ends in zip(*(band.span for band in bands), strict=True))
-    polynomial = np.concatenate(alike(*(band.polynomial for band in bands)))
-    return Band(polynomial, np.concatenate([band.remainder for band in bands]), (low, high))
+def stacked_models(*models: ChebModel) -> ChebModel:
+    low, high = (np.concatenate(ends) for ends in zip(*(enclosure.span for enclosure in models), strict=True))
+    polynomial = np.concatenate(alike(*(enclosure.polynomial for enclosure in models)))
+    return ChebModel(polynomial, np.concatenate([enclosure.remainder for enclosure in models]), (low, high))

@@ -21,8 +21,8 @@ from runtime.precise import (
     taped,
 )
 
-from dae2sco.kernel.bands import Band
 from dae2sco.kernel.chebyshev import AT_END, AT_MIDDLE, AT_START, TERMS
+from dae2sco.kernel.chebyshev_models import ChebModel
 from dae2sco.kernel.tape import along
 
 # Enough to hold a polynomial of doubles at a double exactly. An operation such as fmax passes a remainder on as it is,
@@ -37,7 +37,7 @@ def random_bands(random, scale, steps):
     swing = random.choice([0, 1e-9, 1e-2, 0.3, 1.5], shape) * np.where(random.random(shape) < 0.7, centre, 1)
     decay = random.choice([0, 0.05, 0.3, 0.8], (*shape, 1)) ** np.arange(TERMS - 1)
     polynomial = np.dstack([centre, swing[..., None] * decay * random.uniform(-1, 1, decay.shape)])
-    return Band(polynomial, random.choice([0, 0, 1e-10, 1e-3, 0.1], shape) * np.abs(swing))
+    return ChebModel(polynomial, random.choice([0, 0, 1e-10, 1e-3, 0.1], shape) * np.abs(swing))
 
 
 def compared(tree, moving, held, random):
@@ -72,7 +72,7 @@ def test_an_operation_holds_its_values_and_has_no_bound_if_one_is_undefined(name
 
 @pytest.mark.parametrize("name", [name for name in OPERATIONS if name not in (*STEPS, "fmin", "fmax")])
 def test_a_smooth_operation_on_a_short_step_leaves_little_more_than_rounding(name):
-    lines = Band.line((np.array([[0.5], [1.2]]),) * 2, (np.array([[0.51], [1.3]]),) * 2)
+    lines = ChebModel.line((np.array([[0.5], [1.2]]),) * 2, (np.array([[0.51], [1.3]]),) * 2)
     band = along(taped(single(name)), lines, (np.zeros(1),) * 2)
     assert band.remainder < 1e-9 * band.magnitude
 
@@ -91,20 +91,23 @@ def test_a_random_expression_holds_its_values(seed, scale):
 
 @pytest.mark.parametrize("power", [101, 102, -101])
 def test_a_whole_power_of_a_negative_base_has_its_sign(power):
-    tape, line = taped(("pow", 0, Fraction(power)), 1), Band.line((np.array([[-1.01]]),) * 2, (np.array([[-1.0]]),) * 2)
+    tape, line = (
+        taped(("pow", 0, Fraction(power)), 1),
+        ChebModel.line((np.array([[-1.01]]),) * 2, (np.array([[-1.0]]),) * 2),
+    )
     low, high = along(tape, line, (np.zeros(0),) * 2).at(AT_END).span
     assert low <= (-1) ** power <= high < low + 1e-9
 
 
 def test_a_pulse_between_the_points_of_interpolation_is_not_lost():
     pulse = "exp", ("neg", ("sq", ("mul", ("sub", 0, Fraction("0.1")), Fraction(10_000))))
-    tape, line = taped(pulse, 1), Band.of(np.eye(TERMS)[None, 1:2])
+    tape, line = taped(pulse, 1), ChebModel.of(np.eye(TERMS)[None, 1:2])
     band = along(tape, line, (np.zeros(0),) * 2)
     assert band.magnitude >= 1 and band.span[1] >= 1
 
 
 def test_a_row_that_is_level_on_each_step_still_differs_between_steps():
-    levels = Band.level((np.array([[1.0, 3.0]]),) * 2)
+    levels = ChebModel.level((np.array([[1.0, 3.0]]),) * 2)
     low, high = along(taped(("sq", 0), 1), levels, (np.zeros(0),) * 2).span
     assert (low <= [1, 9]).all() and (high >= [1, 9]).all() and (high - low < 1e-12).all()
 
@@ -114,7 +117,7 @@ def test_a_row_that_is_level_on_each_step_still_differs_between_steps():
 def test_lines_ends_and_slopes_allow_for_their_rounding(seed, scale, width):
     random = np.random.default_rng(seed)
     band, (first, last) = random_bands(random, scale, 1)[:1, 0], random.normal(size=(2, 1)) * [[scale], [1]]
-    line, slope = Band.line((first, first + width), (last - width, last)), band.slope()
+    line, slope = ChebModel.line((first, first + width), (last - width, last)), band.slope()
     with mpmath.workdps(DIGITS):
         for tau, weights in ((-1, AT_START), (0, AT_MIDDLE), (1, AT_END)):
             (low,), (high,), value = *band.at(weights).span, polynomial_at(band.polynomial[0], tau)
