@@ -1,15 +1,17 @@
 """Whether an operating point meets its equations, its bounds and its `subject to` constraints, in intervals.
 
-Floating point cannot show that an equality holds exactly, or that an equilibrium which lies on a limit keeps it. So
-each row is allowed as much as it changes when each of its numbers is moved by `PRECISION` of itself. That is a
-componentwise backward error, as in the theorem of Oettli and Prager: no unit, bound or guess has a part in it, and a
-limit of zero on one variable is exact.
+Floating point cannot show that an equality holds exactly, or that an equilibrium which lies on a limit keeps it. So a
+row need only hold once its numbers are moved by `PRECISION` of themselves. That is a componentwise backward error, as
+in the theorem of Oettli and Prager: no unit or guess has a part in it, and a limit of zero on one variable is exact.
 """
+
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from dae2sco.kernel.graph import ZERO
-from dae2sco.kernel.intervals import Array, Interval, joined
+from dae2sco.kernel.graph import ZERO, Graph, Jacobian, Nodes
+from dae2sco.kernel.intervals import Array, Interval, around, joined
 from dae2sco.kernel.model import Model
 from dae2sco.kernel.tape import Tape, enclose, perturbed
 
@@ -17,53 +19,84 @@ PRECISION = 2.0**-44  # 256 units in the last place
 UNKNOWNS = "decision", "state", "algebraic"
 
 
+class Inequalities:
+    """Each says that its entry of `lows` is at most that of `highs`."""
+
+    def __init__(self, graph: Graph, symbols: Nodes, lows: Nodes, highs: Nodes) -> None:
+        self._graph, self._symbols = graph, symbols
+        self.margins = [graph("sub", high, low) for low, high in zip(lows, highs, strict=True)]
+        self._tape = Tape(graph, symbols, self.margins + lows + highs)
+
+    @cached_property
+    def _slopes(self) -> tuple[Jacobian, Tape]:
+        jacobian = self._graph.jacobian(self.margins, self._symbols)
+        return jacobian, Tape(self._graph, self._symbols, jacobian.entries)
+
+    def hold(self, box: Interval) -> np.ndarray:
+        """Which hold throughout a box, if the symbols and the two sides may move by `PRECISION` of themselves.
+
+        Only what such a move is sure to gain counts, so a wide enclosure is never taken for room.
+        """
+        low, high = (end.reshape(3, -1) for end in enclose(self._tape, *box))
+        spare = low[0] + PRECISION * np.abs(np.clip(0, low[1:], high[1:])).sum(axis=0)
+        if not (spare >= 0).all():
+            ((rows, columns, _), tape), moves = self._slopes, PRECISION * np.abs(np.clip(0, *box))
+            slopes = np.clip(0, *enclose(tape, around(box[0], moves)[0], around(box[1], moves)[1]))
+            spare += np.bincount(rows, np.abs(slopes) * moves[columns], len(spare))
+        return np.asarray(spare >= 0)
+
+
 class Feasibility:
-    """A row says that its body lies between two ends. There is one for each row of the equations, of `subject to`,
-    of the shifts that the steady state is free in, of the durations, and of the point's bounds, in this order.
+    """There is a row for each row of the equations, of `subject to`, of the shifts that the steady state is free in,
+    of the durations, and of the point's bounds, in this order. `limits` has what no uncertain value may stand in.
     """
 
     def __init__(self, model: Model) -> None:
-        graph, data, self._decisions = model.graph, model.data, model.decisions
-        below, above = graph.between(-np.inf, -np.inf), graph.between(np.inf, np.inf)
-        rows, self.labels = list[tuple[int, ...]](), model.labels(data["equations"] + data["constraints"])
-        for item, equal in [
-            *((each, True) for each in data["equations"]),
-            *((each, each["equal"]) for each in data["constraints"]),
-        ]:
-            for sides in zip(*model.sides(item), strict=True):
-                rows.append(
-                    sides if len(sides) == 3 else (ZERO, graph("sub", sides[1], sides[0]), ZERO if equal else above)
-                )
+        graph, data, self._model = model.graph, model.data, model
+        rows = [sides for item in data["equations"] for sides in zip(*model.sides(item), strict=True)]
+        for item in data["constraints"]:  # an equality is a <= b <= a
+            rows += [sides + sides[: bool(item["equal"])] for sides in zip(*model.sides(item), strict=True)]
         stated = [node for row in rows[model.size :] for node in row]
         pinned = [shift["anchor"] for shift in data["shifts"] if shift["free"]]
         rows += [(ZERO, model.steady[anchor], ZERO) for anchor in pinned]
-        self.labels += [f"pin of {model.state_label(anchor)}" for anchor in pinned]
+        self.labels = model.labels(data["equations"] + data["constraints"]) + [
+            f"pin of {model.state_label(k)}" for k in pinned
+        ]
         for family, stage in ((item, each) for item in data["disturbances"] for each in item["stages"]):
             durations = model.column(stage["duration"], model.count(family)) if stage["kind"] == "during" else []
             chosen = graph.reading(durations, model.point).any()
-            rows += [(ZERO, duration if chosen else ZERO, above) for duration in durations]
+            rows += [(ZERO, duration if chosen else ZERO) for duration in durations]
             self.labels += [f"duration of {name}" for name in model.labels([family])][: len(durations)]
         ends = zip(model.bounds("lower", *UNKNOWNS), model.point, model.bounds("upper", *UNKNOWNS), strict=True)
-        rows += [(below if low is None else low, body, above if high is None else high) for low, body, high in ends]
+        bounds = [tuple(node for node in row if node is not None) for row in ends]
         self.labels += [f"a bound of {name}" for name in model.labels(model.of_kind(*UNKNOWNS))]
-        self.limits = model.at_rest(stated) + [node for row in rows[len(rows) - len(model.point) :] for node in row]
-        self._tape = Tape(graph, model.held, model.at_rest([row[part] for part in (1, 0, 2) for row in rows]))
+        self.limits = model.at_rest(stated) + [node for row in bounds for node in row]
+        self._equal = np.array(
+            [k < model.size or (len(row) == 3 and row[0] == row[2]) for k, row in enumerate(rows + bounds)]
+        )
+        pairs = [(k, *pair) for k, row in enumerate(rows + bounds) if k >= model.size for pair in pairwise(row)]
+        self._owners, *sides = np.array(pairs, dtype=int).reshape(-1, 3).T
+        self._inequalities = Inequalities(graph, model.held, *(model.at_rest(side.tolist()) for side in sides))
+        bodies = [row[1] if len(row) == 3 and row[0] != row[2] else graph("sub", row[1], row[0]) for row in rows]
+        self._bodies = Tape(graph, model.held, model.at_rest(bodies) + model.point)
 
-    def allowances(self, point: Array, params: Array) -> tuple[Array, np.ndarray]:
-        """By how much each row may be missed, and whether it is an equality."""
-        low, high = (end.reshape(3, -1) for end in perturbed(self._tape, np.append(point, params), PRECISION))
-        return np.nan_to_num(high - low, posinf=0).sum(axis=0), (high[1] >= low[2]) & np.isfinite(high[1] - low[2])
+    def roundings(self, point: Array, params: Array) -> Array:
+        """How much each row changes when its numbers move by `PRECISION`. An equation may be missed by that much."""
+        low, high = perturbed(self._bodies, np.append(point, params), PRECISION)
+        return np.nan_to_num(high - low, posinf=0)
 
-    def _shortfalls(self, points: Interval, params: Array) -> Array:
-        """The most by which each row is missed on a box of points; not positive where it is met."""
-        low, high = (end.reshape(3, -1) for end in enclose(self._tape, *joined(points, (params, params))))
-        return np.where(np.isfinite(low[0] + high[0]), np.fmax(high[1] - low[0], high[0] - low[2]), np.inf)
+    def _broken(self, points: Interval, params: Array) -> np.ndarray:
+        broken = ~self._inequalities.hold(joined(points, (params, params)))
+        return np.isin(np.arange(len(self.labels)), self._owners[broken])
 
     def missed(self, point: Array, params: Array) -> np.ndarray:
         """The rows that the point itself does not meet."""
-        return ~(self._shortfalls((point, point), params) <= self.allowances(point, params)[0])
+        missed, size = self._broken((point, point), params), self._model.size
+        residuals = np.abs(enclose(self._bodies, *joined((point, point), (params, params)))).max(axis=0)
+        missed[:size] = ~(residuals <= self.roundings(point, params))[:size]
+        return missed
 
     def unproved(self, point: Array, params: Array, equilibrium: Interval) -> np.ndarray:
         """The inequalities that may not hold, with the point's decisions, somewhere in a box of equilibria."""
-        decisions, (allowed, equal) = point[: self._decisions], self.allowances(point, params)
-        return ~(equal | (self._shortfalls(joined((decisions, decisions), equilibrium), params) <= allowed))
+        decisions = point[: self._model.decisions]
+        return np.asarray(self._broken(joined((decisions, decisions), equilibrium), params) & ~self._equal)

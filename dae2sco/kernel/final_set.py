@@ -14,14 +14,13 @@ from dae2sco.kernel.decrease import BallShape, Decrease
 from dae2sco.kernel.definite import ROUNDING
 from dae2sco.kernel.ellipsoid import Quadric, make_read_only
 from dae2sco.kernel.equilibria import Rests
-from dae2sco.kernel.feasibility import PRECISION
 from dae2sco.kernel.intervals import Array, centred, joined
 from dae2sco.kernel.limits import Directions, EndLimits, Margins
 from dae2sco.kernel.linearisation import Linearisation, Slopes
 from dae2sco.kernel.model import Model
 from dae2sco.kernel.schedule import Schedule
 from dae2sco.kernel.shifts import Invariance
-from dae2sco.kernel.tape import along, enclose, perturbed
+from dae2sco.kernel.tape import along
 from dae2sco.kernel.tube import NotProvedError, Section
 
 NO_ROOM = "has no room at rest, so no set around the equilibrium keeps it"
@@ -121,12 +120,11 @@ class FinalSet(ABC):
 
     def _require_fixed_limits(self, drifting: Any) -> None:
         """A limit on which the equilibrium lies is allowed what `feasibility.py` allows."""
-        limits, model = self.surroundings.end_limits, self.model
-        box = joined(
-            (np.zeros(len(model.unrestored)),) * 2, self.rests.final, self.schedule.lasting.span, self.schedule.held
+        limits, box = (
+            self.surroundings.end_limits,
+            joined(self.rests.final, self.schedule.lasting.span, self.schedule.held),
         )
-        low, high = perturbed(limits.tape, centred(box)[0], PRECISION)
-        kept = (enclose(limits.tape, *box)[0] >= np.nan_to_num(low - high, neginf=0)) | self._displaced
+        kept = limits.at_rest.hold(box) | self._displaced
         for row in np.flatnonzero(~kept | drifting):
             raise NotProvedError(f"{UNRESTED} {limits.labels[row]}")
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dae2sco.kernel.definite import ROUNDING
+from dae2sco.kernel.feasibility import Inequalities
 from dae2sco.kernel.graph import ZERO
 from dae2sco.kernel.intervals import Array, Interval, around, centred
 from dae2sco.kernel.linearisation import Linearisation, Slopes, box_about
@@ -118,32 +119,32 @@ class Margins:
 
 
 class EndLimits:
-    """The margins of `finally`, and of the bounds of the states that nothing restores, as a `tape`.
+    """The inequalities of `finally`, and the bounds of the states that nothing restores.
 
-    Its symbols are the distance along each unrestored shift, the equilibrium, the inputs and what is held.
-    `bounded` has the state of each row that is a bound, and -1 for the others.
+    `at_rest` takes the equilibrium, the inputs and what is held. The `tape` of the margins takes the distance along
+    each unrestored shift before those. `bounded` has the state of each row that is a bound, and -1 for the others.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, graph, (margins, self.labels) = model, model.graph, model.margins_of(model.data["finally"])
+        self._model, graph, (lows, highs, self.labels) = model, model.graph, model.inequalities(model.data["finally"])
         moved = np.flatnonzero(model.shifts[: model.states, model.unrestored].any(axis=1)).tolist()
-        self.bounded, unrestored = (
-            [-1] * len(margins),
-            sorted({*moved, *model.positions(model.data["dosed"], model.size)}),
-        )
-        for part, bounds in ((part, model.bounds(part, "state")) for part in ("lower", "upper") if unrestored):
-            for position, bound in (
-                (k, bound) for k in unrestored if k < model.states and (bound := bounds[k]) is not None
-            ):
-                margins.append(graph("sub", *(model.state[position], bound)[:: 1 if part == "lower" else -1]))
-                self.labels.append(f"the {part} bound of {model.state_label(position)}")
-                self.bounded.append(position)
+        unrestored = sorted({*moved, *model.positions(model.data["dosed"], model.size)} & {*range(model.states)})
+        self.bounded, symbols = [-1] * len(lows), model.state + model.inputs + model.held
+        for part, own, other in (("lower", highs, lows), ("upper", lows, highs)) if unrestored else ():
+            bounds = model.bounds(part, "state")
+            for position in unrestored:
+                if (bound := bounds[position]) is not None:
+                    own.append(model.state[position])
+                    other.append(bound)
+                    self.labels.append(f"the {part} bound of {model.state_label(position)}")
+                    self.bounded.append(position)
+        self.at_rest = Inequalities(graph, symbols, lows, highs)
         distances, ended = graph.symbols(len(model.unrestored)), dict(zip(model.state, model.state, strict=True))
         for distance, shift in zip(distances, model.unrestored, strict=True):
             for node, amount in ((model.state[k], amount) for k, amount in model.directions[shift].items()):
                 ended[node] = graph("add", ended[node], graph("mul", graph.number(amount), distance))
-        self.margins, self.shifted = margins, Invariance(model, margins)
-        self.tape = Tape(graph, distances + model.state + model.inputs + model.held, graph.rebuilt(margins, ended))
+        self.margins, self.shifted = self.at_rest.margins, Invariance(model, self.at_rest.margins)
+        self.tape = Tape(graph, distances + symbols, graph.rebuilt(self.margins, ended))
 
     def unmoved(self, event: Disturbance) -> np.ndarray:
         """The rows that bound a state which a disturbance cannot move. They hold as they did before it."""

@@ -152,15 +152,17 @@ class Model:
             for node in (self.column(item[part], self.count(item)) if part in item else [None] * self.count(item))
         ]
 
-    def margins_of(self, items: Iterable[Statement]) -> tuple[Nodes, list[str]]:
-        """For each inequality, the difference that may not be negative, and its name."""
+    def inequalities(self, items: Iterable[Statement]) -> tuple[Nodes, Nodes, list[str]]:
+        """The lesser side of each, the greater side, and its name."""
         pairs = [(item, *pair) for item in items for pair in pairwise(self.sides(item))]
-        margins = [self.graph("sub", high, low) for _, *sides in pairs for low, high in zip(*sides, strict=True)]
-        return margins, self.labels(item for item, *_ in pairs)
+        lows, highs = [node for _, low, _ in pairs for node in low], [node for *_, high in pairs for node in high]
+        return lows, highs, self.labels(item for item, *_ in pairs)
 
     @cached_property
     def always(self) -> tuple[Nodes, list[str]]:
-        return self.margins_of(self.data["always"])
+        """The margins of the `always` constraints, and their names."""
+        lows, highs, labels = self.inequalities(self.data["always"])
+        return [self.graph("sub", high, low) for low, high in zip(lows, highs, strict=True)], labels
 
     @cached_property
     def rates(self) -> Nodes:

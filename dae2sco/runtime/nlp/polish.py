@@ -23,8 +23,10 @@ def polished(
     found, own = point, _kernel_rows(plant, len(feasibility.labels))
     lower, upper = plant.limits(params)[:2] if limited else (-np.inf, np.inf)
     inset = 1e-6 if plant.uncertain else 1e-11  # as a fraction of a row's terms
+    ends = np.hstack([plant.feasibility.values(point, params)[1:], plant.limits(params)[:2]])
+    equal = ends[0] == ends[1]
     for attempt in range(_REFINEMENTS):
-        allowed, equal = (each[own] for each in feasibility.allowances(found, params))
+        allowed = feasibility.roundings(found, params)[own]
         margins, rows, columns, slopes = _margins(plant, found, params)
         slopes, terms = slopes * scale[columns], allowed / PRECISION
         sizes = terms + 1e-300
