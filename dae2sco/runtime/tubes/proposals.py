@@ -211,4 +211,4 @@ class TransferTubeMaker(TubeMaker):
             self.transferred |= near
             return TransferFiller(self._goal, bounds) if near else TubeMaker._filler(self, bounds)
 
-        return Alternation(self._schedule.dynamics.flowing, self._finder.restoring, self._target.scale, filler)
+        return Alternation(bounds, self._schedule.dynamics.flowing, self._finder.restoring, self._target.scale, filler)
