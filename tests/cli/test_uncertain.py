@@ -47,7 +47,7 @@ def test_margin_and_simulate_are_at_the_worst_values_and_say_so(run, model, tmp_
     path = model(TEXT, {"[0, 10]": "[0, 10] guess 0.5"})
     entry = run("margin", path, "--at", "guess", "--json").json["disturbances"]["kick"]
     assert entry["uncertain"]["s"] == pytest.approx(1, abs=0.02) and 1.98 < entry["certified"]["passes"] < 2.001
-    assert "not over their range" in run("margin", path, "--at", "guess").out
+    assert "not for their whole range" in run("margin", path, "--at", "guess").out
     assert "kick at s = 1" in run("simulate", path, "--at", "guess", "-o", tmp_path / "x.csv").out
     assert np.loadtxt(tmp_path / "x.csv", delimiter=",", skiprows=1)[:, 1].max() == pytest.approx(0.5, rel=1e-3)
 
