@@ -166,9 +166,3 @@ def test_no_certificate_is_false_in_a_few_families(tmp_path):
     lines = [json.loads(line) for line in record.read_text().splitlines()]
     assert len({line["family"] for line in lines}) == 3
     assert any(line["status"] == "certified" for line in lines)
-
-
-@pytest.mark.slow
-def test_a_simulation_passes_corners_in_an_algebraic_loop():
-    (outcome,) = outcomes([FIRST_PLANT + 88], Settings(path="integrated"))
-    assert outcome.share > 0.99

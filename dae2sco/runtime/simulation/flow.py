@@ -20,7 +20,7 @@ from dae2sco.runtime.simulation.profile import InputProfile, resolved_span
 from dae2sco.runtime.simulation.steps import SAMPLES, StepControl
 
 _MOST_TRIES = 5000
-_MOST_FAILURES = 7  # failures in a row on ever shorter segments; enough to pass a corner in an algebraic loop
+_MOST_FAILURES = 5  # in a row. With more, a simulation creeps along a singularity in place of ending there
 _ROUGH = 0.02  # the largest third difference of samples relative to the motion; about 20 samples a period
 LARGE = 200  # from this many variables on, segments are expensive and the Adams method is faster
 _NOT_STIFF = 2.0  # the Adams method is used on segments up to this many times as long as one that resolves all modes
