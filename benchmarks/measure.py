@@ -92,6 +92,7 @@ def _run(
     sweep: Any = (),
     raised: str = "",
     simulated: Any = (),
+    module_size: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """The param `raised` is 1% higher in the later solves. `simulated` is a disturbance, and a duration for it."""
@@ -120,9 +121,6 @@ def _run(
     except dae2sco.Dae2scoError:
         return {"status": "refused"}
     fields: dict[str, Any] = {"status": "compiled", "compile": time.perf_counter() - began}
-    with tempfile.TemporaryDirectory() as folder:
-        compiled.write(Path(folder, "solver.py"))
-        fields["module_kilobytes"] = Path(folder, "solver.py").stat().st_size / 1e3
     with executor_for(scheduler, workers) as executor:
         if solve:
             solution = compiled.solve(executor=executor)
@@ -143,6 +141,10 @@ def _run(
             fields["again"] = time.perf_counter() - began
         fields["objectives"] = [compiled.solve(**params).objective for params in sweep]
         fields["megabytes"] = family_megabytes()
+    if module_size:
+        with tempfile.TemporaryDirectory() as folder:
+            compiled.write(Path(folder, "solver.py"))
+            fields["module_kilobytes"] = Path(folder, "solver.py").stat().st_size / 1e3
     return fields
 
 

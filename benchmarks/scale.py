@@ -60,7 +60,7 @@ def growth(_: int) -> str:
     screened = [("case1354pegase", 0.5, 20), ("case2869pegase", 0.3, 10)]
     for case, clearing, faults in proved + screened:
         path = "auto" if (case, clearing, faults) in proved else "integrated"
-        run = measure(GRID, data=data_file(case, clearing, faults), workers=cores(), path=path)
+        run = measure(GRID, data=data_file(case, clearing, faults), workers=cores(), path=path, module_size=True)
         times = map(seconds, (run.compile, run.solve, run.total))
         sizes = f"{run.megabytes:.0f} MB", f"{run.module_kilobytes:.0f} kB"
         rows.append(
