@@ -16,6 +16,7 @@ from dae2sco.kernel.model import Model
 from dae2sco.kernel.tape import Tape, enclose, perturbed
 
 PRECISION = 2.0**-44  # 256 units in the last place
+_TARGET_PRECISION = 2.0**-20  # how nearly the true equilibrium must meet a number that an equality sets
 UNKNOWNS = "decision", "state", "algebraic"
 
 
@@ -74,11 +75,16 @@ class Feasibility:
         self._equal = np.array(
             [k < model.size or (len(row) == 3 and row[0] == row[2]) for k, row in enumerate(rows + bounds)]
         )
+        fixed = [row[:2] for row, equal in zip(rows + bounds, self._equal, strict=True) if equal][model.size :]
+        varying = graph.reading(model.at_rest([node for row in fixed for node in row]), model.point).reshape(-1, 2)
+        targets = [ZERO if both.all() else row[int(both[0])] for row, both in zip(fixed, varying, strict=True)]
+        self._targets = Tape(graph, model.held, model.at_rest([graph("sub", *row) for row in fixed] + targets))
         pairs = [(k, *pair) for k, row in enumerate(rows + bounds) if k >= model.size for pair in pairwise(row)]
         self._owners, *sides = np.array(pairs, dtype=int).reshape(-1, 3).T
         self._inequalities = Inequalities(graph, model.held, *(model.at_rest(side.tolist()) for side in sides))
         bodies = [row[1] if len(row) == 3 and row[0] != row[2] else graph("sub", row[1], row[0]) for row in rows]
         self._bodies = Tape(graph, model.held, model.at_rest(bodies) + model.point)
+        self._equations = np.flatnonzero(self._equal[: len(rows)])
 
     def roundings(self, point: Array, params: Array) -> Array:
         """How much each row changes when its numbers move by `PRECISION`. An equation may be missed by that much."""
@@ -91,12 +97,22 @@ class Feasibility:
 
     def missed(self, point: Array, params: Array) -> np.ndarray:
         """The rows that the point itself does not meet."""
-        missed, size = self._broken((point, point), params), self._model.size
+        missed = self._broken((point, point), params)
         residuals = np.abs(enclose(self._bodies, *joined((point, point), (params, params)))).max(axis=0)
-        missed[:size] = ~(residuals <= self.roundings(point, params))[:size]
+        missed[self._equations] = ~(residuals <= self.roundings(point, params))[self._equations]
         return missed
 
     def unproved(self, point: Array, params: Array, equilibrium: Interval) -> np.ndarray:
-        """The inequalities that may not hold, with the point's decisions, somewhere in a box of equilibria."""
+        """The rows that may not hold, with the point's decisions, somewhere in a box of equilibria.
+
+        No box meets an equality to rounding. One is judged only if it sets a nonzero number, which is its scale.
+        """
         decisions = point[: self._model.decisions]
-        return np.asarray(self._broken(joined((decisions, decisions), equilibrium), params) & ~self._equal)
+        points = joined((decisions, decisions), equilibrium)
+        low, high = (end.reshape(2, -1) for end in enclose(self._targets, *joined(points, (params, params))))
+        allowed = _TARGET_PRECISION * np.abs(np.clip(0, low[1], high[1]))
+        broken = self._broken(points, params) & ~self._equal
+        broken[np.flatnonzero(self._equal)[self._model.size :]] = (allowed > 0) & ~(
+            np.maximum(-low, high)[0] <= allowed
+        )
+        return np.asarray(broken)
