@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kernel.proofs import MODELS
 from numpy.polynomial import chebyshev
 from runtime.enclosing import Enclosed, Replay
 from scipy.integrate import solve_ivp
@@ -22,14 +23,7 @@ from dae2sco.kernel.tube import TOO_WIDE, NotProvedError
 from dae2sco.runtime.tubes.balls import growing_balls
 
 # Each state is a Bernoulli equation, with a closed form. Their sum drives an angle, which nothing reads.
-LOGISTIC = """
-set S = 1..8
-state angle; state x[S]
-relative angle
-der(angle) = sum(x[i] for i in S)
-der(x[i]) = -i * x[i] + x[i]^2 for i in S
-disturbance kick { jump: x[i] = 0.7 for i in S }
-"""
+LOGISTIC = MODELS["balls"]
 
 
 def exact(t):
